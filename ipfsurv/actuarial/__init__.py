@@ -1,0 +1,1 @@
+"""Smoothing, life tables and graduation tests."""

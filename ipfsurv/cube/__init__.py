@@ -1,0 +1,1 @@
+"""Cubes of deaths and exposure: building, reshaping and storing them."""

@@ -1,0 +1,80 @@
+"""The ledger: rows, deaths and time that came in = those in the cube + those left out, by reason."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.errors import DataError
+
+Amounts = tuple[float, float, float]
+"""Rows, deaths and time."""
+
+MISSING = "missing "
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """`received` is measured on the input and `kept` on the result, so the balance is a real check."""
+
+    received: Amounts
+    kept: Amounts
+    left_out: Mapping[str, Amounts] = field(default_factory=dict)
+
+    def __add__(self, other: "Ledger") -> "Ledger":
+        def add(a: Amounts, b: Amounts) -> Amounts:
+            return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+        nothing = (0.0, 0.0, 0.0)
+        reasons = {
+            reason: add(self.left_out.get(reason, nothing), other.left_out.get(reason, nothing))
+            for reason in {**self.left_out, **other.left_out}
+        }
+        return Ledger(add(self.received, other.received), add(self.kept, other.kept), reasons)
+
+    def attrs(self) -> dict[str, str]:
+        """As text, which NetCDF stores and xarray carries along."""
+        content = {"received": self.received, "kept": self.kept, "left_out": dict(self.left_out)}
+        return {"ledger": json.dumps(content, default=float)}
+
+    @classmethod
+    def of(cls, cube: xr.Dataset) -> "Ledger":
+        """The cube's ledger, with any later selection entered; a cube built by hand has left nothing out."""
+        deaths, time = float(cube["deaths"].sum()), float(cube["exposure"].sum())
+        if "ledger" not in cube.attrs:
+            return cls((cube["deaths"].size, deaths, time), (cube["deaths"].size, deaths, time))
+        try:
+            content = json.loads(cube.attrs["ledger"])
+            received, kept = _amounts(content["received"]), _amounts(content["kept"])
+            left_out = {reason: _amounts(amounts) for reason, amounts in content["left_out"].items()}
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise DataError("The cube's 'ledger' attribute is damaged. Delete it, or build the cube again.") from error
+        if cube["exposure"].attrs.get("kind") in ("at risk", "unit"):
+            time = kept[2]
+        if np.allclose([deaths, time], kept[1:], rtol=1e-9, atol=0):
+            return cls(received, kept, left_out)
+        change = cls((0, 0, 0), (0, deaths - kept[1], time - kept[2]), {
+            "selected or changed later": (0, kept[1] - deaths, kept[2] - time)
+        })  # fmt: skip
+        return cls(received, kept, left_out) + change
+
+    def frame(self, kept: str = "in the cube") -> pd.DataFrame:
+        lines = {"in": self.received, kept: self.kept} | {f"left out: {r}": v for r, v in self.left_out.items()}
+        frame = pd.DataFrame.from_dict(lines, orient="index", columns=["rows", "deaths", "time"], dtype=float)
+        return frame.astype({"rows": np.int64}).rename_axis("ledger")
+
+
+def _amounts(values: Any) -> Amounts:
+    rows, deaths, time = map(float, values)
+    return rows, deaths, time
+
+
+def ledger(cube: xr.Dataset) -> pd.DataFrame:
+    """Rows, deaths and time: the line "in" equals "in the cube" plus the lines "left out: <reason>"."""
+    if not isinstance(cube, xr.Dataset) or not {"deaths", "exposure"} <= set(cube.data_vars):
+        raise DataError("ledger takes a cube with deaths and exposure. A fit has its own, as fit.ledger.")
+    return Ledger.of(cube).frame()

@@ -1,0 +1,181 @@
+"""What makes a Dataset a cube: its variables, its interval dimensions and its checks."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ipfsurv.errors import DataError, SizeError, listing, plural, show, unknown
+from ipfsurv.solvers.arrays import Floats, Mask
+
+MAX_CELLS = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """An interval dimension. With `risk_sets`, each end is a death time and exposure is the number at risk."""
+
+    name: str
+    starts: Floats
+    ends: Floats
+    closed: str = "right"
+    risk_sets: bool = False
+
+    @classmethod
+    def between(cls, name: str, breaks: Any, closed: str = "right", risk_sets: bool = False) -> "Intervals":
+        edges = np.asarray(breaks, dtype=float)
+        return cls(name, edges[:-1], edges[1:], closed, risk_sets)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def widths(self) -> Floats:
+        return self.ends - self.starts
+
+    @property
+    def breaks(self) -> Floats:
+        return np.append(self.starts, self.ends[-1])
+
+    @property
+    def contiguous(self) -> bool:
+        return bool(np.allclose(self.starts[1:], self.ends[:-1], rtol=1e-12, atol=0))
+
+    @property
+    def points(self) -> Floats:
+        """The time that stands for each interval: its midpoint, or its death time."""
+        return self.ends if self.risk_sets else (self.starts + self.ends) / 2
+
+    def names(self) -> list[str]:
+        if self.risk_sets:
+            return [show(end) for end in self.ends]
+        return [f"{a:.6g}+" if b == np.inf else f"{a:.6g}–{b:.6g}" for a, b in zip(self.starts, self.ends, strict=True)]
+
+    def coords(self, *, is_time: bool = False) -> dict[str, Any]:
+        """Coordinates for xarray. The marks sit on the index, where `sel`, `sum` and NetCDF keep them."""
+        marks: dict[str, Any] = {"closed": self.closed}
+        if is_time:
+            marks["role"] = "time"
+        if self.risk_sets:
+            marks["risk_sets"] = 1
+        whole = bool(np.all(np.abs(self.starts) < 2**31)) and bool(np.all(self.starts % 1 == 0))
+        starts = self.starts.astype(np.int64) if whole else self.starts
+        return {self.name: (self.name, starts, marks), f"{self.name}_end": (self.name, self.ends)}
+
+
+def intervals_of(data: xr.Dataset | xr.DataArray, dim: str) -> Intervals | None:
+    """The intervals of a dimension, or None if it has no coordinate `<dim>_end` (or `end`)."""
+    end = next((n for n in (f"{dim}_end", "end") if n in data.coords and data[n].dims == (dim,) and n != dim), None)
+    if end is None:
+        return None
+    if data[dim].dtype.kind not in "iuf" or data[end].dtype.kind not in "iuf":
+        raise DataError(f"The starts and ends of the intervals of {dim!r} must be numbers.")
+    marks = data[dim].attrs
+    starts, ends = data[dim].values.astype(float), data[end].values.astype(float)
+    return Intervals(dim, starts, ends, marks.get("closed", "right"), bool(marks.get("risk_sets", 0)))
+
+
+def check_intervals(intervals: Intervals) -> None:
+    order = np.argsort(intervals.starts, kind="stable")
+    starts, ends = intervals.starts[order], intervals.ends[order]
+    if (backwards := np.flatnonzero(~(ends > starts))).size:
+        spans = [f"{show(starts[i])} to {show(ends[i])}" for i in backwards[:1]]
+        raise DataError(f"The interval {spans[0]} of {intervals.name!r} must end after it starts.")
+    if (overlaps := np.flatnonzero(ends[:-1] - starts[1:] > 1e-12 * np.abs(starts[1:]))).size:
+        spans = [f"{show(starts[i])} to {show(ends[i])}" for i in (overlaps[0], overlaps[0] + 1)]
+        raise DataError(f"The intervals {' and '.join(spans)} of {intervals.name!r} overlap. Use one set of breaks.")
+
+
+def dimensions(cube: xr.Dataset) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(str(dim) for name in ("deaths", "exposure") for dim in cube[name].dims))
+
+
+def time_dimension(cube: xr.Dataset, name: str | None = None) -> str | None:
+    """The dimension along which survival runs: the one named, the one marked, or the only one with intervals."""
+    dims = dimensions(cube)
+    if name is not None:
+        if name not in dims:
+            raise DataError(unknown("dimension", name, dims))
+        return name
+    spanned = [dim for dim in dims if intervals_of(cube, dim) is not None]
+    marked = [dim for dim in spanned if cube[dim].attrs.get("role") == "time"]
+    usual = [dim for dim in spanned if dim in ("time", "age")]
+    return next((found[0] for found in (marked, spanned, usual) if len(found) == 1), None)
+
+
+def cause_dimension(cube: xr.Dataset) -> str | None:
+    """The dimension of competing causes: deaths have it, and the exposure that they share does not."""
+    return next((str(dim) for dim in cube["deaths"].dims if dim not in cube["exposure"].dims), None)
+
+
+def name_cells(like: xr.DataArray, where: Mask, most: int = 3) -> str:
+    """The first cells of a mask, by label."""
+    flat = np.flatnonzero(where)
+    cells = [
+        "(" + ", ".join(f"{d}={show(like[d].values[i])}" for d, i in zip(like.dims, index, strict=True)) + ")"
+        for index in (np.unravel_index(position, where.shape) for position in flat[:most])
+    ]
+    return ", ".join(cells) + (f" and {len(flat) - most:,} more" if len(flat) > most else "")
+
+
+def check_counts(values: xr.DataArray, what: str) -> None:
+    """Refuse a labelled array unless its labels are distinct and its values finite and not negative."""
+    if values.dtype.kind not in "biuf":
+        raise DataError(f"{what} must be numbers, but holds {values.dtype} values.")
+    for dim in values.dims:
+        if values.sizes[dim] == 0:
+            raise DataError(f"{what} is empty: the dimension {dim!r} has no levels.")
+        if dim in values.indexes and not (index := values.indexes[dim]).is_unique:
+            raise DataError(f"{what} repeats {listing(index[index.duplicated()])} in {dim!r}. Add those cells up.")
+    data = values.values
+    if not (data.min() >= 0 and data.max() < np.inf):
+        bad = ~((data >= 0) & (data < np.inf))
+        raise DataError(
+            f"{what} must be finite and not negative, but is {show(data[bad][0])} at {name_cells(values, bad)}. "
+            "Correct it, or use 0 for an empty cell."
+        )
+
+
+def cube_arrays(cube: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    """Checked deaths and exposure, as floats on the same dimensions, with intervals in order."""
+    if not isinstance(cube, xr.Dataset):
+        raise DataError(
+            f"Expected a cube (an xarray.Dataset with deaths and exposure), but found {type(cube).__name__}. "
+            "Build one with tabulate, from_counts or from_life_table."
+        )
+    for name in ("deaths", "exposure"):
+        if name not in cube.data_vars:
+            raise DataError(f"A cube holds deaths and exposure. {unknown('variable', name, cube.data_vars)}")
+        check_counts(cube[name], name.capitalize())
+    dims = dimensions(cube)
+    for dim in dims:
+        if (intervals := intervals_of(cube, dim)) is not None:
+            check_intervals(intervals)
+            if np.any(np.diff(intervals.starts) < 0):
+                cube = cube.sortby(dim)
+    deaths, exposure = cube["deaths"], cube["exposure"]
+    if set(deaths.dims) != set(exposure.dims):
+        deaths, exposure = xr.broadcast(deaths, exposure)
+    return deaths.transpose(*dims).astype(float, copy=False), exposure.transpose(*dims).astype(float, copy=False)
+
+
+def check_size(sizes: Mapping[str, int], what: str = "The cube") -> None:
+    """Refuse a table past the limit before it is allocated, naming its longest dimensions."""
+    if (cells := prod(sizes.values())) > MAX_CELLS:
+        longest = sorted(sizes, key=lambda dim: -sizes[dim])[:4]
+        raise SizeError(
+            f"{what} would have {cells:,} cells; the limit is {MAX_CELLS:,}. Its longest dimensions are "
+            + ", ".join(f"{dim!r} ({plural(sizes[dim], 'level')})" for dim in longest)
+            + ". Leave out an id, band a continuous column (bands=), or use fewer breaks."
+        )
+
+
+def check_names(dims: Sequence[str], reserved: Iterable[str]) -> None:
+    """Refuse dimension names that repeat, or that a Dataset needs for its own variables."""
+    if repeated := [dim for i, dim in enumerate(dims) if dim in dims[:i]]:
+        raise DataError(f"{repeated[0]!r} is named as a dimension twice. Name it once.")
+    if taken := [name for name in reserved if name in dims]:
+        raise DataError(f"A dimension cannot be called {taken[0]!r}: the result uses that name. Rename the column.")

@@ -1,0 +1,26 @@
+"""The bundled tables.
+
+`kidney` and `valve` are from Laird and Olivier (1981), JASA 76, 231-240, Tables 7-8 and 1-2. `leukemia` is the
+trial of Freireich et al. as given by Whitehead (1980), Applied Statistics 29, 268-275, Table 1.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ipfsurv.errors import DataError, unknown
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+NAMES = ("kidney", "leukemia", "valve")
+
+
+def load_dataset(name: str) -> pd.DataFrame:
+    """A bundled table: "kidney" (life tables), "valve" (deaths and exposure) or "leukemia" (records)."""
+    import pandas as pd
+
+    if name not in NAMES:
+        raise DataError(unknown("bundled data set", name, NAMES))
+    return pd.read_csv(Path(__file__).with_name(f"{name}.csv"))

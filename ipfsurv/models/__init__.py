@@ -1,0 +1,1 @@
+"""Formulas, fits and their comparison."""

@@ -1,0 +1,88 @@
+"""The one Newton driver: hazard models, Cox regression and smoothing all climb with it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Literal, Protocol, TypeVar
+
+import numpy as np
+
+from ipfsurv.solvers.arrays import Floats
+
+MAX_ITERATIONS = 100
+TOLERANCE = 1e-14
+"""Bound on score′ · information⁻¹ · score: the estimate is within 1e-7 standard errors of the maximum."""
+
+_HALVINGS = 60
+_ROUNDING = 1e-12
+
+
+class Curvature(Protocol):
+    def solve(self, score: Floats, /) -> Floats:
+        """The Newton step for this score."""
+
+
+C = TypeVar("C", bound=Curvature)
+
+
+@dataclass(frozen=True)
+class Point(Generic[C]):
+    """An objective and its derivatives. `at` may improve on the parameters asked for, by profiling some out."""
+
+    at: Floats
+    value: float
+    score: Floats
+    information: C
+
+
+@dataclass(frozen=True)
+class Step:
+    value: float
+    decrement: float
+    halvings: int
+    at: Floats
+
+
+@dataclass(frozen=True)
+class Climb(Generic[C]):
+    first: Point[C]
+    last: Point[C]
+    status: Literal["converged", "iteration limit", "stalled"]
+    trace: tuple[Step, ...]
+
+    @property
+    def iterations(self) -> int:
+        return len(self.trace) - 1
+
+
+def maximise(
+    objective: Callable[[Floats], Point[C] | None],
+    start: Floats,
+    *,
+    max_iterations: int = MAX_ITERATIONS,
+    tolerance: float = TOLERANCE,
+) -> Climb[C]:
+    """Climb from `start`, halving each step until the objective rises.
+
+    The objective returns None outside its domain and where it overflows; `start` must be inside.
+    """
+    first = point = objective(start)
+    if first is None or point is None:
+        raise FloatingPointError("the objective is not finite at the starting values")
+    trace: list[Step] = []
+    halvings = 0
+    while True:
+        step = point.information.solve(point.score)
+        decrement = float(point.score @ step)
+        trace.append(Step(point.value, decrement, halvings, point.at))
+        if abs(decrement) <= tolerance:
+            return Climb(first, point, "converged", tuple(trace))
+        if len(trace) > max_iterations:
+            return Climb(first, point, "iteration limit", tuple(trace))
+        floor = point.value - _ROUNDING * abs(point.value) - tolerance
+        for halvings in range(_HALVINGS):
+            trial = objective(point.at + np.ldexp(step, -halvings))
+            if trial is not None and trial.value >= floor:
+                point = trial
+                break
+        else:
+            return Climb(first, point, "stalled", tuple(trace))
