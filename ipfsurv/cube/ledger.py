@@ -38,8 +38,9 @@ class Ledger:
 
     def attrs(self) -> dict[str, str]:
         """As text, which NetCDF stores and xarray carries along."""
-        content = {"received": self.received, "kept": self.kept, "left_out": dict(self.left_out)}
-        return {"ledger": json.dumps(content, default=float)}
+        left_out = {reason: _amounts(amounts) for reason, amounts in self.left_out.items()}
+        content = {"received": _amounts(self.received), "kept": _amounts(self.kept), "left_out": left_out}
+        return {"ledger": json.dumps(content)}
 
     @classmethod
     def of(cls, cube: xr.Dataset) -> "Ledger":

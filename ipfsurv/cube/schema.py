@@ -54,17 +54,6 @@ class Intervals:
             return [show(end) for end in self.ends]
         return [f"{a:.6g}+" if b == np.inf else f"{a:.6g}–{b:.6g}" for a, b in zip(self.starts, self.ends, strict=True)]
 
-    def coords(self, *, is_time: bool = False) -> dict[str, Any]:
-        """Coordinates for xarray. The marks sit on the index, where `sel`, `sum` and NetCDF keep them."""
-        marks: dict[str, Any] = {"closed": self.closed}
-        if is_time:
-            marks["role"] = "time"
-        if self.risk_sets:
-            marks["risk_sets"] = 1
-        whole = bool(np.all(np.abs(self.starts) < 2**31)) and bool(np.all(self.starts % 1 == 0))
-        starts = self.starts.astype(np.int64) if whole else self.starts
-        return {self.name: (self.name, starts, marks), f"{self.name}_end": (self.name, self.ends)}
-
 
 def intervals_of(data: xr.Dataset | xr.DataArray, dim: str) -> Intervals | None:
     """The intervals of a dimension, or None if it has no coordinate `<dim>_end` (or `end`)."""
@@ -179,3 +168,9 @@ def check_names(dims: Sequence[str], reserved: Iterable[str]) -> None:
         raise DataError(f"{repeated[0]!r} is named as a dimension twice. Name it once.")
     if taken := [name for name in reserved if name in dims]:
         raise DataError(f"A dimension cannot be called {taken[0]!r}: the result uses that name. Rename the column.")
+
+
+def in_dimension_order(cube: xr.Dataset) -> xr.Dataset:
+    """The same cube, listing its dimensions in the order of its arrays."""
+    order = sorted(cube.coords, key=lambda name: [dimensions(cube).index(str(dim)) for dim in cube[name].dims])
+    return xr.Dataset({k: v.variable for k, v in cube.items()}, {k: cube[k].variable for k in order}, cube.attrs)

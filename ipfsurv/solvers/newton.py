@@ -6,13 +6,14 @@ from typing import Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
+from ipfsurv.errors import ModelError
 from ipfsurv.solvers.arrays import Floats
 
 MAX_ITERATIONS = 100
 TOLERANCE = 1e-14
 """Bound on score′ · information⁻¹ · score: the estimate is within 1e-7 standard errors of the maximum."""
 
-_HALVINGS = 60
+_HALVINGS = 45
 _ROUNDING = 1e-12
 
 
@@ -56,7 +57,7 @@ class Climb(Generic[C]):
 
 def maximise(
     objective: Callable[[Floats], Point[C] | None],
-    start: Floats,
+    start: Floats | Point[C],
     *,
     max_iterations: int = MAX_ITERATIONS,
     tolerance: float = TOLERANCE,
@@ -65,9 +66,10 @@ def maximise(
 
     The objective returns None outside its domain and where it overflows; `start` must be inside.
     """
-    first = point = objective(start)
-    if first is None or point is None:
-        raise FloatingPointError("the objective is not finite at the starting values")
+    first = start if isinstance(start, Point) else objective(start)
+    if first is None:
+        raise ModelError("The likelihood is not finite at the starting values. Rescale very large or small inputs.")
+    point = first
     trace: list[Step] = []
     halvings = 0
     while True:
@@ -86,3 +88,10 @@ def maximise(
                 break
         else:
             return Climb(first, point, "stalled", tuple(trace))
+
+
+def unit_of(deaths: Floats) -> float:
+    """What one death weighs, so that tolerances follow weights that are all tiny or all huge."""
+    count = np.count_nonzero(deaths)
+    mean = float(deaths.sum()) / count if count else 1.0
+    return min(mean, max(1.0, mean * 1e-9))

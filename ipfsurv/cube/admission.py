@@ -1,0 +1,205 @@
+"""Which rows go into an analysis, and the ledger's account of the others."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.cube import columns
+from ipfsurv.cube.ledger import MISSING, Amounts, Ledger
+from ipfsurv.errors import DataError, check_choice, plural, warn
+from ipfsurv.solvers.arrays import Floats, Mask
+
+ZERO_LENGTH = "zero length"
+BEFORE, AFTER = "before the first break", "after the last break"
+
+
+@dataclass
+class Account:
+    """Rows as they came in, each with its deaths and time; `keep` is None for as long as all are kept."""
+
+    index: pd.Index
+    deaths: Any
+    time: Floats
+    missing: str = "drop"
+    keep: Mask | None = None
+    left_out: dict[str, Amounts] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "raise"))
+
+    def note(self, reason: str, rows: float, deaths: float, time: float) -> None:
+        if rows or deaths or time:
+            before = self.left_out.get(reason, (0, 0, 0))
+            self.left_out[reason] = (before[0] + float(rows), before[1] + float(deaths), before[2] + float(time))
+
+    def drop(self, reason: str, where: Mask | None) -> None:
+        """A row is counted under the first reason that applies to it."""
+        if where is None or not where.any():
+            return
+        where = where if self.keep is None else where & self.keep
+        self.note(reason, where.sum(), np.nansum(self.deaths[where]), np.nansum(self.time[where]))
+        self.keep = ~where if self.keep is None else self.keep & ~where
+
+    def drop_missing(self, gaps: Mapping[str, Mask | None]) -> None:
+        for name, where in gaps.items():
+            if self.missing == "raise" and where is not None and where.any():
+                raise DataError(
+                    f"Column {name!r} is missing in {columns.name_rows(self.index, where)}. Fill it in, or leave "
+                    "such rows out with missing='drop'."
+                )
+            self.drop(MISSING + str(name), where)
+
+    def kept(self, values: Any) -> Any:
+        return values if self.keep is None or values is None else values[self.keep]
+
+    def ledger(self, deaths: float, time: float) -> Ledger:
+        """Given the deaths and time found in the result."""
+        total = float(self.time.sum())
+        received = (
+            len(self.index),
+            float(np.nansum(self.deaths)),
+            float(np.nansum(self.time)) if total != total else total,
+        )
+        rows = len(self.index) - sum(amounts[0] for amounts in self.left_out.values())
+        return Ledger(received, (rows, float(deaths), float(time)), self.left_out)
+
+
+def part_of(values: Any, rows: Any) -> Any:
+    return None if values is None else values[rows]
+
+
+def gaps(values: Any) -> Mask | None:
+    """Where floats are NaN or codes are negative; None, at the cost of one pass, if nowhere."""
+    if values is None or not len(values):
+        return None
+    lowest = values.min()
+    if values.dtype.kind == "f":
+        return np.isnan(values) if np.isnan(lowest) else None
+    return values < 0 if lowest < 0 else None
+
+
+def report(ledger: Ledger) -> None:
+    """Warn of what a user would not expect to lose, and refuse to go on with nothing."""
+    if ledger.kept[0] <= 0:
+        reasons = "; ".join(f"{reason}: {plural(amounts[0], 'row')}" for reason, amounts in ledger.left_out.items())
+        raise DataError(f"No rows are left to use ({reasons})." if reasons else "The table has no rows.")
+    missing = {r.removeprefix(MISSING): a[0] for r, a in ledger.left_out.items() if r.startswith(MISSING)}
+    if missing:
+        counts = ", ".join(f"{plural(count, 'row')} with {name!r} missing" for name, count in missing.items())
+        warn(f"Left out {counts}. Pass missing='raise' to refuse such rows.")
+    if deaths := ledger.left_out.get(ZERO_LENGTH, (0, 0, 0))[1]:
+        warn(
+            f"Left out {plural(deaths, 'death')} at the moment of entry, with no time at risk. Move those exits later."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """The times, events and weights of records, checked. Dates are days since 1970; `unit` turns spans into time."""
+
+    entry: Floats | None
+    exit: Floats
+    died: Mask
+    weights: Floats | None
+    account: Account
+    dated: bool = False
+
+    @property
+    def unit(self) -> float:
+        return 1 / 365.25 if self.dated else 1.0
+
+    @classmethod
+    def read(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        time: str,
+        event: str,
+        entry: str | None,
+        weights: str | None,
+        event_values: Any,
+        missing: str,
+        window: Any = None,
+    ) -> "FollowUp":
+        """With a window, an empty exit means still in force at its end."""
+        dated = any(name is not None and columns.is_dates(frame[name]) for name in (time, entry))
+        if dated and entry is None:
+            raise DataError(f"Column {time!r} holds dates, so follow-up needs its start: name that column with entry=.")
+        read = columns.days if dated else columns.numbers
+        start = None if entry is None else read(frame[entry])
+        stop = columns.numbers(frame[time], negative=False) if entry is None else read(frame[time])
+        died, unsaid = columns.events(frame[event], event_values)
+        weight = None if weights is None else columns.numbers(frame[weights], negative=False)
+        if start is not None and (backwards := stop < start).any():
+            raise DataError(
+                f"The exit {time!r} is before the entry {entry!r} in {columns.name_rows(frame.index, backwards)}. "
+                "Correct those rows, or leave them out."
+            )
+        if (empty := gaps(stop)) is not None and window is not None:
+            in_force = empty & ~died
+            stop = np.where(in_force, np.maximum(window_edges(window, dated)[1], 0 if start is None else start), stop)
+            unsaid = None if unsaid is None else unsaid & ~in_force
+        elif empty is not None and dated and (empty & ~died).any():
+            raise DataError(
+                f"The exit {time!r} is empty in {columns.name_rows(frame.index, empty & ~died)}. If they are still in "
+                "force, give the study's dates with window=(start, end) (--window), and they are followed to its end."
+            )
+        span = stop if start is None else (stop - start) * (1 / 365.25 if dated else 1)
+        account = Account(
+            frame.index, died if weight is None else died * weight, span if weight is None else span * weight, missing
+        )
+        account.drop_missing({time: gaps(stop)} | ({} if entry is None else {entry: gaps(start)}))
+        account.drop_missing({event: unsaid} | ({} if weights is None else {weights: gaps(weight)}))
+        return cls(start, stop, died, weight, account, dated)
+
+    def drop_empty(self, *, keep_at_zero: bool = False) -> None:
+        """Leave out rows of no length. A death at time 0 stays, and for risk sets so does anyone who leaves then."""
+        if self.entry is None and self.exit.min(initial=1) > 0:
+            return
+        empty = self.exit == (0 if self.entry is None else self.entry)
+        if not self.dated:
+            empty &= ~((self.exit == 0) & (self.died | keep_at_zero))
+        self.account.drop(ZERO_LENGTH, empty)
+
+    def take(self, rows: Any) -> "FollowUp":
+        entry, weights = part_of(self.entry, rows), part_of(self.weights, rows)
+        return FollowUp(entry, self.exit[rows], self.died[rows], weights, self.account, self.dated)
+
+    def apart(self) -> "FollowUp":
+        """With an account of its own, for trimming."""
+        return replace(self, account=replace(self.account, left_out=dict(self.account.left_out)))
+
+    def kept(self) -> "FollowUp":
+        return self if self.account.keep is None else self.take(self.account.keep)
+
+    def risk_entry(self) -> Floats | None:
+        """Entry times for risk sets, in which those who enter at time 0 are at risk at time 0."""
+        if self.entry is None or self.entry.min(initial=0) < 0:
+            return self.entry if self.entry is None else np.where(self.entry == self.exit, -1e-300, self.entry)
+        return np.where(self.entry == 0, -np.inf, self.entry)
+
+
+def window_edges(window: Any, dated: bool) -> tuple[float, float]:
+    """Either end may be None, except that an empty exit needs the second."""
+    try:
+        low, high = (
+            side * np.inf if edge is None else _day(edge) if dated else float(edge)
+            for side, edge in zip((-1, 1), window, strict=True)
+        )
+    except (ValueError, TypeError):
+        low = high = np.nan
+    if not low < high < np.inf:
+        like = "('2015-01-01', '2020-01-01')" if dated else "(0, 10)"
+        raise DataError(f"window must be a start (or None) and a later end, like {like}, but is {window!r}.")
+    return low, high
+
+
+def _day(edge: Any) -> float:
+    """Text must be year first, which nobody can misread."""
+    if isinstance(edge, int | float):
+        raise TypeError
+    stamp = np.datetime64(edge if isinstance(edge, str) else pd.Timestamp(edge).tz_localize(None), "us")
+    return float(stamp.astype(np.int64) / 86_400e6)

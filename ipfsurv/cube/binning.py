@@ -1,0 +1,187 @@
+"""Records to arrays of deaths and exposure, by group and by the intervals of each clock."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ipfsurv.cube.admission import AFTER, BEFORE, FollowUp, part_of
+from ipfsurv.cube.clocks import Clock
+from ipfsurv.cube.schema import Intervals
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks, cores, in_threads
+from ipfsurv.solvers.stays import Stays, add_whole_intervals
+
+Groups = Callable[[slice], Ints]
+Limit = tuple[str, str, Any, Any]
+"""The reasons for leaving out what is before and after a range, and its two ends."""
+
+_ROWS = 1 << 15
+_SHARED_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Binned:
+    """Arrays of groups × intervals of each clock; deaths have causes first. `exits` counts rows as they leave."""
+
+    deaths: Floats
+    exposure: Floats
+    exits: Floats | None = None
+
+
+def trim(rows: FollowUp, limits: Sequence[Limit], closed: str) -> tuple[Floats | None, Floats, Mask, Mask | None]:
+    """Cut follow-up down to each range in turn, and account for what falls before and after it.
+
+    Returns the entries, the exits, the deaths that remain, and the rows of which nothing does (None if none).
+    """
+    entry, exit, died, account = rows.entry, rows.exit, rows.died, rows.account
+    gone = None
+    for before, after, low, high in limits:
+        lowest = 0.0 if entry is None else entry.min(initial=np.inf)
+        if np.max(low, initial=-np.inf) <= lowest and exit.max(initial=-np.inf) < np.min(high, initial=np.inf):
+            continue
+        start = np.zeros(len(exit)) if entry is None else entry
+        early = (exit < low) | ((exit == low) & (start < exit) & ((closed == "right") | ~died))
+        late = (start >= high) & ~early
+        outlasts = (exit > high) | ((exit == high) & (closed == "left")) | late
+        weights = np.ones(len(exit)) if rows.weights is None else rows.weights
+        weights, fresh = (weights, True) if gone is None else (weights * ~gone, ~gone)
+        head, tail = np.maximum(np.minimum(exit, low) - start, 0), np.maximum(exit - np.maximum(start, high), 0)
+        account.note(before, (early & fresh).sum(), weights[died & early].sum(), (weights * head).sum() * rows.unit)
+        account.note(after, (late & fresh).sum(), weights[died & outlasts].sum(), (weights * tail).sum() * rows.unit)
+        gone = early | late if gone is None else gone | early | late
+        died, exit = died & ~early & ~outlasts, np.clip(exit, low, high)
+        entry = None if entry is None and np.ndim(low) == 0 and low == 0 else np.clip(start, low, high)
+    return entry, exit, died, gone if gone is not None and gone.any() else None
+
+
+def stays_in(
+    intervals: Intervals, rows: FollowUp, limits: Sequence[Limit] = ()
+) -> tuple[Callable[[slice], Stays], Mask]:
+    """On one clock that reads 0 at time 0: the stays of any run of rows, and the deaths that fall inside."""
+    if intervals.risk_sets:
+        start = rows.risk_entry()
+        return lambda part: Stays.at_risk(intervals.ends, part_of(start, part), rows.exit[part]), rows.died
+    breaks = intervals.breaks
+    entry, exit, died, _ = trim(rows, [*limits, (BEFORE, AFTER, breaks[0], breaks[-1])], intervals.closed)
+    if entry is None and breaks[0] < 0:
+        entry = np.zeros(len(exit))
+    return lambda part: Stays.of(breaks, part_of(entry, part), exit[part], intervals.closed), died
+
+
+def _lanes(count: int, cells: int) -> list[list[slice]]:
+    """Runs of blocks, one for each thread; each needs arrays of its own, so a large cube gets one."""
+    parts = blocks(count, _ROWS)
+    threads = cores() if cells <= _SHARED_CELLS and len(parts) > 8 else 1
+    return [parts[run] for run in blocks(len(parts), -(-len(parts) // threads))] or [[]]
+
+
+def bin_one_clock(
+    stays_of: Callable[[slice], Stays],
+    died: Mask,
+    weights: Floats | None,
+    groups: Groups,
+    count: int,
+    causes: tuple[Ints, int] | None,
+) -> Binned:
+    """A record adds to its last interval only; a reverse cumulative sum gives the whole intervals before it."""
+    widths = stays_of(slice(0)).widths
+    size, kinds = count * len(widths), causes[1] if causes else 1
+
+    def lane(parts: list[slice]) -> list[Any]:
+        # One complex addition counts an exit and adds its time, at the price of one visit to memory.
+        ends, deaths, bare = np.zeros(size, complex), np.zeros(size * kinds), np.zeros(0, complex)
+        for part in parts:
+            stays, base = stays_of(part), groups(part) * len(widths)
+            weight = 1.0 if weights is None else weights[part]
+            moves = [(base + stays.last, _pair(1.0, stays.tail))]
+            if stays.first is not None and stays.head is not None:
+                moves.append((base + stays.first, _pair(-1.0, -stays.head)))
+            for cells, amounts in moves:
+                np.add.at(ends, cells, amounts if weights is None else amounts * weight)
+                if weights is not None and len(moves) > 1:
+                    bare = bare if len(bare) else np.zeros(size, complex)
+                    np.add.at(bare, cells, amounts * (weight > 0))
+            dead = np.flatnonzero(died[part])
+            cells = moves[0][0].take(dead) + (size * causes[0][part][dead].astype(np.intp) if causes else 0)
+            np.add.at(deaths, cells, 1.0 if weights is None else weights[part][dead])
+        return [ends, deaths, bare]
+
+    ends, deaths, bare = (
+        sum(arrays[1:], arrays[0]) for arrays in zip(*in_threads(lane, _lanes(len(died), size)), strict=True)
+    )
+
+    def exposure_of(sums: Floats) -> Floats:
+        return add_whole_intervals(sums.imag.reshape(count, -1).copy(), sums.real.reshape(count, -1), widths)
+
+    exposure = exposure_of(ends)
+    if len(bare):  # weights that enter and leave need not cancel exactly; counts do
+        exposure = np.where(exposure_of(bare) > 0, np.maximum(exposure, 0), 0)
+    return Binned(deaths.reshape(kinds, count, -1), exposure, ends.real.reshape(count, -1))
+
+
+def _pair(count: float, time: Floats) -> Any:
+    pair = np.empty(len(time), complex)
+    pair.real, pair.imag = count, time
+    return pair
+
+
+def bin_clocks(
+    clocks: Mapping[str, Clock],
+    rows: FollowUp,
+    window: Sequence[Limit],
+    closed: str,
+    groups: Groups,
+    count: int,
+    causes: tuple[Ints, int] | None,
+) -> Binned:
+    """Walk all records forward together, each step to the next break of any of their clocks."""
+    shape = [len(clock.breaks) - 1 for clock in clocks.values()]
+    size, kinds = count * prod(shape), causes[1] if causes else 1
+    deaths, exposure = np.zeros(size * kinds), np.zeros(size)
+    for part in blocks(len(rows.exit), _ROWS):
+        some = rows.take(part)
+        running = [clock.take(part) for clock in clocks.values()]
+        limits = list(window)
+        for name, clock in zip(clocks, running, strict=True):
+            low, high = (_snap(clock.reaches(end), some, clock) for end in (0, len(clock.breaks) - 1))
+            limits.append((f"{BEFORE} of {name}", f"{AFTER} of {name}", low, high))
+        entry, exit, died, gone = trim(some, limits, closed)
+        chosen = np.arange(len(exit)) if gone is None else np.flatnonzero(~gone)
+        base, weights = groups(part) * prod(shape), np.ones(len(exit)) if some.weights is None else some.weights
+        start = np.zeros(len(exit)) if entry is None else entry
+        for at, cells, spans, ends in _walk(running, shape, chosen, start, exit, closed):
+            np.add.at(exposure, base[at] + cells, spans * weights[at] * rows.unit)
+            dead = ends & died[at]
+            cause = size * causes[0][part][at[dead]].astype(np.intp) if causes else 0
+            np.add.at(deaths, base[at[dead]] + cells[dead] + cause, weights[at[dead]])
+    return Binned(deaths.reshape(kinds, count, *shape), exposure.reshape(count, *shape))
+
+
+def _snap(edge: Floats, rows: FollowUp, clock: Clock) -> Floats:
+    """An edge within rounding of a record's entry or exit is on it."""
+    for times in (0.0 if rows.entry is None else rows.entry, rows.exit):
+        edge = np.where(np.abs(edge - times) <= clock.slack, times, edge)
+    return edge
+
+
+def _walk(
+    clocks: Sequence[Clock], shape: Sequence[int], at: Ints, start: Floats, exit: Floats, closed: str
+) -> Iterator[tuple[Ints, Ints, Floats, Mask]]:
+    """At each step: the rows still running, their cells, their time there, and whether they end there."""
+    now, exit, clocks = start[at], exit[at], [clock.take(at) for clock in clocks]
+    places = [np.clip(clock.interval_from(now), 0, n - 1) for clock, n in zip(clocks, shape, strict=True)]
+    slack = np.max([np.broadcast_to(clock.slack, now.shape) for clock in clocks], axis=0)
+    while len(at):
+        nexts = [
+            np.where(place < n - 1, clock.reaches(place + 1), np.inf)
+            for clock, place, n in zip(clocks, places, shape, strict=True)
+        ]
+        soonest = np.minimum.reduce(nexts)
+        soonest = np.where(np.abs(soonest - exit) <= slack, exit, soonest)
+        ends = soonest >= exit if closed == "right" else soonest > exit
+        yield at, np.ravel_multi_index(tuple(places), shape), np.minimum(soonest, exit) - now, ends
+        go = np.flatnonzero(~ends)
+        places = [(place + (reach <= soonest + 2 * slack))[go] for place, reach in zip(places, nexts, strict=True)]
+        at, now, exit, slack, clocks = at[go], soonest[go], exit[go], slack[go], [clock.take(go) for clock in clocks]

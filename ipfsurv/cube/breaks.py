@@ -1,0 +1,77 @@
+"""Breaks, however they are asked for, and continuous columns cut into bands."""
+
+from typing import Any
+
+import numpy as np
+
+from ipfsurv.cube.admission import FollowUp
+from ipfsurv.cube.schema import Intervals
+from ipfsurv.errors import DataError, listing, warn
+from ipfsurv.solvers.arrays import Floats, Ints
+
+
+def is_count(breaks: Any) -> bool:
+    return isinstance(breaks, int | np.integer) and not isinstance(breaks, bool)
+
+
+def depends_on_data(breaks: Any) -> bool:
+    return is_count(breaks) or isinstance(breaks, str)
+
+
+def check_breaks(breaks: Any, name: str, *, open_below: bool = False) -> Floats:
+    try:
+        edges = np.array(list(breaks), dtype=float)
+    except (TypeError, ValueError):
+        edges = np.zeros(0)
+    if edges.ndim != 1 or len(edges) < 2 or isinstance(breaks, str):
+        raise DataError(f"The breaks of {name!r} must be a list of at least two numbers, but are {breaks!r}.")
+    if not (np.all(edges[1:] > edges[:-1]) and (open_below or edges[0] > -np.inf)):
+        raise DataError(
+            f"The breaks of {name!r} must rise from a finite start, without repeats, but are {listing(edges)}."
+        )
+    return edges
+
+
+def _equal_shares(values: Floats, weights: Floats | None, count: int, name: str, closed: str) -> Floats:
+    """Inner breaks, at values that occur."""
+    if count < 1:
+        raise DataError(f"The number of intervals of {name!r} must be at least 1, but is {count}.")
+    distinct, place = np.unique(values, return_inverse=True)
+    running = np.cumsum(np.bincount(place, weights, len(distinct)))
+    shares = np.arange(1, min(count, 2 * len(distinct))) / min(count, 2 * len(distinct))
+    cuts = np.unique(np.searchsorted(running, shares * running[-1] * (1 - 1e-12)))
+    inner = distinct[cuts[cuts < len(distinct) - 1] + (closed == "left")]
+    if len(inner) + 1 < count:
+        warn(f"Ties in {name!r} allow only {len(inner) + 1} intervals, not the {count} asked for.")
+    return inner
+
+
+def time_intervals(breaks: Any, name: str, kept: FollowUp, closed: str) -> Intervals:
+    """A list; a count, for about equal deaths in each; or "deaths", for one interval up to each death time."""
+    if not depends_on_data(breaks):
+        return Intervals.between(name, check_breaks(breaks, name), closed)
+    if isinstance(breaks, str) and breaks != "deaths":
+        raise DataError(f"breaks must be a list of numbers, a count or 'deaths', but is {breaks!r}.")
+    died = kept.died if kept.weights is None else kept.died & (kept.weights > 0)
+    if not died.any():
+        raise DataError(f"breaks={breaks!r} places the breaks by the deaths, but there are none. List the breaks.")
+    exit, origin = kept.exit, 0.0 if kept.entry is None else float(kept.entry.min())
+    if kept.dated:
+        raise DataError(f"With dates, list the breaks in years since entry, or turn {name!r} into a duration.")
+    if breaks == "deaths":
+        times = np.unique(exit[died])
+        return Intervals.between(name, [origin if origin < times[0] else times[0] - 1, *times], "right", risk_sets=True)
+    inner = _equal_shares(exit[died], None if kept.weights is None else kept.weights[died], breaks, name, closed)
+    end = exit.max() if closed == "right" and exit.max() > origin else np.inf
+    return Intervals.between(name, [origin, *inner[inner > origin], end], closed)
+
+
+def band(values: Floats, breaks: Any, name: str) -> tuple[Intervals, Ints]:
+    """Bands [a, b), listed or counted. The code is −1 where a value is missing or outside them."""
+    present = values[~np.isnan(values)]
+    if is_count(breaks) and len(present):
+        edges = np.array([present.min(), *_equal_shares(present, None, breaks, name, "left"), np.inf])
+    else:
+        edges = check_breaks(breaks, name, open_below=True)
+    codes = np.searchsorted(edges, values, side="right") - 1
+    return Intervals.between(name, edges, "left"), np.where(codes == len(edges) - 1, -1, codes)

@@ -1,0 +1,94 @@
+"""Clocks that run together during follow-up: when each record reaches each of their breaks."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ipfsurv.solvers.arrays import Floats, Ints
+
+_FIRST_MONTH, _LAST_MONTH = -12 * 1970, 12 * 8100
+
+
+@cache
+def _month_starts() -> Floats:
+    months = np.arange(_FIRST_MONTH, _LAST_MONTH + 3).astype("datetime64[M]")
+    return months.astype("datetime64[D]").astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """Reads `origin` (one value, or one for each record) at time 0, and runs with time."""
+
+    breaks: Floats
+    origin: Floats | float = 0.0
+
+    def take(self, rows: slice | Ints) -> "Clock":
+        return self if isinstance(self.origin, float) else Clock(self.breaks, self.origin[rows])
+
+    @property
+    def slack(self) -> Floats | float:
+        """Times this close to a break are on it: 0.1 + 0.2 must not leave a sliver of exposure beyond 0.3."""
+        return 4 * np.finfo(float).eps * np.abs(self.origin)
+
+    def reaches(self, places: Ints | int) -> Floats:
+        return self.breaks[places] - self.origin
+
+    def reading(self, times: Floats) -> Floats:
+        """Near enough to find the interval within one."""
+        return times + self.origin
+
+    def interval_from(self, times: Floats) -> Ints:
+        """The interval in which each record runs on from its time; −1 or the count of intervals if outside."""
+        last = len(self.breaks) - 1
+        place = np.searchsorted(self.breaks, self.reading(times), side="right") - 1
+        times = times + self.slack
+        while (early := (place < last) & (self.reaches(np.minimum(place + 1, last)) <= times)).any():
+            place += early
+        while (late := (place >= 0) & (self.reaches(np.maximum(place, 0)) > times)).any():
+            place -= late
+        return place
+
+
+@dataclass(frozen=True, eq=False)
+class AnniversaryClock(Clock):
+    """Years since a date, on a time axis of days. `origin` is that date's month, and `day` its days into the month.
+
+    A day that a month lacks falls on the month's last: 29 February on the 28th in common years. A break that is not
+    a whole number of months lies in proportion between the two nearest.
+    """
+
+    day: Floats | float = 0.0
+
+    @classmethod
+    def since(cls, breaks: Floats, dates: Floats) -> "AnniversaryClock":
+        month = np.floor(dates).astype("datetime64[D]").astype("datetime64[M]")
+        return cls(breaks, month.astype(float), dates - month.astype("datetime64[D]").astype(float))
+
+    @classmethod
+    def calendar(cls, breaks: Floats) -> "AnniversaryClock":
+        return cls(breaks, -12.0 * 1970, 0.0)
+
+    def take(self, rows: slice | Ints) -> "Clock":
+        if isinstance(self.origin, float) or isinstance(self.day, float):
+            return self
+        return AnniversaryClock(self.breaks, self.origin[rows], self.day[rows])
+
+    @property
+    def slack(self) -> float:
+        return 0.0
+
+    def _after(self, months: Floats) -> Floats:
+        starts = _month_starts()
+        place = (np.clip(self.origin + months, _FIRST_MONTH, _LAST_MONTH) - _FIRST_MONTH).astype(np.intp)
+        start = starts[place]
+        return np.minimum(start + self.day, starts[place + 1] - 1 + self.day % 1)
+
+    def reaches(self, places: Ints | int) -> Floats:
+        months = np.round(np.minimum(self.breaks, 1e6) * 12, 9)
+        whole, share = np.floor(months)[places], (months % 1)[places]
+        first = self._after(whole)
+        return first + share * (self._after(whole + 1) - first) if np.any(share) else first
+
+    def reading(self, times: Floats) -> Floats:
+        return (times - self.day) / 365.2425 - self.origin / 12

@@ -1,0 +1,219 @@
+"""The one set of input checks: a user's frame, and its columns as numbers, events and factors."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.errors import DataError, listing, show, warn
+from ipfsurv.io.labels import interval_order
+from ipfsurv.io.levels import lookalikes
+from ipfsurv.io.options import as_names, find_name
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
+
+_EVENT_WORDS = {"1": 1, "0": 0, "1.0": 1, "0.0": 0, "true": 1, "false": 0, "yes": 1, "no": 0, "y": 1, "n": 0}
+
+
+def column_names(data: Any) -> list[Any]:
+    if hasattr(data, "collect_schema"):
+        return list(data.collect_schema().names())
+    if isinstance(data, pd.DataFrame) or hasattr(data, "__arrow_c_stream__") or is_dask(data):
+        return list(data.schema.names if hasattr(data.__class__, "schema") else data.columns)
+    raise DataError(
+        f"Expected a pandas, Polars or Arrow table, but found {type(data).__name__}. Read a file with read_table."
+    )
+
+
+def is_dask(data: Any) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "to_delayed")
+
+
+def select(data: Any, names: Iterable[Any]) -> pd.DataFrame:
+    """The named columns of a pandas, Polars or Arrow table, without a copy, under the names as they were asked for."""
+    available = column_names(data)
+    found = {name: find_name(name, available) for name in names if name is not None}
+    if is_dask(data):
+        raise DataError("This needs the rows in memory. Call .compute() on the Dask DataFrame, or tabulate it first.")
+    if not isinstance(data, pd.DataFrame):
+        import pyarrow as pa
+
+        from ipfsurv.io.binary import from_arrow
+
+        distinct = list(dict.fromkeys(found.values()))
+        if hasattr(data, "collect_schema"):
+            data = from_arrow(data.lazy().select(distinct).collect().to_arrow())
+        else:
+            data = from_arrow(pa.table(data).select(distinct))
+    return pd.DataFrame({name: data[column] for name, column in found.items()}, index=data.index, copy=False)
+
+
+def name_rows(index: pd.Index, where: Mask) -> str:
+    """Rows by their index labels; those of a file, by line."""
+    count = int(np.count_nonzero(where))
+    labels = listing(index[np.flatnonzero(where)[:5]]) + (f" and {count - 5:,} more" if count > 5 else "")
+    return f"{'line' if index.name == 'line' else 'row'}{'s' if count > 1 else ''} {labels}"
+
+
+def refuse(column: pd.Series, where: Mask, problem: str, advice: str = "Correct it, or leave the row out.") -> None:
+    if where.any():
+        value = column.iloc[int(np.argmax(where))]
+        raise DataError(
+            f"Column {column.name!r} {problem}, but has {show(value)} in {name_rows(column.index, where)}. {advice}"
+        )
+
+
+def is_numeric(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal")
+    return pd.api.types.is_numeric_dtype(column) and column.dtype.kind not in "bc"
+
+
+def is_dates(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or (
+        column.dtype == object and pd.api.types.infer_dtype(column) in ("date", "datetime")
+    )
+
+
+def numbers(column: pd.Series, *, negative: bool = True, infinite: bool = False) -> Floats:
+    """Floats, with NaN where a value is missing. The array may be the caller's own: do not write to it."""
+    if column.dtype.kind in "mMc" or is_dates(column):
+        raise DataError(f"Column {column.name!r} must be numbers, but holds {column.dtype} values. Convert it first.")
+    read = column
+    if not pd.api.types.is_numeric_dtype(column):
+        read = pd.to_numeric(column.astype(object), errors="coerce")
+        refuse(column, (read.isna() & column.notna()).to_numpy(), "must be numbers")
+    values: Floats = (
+        np.asarray(read, float) if isinstance(read.dtype, np.dtype) else read.to_numpy(float, na_value=np.nan)
+    )
+    low, high = np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)
+    if not infinite and np.isinf([low, high]).any():
+        refuse(column, np.isinf(values), "must be finite")
+    if not negative and low < 0:
+        refuse(column, values < 0, "cannot be negative")
+    return values
+
+
+def days(column: pd.Series) -> Floats:
+    """Dates as days since 1970, by the wall clock of their own time zone."""
+    if column.isna().all():
+        return np.full(len(column), np.nan)
+    if not is_dates(column):
+        raise DataError(
+            f"Column {column.name!r} must be dates like the others, but holds {column.dtype} values. Convert it with "
+            "pandas.to_datetime, or read the file with read_table."
+        )
+    if getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "tz", None) is not None:
+        column = column.dt.tz_localize(None)
+    stamps = column.astype("datetime64[us]").to_numpy()
+    return np.where(np.isnat(stamps), np.nan, stamps.view(np.int64) / 86_400e6)
+
+
+def events(column: pd.Series, event_values: Any) -> tuple[Mask, Mask | None]:
+    """Which rows end in a death, and which do not say (None if all do)."""
+    if event_values is None and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+        values = column.to_numpy()
+        if values.min(initial=0) >= 0 and values.max(initial=0) <= 1:
+            return values.astype(bool, copy=False), None
+    codes, found = pd.factorize(column)
+    if event_values is None:
+        meaning = [_EVENT_WORDS.get(str(value).strip().lower()) for value in found]
+        if None in meaning:
+            raise DataError(
+                f"Column {column.name!r} has the codes {listing(sorted(found, key=str))}, so it is not clear which "
+                "mean a death. Name them with event_values= (--event-values)."
+            )
+    else:
+        wanted = {spelling(value) for value in event_list(event_values)}
+        meaning = [spelling(value) in wanted for value in found]
+    return np.array([*meaning, 0], bool)[codes], codes < 0 if codes.min(initial=0) < 0 else None
+
+
+def event_list(event_values: Any) -> list[Any]:
+    return as_names(event_values) if isinstance(event_values, Iterable) else [event_values]
+
+
+def spelling(value: Any) -> str:
+    """One spelling for 2, 2.0 and "2", and for "Dead" and "dead"."""
+    text = str(value).strip().casefold()
+    return {"true": "1", "false": "0"}.get(text, re.sub(r"^(-?\d+)\.0$", r"\1", text))
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Each row's place among the labels, or −1 where it is missing."""
+
+    labels: pd.Index
+    codes: Ints
+
+    def used(self) -> "Factor":
+        """Without the levels that no row has."""
+        seen = np.zeros(len(self.labels) + 1, bool)
+        for part in blocks(len(self.codes)):
+            seen[self.codes[part]] = True
+            if seen[:-1].all():
+                return self
+        renumbered = np.append(np.cumsum(seen[:-1]) - 1, -1).astype(self.codes.dtype)
+        return Factor(self.labels[seen[:-1]], renumbered[self.codes])
+
+
+def _natural(label: Any) -> list[Any]:
+    parts = re.split(r"([0-9]{1,18})", str(label))
+    return [[int(part) if i % 2 else part for i, part in enumerate(parts)], str(label)]
+
+
+def in_order(labels: Sequence[Any]) -> list[Any]:
+    """Numbers by value, interval labels by interval, and other text with 2 before 10."""
+    if any(isinstance(label, str) for label in labels):
+        return interval_order(labels) or sorted(labels, key=_natural)
+    try:
+        return sorted(labels)
+    except TypeError:
+        return sorted(labels, key=_natural)
+
+
+def plain_labels(labels: Sequence[Any]) -> pd.Index:
+    """Labels of one type that xarray and NetCDF can hold."""
+    index = pd.Index(list(labels), tupleize_cols=False)
+    if index.dtype.kind == "f" and len(index) and np.all(np.abs(index) < 2**53) and np.all(index % 1 == 0):
+        return index.astype(np.int64)
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufM":
+        return index
+    return pd.Index([str(label) for label in labels], dtype=object)
+
+
+def factor(column: pd.Series) -> Factor:
+    """A categorical column keeps its levels and their order."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, labels = column.cat.codes.to_numpy(), list(column.cat.categories)
+    else:
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
+            values = column.to_numpy()
+            low, high = values.min(), values.max()
+            if (span := int(high) - int(low) + 1) < min(30_000, np.iinfo(values.dtype).max):
+                codes = np.subtract(
+                    values, low, out=np.empty(len(values), "i1" if span < 127 else "i2"), casting="unsafe"
+                )
+                return Factor(pd.Index(np.arange(span) + int(low)), codes).used()
+        try:
+            codes, found = pd.factorize(column)
+        except TypeError as error:
+            raise DataError(f"Column {column.name!r} holds values that cannot be levels ({error}).") from error
+        labels = in_order(list(found))
+        codes = np.append(pd.Index(labels, tupleize_cols=False).get_indexer(found), -1).astype(np.int32)[codes]
+    plain = plain_labels(labels)
+    if not plain.is_unique:
+        raise DataError(
+            f"Column {column.name!r} mixes text and numbers that read alike: {listing(labels)}. Use one type."
+        )
+    return Factor(plain, codes)
+
+
+def warn_of_lookalikes(name: str, labels: pd.Index) -> None:
+    if labels.dtype.kind == "O" and (groups := lookalikes(labels)):
+        warn(
+            f"Column {name!r} has levels that differ only by case or spaces, and are kept apart: "
+            f"{'; '.join(listing(group) for group in groups[:5])}. If they are one group, give them one spelling."
+        )

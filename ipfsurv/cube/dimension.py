@@ -1,0 +1,79 @@
+"""A dimension of a table, and arrays labelled by several."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.cube.columns import plain_labels
+from ipfsurv.cube.schema import Intervals, check_names, intervals_of
+from ipfsurv.errors import DataError, unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    """`role` is "time" for the dimension along which survival runs, and "cause" for competing causes."""
+
+    name: str
+    labels: pd.Index
+    intervals: Intervals | None = None
+    role: str | None = None
+
+    @classmethod
+    def spanning(cls, intervals: Intervals, role: str | None = None) -> "Dimension":
+        return cls(intervals.name, plain_labels(intervals.starts), intervals, role)
+
+    @classmethod
+    def of(cls, data: xr.Dataset | xr.DataArray, name: str, role: str | None = None) -> "Dimension":
+        return cls(name, pd.Index(data[name].values, tupleize_cols=False), intervals_of(data, name), role)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def names(self) -> list[str]:
+        return [str(label) for label in self.labels] if self.intervals is None else self.intervals.names()
+
+    def position(self, label: Any) -> int:
+        """Where a level is; an interval is named by its start."""
+        try:
+            return int(self.labels.get_loc(label))
+        except (KeyError, TypeError, pd.errors.InvalidIndexError):
+            for spellings in (self.names(), [str(known) for known in self.labels]):
+                if str(label) in spellings:
+                    return spellings.index(str(label))
+        raise DataError(f"In {self.name!r}: {unknown('level', label, self.labels)}")
+
+    def coords(self) -> dict[str, Any]:
+        """The marks sit on the index, where `sel`, `sum` and NetCDF keep them."""
+        if self.intervals is None:
+            return {self.name: (self.name, self.labels.to_numpy())}
+        marks: dict[str, Any] = {"closed": self.intervals.closed}
+        marks |= ({"role": "time"} if self.role == "time" else {}) | (
+            {"risk_sets": 1} if self.intervals.risk_sets else {}
+        )
+        return {
+            self.name: (self.name, self.labels.to_numpy(), marks),
+            f"{self.name}_end": (self.name, self.intervals.ends),
+        }
+
+
+def labelled(values: Any, dims: Sequence[Dimension], name: str | None = None) -> xr.DataArray:
+    coords = {key: coord for dim in dims for key, coord in dim.coords().items()}
+    values = np.reshape(values, [len(dim) for dim in dims])
+    return xr.DataArray(values, coords, [dim.name for dim in dims], None if name in coords else name)
+
+
+def dataset(
+    variables: Mapping[str, Any], dims: Sequence[Dimension], attrs: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """Variables are arrays on all the dimensions, or DataArrays."""
+    check_dimension_names(dims, list(variables))
+    arrays = {name: v if isinstance(v, xr.DataArray) else labelled(v, dims) for name, v in variables.items()}
+    return xr.Dataset(arrays, attrs=attrs)
+
+
+def check_dimension_names(dims: Sequence[Dimension], variables: Sequence[str] = ()) -> None:
+    check_names([dim.name for dim in dims], [*variables, *(f"{dim.name}_end" for dim in dims if dim.intervals)])

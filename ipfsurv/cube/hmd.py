@@ -1,0 +1,59 @@
+"""Human Mortality Database files of deaths and exposure."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.cube.columns import numbers, select
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.schema import Intervals, in_dimension_order
+from ipfsurv.cube.tables import from_counts
+from ipfsurv.errors import DataError, listing, warn
+from ipfsurv.io.encoding import uncompressed
+from ipfsurv.io.labels import parse_intervals
+from ipfsurv.io.options import ReadOptions
+from ipfsurv.io.read import PathLike, existing, read_whole
+
+_SEXES = ("Female", "Male")
+_CONTENTS = {"deaths": "Deaths", "exposure": "Exposure"}
+
+
+def _read(path: PathLike, holds: str) -> tuple[pd.DataFrame, str]:
+    """Rows of age, year, sex and value; and the population that the title names."""
+    with existing(path).open("rb") as raw:
+        title = uncompressed(raw).readline(400).replace(b"\0", b"").decode("ascii", "ignore")
+    stated = re.match(r"(.*?), *(Deaths|Exposure|Death rates|Population size|Life tables|Births)", title)
+    if stated and stated[2] != _CONTENTS[holds]:
+        raise DataError(
+            f"The title of {existing(path).name} says {stated[2]!r}, but it was given as the {holds} file. "
+            "Give the deaths file first, and the exposures file second."
+        )
+    frame = select(
+        read_whole(path, ReadOptions(columns=["Year", "Age", *_SEXES], text=["Year"])), ["Year", "Age", *_SEXES]
+    )
+    years = frame["Year"].str.strip()
+    if (before := years.str.fullmatch(r"\d{4}-")).any():
+        warn(f"The territory changed in {listing(years[before].str[:4].unique())}; the rows for the new one are used.")
+    keys = pd.DataFrame({"age": frame["Age"].astype(str), "year": years.str.rstrip("+")})[~before]
+    if keys.duplicated().any():
+        raise DataError(
+            f"{existing(path).name} repeats a year and age on line {keys.index[keys.duplicated()][0]}. Use a period file, such as 1x1."
+        )
+    parts = [keys.assign(sex=sex, **{holds: numbers(frame[sex][~before], negative=False)}) for sex in _SEXES]
+    return pd.concat(parts), stated[1] if stated else ""
+
+
+def read_hmd(deaths_path: PathLike, exposures_path: PathLike) -> xr.Dataset:
+    """A cube by age, year and sex ("Female", "Male") from a pair of period files, such as 1x1 or 5x5."""
+    (deaths, population), (exposure, other) = _read(deaths_path, "deaths"), _read(exposures_path, "exposure")
+    if population and other and population != other:
+        raise DataError(f"The deaths are for {population!r}, but the exposures are for {other!r}.")
+    if differing := set(deaths["age"]) ^ set(exposure["age"]):
+        raise DataError(f"The two files have different ages: {listing(sorted(differing))}. Use files of one layout.")
+    table = deaths.merge(exposure, how="outer", on=["age", "year", "sex"])
+    cube = from_counts(table, deaths="deaths", exposure="exposure", by=["year", "sex"], time="age")
+    starts, ends, _ = parse_intervals(list(cube["year"].values), "Year")
+    years = Dimension.spanning(Intervals("year", np.array(starts), np.array(ends), "left"))
+    return in_dimension_order(cube.assign_coords(years.coords()).transpose("age", "year", "sex"))

@@ -1,0 +1,173 @@
+"""Merging the levels of a cube, and adding cubes together."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
+from operator import add
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ipfsurv.cube.breaks import check_breaks
+from ipfsurv.cube.columns import event_list, in_order, plain_labels
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.schema import (
+    Intervals,
+    check_intervals,
+    check_size,
+    cube_arrays,
+    dimensions,
+    in_dimension_order,
+    intervals_of,
+)
+from ipfsurv.errors import DataError, listing, show, unknown
+from ipfsurv.solvers.arrays import Ints
+
+_ADDITIVE = ("deaths", "exposure", "entered", "withdrawn")
+
+
+def collapse(cube: xr.Dataset, groups: Mapping[str, Any]) -> xr.Dataset:
+    """Merge levels and intervals, by dimension.
+
+    A list gives new breaks, which must be among the old ones. A dict maps each new label to the levels that it
+    merges, and leaves the others as they are. If a new label is text, all that dimension's labels become text.
+    """
+    cube_arrays(cube)
+    cube = cube[[name for name in _ADDITIVE if name in cube]]
+    for name, rule in groups.items():
+        if name not in dimensions(cube):
+            raise DataError(unknown("dimension", name, dimensions(cube)))
+        old = Dimension.of(cube, name, cube[name].attrs.get("role"))
+        if old.intervals is not None and old.intervals.risk_sets:
+            raise DataError(f"Numbers at risk do not add over {name!r}. Tabulate the records again with these breaks.")
+        new, places = _merged_levels(old, rule) if isinstance(rule, Mapping) else _merged_intervals(old, rule)
+        bare = cube.drop_vars([coord for coord in cube.coords if name in cube[coord].dims])
+        merged = {key: _sum_into(bare[key], old, places, len(new)) for key in bare.data_vars}
+        cube = xr.Dataset(merged, attrs=cube.attrs).assign_coords(new.coords())
+    return in_dimension_order(cube)
+
+
+def _sum_into(values: xr.DataArray, old: Dimension, places: Ints, count: int) -> xr.DataArray:
+    if old.name not in values.dims:
+        return values
+    members = [np.flatnonzero(places == place) for place in range(count)]
+    if values.name == "entered" and old.role == "time":
+        members = [group[[np.argmin(old.labels[group])]] for group in members]
+    axis = values.get_axis_num(old.name)
+    total = np.stack([values.values.take(group, axis).sum(axis) for group in members], axis)
+    total = np.minimum(total, 1) if values.attrs.get("kind") == "unit" else total
+    return xr.DataArray(total, values.coords, values.dims, attrs=values.attrs)
+
+
+def _merged_levels(old: Dimension, rule: Mapping[Any, Any]) -> tuple[Dimension, Ints]:
+    renamed: dict[int, Any] = {}
+    for label, members in rule.items():
+        for position in map(old.position, event_list(members)):
+            if position in renamed:
+                raise DataError(
+                    f"The level {show(old.labels[position])} of {old.name!r} is listed twice. List it once."
+                )
+            renamed[position] = label
+    kept = old.labels if old.intervals is None else old.names()
+    if clash := [kept[i] for i in range(len(old)) if i not in renamed and str(kept[i]) in map(str, rule)]:
+        raise DataError(
+            f"{old.name!r} already has the level {show(clash[0])}. List it among those to merge, or rename."
+        )
+    targets = [renamed.get(position, label) for position, label in enumerate(kept)]
+    labels = {label: place for place, label in enumerate(dict.fromkeys(targets))}
+    return Dimension(old.name, plain_labels(list(labels))), np.array([labels[label] for label in targets])
+
+
+def _merged_intervals(old: Dimension, rule: Any) -> tuple[Dimension, Ints]:
+    breaks, span = check_breaks(rule, old.name, open_below=True), old.intervals
+    if span is None:
+        if old.labels.dtype.kind not in "iuf":
+            raise DataError(f"{old.name!r} has levels, not intervals. Merge them with a dict: {{'new': [old, old]}}.")
+        starts = old.labels.to_numpy(float)
+        span = Intervals(old.name, starts, np.nextafter(starts, np.inf), "left")
+    else:
+        edges = np.union1d(span.starts, span.ends)
+        near = [edges[np.isclose(edges, edge, rtol=1e-12, atol=0)] for edge in breaks]
+        if strays := [edge for edge, found in zip(breaks, near, strict=True) if not len(found) and edge < np.inf]:
+            raise DataError(f"New breaks of {old.name!r} must be among the old. {unknown('break', strays[0], edges)}")
+        breaks = np.array([found[0] if len(found) else edges[-1] for found in near])
+        breaks = breaks[: -1 if breaks[-1] == breaks[-2] else None]
+    if (outside := (span.starts < breaks[0]) | (span.starts >= breaks[-1])).any():
+        raise DataError(
+            f"The new breaks of {old.name!r} leave out {listing(old.labels[outside])}. Extend them, or first cut the "
+            f"cube down with cube.sel({old.name}=slice(...))."
+        )
+    merged = Intervals.between(old.name, breaks, span.closed)
+    return Dimension.spanning(merged, old.role), np.searchsorted(breaks, span.starts, side="right") - 1
+
+
+def combine(cubes: Iterable[xr.Dataset]) -> xr.Dataset:
+    """Add cubes of different people, by label. Levels may differ; intervals must agree where they meet."""
+    cubes = list(cubes)
+    if not cubes:
+        raise DataError("There are no cubes to combine.")
+    for cube in cubes:
+        cube_arrays(cube)
+    return add_cubes(cubes)
+
+
+def add_cubes(cubes: Sequence[xr.Dataset]) -> xr.Dataset:
+    first = cubes[0]
+    if len(cubes) == 1:
+        return first
+    for cube in cubes:
+        if any(set(cube[name].dims) != set(first[name].dims) for name in ("deaths", "exposure")):
+            raise DataError(
+                f"Cubes with the dimensions {listing(dimensions(first))} and {listing(dimensions(cube))} do not add."
+            )
+        if cube["exposure"].attrs.get("kind") != first["exposure"].attrs.get("kind"):
+            raise DataError("Exposure is time in one cube and a count in another, so they do not add.")
+    dims = {name: _union(name, cubes) for name in dimensions(first)}
+    check_size({name: len(dim) for name, dim in dims.items()})
+    variables = {}
+    for key in (name for name in _ADDITIVE if all(name in cube for cube in cubes)):
+        order = [str(dim) for dim in first[key].dims]
+        total = np.zeros([len(dims[name]) for name in order])
+        for cube in cubes:
+            places = [dims[name].labels.get_indexer(_like(cube[name].values, dims[name])) for name in order]
+            whole = all(np.array_equal(p, np.arange(n)) for p, n in zip(places, total.shape, strict=True))
+            total[... if whole else np.ix_(*places)] += cube[key].transpose(*order).values
+        variables[key] = (
+            order,
+            np.minimum(total, 1) if first[key].attrs.get("kind") == "unit" else total,
+            first[key].attrs,
+        )
+    coords = {key: coord for dim in dims.values() for key, coord in dim.coords().items()}
+    return xr.Dataset(variables, coords, reduce(add, map(Ledger.of, cubes)).attrs())
+
+
+def _like(labels: Any, dim: Dimension) -> Any:
+    return [str(label) for label in labels] if dim.labels.dtype.kind == "O" else labels
+
+
+def _union(name: str, cubes: Sequence[xr.Dataset]) -> Dimension:
+    spans = [span for cube in cubes if (span := intervals_of(cube, name)) is not None]
+    if spans:
+        pairs = np.unique(np.concatenate([np.column_stack([span.starts, span.ends]) for span in spans]), axis=0)
+        alike = all(not span.risk_sets or len(span) == len(pairs) for span in spans)
+        if len(spans) < len(cubes) or len({span.closed for span in spans}) > 1 or not alike:
+            raise DataError(f"The cubes cut {name!r} in different ways. Tabulate them with the same breaks and side.")
+        check_intervals(merged := Intervals(name, pairs[:, 0], pairs[:, 1], spans[0].closed, spans[0].risk_sets))
+        return Dimension.spanning(merged, cubes[0][name].attrs.get("role"))
+    lists = [list(cube.get_index(name)) for cube in cubes]
+    if len({isinstance(label, str) for labels in lists for label in labels}) > 1:
+        lists = [[str(label) for label in labels] for labels in lists]
+    union = in_order(list(dict.fromkeys(label for labels in lists for label in labels)))
+    rank = {label: place for place, label in enumerate(union)}
+    if any(rank[a] > rank[b] for labels in lists for a, b in pairwise(labels)):  # an order of the user's own
+        sorter: TopologicalSorter[Any] = TopologicalSorter(dict.fromkeys(union, ()))
+        for a, b in (pair for labels in lists for pair in pairwise(labels)):
+            sorter.add(b, a)
+        try:
+            union = list(sorter.static_order())
+        except CycleError:
+            union = list(dict.fromkeys(label for labels in lists for label in labels))
+    return Dimension(name, plain_labels(union))

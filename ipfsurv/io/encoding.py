@@ -1,0 +1,84 @@
+"""Opening a file as text: compression and character encoding."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+from pathlib import Path
+from typing import IO, Any
+
+from ipfsurv.errors import DataError, warn
+
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+]
+
+
+def uncompressed(raw: IO[bytes]) -> IO[bytes]:
+    start = raw.read(8)
+    raw.seek(0)
+    return next((opener(raw) for magic, opener in _COMPRESSED.items() if start.startswith(magic)), raw)
+
+
+def find_encoding(path: Path, declared: str | None) -> str:
+    if declared is not None:
+        try:
+            "".encode(declared)
+        except LookupError:
+            raise DataError(f"There is no encoding {declared!r}. Try 'utf-8', 'utf-16' or 'cp1252'.") from None
+        return "utf-8-sig" if codecs.lookup(declared).name == "utf-8" else declared
+    with path.open("rb") as raw:
+        stream = uncompressed(raw)
+        block = stream.read(1 << 20)
+        if marked := next((name for mark, name in _MARKS.items() if block.startswith(mark)), None):
+            return marked
+        even, odd = block[0::2].count(0), block[1::2].count(0)
+        if max(even, odd) > len(block) / 8 + 4 * min(even, odd):
+            return "utf-16-be" if even > odd else "utf-16-le"
+        if even or odd:
+            raise DataError(f"{path.name} is not text, nor in a format that can be read. Save it as CSV or Excel.")
+        decoder, lines = codecs.getincrementaldecoder("utf-8")(), 1
+        while True:
+            try:
+                decoder.decode(block, final=not block)
+            except UnicodeDecodeError as error:
+                return _guess_code_page(error.object, error.start, lines, path)
+            if not block:
+                return "utf-8"
+            lines, block = lines + block.count(b"\n"), stream.read(1 << 20)
+
+
+def _guess_code_page(block: bytes, position: int, lines: int, path: Path) -> str:
+    """A code page leaves no mark, so the choice is always reported. Western text is likeliest, and hard to detect."""
+    from charset_normalizer import from_bytes
+
+    foreign = b"\n".join([line for line in block.splitlines() if not line.isascii()][:500])
+    western = foreign.decode("cp1252", "replace")
+    runs = any(not any(c.isascii() for c in western[i : i + 3]) for i in range(len(western) - 2))
+    best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best() if runs or "\ufffd" in western else None
+    encoding = best.encoding if best else "latin-1" if "\ufffd" in western else "cp1252"
+    line = block[block.rfind(b"\n", 0, position) + 1 :].splitlines()[0].decode(encoding, "replace")
+    number = lines + block.count(b"\n", 0, position)
+    warn(
+        f"{path.name} is not UTF-8. In the encoding {encoding}, line {number} reads {line[:70]!r}. "
+        "If that is wrong, set encoding= (--encoding)."
+    )
+    return encoding

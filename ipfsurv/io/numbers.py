@@ -1,0 +1,71 @@
+"""Numbers as people write them: decimal points or commas, and thousands separators."""
+
+import pandas as pd
+
+from ipfsurv.errors import DataError
+
+_GAP = "[ '’]"
+_EXPONENT = r"([eE][+-]?[0-9]+)?"
+
+
+def _spelling(point: str, group: str) -> str:
+    grouped = rf"[1-9][0-9]{{0,2}}((({group}[0-9]{{2}})*({group}[0-9]{{3}})+)|({_GAP}[0-9]{{3}})+)"
+    return rf"[+-]?((([0-9]+|{grouped})({point}[0-9]*)?|{point}[0-9]+){_EXPONENT}|[iI]nf(inity)?)"
+
+
+SPELLINGS = {".": _spelling(r"\.", ","), ",": _spelling(",", r"\.")}
+NUMBER = f"({SPELLINGS['.']}|{SPELLINGS[',']})"
+TYPED = "e0"
+"""Ends a number that a spreadsheet holds as a number, so that its point is never read as a thousands separator."""
+
+
+def decimal_marks(values: pd.Series) -> dict[str, str]:
+    """For each decimal mark, a value that can be read with that mark alone."""
+    marked = values[values.str.contains("[.,]") & ~values.str.endswith(TYPED)]
+    point, comma = marked.str.fullmatch(SPELLINGS["."]), marked.str.fullmatch(SPELLINGS[","])
+    return {mark: marked[only].iloc[0] for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def choose_decimal(values: pd.Series, column: str, elsewhere: set[str], point_is_usual: bool) -> str | None:
+    """The column's decimal mark, from its own values or else the file's; None if it has no marks at all."""
+    own = decimal_marks(values)
+    if len(own) > 1:
+        raise DataError(
+            f"Column {column!r} mixes decimal points and commas: {own['.']!r} and {own[',']!r}. Use one of them."
+        )
+    doubtful = values[values.str.contains("[.,]") & ~values.str.endswith(TYPED)]
+    if own or doubtful.empty:
+        return next(iter(own), None)
+    if len(elsewhere) == 1:
+        return next(iter(elsewhere))
+    if point_is_usual and not elsewhere and not doubtful.str.contains(",").any():
+        return "."
+    raise DataError(
+        f"Column {column!r}, line {doubtful.index[0]}: {doubtful.iloc[0]!r} is ambiguous, since its mark could be a "
+        "decimal mark or a thousands separator. Say which is the decimal mark, with decimal='.' or decimal=',' "
+        "(--decimal)."
+    )
+
+
+def to_numbers(values: pd.Series, column: str, decimal: str) -> pd.Series:
+    """Whole numbers come back as integers, if they fit."""
+    typed = values.str.endswith(TYPED)
+    if (wrong := ~(values.str.fullmatch(SPELLINGS[decimal]) | typed)).any():
+        raise DataError(
+            f"Column {column!r}, line {values.index[wrong][0]}: {values[wrong].iloc[0]!r} is not a number with the "
+            f"decimal mark {decimal!r}. Correct it, or set decimal= (--decimal)."
+        )
+    plain = values.str.replace(f"{_GAP}|[+]|" + ("," if decimal == "." else r"\."), "", regex=True)
+    plain = plain.str.replace(",", ".", regex=False).mask(typed, values)
+    return plain_numbers(plain)
+
+
+def plain_numbers(values: pd.Series) -> pd.Series:
+    """Raises ValueError unless every value is written as Python would write it."""
+    import pyarrow as pa
+
+    text = pa.array(values)
+    numbers = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    if not (numbers != numbers.round()).any() and values.str.fullmatch("-?[0-9]{1,18}").all():
+        numbers = text.cast(pa.int64()).to_numpy(zero_copy_only=False)
+    return pd.Series(numbers, index=values.index)

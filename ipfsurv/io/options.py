@@ -1,0 +1,54 @@
+"""What a user can say about a file where it is ambiguous, and how column names are matched."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ipfsurv.errors import DataError, listing, unknown
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    header_row: int | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    date_format: str | None = None
+    na_values: Sequence[str] = ()
+    text: Sequence[str] = ()
+    columns: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise DataError(f"decimal must be '.' or ',', but is {self.decimal!r}.")
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
+            raise DataError(f"separator must be one character, such as ';', but is {self.separator!r}.")
+
+
+def as_names(names: Any) -> list[Any]:
+    """One name or several, as a list."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def match_name(name: Any, available: Iterable[Any]) -> Any:
+    """The column of this name, or else the only one that differs in case or outer spaces; None if there is neither."""
+    columns = list(available)
+    if columns.count(name) > 1:
+        raise DataError(f"Two columns are called {name!r}. Rename one.")
+    if name in columns:
+        return name
+    wanted = str(name).strip()
+    # In a life table, lx and Lx are different quantities.
+    alike = [c for c in columns if str(c).strip().casefold() == wanted.casefold() and {c, wanted} != {"lx", "Lx"}]
+    if len(alike) > 1:
+        raise DataError(f"{name!r} could mean any of the columns {listing(alike)}. Give the name exactly.")
+    return alike[0] if alike else None
+
+
+def find_name(name: Any, available: Iterable[Any], what: str = "column") -> Any:
+    columns = list(available)
+    if (found := match_name(name, columns)) is None:
+        raise DataError(unknown(what, name, columns))
+    return found

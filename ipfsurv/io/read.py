@@ -1,0 +1,125 @@
+"""Any table file to a clean DataFrame."""
+
+import lzma
+import os
+import shutil
+import tempfile
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from ipfsurv.errors import DataError, unknown
+from ipfsurv.io import binary
+from ipfsurv.io.cleaning import Cleaner
+from ipfsurv.io.delimited import read_text
+from ipfsurv.io.encoding import uncompressed
+from ipfsurv.io.options import ReadOptions, as_names
+
+PathLike = str | os.PathLike[str]
+
+_MAGIC = {
+    b"PAR1": ".parquet",
+    b"PK\x03\x04": ".xlsx",
+    b"\xd0\xcf\x11\xe0": ".xlsx",
+    b"<stata_dta>": ".dta",
+    b"$FL": ".sav",
+}
+_REFUSED = {b"\x89HDF": "a stored cube: open it with open_cube", b"CDF\x01": "a stored cube: open it with open_cube"}
+
+
+def read_table(
+    path: PathLike,
+    *,
+    columns: Sequence[str] | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    header_row: int | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    date_format: str | None = None,
+    na_values: Sequence[str] = (),
+    text: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Read CSV, TSV, padded text, Excel, Parquet, Stata, SAS or SPSS, compressed or not.
+
+    The options are needed only where a file is ambiguous, and the error then names the one to set. `header_row`
+    counts from 1, `na_values` adds spellings of missing, and the columns in `text` are kept exactly as written.
+    """
+    options = ReadOptions(
+        sheet=sheet,
+        encoding=encoding,
+        separator=separator,
+        header_row=header_row,
+        decimal=decimal,
+        day_first=day_first,
+        date_format=date_format,
+        na_values=as_names(na_values),
+        text=as_names(text),
+        columns=None if columns is None else as_names(columns),
+    )
+    return read_whole(path, options).reset_index(drop=True)
+
+
+def read_whole(path: PathLike, options: ReadOptions) -> pd.DataFrame:
+    """As `read_table`, but indexed by line, so that later errors can point into the file."""
+    parts = list(_raw_parts(existing(path), options))
+    return parts[0][0].clean(pd.concat([frame for _, frame, _ in parts]))
+
+
+def read_parts(path: PathLike, options: ReadOptions) -> Iterator[tuple[pd.DataFrame, float]]:
+    """Text and Parquet in bounded memory: clean frames, each with the share of the file read so far."""
+    for cleaner, frame, done in _raw_parts(existing(path), options):
+        yield cleaner.clean(frame), done
+
+
+def existing(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"Expected the path of a file, but found {type(path).__name__}.")
+    found = Path(path).expanduser()
+    if not found.exists():
+        beside = sorted(other.name for other in found.parent.iterdir()) if found.parent.is_dir() else []
+        raise DataError(unknown("file", found.name, beside).split(" Choose from")[0] + f" Looked in {found.parent}.")
+    return found
+
+
+def _raw_parts(path: Path, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame, float]]:
+    try:
+        if path.is_dir():
+            yield from _binary_parts(path, ".parquet", options)
+            return
+        with path.open("rb") as raw:
+            stream = uncompressed(raw)
+            start = stream.read(16)
+            if refusal := next((why for magic, why in _REFUSED.items() if start.startswith(magic)), None):
+                raise DataError(f"{path.name} is {refusal}.")
+            named = next((s.lower() for s in path.suffixes[-2:] if s.lower() in binary.STATISTICAL), None)
+            suffix = next((suffix for magic, suffix in _MAGIC.items() if start.startswith(magic)), named)
+            if suffix is None:
+                yield from read_text(path, options)
+            elif stream is raw:
+                yield from _binary_parts(path, suffix, options)
+            else:
+                with tempfile.TemporaryDirectory() as folder:
+                    with (plain := Path(folder, path.stem)).open("wb") as copy:
+                        stream.seek(0)
+                        shutil.copyfileobj(stream, copy)
+                    yield from _binary_parts(plain, suffix, options)
+    except UnicodeError as error:
+        raise DataError(
+            f"{path.name} is not in the expected encoding ({error}). Set encoding= (--encoding)."
+        ) from error
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise DataError(f"{path.name} cannot be read: {error}. Check that it is whole, and readable.") from error
+
+
+def _binary_parts(path: Path, suffix: str, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame, float]]:
+    cleaner = Cleaner(options, point_is_usual=True, parses_text=suffix == ".xlsx")
+    if suffix == ".parquet":
+        yield from ((cleaner, frame, done) for frame, done in binary.read_parquet(path, options))
+    elif suffix == ".xlsx":
+        yield cleaner, binary.read_excel(path, options), 1.0
+    else:
+        yield cleaner, binary.read_statistical(path, suffix, options), 1.0

@@ -1,0 +1,98 @@
+"""Bases that learn from data. Each takes the data, and gives the function that makes columns × rows."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ipfsurv.errors import EstimateWarning, show, warn
+from ipfsurv.solvers.arrays import Floats
+
+Basis = Callable[[Floats], Floats]
+
+_MOST_COLUMNS = 200
+
+
+def _whole(name: str, value: float, least: int) -> int:
+    if value != int(value) or not least <= value <= _MOST_COLUMNS:
+        raise ValueError(f"{name} must be a whole number from {least} to {_MOST_COLUMNS}")
+    return int(value)
+
+
+def _knots(x: Floats, count: int, knots: Sequence[float] | None, degree: int) -> Floats:
+    """Inner knots at quantiles, and outer ones at the ends of the data, as R's splines places them."""
+    inner = np.quantile(x, np.arange(1, count + 1) / (count + 1)) if knots is None else np.sort(knots)
+    if not x.min() < x.max() or not np.all((inner > x.min()) & (inner < x.max())):
+        raise ValueError("the knots must lie inside the range of the data, which may have too few distinct values")
+    return np.concatenate([[x.min()] * (degree + 1), inner, [x.max()] * (degree + 1)])
+
+
+class _Spline:
+    def __init__(self, knots: Floats, degree: int, mix: Floats, straight: bool) -> None:
+        from scipy.interpolate import BSpline
+
+        self.spline, self.straight = BSpline(knots, mix, degree), straight
+
+    def __call__(self, x: Floats) -> Floats:
+        low, high = self.spline.t[[0, -1]]
+        inside = np.clip(x, low, high)
+        if np.array_equal(x, inside):
+            return self.spline(x).T
+        if self.straight:
+            return self.spline(inside).T + self.spline(inside, nu=1).T * (x - inside)
+        warn(f"A spline fitted from {show(low)} to {show(high)} is being used outside that range.", EstimateWarning)
+        return self.spline(x).T
+
+
+def b_spline(x: Floats, df: int | None = None, knots: Sequence[float] | None = None, degree: int = 3) -> Basis:
+    degree = _whole("degree", degree, 1)
+    every = _knots(x, _whole("df", degree if df is None else df, degree) - degree, knots, degree)
+    return _Spline(every, degree, np.eye(len(every) - degree - 1)[:, 1:], straight=False)
+
+
+def natural_spline(x: Floats, df: int = 1, knots: Sequence[float] | None = None) -> Basis:
+    """Cubic between the ends of the data, and straight beyond them."""
+    every = _knots(x, _whole("df", df, 1) - 1, knots, 3)
+    plain = np.eye(len(every) - 4)[:, 1:]
+    bends = _Spline(every, 3, plain, straight=True).spline(every[[0, -1]], nu=2)
+    return _Spline(every, 3, plain @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:], straight=True)
+
+
+class _Polynomial:
+    """Orthonormal on the data, by the three-term recurrence."""
+
+    def __init__(self, x: Floats, degree: int = 1) -> None:
+        self.steps: list[tuple[float, float, float]] = []
+        if len(np.unique(x)) <= _whole("degree", degree, 1):
+            raise ValueError("the degree must be less than the number of distinct values")
+        self.first = 1 / np.sqrt(len(x))
+        before, now, norm = np.zeros(len(x)), np.full(len(x), self.first), 0.0
+        for _ in range(int(degree)):
+            centre = float(x @ now**2)
+            following = (x - centre) * now - norm * before
+            self.steps.append((centre, norm, norm := float(np.linalg.norm(following))))
+            before, now = now, following / norm
+
+    def __call__(self, x: Floats) -> Floats:
+        rows = [np.zeros(len(x)), np.full(len(x), self.first)]
+        for centre, back, norm in self.steps:
+            rows.append(((x - centre) * rows[-1] - back * rows[-2]) / norm)
+        return np.array(rows[2:])
+
+
+polynomial = _Polynomial
+
+
+class _Shifted:
+    def __init__(self, centre: float, unit: float) -> None:
+        self.centre, self.unit = centre, unit
+
+    def __call__(self, x: Floats) -> Floats:
+        return (x - self.centre) / self.unit
+
+
+def centred(x: Floats) -> Basis:
+    return _Shifted(float(x.mean()), 1.0)
+
+
+def scaled(x: Floats) -> Basis:
+    return _Shifted(float(x.mean()), (float(x.std(ddof=1)) if len(x) > 1 else 0.0) or 1.0)

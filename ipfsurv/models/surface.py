@@ -1,0 +1,218 @@
+"""The piecewise-constant hazard of a fit, for any curves, and what follows from it by the delta method."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.schema import Intervals, check_size
+from ipfsurv.errors import ModelError, listing
+from ipfsurv.models.coding import Coding
+from ipfsurv.models.curves import Accumulated, beyond, curve_dimension, log_band
+from ipfsurv.models.transforms import Columns, Levels
+from ipfsurv.solvers.arrays import Floats, blocks, divide
+from ipfsurv.solvers.cells import grid
+from ipfsurv.solvers.estimate import Estimate
+
+_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some curves: their hazards as curves × causes × intervals, and the design rows behind them."""
+
+    by_cause: Floats
+    rows: sparse.csr_array
+    estimate: Estimate
+
+    @property
+    def hazard(self) -> Floats:
+        return self.by_cause.sum(axis=1)
+
+    def se(self, gradient: Floats) -> Floats:
+        """Of quantities whose gradient by the total hazard of each interval is curves × quantities × intervals."""
+        curves, count, _ = gradient.shape
+        weights = (gradient[:, :, None] * np.nan_to_num(self.by_cause, posinf=0)[:, None]).reshape(curves * count, -1)
+        row, column = np.nonzero(np.nan_to_num(weights))
+        where = (row, row // count * weights.shape[1] + column)
+        spread = sparse.csr_array((weights[row, column], where), shape=(len(weights), self.rows.shape[0]))
+        return np.sqrt(self.estimate.variance(spread @ self.rows)).reshape(curves, count)
+
+
+def _weighted_sum(values: Floats, weights: Floats) -> Floats:
+    """Over the last axis of both; an unknown value with no weight does no harm."""
+    known = np.isfinite(values)
+    return np.where(~known @ (weights > 0).T, np.nan, np.where(known, values, 0) @ weights.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """`standard` holds reference rates on the grid of `coding.dims`."""
+
+    coding: Coding
+    estimate: Estimate
+    standard: Floats | None = None
+
+    def _role(self, role: str) -> Dimension | None:
+        return next((dim for dim in self.coding.dims.values() if dim.role == role), None)
+
+    @property
+    def cause(self) -> Dimension | None:
+        return self._role("cause")
+
+    @property
+    def time(self) -> Dimension:
+        if (dim := self._role("time")) is None or dim.intervals is None:
+            raise ModelError(
+                "Curves need a dimension of time intervals. Build the cube with time= or, if it has several, name "
+                "the one to follow with fit(cube, model, time=...)."
+            )
+        return dim
+
+    @property
+    def intervals(self) -> Intervals:
+        span = self.time.intervals
+        assert span is not None
+        if not span.contiguous:
+            raise ModelError(f"The intervals of {span.name!r} have gaps, across which survival is unknown.")
+        return span
+
+    def layout(self, at: Any) -> tuple[list[Dimension], Columns]:
+        """The dimensions of the curves, and their covariates."""
+        groups = [dim for dim in self.coding.dims.values() if dim.role is None]
+        named = [
+            name
+            for name in self.coding.formula.columns
+            if name not in self.coding.dims or self.coding.dims[name] in groups
+        ]
+        if at is not None:
+            columns, index = self.coding.read(at, named if self.standard is None else [dim.name for dim in groups])
+            return [curve_dimension(index)], columns
+        if continuous := [name for name in named if name not in self.coding.dims]:
+            raise ModelError(f"Curves depend on the continuous {listing(continuous)}. Give covariates with at=.")
+        check_size({dim.name: len(dim) for dim in (*groups, self.time)}, "Choose curves with at=: the whole set")
+        levels = grid([len(dim) for dim in groups], tuple(range(len(groups))))
+        return groups, {dim.name: Levels(dim, levels[axis]) for axis, dim in enumerate(groups)}
+
+    def log_standard(self, columns: Mapping[str, Any]) -> Any:
+        if self.standard is None:
+            return 0.0
+        with np.errstate(divide="ignore"):
+            return np.log(self.standard[tuple(columns[name].codes for name in self.coding.dims)])
+
+    def batches(self, dims: Sequence[Dimension], columns: Columns, width: int = 1) -> Iterator[Batch]:
+        inner = [dim for dim in (self.cause, self.time) if dim is not None]
+        each = prod(map(len, inner))
+        levels = grid([len(dim) for dim in inner], tuple(range(len(inner))))
+        for part in blocks(prod(map(len, dims)), _ENTRIES // (each * max(width, 20))):
+            count = part.stop - part.start
+            curve = np.repeat(np.arange(part.start, part.stop), each)
+            cells = {name: values[curve] for name, values in columns.items()}
+            cells |= {dim.name: Levels(dim, np.tile(levels[axis], count)) for axis, dim in enumerate(inner)}
+            rows = self.coding.design.rows(self.coding.data(cells), len(curve))
+            with np.errstate(over="ignore", invalid="ignore"):
+                hazard = np.exp(self.estimate.values(rows) + self.log_standard(cells))
+            yield Batch(hazard.reshape(count, -1, len(self.time)), rows, self.estimate)
+
+    def spent(self, times: Floats) -> Floats:
+        """Times × intervals: how much of each interval has passed. The last interval runs on."""
+        span = self.intervals
+        if span.risk_sets:
+            return (times[:, None] >= span.ends).astype(float)
+        return np.clip(times[:, None] - span.starts, 0, np.append(span.widths[:-1], np.inf))
+
+    def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
+        (dims, columns), span = self.layout(at), self.intervals
+        late = np.where(beyond(times, span.ends[-1], extrapolate), np.nan, 0)
+        place = np.searchsorted(span.starts[1:], times, side="left" if span.closed == "right" else "right")
+        found: list[list[Floats]] = []
+        for batch in self.batches(dims, columns, len(times) if errors else 1):
+            parts = []
+            for some in blocks(len(times), _ENTRIES // len(span)):
+                spent = self.spent(times[some])
+                parts.append([_weighted_sum(batch.hazard, spent)])
+                if errors:
+                    shape = (len(batch.hazard), *spent.shape)
+                    own = np.broadcast_to(place[some, None] == np.arange(len(span)), shape).astype(float)
+                    hazard = batch.hazard[:, place[some]] + np.where(times[some] < span.starts[0], np.nan, 0)
+                    parts[-1] += [
+                        batch.se(np.broadcast_to(spent, shape)),
+                        hazard,
+                        divide(batch.se(own), hazard, np.nan),
+                    ]
+            found.append([np.hstack(arrays) + late for arrays in zip(*parts, strict=True)])
+        cumulative, *rest = map(np.vstack, zip(*found, strict=True))
+        if not errors:
+            return Accumulated(dims, cumulative)
+        return Accumulated(dims, cumulative, rest[0] + 0 * cumulative, None if span.risk_sets else (rest[1], rest[2]))
+
+    def crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
+        """When the cumulative hazard reaches a target, with limits that are symmetric in log time."""
+        (dims, columns), span = self.layout(at), self.intervals
+        widths = np.append(span.widths[:-1], np.inf if extrapolate else span.widths[-1])
+        found = []
+        for batch in self.batches(dims, columns):
+            hazard, curves = batch.hazard, np.arange(len(batch.hazard))
+            reached = np.cumsum(hazard * np.where(hazard == 0, 0, widths), axis=1)
+            place = (reached >= target).argmax(axis=1)
+            before = np.where(place > 0, reached[curves, place - 1], 0)
+            rate = np.where((reached >= target).any(axis=1), hazard[curves, place], np.nan)
+            time = span.starts[place] + (target - before) / rate
+            se = batch.se(self.spent(np.nan_to_num(time))[:, None])[:, 0] / rate
+            elapsed = time - span.starts[0]
+            found.append([time, *(span.starts[0] + limit for limit in log_band(elapsed, se / elapsed, z))])
+        estimate, lower, upper = map(np.concatenate, zip(*found, strict=True))
+        late = (upper > span.ends[-1]) & (not extrapolate)
+        return dims, estimate, lower, np.where(late, np.nan, upper)
+
+    def restricted_mean(self, horizon: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Floats, Floats]:
+        (dims, columns), span = self.layout(at), self.intervals
+        late = np.nan if beyond(horizon, span.ends[-1], extrapolate).any() else 0.0
+        spent = self.spent(horizon)[0]
+        lengths = np.clip(horizon - span.starts, 0, np.append(span.widths[:-1], np.inf))
+        found = []
+        for batch in self.batches(dims, columns):
+            steps = np.where(spent > 0, batch.hazard, 0) * spent
+            alive = np.exp(steps - np.cumsum(steps, axis=1))
+            if span.risk_sets:
+                lengths[-1] = min(lengths[-1], span.widths[-1])
+                tail = np.exp(-steps.sum(axis=1)) * max(horizon[0] - span.ends[-1], 0)
+                lived, own = alive * lengths, 0.0
+            else:
+                mean, slope = mean_survival(steps)
+                lived, own, tail = alive * lengths * mean, alive * lengths * slope, np.zeros(len(steps))
+            later = np.cumsum(lived[:, ::-1], axis=1)[:, ::-1] - lived + tail[:, None]
+            total = lived.sum(axis=1) + tail + late
+            found.append([total, batch.se(((own - later) * spent)[:, None])[:, 0] + 0 * total])
+        estimate, se = map(np.concatenate, zip(*found, strict=True))
+        return dims, estimate, se
+
+    def incidence(self, times: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Floats]:
+        """Curves × causes × times."""
+        (dims, columns), span = self.layout(at), self.intervals
+        late = np.where(beyond(times, span.ends[-1], extrapolate), np.nan, 0)
+        place = np.searchsorted(span.starts[1:], times, side="left")
+        inside = (times >= span.ends[place]) * 1.0 if span.risk_sets else np.maximum(times - span.starts[place], 0)
+        whole = np.append(np.ones(len(span) - 1) if span.risk_sets else span.widths[:-1], 0)
+        found = []
+        for batch in self.batches(dims, columns, len(times)):
+            hazard = batch.hazard[:, None]
+            share = divide(batch.by_cause, hazard) * np.exp(-_sums_before(hazard * whole))
+            before = _sums_before(share * -np.expm1(-hazard * whole))
+            now = np.where(inside > 0, share[..., place] * -np.expm1(-hazard[..., place] * inside), 0)
+            found.append(before[..., place] + now + late)
+        return dims, np.concatenate(found)
+
+
+def _sums_before(values: Floats) -> Floats:
+    return np.concatenate([np.zeros_like(values[..., :1]), np.cumsum(values[..., :-1], axis=-1)], axis=-1)
+
+
+def mean_survival(x: Floats) -> tuple[Floats, Floats]:
+    """(1 − exp(−x)) / x, the mean survival across an interval of cumulative hazard x, and its derivative."""
+    mean = divide(-np.expm1(-x), x, 1.0)
+    return mean, np.where(x < 1e-5, x / 3 - 0.5, divide(np.exp(-x) - mean, x))

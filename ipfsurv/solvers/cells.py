@@ -1,0 +1,135 @@
+"""Two layouts of a table: every cell of a grid, or a list of the occupied ones.
+
+A margin keeps every axis of the table, with length 1 where it was summed out, so margins broadcast.
+"""
+
+from collections.abc import Sequence
+from itertools import groupby
+from math import prod
+
+import numpy as np
+
+from ipfsurv.solvers.arrays import Floats, Ints, blocks, cores, in_threads
+
+Axes = tuple[int, ...]
+
+_CACHED_CELLS = 1 << 16
+_THREADED_CELLS = 1 << 19
+_SHRINK = 32
+
+
+def margin_shape(shape: Sequence[int], axes: Axes) -> tuple[int, ...]:
+    return tuple(n if axis in axes else 1 for axis, n in enumerate(shape))
+
+
+def sum_to(table: Floats, axes: Axes) -> Floats:
+    """The margin on `axes`. Neighbouring axes go at once, longest run first, which beats `sum` several times."""
+    shape = table.shape
+    runs = [(kept, prod(shape[a] for a in run)) for kept, run in groupby(range(table.ndim), lambda a: a in axes)]
+    lengths = [length for _, length in runs]
+    for run in sorted((i for i, (kept, n) in enumerate(runs) if not kept and n > 1), key=lambda i: -lengths[i]):
+        table = np.einsum("ijk->ik", table.reshape(prod(lengths[:run]), lengths[run], -1))
+        lengths[run] = 1
+    return table.reshape(margin_shape(shape, axes))
+
+
+def grid(shape: Sequence[int], axes: Axes) -> dict[int, Ints]:
+    """The level of each axis in every cell of a margin."""
+    lengths = [shape[axis] for axis in axes]
+    return dict(zip(axes, np.indices(lengths).reshape(len(axes), prod(lengths)), strict=True))
+
+
+class GridCells:
+    """Values are an array of the table's own shape."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        self.shape = tuple(shape)
+
+    def spread(self, margin: Floats) -> Floats:
+        return margin
+
+    def margin(self, values: Floats, axes: Axes, factors: Sequence[Floats] = ()) -> Floats:
+        """Multiply `values` in place by each factor, and sum to `axes` while each slab is still in the cache."""
+
+        def slab(rows: slice) -> Floats:
+            part = values[rows]
+            for factor in factors:
+                part *= factor[rows] if len(factor) > 1 else factor
+            return sum_to(part, axes)
+
+        def lane(slabs: list[slice]) -> Floats:
+            if 0 in axes:
+                return np.concatenate([slab(rows) for rows in slabs])
+            total = np.zeros(margin_shape(self.shape, axes))
+            for rows in slabs:
+                total += slab(rows)
+            return total
+
+        slabs = blocks(len(values), _CACHED_CELLS * len(values) // values.size)
+        lanes = [slabs[part] for part in blocks(len(slabs), -(-len(slabs) // cores()))]
+        parts = in_threads(lane, lanes, worthwhile=values.size > _THREADED_CELLS)
+        return np.concatenate(parts) if 0 in axes else sum(parts[1:], parts[0])
+
+    def groups(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]]:
+        """Group margins so that each group leaves out some axes: one pass over the table then serves the group."""
+        size = prod(self.shape)
+        left, groups = list(range(len(margins))), []
+        while left:
+            kept, members = {axis for m in left for axis in margins[m]}, left
+            while prod(self.shape[axis] for axis in kept) > max(size // _SHRINK, 4096):
+                without = {axis: [m for m in members if axis not in margins[m]] for axis in sorted(kept)}
+                fewer = without[max(without, key=lambda axis: (len(without[axis]), self.shape[axis]))]
+                if not fewer:
+                    break
+                kept, members = {axis for m in fewer for axis in margins[m]}, fewer
+            groups.append((tuple(sorted(kept)), members))
+            left = [m for m in left if m not in members]
+        return groups
+
+    def levels(self, positions: Ints) -> dict[int, Ints]:
+        return dict(enumerate(np.unravel_index(positions, self.shape)))
+
+
+class ListedCells:
+    """Values are a vector, with one entry for each listed cell."""
+
+    def __init__(self, shape: Sequence[int], codes: Sequence[Ints]) -> None:
+        self.shape = tuple(shape)
+        self.codes = dict(enumerate(codes))
+        self._positions: dict[Axes, Ints] = {}
+
+    def _position(self, axes: Axes) -> Ints:
+        axes = tuple(axis for axis in axes if self.shape[axis] > 1)
+        if axes not in self._positions:
+            position = np.zeros(len(self.codes[0]), np.intp)
+            for axis in axes:
+                position = position * self.shape[axis] + self.codes[axis]
+            self._positions[axes] = position
+        return self._positions[axes]
+
+    def spread(self, margin: Floats) -> Floats:
+        return margin.ravel()[self._position(tuple(axis for axis, n in enumerate(margin.shape) if n > 1))]
+
+    def margin(self, values: Floats, axes: Axes, factors: Sequence[Floats] = ()) -> Floats:
+        for factor in factors:
+            values *= self.spread(factor)
+        shape = margin_shape(self.shape, axes)
+        return np.bincount(self._position(axes), values, prod(shape)).astype(float, copy=False).reshape(shape)
+
+    def groups(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]]:
+        return [(axes, [m]) for m, axes in enumerate(margins)]
+
+    def levels(self, positions: Ints) -> dict[int, Ints]:
+        return {axis: codes[positions] for axis, codes in self.codes.items()}
+
+
+Cells = GridCells | ListedCells
+
+
+def margins_of(cells: Cells, values: Floats, margins: Sequence[Axes]) -> list[Floats]:
+    """Many margins, in one pass for each group."""
+    found: dict[int, Floats] = {}
+    for axes, members in cells.groups(margins):
+        small = cells.margin(values, axes)
+        found |= {m: sum_to(small, margins[m]) for m in members}
+    return [found[m] for m in range(len(margins))]

@@ -1,0 +1,1 @@
+"""Partial likelihoods, under each treatment of ties."""

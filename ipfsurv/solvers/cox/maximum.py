@@ -1,0 +1,113 @@
+"""The maximum of a partial likelihood, what kind of maximum it is, and likelihood intervals around it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ipfsurv.solvers import newton
+from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.cox.partial import PartialLikelihood
+from ipfsurv.solvers.information import Information
+from ipfsurv.solvers.regression import Regression, regress
+
+_BARRIERS = 10.0 ** np.arange(-1, -11, -1)
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """`status` is the climb's, or "infinite", or "boundary" where a linear risk has reached zero."""
+
+    regression: Regression
+    status: str
+    information: Information
+    drifted: Mask
+
+
+def find_maximum(likelihood: PartialLikelihood, start: Floats | None, max_iterations: int, tolerance: float) -> Maximum:
+    tolerance *= likelihood.unit
+    found = regress(likelihood.point, likelihood.width, start, max_iterations, tolerance)
+    climb, skip = found.climb, found.dependent
+    stopped = climb.status != "converged" or found.drifted.any()
+    if likelihood.linear and stopped and max_iterations and likelihood.lowest_risk(climb.last.at) < 1e-6:
+        climb = _along_the_boundary(likelihood, skip, max_iterations, tolerance) or climb
+        found = replace(found, climb=climb, drifted=~climb.last.information.free & ~skip)
+        risks = np.concatenate([1 + piece.x @ climb.last.at for piece in likelihood.pieces()])
+        if risks.min() < 1e-5:
+            return Maximum(found, "boundary", climb.last.information, np.zeros_like(skip))
+    if max_iterations and found.drifted.any() and climb.status == "converged":
+        return Maximum(found, "infinite", climb.last.information, found.drifted)
+    if climb.status == "stalled" and likelihood.out_of_range:
+        # Risks already differ by a factor of 1e130 and the likelihood still rises.
+        step = np.abs(climb.last.information.solve(climb.last.score))
+        drifted = found.drifted | (step > 0.01 * step.max())
+        last = likelihood.point(climb.last.at, skip | drifted) or climb.last
+        return Maximum(found, "infinite", last.information, drifted)
+    return Maximum(found, climb.status, climb.last.information, found.drifted)
+
+
+def _along_the_boundary(
+    likelihood: PartialLikelihood, skip: Mask, max_iterations: int, tolerance: float
+) -> newton.Climb[Information] | None:
+    """Halved steps stick at the first risk to reach zero. A shrinking barrier finds the constrained maximum."""
+    at, trace = np.zeros(likelihood.width), ()
+    weight = likelihood.unit / len(likelihood.sets.died)
+    for barrier in _BARRIERS * weight * 100:
+
+        def objective(beta: Floats, barrier: float = barrier) -> newton.Point[Information] | None:
+            return likelihood.point(beta, skip, barrier)
+
+        climb = newton.maximise(objective, at, max_iterations=max_iterations, tolerance=max(tolerance, barrier * 1e-3))
+        at, trace = climb.last.at, trace + climb.trace
+    last = likelihood.point(at, skip)
+    return None if last is None else replace(climb, last=last, trace=trace)
+
+
+@dataclass(frozen=True)
+class _Sideways:
+    """The information in the directions that leave one linear function of the coefficients unchanged."""
+
+    information: Information
+    basis: Floats
+
+    def solve(self, score: Floats) -> Floats:
+        return self.basis @ self.information.solve(self.basis.T @ score)
+
+
+def profile_limit(likelihood: PartialLikelihood, found: Maximum, functional: Floats, drop: float, side: int) -> float:
+    """Where the profile log-likelihood of `functional @ beta` has fallen by `drop`, on one side; or ±inf."""
+    from scipy.linalg import null_space
+    from scipy.optimize import brentq
+
+    top, skip = found.regression.climb.last, found.regression.dependent
+    basis = null_space(np.vstack([functional, np.eye(len(functional))[skip]]))
+    lean = found.information.apply_inverse(functional)
+    spread = float(functional @ lean)
+    if found.status != "converged" or spread <= 0:
+        lean, spread = functional, float(functional @ functional)
+    stride = side * lean / np.sqrt(spread)
+    solved = {0.0: top.at}
+
+    def objective(beta: Floats) -> newton.Point[_Sideways] | None:
+        point = likelihood.point(beta, skip)
+        if point is None:
+            return None
+        matrix = basis.T @ point.information.schur @ basis
+        floors = 1e-11 * np.maximum(matrix.diagonal(), likelihood.unit)
+        return newton.Point(beta, point.value, point.score, _Sideways(Information.plain(matrix, floors), basis))
+
+    def excess(distance: float) -> float:
+        near = min(solved, key=lambda known: abs(known - distance))
+        start = objective(solved[near] + (distance - near) * stride)
+        if start is None:
+            return drop
+        best = newton.maximise(objective, start, tolerance=1e-12 * likelihood.unit).last
+        solved[distance] = best.at
+        return top.value - best.value - drop
+
+    inner, outer = 0.0, 1.0
+    while excess(outer) < 0:
+        inner, outer = outer, 1.5 * outer
+        if outer > 1e5:
+            return side * np.inf
+    distance = brentq(excess, inner, outer, xtol=1e-9)
+    return float(functional @ (top.at + distance * stride))

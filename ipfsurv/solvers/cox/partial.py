@@ -1,0 +1,180 @@
+"""The partial likelihood as a function of the coefficients, for exponential or linear relative risk."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ipfsurv.solvers import newton
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
+from ipfsurv.solvers.cox.risk_sets import RiskSets
+from ipfsurv.solvers.cox.spans import scatter
+from ipfsurv.solvers.cox.ties import Breslow, OutOfRangeError, evaluate, weighted_square
+from ipfsurv.solvers.information import SINGULAR, Information
+
+_ENTRIES_AT_ONCE = 8_000_000
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some death times, with the rows at risk at them and those rows' covariates."""
+
+    times: Any
+    rows: Any
+    sets: RiskSets
+    x: Floats
+
+    @cached_property
+    def observed(self) -> Floats:
+        """The sum of the covariates of each time's deaths."""
+        return _death_sums(self.sets, self.x)
+
+
+def _death_sums(sets: RiskSets, x: Floats) -> Floats:
+    return scatter(sets.death_time, sets.dead, sets.size, sets.weights, x)[:, 1:]
+
+
+class PartialLikelihood:
+    """`covariates` is a matrix or, where they change with time, a function of rows and their death times."""
+
+    def __init__(
+        self,
+        sets: RiskSets,
+        covariates: Floats | Callable[[Ints, Floats], Floats],
+        width: int,
+        *,
+        ties: str,
+        linear: bool = False,
+        offset: Floats | None = None,
+    ) -> None:
+        self.sets, self.covariates, self.width = sets, covariates, width
+        self.ties, self.linear, self.offset = ties, linear, offset
+        self.unit = newton.unit_of(sets.weights[sets.dead])
+        self.out_of_range = False
+        self._kept = None if callable(covariates) else Piece(slice(None), slice(None), sets, covariates)
+
+    def pieces(self) -> Iterator[Piece]:
+        """All at once; or, for covariates that change with time, as many risk sets at a time as fit in memory."""
+        if self._kept is not None:
+            yield self._kept
+            return
+        assert callable(self.covariates)
+        for times, rows, sets in self.sets.one_by_one(_ENTRIES_AT_ONCE // (self.width + 8)):
+            piece = Piece(times, rows, sets, self.covariates(rows, sets.times[sets.last]))
+            self._kept = piece if len(times) == self.sets.size else None
+            yield piece
+
+    def risk_function(self, x: Floats, beta: Floats) -> tuple[Floats, Floats]:
+        """The log relative risk, and its gradient by the coefficients."""
+        eta = x @ beta
+        if not self.linear:
+            return eta, x
+        return np.log1p(eta), x / (1 + eta[:, None])
+
+    def evaluations(self, beta: Floats) -> Iterator[tuple[Piece, Breslow]]:
+        for piece in self.pieces():
+            eta, gradient = self.risk_function(piece.x, beta)
+            if self.offset is not None:
+                eta += self.offset[piece.rows]
+            if not np.isfinite(eta.sum()):
+                raise FloatingPointError
+            yield piece, evaluate(self.ties, piece.sets, gradient, eta)
+
+    def derivatives(self, beta: Floats) -> tuple[float, Floats, Floats, Floats, Floats]:
+        """Log-likelihood, score, observed and expected information, and the size of their diagonal."""
+        value, score, size = 0.0, np.zeros(self.width), np.zeros(self.width)
+        expected, bend = np.zeros((2, self.width, self.width))
+        for piece, state in self.evaluations(beta):
+            matrix, raw = state.information()
+            observed = _death_sums(piece.sets, state.x) if self.linear else piece.observed
+            value, score = value + state.log_likelihood(), score + (observed - state.totals()).sum(axis=0)
+            expected, size = expected + matrix, size + raw
+            if self.linear:
+                bend += weighted_square(state.x, piece.sets.died * piece.sets.weights - state.expected())
+        return value, score, expected + bend, expected, size
+
+    def point(self, beta: Floats, skip: Mask | None = None, barrier: float = 0.0) -> newton.Point[Information] | None:
+        """With a `barrier`, that multiple of Σ log(risk / mean risk) is added, which keeps linear risks off zero."""
+        try:
+            with np.errstate(all="ignore"):
+                value, score, observed, expected, size = self.derivatives(beta)
+        except OutOfRangeError:
+            self.out_of_range = True
+            return None
+        except FloatingPointError:
+            return None
+        if not np.isfinite([value, observed.sum()]).all():
+            return None
+        floors = SINGULAR * np.maximum(size, self.unit)
+        for piece in self.pieces() if barrier else ():
+            log_risk, gradient = self.risk_function(piece.x, beta)
+            log_mean, mean_gradient = self.risk_function(piece.x.mean(axis=0, keepdims=True), beta)
+            value += barrier * (log_risk - log_mean).sum()
+            score = score + barrier * (gradient - mean_gradient).sum(axis=0)
+            bend = barrier * gradient.T @ gradient
+            observed, expected = (
+                observed + bend - barrier * len(gradient) * mean_gradient.T @ mean_gradient,
+                expected + bend,
+            )
+        information = Information.plain(expected, floors, skip)
+        if self.linear:  # not concave everywhere: the observed information serves only where it is positive
+            curved = Information.plain(observed, floors, ~information.keep)
+            information = curved if curved.rank == information.rank else information
+        return newton.Point(beta, value, score, information)
+
+    def lowest_risk(self, beta: Floats) -> float:
+        """The smallest linear risk, against the largest."""
+        risks = [1 + piece.x @ beta for piece in self.pieces()]
+        return float(min(r.min() for r in risks) / max(r.max() for r in risks))
+
+    def _by_row(self, beta: Floats, shape: tuple[int, ...], of: Callable[[Breslow], Floats]) -> Floats:
+        total = np.zeros((len(self.sets.died), *shape))
+        for piece, state in self.evaluations(beta):
+            if isinstance(piece.rows, slice):
+                return of(state)
+            np.add.at(total, piece.rows, of(state))
+        return total
+
+    def expected(self, beta: Floats) -> Floats:
+        """Each row's expected deaths, times its weight."""
+        return self._by_row(beta, (), lambda state: state.expected())
+
+    def scores(self, beta: Floats) -> Floats:
+        """Each row's contribution to the score, times its weight."""
+
+        def of(state: Breslow) -> Floats:
+            sets, out = state.sets, state.centres()
+            deaths = sets.died * sets.weights
+            residual, means, time = deaths - state.expected(), state.totals() / sets.deaths[:, None], sets.last.clip(0)
+            for rows in blocks(len(out), 4096):
+                out[rows] += residual[rows, None] * state.x[rows] - deaths[rows, None] * means.take(time[rows], axis=0)
+            return out
+
+        return self._by_row(beta, (self.width,), of)
+
+    def schoenfeld(self, beta: Floats) -> Floats:
+        """Each death's covariates less their expectation, in the order of `sets.dead`."""
+        out = np.empty((len(self.sets.dead), self.width))
+        for piece, state in self.evaluations(beta):
+            sets = piece.sets
+            place = (
+                slice(None) if isinstance(piece.rows, slice) else np.searchsorted(self.sets.dead, piece.rows[sets.dead])
+            )
+            out[place] = state.x[sets.dead] - (state.totals() / sets.deaths[:, None])[sets.death_time]
+        return out
+
+    def information(self, beta: Floats, scale: Floats) -> Floats:
+        """Σ scale × the expected information of each death time."""
+        return np.sum([state.information(scale[piece.times])[0] for piece, state in self.evaluations(beta)], axis=0)
+
+    def baseline(self, beta: Floats) -> tuple[Floats, Floats, Floats]:
+        """At each death time: the log hazard at zero, its relative variance, and the mean that it moves against."""
+        log_hazard, variance = np.empty((2, self.sets.size))
+        means = np.empty((self.sets.size, self.width))
+        for piece, state in self.evaluations(beta):
+            hazard, spread, gradient = state.baseline()
+            log_hazard[piece.times], variance[piece.times] = np.log(hazard) - state.shift, spread / hazard**2
+            means[piece.times] = gradient / hazard[:, None]
+        return log_hazard, variance, means

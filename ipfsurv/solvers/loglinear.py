@@ -1,0 +1,214 @@
+"""The maximum-likelihood fit of a Poisson log-linear model to a table, or its limit where none exists."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from ipfsurv.solvers import ipf, newton
+from ipfsurv.solvers.arrays import Floats, Mask, divide
+from ipfsurv.solvers.cells import margin_shape, margins_of
+from ipfsurv.solvers.estimate import Estimate
+from ipfsurv.solvers.existence import Limit, distinct_rows, fewest_cells_moved, forced_to_zero, project
+from ipfsurv.solvers.information import SINGULAR, Information, fits_in_memory
+from ipfsurv.solvers.table_design import TableDesign
+
+_CHEAP_ALGEBRA = 400
+_FIRST_TRY = 60
+_SWEEPS_BEFORE_NEWTON = 300
+
+
+class Support:
+    """A set of cells, and the rank of the model on them."""
+
+    def __init__(self, model: TableDesign, cells: Mask) -> None:
+        self.model, self.cells = model, cells
+        self.count = int(np.count_nonzero(cells))
+
+    @cached_property
+    def plainly_full(self) -> bool:
+        """Whether so few cells are missing that the rank must be full."""
+        shape = self.model.cells.shape
+        return not self.model.scores and prod(shape) - self.count < fewest_cells_moved(shape, self.model.generators)
+
+    @cached_property
+    def structure(self) -> Information:
+        """The information with unit weights, whose rank does not depend on the sizes of the counts."""
+        singular = SINGULAR if self.model.scores else 1e-9
+        return Information.of(self.model.gram(self.cells.astype(float)), singular=singular, unit=1e-6)
+
+    @property
+    def rank(self) -> int:
+        return self.model.design.width if self.plainly_full else self.structure.rank
+
+    @property
+    def fixed(self) -> Mask:
+        return np.zeros(self.model.design.width, bool) if self.plainly_full else ~self.structure.free
+
+    def narrowed(self, cells: Mask) -> "Support":
+        return self if np.count_nonzero(cells) == self.count else Support(self.model, cells)
+
+    def without_forced_zeros(self, deaths: Floats) -> "Support":
+        """Drop the cells that the likelihood drives to zero, although their margins are positive."""
+        positive = self.narrowed(deaths > 0)
+        if positive.plainly_full or positive.rank == self.rank:
+            return self
+        null = positive.structure.null_space()
+        found = [(at, project(rows, null)) for at, rows in self.model.rows(np.flatnonzero(self.cells & (deaths == 0)))]
+        moves = sparse.vstack([moved for _, moved in found], format="csr")
+        moving = np.flatnonzero(abs(moves).sum(axis=1) > 0)
+        cells = self.cells.copy()
+        if moving.size:
+            cells.flat[np.concatenate([at for at, _ in found])[moving[forced_to_zero(moves[moving])]]] = False
+        return self.narrowed(cells)
+
+
+@dataclass(frozen=True, eq=False)
+class TableSolution:
+    """`exposed` are the cells in the model, and `support` those of them with a positive fitted value."""
+
+    model: TableDesign
+    expected: Floats
+    parameters: Floats
+    exposed: Support
+    support: Support
+    status: str
+    iterations: int
+    finished_by_newton: bool = False
+
+    @cached_property
+    def aliased(self) -> Mask:
+        """Numeric columns that earlier ones determine. They are held at zero."""
+        if not self.model.scores:
+            return np.zeros(self.model.design.width, bool)
+        return self.exposed.fixed & self.model.design.numeric_columns()
+
+    def estimate(self, dispersion: float = 1.0) -> Estimate:
+        def information() -> Information:
+            skip = self.support.fixed[self.model.design.absorbed :]
+            return Information.of(self.model.gram(self.expected), singular=1e-15, skip=skip)
+
+        return Estimate(self.parameters, self._limit(), information, dispersion=dispersion)
+
+    def _limit(self) -> Limit:
+        if self.support.plainly_full:
+            return Limit(sparse.csr_array((self.model.design.width, 0)), sparse.csr_array((0, 0)))
+        null = self.support.structure.null_space()[:, np.flatnonzero(~self.aliased[self.support.fixed])]
+        rays = [sparse.csr_array((0, null.shape[1]))]
+        for _, rows in self.model.rows(np.flatnonzero(self.exposed.cells & ~self.support.cells)):
+            moves = project(rows, null)
+            rays.append(moves[distinct_rows(moves)[0]])
+        return Limit(null, sparse.vstack(rays, format="csr"))
+
+
+def fit_table(
+    model: TableDesign,
+    deaths: Floats,
+    exposure: Floats,
+    *,
+    method: str,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    start: Sequence[Floats] = (),
+) -> TableSolution:
+    """`start` is the term tables of a related fit. Deaths must be zero where exposure is."""
+    cells, generators = model.cells, model.generators
+    targets = margins_of(cells, deaths, generators)
+    support = exposed = Support(model, exposure > 0)
+    for target in targets:
+        if not target.all():
+            support = support.narrowed(support.cells & (cells.spread(target) > 0))
+
+    def seed() -> Floats:
+        return exposure if support is exposed else exposure * support.cells
+
+    def by_ipf(sweeps: int) -> ipf.Scaling:
+        logs = _warm_logs(model, start) if start else None
+        accuracy = tolerance or ipf.TOLERANCE
+        return ipf.scale(cells, seed(), generators, targets, start=logs, tolerance=accuracy, max_sweeps=sweeps)
+
+    if method == "newton":
+        support = support.without_forced_zeros(deaths)
+        return _by_newton(model, deaths, seed(), exposed, support, None, tolerance, max_iterations)
+
+    scaling = None
+    algebra = fits_in_memory(model.design)
+    if len(generators) > 1 and algebra:
+        if model.design.width - model.design.absorbed > _CHEAP_ALGEBRA:
+            scaling = by_ipf(min(_FIRST_TRY, max_iterations or _FIRST_TRY))
+        if scaling is None or not _plainly_interior(model, scaling, targets):
+            wider, support = support, support.without_forced_zeros(deaths)
+            scaling = scaling if scaling and scaling.converged and support is wider else None
+    scaling = scaling or by_ipf(max_iterations or (_SWEEPS_BEFORE_NEWTON if algebra else ipf.MAX_SWEEPS))
+    parameters, sweeps = model.parameters_of(scaling.logs), len(scaling.history)
+    if not scaling.converged and max_iterations is None and algebra:
+        climbed = _by_newton(model, deaths, seed(), exposed, support, parameters, None, None)
+        if climbed.status == "converged":
+            steps = sweeps + climbed.iterations
+            return TableSolution(
+                model, climbed.expected, climbed.parameters, exposed, support, "converged", steps, True
+            )
+    status = "converged" if scaling.converged else "iteration limit"
+    return TableSolution(model, scaling.table, parameters, exposed, support, status, sweeps)
+
+
+def _plainly_interior(model: TableDesign, scaling: ipf.Scaling, targets: Sequence[Floats]) -> bool:
+    """Cells on their way to zero hold about as much as the margins miss by; too few are that small to be such a set."""
+    miss = max(np.abs(fitted - target).max() for fitted, target in zip(scaling.fitted, targets, strict=True))
+    return scaling.converged and Support(model, scaling.table > 30 * miss).plainly_full
+
+
+def _warm_logs(model: TableDesign, tables: Sequence[Floats]) -> list[Floats]:
+    """Share out another model's terms among this one's generators, by mean removal."""
+    logs = [np.zeros(margin_shape(model.cells.shape, axes)) for axes in model.generators]
+    for table in tables:
+        for log, axes in zip(logs, model.generators, strict=True):
+            share = table.mean(tuple(axis for axis in range(table.ndim) if axis not in axes), keepdims=True)
+            log += share
+            table = table - share
+    return logs
+
+
+def _by_newton(
+    model: TableDesign,
+    deaths: Floats,
+    seed: Floats,
+    exposed: Support,
+    support: Support,
+    start: Floats | None,
+    tolerance: float | None,
+    max_iterations: int | None,
+) -> TableSolution:
+    design, cells = model.design, model.cells
+    observed, skip = model.totals(deaths), support.fixed[design.absorbed :]
+
+    def expected_at(parameters: Floats) -> Floats:
+        log_hazard = np.zeros(seed.shape)
+        for table in model.term_tables(parameters):
+            log_hazard += cells.spread(table)
+        return seed * np.exp(np.where(support.cells, log_hazard, 0))
+
+    def objective(parameters: Floats) -> newton.Point[Information] | None:
+        with np.errstate(all="ignore"):
+            fitted = cells.margin(expected := expected_at(parameters), model.term_axes[0])
+            wanted = observed[: design.absorbed].reshape(fitted.shape)
+            shift = np.log(np.where(wanted > 0, divide(wanted, fitted, np.inf), 1))
+        if not np.isfinite(shift).all():
+            return None
+        expected *= cells.spread(np.exp(shift))
+        parameters = parameters + np.pad(shift.ravel(), (0, design.width - design.absorbed))
+        information = Information.of(model.gram(expected), singular=1e-15, skip=skip)
+        value = float(observed @ parameters - expected.sum())
+        return newton.Point(parameters, value, observed - model.totals(expected), information)
+
+    climb = newton.maximise(
+        objective,
+        np.zeros(design.width) if start is None else start,
+        tolerance=(tolerance or newton.TOLERANCE) * newton.unit_of(deaths),
+        max_iterations=max_iterations or newton.MAX_ITERATIONS,
+    )
+    at = climb.last.at
+    return TableSolution(model, expected_at(at), at, exposed, support, climb.status, climb.iterations)
