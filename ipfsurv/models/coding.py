@@ -25,6 +25,16 @@ _Entries = tuple[Ints, Ints, Floats, int, int]
 """A small sparse matrix: rows, columns, values and shape."""
 
 
+def as_table(at: Any) -> Any:
+    """A dict of values, or of lists of values, as a table."""
+    if not isinstance(at, Mapping | pd.Series):
+        return at
+    try:
+        return pd.DataFrame(dict(at), index=None if any(np.ndim(value) for value in dict(at).values()) else [0])
+    except ValueError as error:
+        raise DataError(f"at= is not a table: {error}.") from error
+
+
 class Numeric:
     """A numeric word. Inside the solvers it is (value − centre) / scale, by the median and a robust spread."""
 
@@ -124,9 +134,7 @@ class Coding:
         return self.standardise(raw)
 
     def read(self, at: Any, names: Sequence[str]) -> tuple[dict[str, Levels | Floats], pd.Index]:
-        """Covariates at which to predict: a table, or a dict of values or lists."""
-        if isinstance(at, Mapping | pd.Series):
-            at = pd.DataFrame(dict(at), index=None if any(np.ndim(v) for v in dict(at).values()) else [0])
+        """Covariates at which to predict."""
         if absent := [name for name in names if match_name(name, checks.column_names(at)) is None]:
             raise DataError(
                 f"The prediction needs a value of {listing(absent)}, but has {listing(checks.column_names(at))}."

@@ -10,8 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
-from ipfsurv.errors import DataError, EstimateWarning, ModelError, show, warn
+from ipfsurv.cube.schema import check_size
+from ipfsurv.errors import DataError, EstimateWarning, ModelError, listing, show, warn
+from ipfsurv.models.coding import Coding, as_table
+from ipfsurv.models.transforms import Columns, Levels
 from ipfsurv.solvers.arrays import Floats, Mask, divide
+from ipfsurv.solvers.cells import grid
 from ipfsurv.solvers.distributions import critical_value
 
 
@@ -26,8 +30,20 @@ class Accumulated:
     """The hazard itself, and the standard error of its logarithm."""
 
 
-def curve_dimension(index: pd.Index) -> Dimension:
-    return Dimension("curve", index if index.nlevels == 1 and index.is_unique else pd.RangeIndex(len(index)))
+def curve_layout(
+    coding: Coding, at: Any, names: Sequence[str], groups: Sequence[Dimension]
+) -> tuple[list[Dimension], Columns]:
+    """The dimensions of some curves, and their covariates `names`: from the rows of `at`, or for all `groups`."""
+    if at is not None:
+        columns, index = coding.read(as_table(at), names)
+        return [
+            Dimension("curve", index if index.nlevels == 1 and index.is_unique else pd.RangeIndex(len(index)))
+        ], columns
+    if continuous := [name for name in names if name not in coding.dims]:
+        raise ModelError(f"Curves depend on the continuous {listing(continuous)}. Give covariates with at=.")
+    check_size({dim.name: len(dim) for dim in groups}, "Choose curves with at=: the set of all groups")
+    levels = grid([len(dim) for dim in groups], tuple(range(len(groups))))
+    return list(groups), {dim.name: Levels(dim, levels[axis]) for axis, dim in enumerate(groups)}
 
 
 def check_times(times: Any) -> Floats:

@@ -11,20 +11,17 @@ from ipfsurv.cube import columns as checks
 from ipfsurv.cube.records import Plan, Records
 from ipfsurv.cube.tabulate import announce
 from ipfsurv.errors import (
-    ConvergenceWarning,
     DataError,
-    EstimateWarning,
     ModelError,
     check_choice,
     listing,
-    warn,
 )
 from ipfsurv.models.covariates import Covariates
 from ipfsurv.models.formula import Formula
 from ipfsurv.models.hazard_fit import HazardFit, Problem
 from ipfsurv.models.hazard_summary import status_notes
 from ipfsurv.models.record_fit import RecordData, identity_of
-from ipfsurv.models.result import check_iteration_options
+from ipfsurv.models.result import check_iteration_options, warn_of
 from ipfsurv.models.table import Table
 
 
@@ -108,11 +105,6 @@ def prepare(
             )
         problem = problem if standard is None else replace(problem, table=problem.table.relative_to(standard))
     return problem, formula
-
-
-def warn_of(status: str, notes: list[str]) -> None:
-    if notes:
-        warn(" ".join(notes), ConvergenceWarning if status in ("iteration limit", "stalled") else EstimateWarning)
 
 
 def _from_records(

@@ -70,7 +70,7 @@ class HazardFit(Regression, Curves):
     # How the fit went
 
     @property
-    def status(self) -> str:  # type: ignore[override]
+    def status(self) -> str:
         if isinstance(self._core, RecordFit):
             return self._core.status
         solution = self._core.solution
@@ -250,7 +250,7 @@ class HazardFit(Regression, Curves):
     # What Regression asks for
 
     @property
-    def _coding(self) -> Coding:  # type: ignore[override]
+    def _coding(self) -> Coding:
         return self._core.coding
 
     @cached_property

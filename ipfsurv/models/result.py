@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.errors import DataError, ModelError, listing, plural, unknown
+from ipfsurv.errors import ConvergenceWarning, DataError, EstimateWarning, ModelError, listing, plural, unknown, warn
 from ipfsurv.models.coding import Coding, Contrasts
 from ipfsurv.models.formula import Formula, term_columns
 from ipfsurv.models.summary import Result, number
@@ -17,7 +17,6 @@ from ipfsurv.models.transforms import Columns, Levels
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.distributions import critical_value, two_sided
 from ipfsurv.solvers.estimate import Estimate
-from ipfsurv.solvers.newton import Climb
 
 
 def inference(estimate: Floats, se: Floats, level: float, df: float | None = None) -> dict[str, Floats]:
@@ -43,8 +42,13 @@ class Identity:
 class Regression(Result):
     """`status` is "converged", "boundary", "aliased", "infinite", "iteration limit", "stalled" or "evaluated"."""
 
-    status: str
-    _coding: Coding
+    @property
+    @abstractmethod
+    def status(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def _coding(self) -> Coding: ...
 
     @property
     @abstractmethod
@@ -160,7 +164,7 @@ class Regression(Result):
         needed = {name for term in coding.terms if term_columns(term) & differing for name in term_columns(term)}
         if absent := sorted(needed - set(cell)):
             raise ModelError(f"In this model the ratio depends on {listing(absent)}. Give its value on both sides.")
-        given, _ = coding.read({name: [cell[name], against[name]] for name in cell}, list(cell))
+        given, _ = coding.read(pd.DataFrame([dict(cell), dict(against)]), list(cell))
         columns = {name: values[np.zeros(2, int)] for name, values in self._identity.sample.items()} | given
         value, functional = self._log_ratio(columns, set(cell))
         table = inference(value, self._errors(functional, value), level, self._error_df)
@@ -219,9 +223,6 @@ def check_iteration_options(tolerance: float | None, max_iterations: int | None,
         raise ModelError(f"max_iterations must be a whole number of at least {least}, but is {max_iterations}.")
 
 
-def trace_of(climb: Climb[Any], contrasts: Contrasts, constant: float = 0.0) -> pd.DataFrame:
-    steps = climb.trace
-    progress = {"loglik": [s.value + constant for s in steps], "decrement": [s.decrement for s in steps]}
-    table = pd.DataFrame(progress | {"halvings": [s.halvings for s in steps]})
-    estimates = pd.DataFrame([contrasts.matrix @ step.at for step in steps], columns=list(contrasts.names))
-    return pd.concat([table, estimates], axis=1).rename_axis("iteration")
+def warn_of(status: str, notes: list[str]) -> None:
+    if notes:
+        warn(" ".join(notes), ConvergenceWarning if status in ("iteration limit", "stalled") else EstimateWarning)

@@ -11,11 +11,11 @@ import xarray as xr
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.models.comparison import likelihood_ratio, statistics, warn_of_doubtful_tests
-from ipfsurv.models.fitting import prepare, warn_of
+from ipfsurv.models.fitting import prepare
 from ipfsurv.models.formula import Formula, Term, term_text
 from ipfsurv.models.hazard_fit import HazardFit
 from ipfsurv.models.hazard_summary import status_notes
-from ipfsurv.models.result import Regression
+from ipfsurv.models.result import Regression, warn_of
 from ipfsurv.models.summary import Result, Summary
 
 _SATURATED_UP_TO = 4

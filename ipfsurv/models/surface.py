@@ -1,7 +1,7 @@
 """The piecewise-constant hazard of a fit, for any curves, and what follows from it by the delta method."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -10,9 +10,9 @@ from scipy import sparse
 
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import Intervals, check_size
-from ipfsurv.errors import ModelError, listing
+from ipfsurv.errors import ModelError
 from ipfsurv.models.coding import Coding
-from ipfsurv.models.curves import Accumulated, beyond, curve_dimension, log_band
+from ipfsurv.models.curves import Accumulated, beyond, curve_layout, log_band
 from ipfsurv.models.transforms import Columns, Levels
 from ipfsurv.solvers.arrays import Floats, blocks, divide
 from ipfsurv.solvers.cells import grid
@@ -56,8 +56,14 @@ class Surface:
     coding: Coding
     estimate: Estimate
     standard: Floats | None = None
+    time_name: str | None = None
+
+    def along(self, name: str) -> "Surface":
+        return replace(self, time_name=name)
 
     def _role(self, role: str) -> Dimension | None:
+        if role == "time" and self.time_name is not None:
+            return self.coding.dims[self.time_name]
         return next((dim for dim in self.coding.dims.values() if dim.role == role), None)
 
     @property
@@ -83,20 +89,17 @@ class Surface:
 
     def layout(self, at: Any) -> tuple[list[Dimension], Columns]:
         """The dimensions of the curves, and their covariates."""
-        groups = [dim for dim in self.coding.dims.values() if dim.role is None]
+        groups = [dim for dim in self.coding.dims.values() if dim not in (self.time, self.cause)]
         named = [
             name
             for name in self.coding.formula.columns
             if name not in self.coding.dims or self.coding.dims[name] in groups
         ]
-        if at is not None:
-            columns, index = self.coding.read(at, named if self.standard is None else [dim.name for dim in groups])
-            return [curve_dimension(index)], columns
-        if continuous := [name for name in named if name not in self.coding.dims]:
-            raise ModelError(f"Curves depend on the continuous {listing(continuous)}. Give covariates with at=.")
-        check_size({dim.name: len(dim) for dim in (*groups, self.time)}, "Choose curves with at=: the whole set")
-        levels = grid([len(dim) for dim in groups], tuple(range(len(groups))))
-        return groups, {dim.name: Levels(dim, levels[axis]) for axis, dim in enumerate(groups)}
+        dims, columns = curve_layout(
+            self.coding, at, named if self.standard is None else [d.name for d in groups], groups
+        )
+        check_size({dim.name: len(dim) for dim in (*dims, self.time)}, "Choose fewer curves with at=: their table")
+        return dims, columns
 
     def log_standard(self, columns: Mapping[str, Any]) -> Any:
         if self.standard is None:
@@ -151,23 +154,26 @@ class Surface:
         return Accumulated(dims, cumulative, rest[0] + 0 * cumulative, None if span.risk_sets else (rest[1], rest[2]))
 
     def crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
-        """When the cumulative hazard reaches a target, with limits that are symmetric in log time."""
+        """When the cumulative hazard, its upper band and its lower band reach a target: by bisection in log time."""
         (dims, columns), span = self.layout(at), self.intervals
-        widths = np.append(span.widths[:-1], np.inf if extrapolate else span.widths[-1])
+        origin, sides = span.starts[0], np.array([0, z, -z])
+        furthest = 1e100 if extrapolate else min(span.ends[-1] - origin, 1e100)
         found = []
-        for batch in self.batches(dims, columns):
-            hazard, curves = batch.hazard, np.arange(len(batch.hazard))
-            reached = np.cumsum(hazard * np.where(hazard == 0, 0, widths), axis=1)
-            place = (reached >= target).argmax(axis=1)
-            before = np.where(place > 0, reached[curves, place - 1], 0)
-            rate = np.where((reached >= target).any(axis=1), hazard[curves, place], np.nan)
-            time = span.starts[place] + (target - before) / rate
-            se = batch.se(self.spent(np.nan_to_num(time))[:, None])[:, 0] / rate
-            elapsed = time - span.starts[0]
-            found.append([time, *(span.starts[0] + limit for limit in log_band(elapsed, se / elapsed, z))])
-        estimate, lower, upper = map(np.concatenate, zip(*found, strict=True))
-        late = (upper > span.ends[-1]) & (not extrapolate)
-        return dims, estimate, lower, np.where(late, np.nan, upper)
+        for batch in self.batches(dims, columns, 3):
+
+            def reached(logs: Floats, batch: Batch = batch) -> Floats:
+                """1 or 0, and NaN where the hazard is unknown."""
+                spent = self.spent(origin + np.exp(logs.ravel())).reshape(*logs.shape, -1)
+                total = (np.where(spent > 0, batch.hazard[:, None], 0) * spent).sum(axis=-1)
+                return np.heaviside(log_band(total, divide(batch.se(spent), total), sides)[1] - target, 1)
+
+            low, high = np.full((len(batch.hazard), 3), -230.0), np.full((len(batch.hazard), 3), np.log(furthest))
+            for _ in range(58):
+                late = reached(middle := (low + high) / 2) != 0
+                low, high = np.where(late, low, middle), np.where(late, middle, high)
+            found.append(np.where(reached(high) == 1, origin + np.exp(high), np.nan))
+        estimate, lower, upper = np.concatenate(found).T
+        return dims, estimate, lower, upper
 
     def restricted_mean(self, horizon: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Floats, Floats]:
         (dims, columns), span = self.layout(at), self.intervals

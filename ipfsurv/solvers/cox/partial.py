@@ -73,6 +73,15 @@ class PartialLikelihood:
             return eta, x
         return np.log1p(eta), x / (1 + eta[:, None])
 
+    def predictors(self, beta: Floats) -> Iterator[tuple[Piece, Floats]]:
+        """Log risks, in which rows with equal covariates are exactly equal: BLAS rounds by a row's position."""
+        for piece in self.pieces():
+            eta = np.zeros(len(piece.x))
+            for rows in blocks(len(eta), 4096):
+                eta[rows] = (piece.x[rows] * beta).sum(axis=1)
+            eta = np.log1p(eta) if self.linear else eta
+            yield piece, eta if self.offset is None else eta + self.offset[piece.rows]
+
     def evaluations(self, beta: Floats) -> Iterator[tuple[Piece, Breslow]]:
         for piece in self.pieces():
             eta, gradient = self.risk_function(piece.x, beta)

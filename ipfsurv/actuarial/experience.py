@@ -1,0 +1,128 @@
+"""A cube, a fit or a smoothed surface seen one way: as groups × intervals of age or time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.cube.dimension import Dimension, labelled
+from ipfsurv.cube.schema import Intervals, name_cells
+from ipfsurv.errors import DataError, listing, show, unknown
+from ipfsurv.models.hazard_fit import HazardFit
+from ipfsurv.models.table import Table
+from ipfsurv.solvers.arrays import Floats, Mask, divide
+
+Errors = Callable[[int, Floats], Floats]
+"""For one group: the standard errors of quantities, from their gradient (quantities × intervals) by its hazards."""
+
+
+@dataclass(frozen=True, eq=False)
+class Experience:
+    """Competing causes are added together. `hazard` is NaN where it is unknown; `parameters` were spent on it."""
+
+    groups: list[Dimension]
+    time: Dimension
+    deaths: Floats
+    exposure: Floats
+    hazard: Floats
+    errors: Errors
+    parameters: float | None
+
+    @classmethod
+    def of(cls, source: Any, time: str | None = None) -> "Experience":
+        if isinstance(source, Smoothed):
+            dims, table = source._dims, source._table
+            arrays = [source._observed(table.deaths), source._observed(table.exposure), source.hazard.values]
+        elif isinstance(source, HazardFit):
+            dims, table = source._cells.table.dims, source._cells.table
+            arrays = [
+                table.on_grid(table.deaths, 0).values,
+                table.on_grid(table.exposure, 0).values,
+                source.hazard.values,
+            ]
+        elif isinstance(source, xr.Dataset):
+            table = Table.of_cube(source, time)
+            dims, arrays = table.dims, [table.deaths, table.exposure, divide(table.deaths, table.exposure, np.nan)]
+        else:
+            raise DataError(f"Expected a cube, or a result of fit or smooth, but found {type(source).__name__}.")
+        axis = _time_axis(dims, time)
+        causes = [a for a, dim in enumerate(dims) if dim.role == "cause"]
+        others = [a for a in range(len(dims)) if a != axis and a not in causes]
+        shape = (-1, len(dims[causes[0]]) if causes else 1, len(dims[axis]))
+        deaths, exposure, hazard = (array.transpose(*others, *causes, axis).reshape(shape) for array in arrays)
+        groups, parameters = [dims[a] for a in others], None
+
+        if isinstance(source, Smoothed):
+            parameters = float(np.sum(source.edf))
+
+            def errors(group: int, gradient: Floats) -> Floats:
+                at, variance = dict(zip(others, np.unravel_index(group, [*map(len, groups)]), strict=True)), 0
+                for cause, rates in enumerate(hazard[group]):
+                    position = [int(at.get(a, cause)) for a in range(len(dims)) if a != axis]
+                    weights = gradient * np.nan_to_num(rates)
+                    variance += np.einsum("ij,ij->i", weights @ source._covariance_along(axis, position), weights)
+                return np.sqrt(np.maximum(variance, 0))
+
+        elif isinstance(source, HazardFit):
+            parameters, surface = source._cells.solution.support.rank, source._surface.along(dims[axis].name)
+            columns = surface.layout(None)[1]
+
+            def errors(group: int, gradient: Floats) -> Floats:
+                (batch,) = surface.batches([], {name: values[[group]] for name, values in columns.items()})
+                return batch.se(gradient[None])[0]
+
+        else:
+
+            def errors(group: int, gradient: Floats) -> Floats:
+                return np.sqrt(gradient**2 @ divide(deaths[group].sum(axis=0), exposure[group, 0] ** 2))
+
+        return cls(groups, dims[axis], deaths.sum(axis=1), exposure[:, 0], hazard.sum(axis=1), errors, parameters)
+
+    @property
+    def intervals(self) -> Intervals:
+        assert self.time.intervals is not None
+        return self.time.intervals
+
+    @property
+    def expected(self) -> Floats:
+        return np.where(self.exposure > 0, self.hazard, 0) * self.exposure
+
+    @property
+    def dims(self) -> list[Dimension]:
+        return [*self.groups, self.time]
+
+    def name(self, cells: Mask) -> str:
+        like = labelled(cells, self.dims)
+        return name_cells(like, like.values)
+
+    def starting_at(self, start: float | None) -> "Experience":
+        span = self.intervals
+        first = 0 if start is None else self.time.position(start)
+        later = Intervals(span.name, span.starts[first:], span.ends[first:], span.closed)
+        if not later.contiguous:
+            gap = np.argmax(later.starts[1:] - later.ends[:-1])
+            raise DataError(f"The intervals of {span.name!r} have a gap after {show(later.ends[gap])}. Fill it in.")
+        deaths, exposure, hazard = (values[:, first:] for values in (self.deaths, self.exposure, self.hazard))
+
+        def errors(group: int, gradient: Floats) -> Floats:
+            return self.errors(group, np.pad(gradient, ((0, 0), (first, 0))))
+
+        return Experience(
+            self.groups, Dimension.spanning(later, "time"), deaths, exposure, hazard, errors, self.parameters
+        )
+
+
+def _time_axis(dims: tuple[Dimension, ...], name: str | None) -> int:
+    spanned = {dim.name: axis for axis, dim in enumerate(dims) if dim.intervals is not None}
+    name = name or next((dim.name for dim in dims if dim.role == "time"), None)
+    if name is None:
+        advice = f"Choose among {listing(spanned)} with time=." if spanned else "Build the cube with time=."
+        raise DataError(f"This needs one dimension of age or time intervals. {advice}")
+    if name not in spanned:
+        raise DataError(unknown("dimension of intervals", name, spanned))
+    if getattr(dims[spanned[name]].intervals, "risk_sets", False):
+        raise DataError(f"Exposure over {name!r} counts those at risk, not time. Tabulate with a list of breaks.")
+    return spanned[name]

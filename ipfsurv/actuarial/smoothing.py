@@ -1,0 +1,173 @@
+"""`smooth`: Whittaker-Henderson graduation of a cube, over one dimension or two."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.cube.columns import plain_labels
+from ipfsurv.cube.dimension import Dimension, labelled
+from ipfsurv.cube.rates import standard_rates
+from ipfsurv.cube.schema import Intervals, check_size, name_cells
+from ipfsurv.errors import ConvergenceWarning, DataError, ModelError, SizeError, check_choice, unknown, warn
+from ipfsurv.io.labels import parse_intervals
+from ipfsurv.io.options import as_names
+from ipfsurv.io.progress import progress_bar
+from ipfsurv.models.table import Table
+from ipfsurv.solvers.arrays import Floats
+from ipfsurv.solvers.whittaker import CRITERIA, Extension, Roughness, Smoother
+
+MAX_LEVELS = 3000
+MAX_BAND_ENTRIES = 30_000_000
+
+
+def smooth(
+    cube: xr.Dataset,
+    over: str | Sequence[str] | None = None,
+    *,
+    penalty: float | Mapping[str, float] | None = None,
+    criterion: str = "reml",
+    order: int | Mapping[str, int] = 2,
+    extrapolate: Mapping[str, Any] | None = None,
+    standard: Any = None,
+) -> Smoothed:
+    """Smooth the log hazard over one dimension or two, separately for every level of the others.
+
+    over: by default, the cube's time dimension.
+    penalty: one number, or one for each dimension; those not given are chosen by `criterion`: "reml", "aic", "bic".
+    order: of the differences. With 2, a huge penalty gives the Gompertz line.
+    extrapolate: for each dimension, the start of the last interval wanted, or of the first and last: {"age": 120}.
+    standard: reference rates, as in `smr`; it is then the ratio to them that is smoothed.
+    """
+    check_choice("criterion", criterion, CRITERIA)
+    table = Table.of_cube(cube)
+    table = table if standard is None else table.relative_to(standard)
+    names = [dim.name for dim in table.dims if dim.role == "time"] if over is None else as_names(over)
+    if not 1 <= len(set(names)) == len(names) <= 2:
+        raise ModelError(
+            f"Name one dimension or two to smooth over, with over=. The cube has: {', '.join(table.names)}."
+        )
+    axes = sorted((_axis(name, table.names) for name in names), key=lambda axis: -len(table.dims[axis]))
+    smoothed, others = [table.dims[a] for a in axes], [a for a in range(len(table.dims)) if a not in axes]
+    orders = _each("order", order, smoothed, 2)
+    given = np.array(_each("penalty", penalty, smoothed, np.nan), float)
+    if not np.all(np.isnan(given) | ((given > 0) & (given < np.inf))):
+        raise ModelError(f"A penalty must be a positive number, but is {penalty!r}.")
+    wider = [
+        _widened(dim, limit) for dim, limit in zip(smoothed, _each("extrapolate", extrapolate, smoothed), strict=True)
+    ]
+    _check_grid(smoothed, wider, orders)
+    roughness = Roughness([_points(dim) for dim in smoothed], orders)
+    beyond = Roughness([_points(dim) for dim in wider], orders, roughness.steps) if extrapolate else None
+    inside = np.zeros([len(dim) for dim in wider], bool)
+    inside[np.ix_(*(new.labels.get_indexer(old.labels) for old, new in zip(smoothed, wider, strict=True)))] = True
+    deaths, seed = (v.transpose(*others, *axes).reshape(-1, *roughness.shape) for v in (table.deaths, table.seed))
+    groups = [table.dims[axis] for axis in others]
+    if (thin := np.array([not roughness.determined_by(counts > 0) for counts in deaths])).any():
+        where = f" in {name_cells(labelled(thin, groups), thin.reshape([*map(len, groups)]))}" if groups else ""
+        raise DataError(
+            f"There are deaths in too few cells{where} to fix even the polynomial that differences of order "
+            f"{max(orders)} leave free. Merge groups, or lower the order."
+        )
+    fits = []
+    with progress_bar("Smoothing") as update:
+        for counts, exposure in zip(deaths, seed, strict=True):
+            fits.append(Extension(Smoother(roughness, counts, exposure).choose(given, criterion), beyond, inside))
+            update(len(fits) / len(deaths), "")
+    dims = [dict(zip(axes, wider, strict=True)).get(axis, dim) for axis, dim in enumerate(table.dims)]
+    check_size({dim.name: len(dim) for dim in dims})
+    rates = None if standard is None else standard_rates(standard, labelled(np.zeros([*map(len, dims)]), dims)).values
+    chosen = criterion.upper() if np.isnan(given).any() else None
+    result = Smoothed(
+        tuple(names),
+        dict(zip((d.name for d in smoothed), orders, strict=True)),
+        chosen,
+        table,
+        tuple(dims),
+        (*others, *axes),
+        tuple(fits),
+        rates,
+    )
+    if not result.converged:
+        warn("Smoothing did not converge. Try a larger penalty, or leave out ages with no deaths.", ConvergenceWarning)
+    return result
+
+
+def _axis(name: str, names: Sequence[str]) -> int:
+    if name not in names:
+        raise DataError(unknown("dimension", name, names))
+    return names.index(name)
+
+
+def _each(option: str, value: Any, dims: Sequence[Dimension], default: Any = None) -> list[Any]:
+    if not isinstance(value, Mapping):
+        return [default if value is None else value] * len(dims)
+    if strays := [name for name in value if name not in [dim.name for dim in dims]]:
+        raise ModelError(f"In {option}=: {unknown('smoothed dimension', strays[0], [dim.name for dim in dims])}")
+    return [value.get(dim.name, default) for dim in dims]
+
+
+def _check_grid(dims: Sequence[Dimension], wider: Sequence[Dimension], orders: Sequence[Any]) -> None:
+    for dim, order in zip(dims, orders, strict=True):
+        if order not in range(1, 7) or not isinstance(order, int | np.integer) or order >= len(dim):
+            raise ModelError(
+                f"order must be from 1 to 6, and below the {len(dim)} levels of {dim.name!r}, but is {order!r}."
+            )
+    sizes = [len(dim) for dim in wider]
+    if max(sizes) > MAX_LEVELS or prod(sizes) * orders[0] * prod(sizes[1:]) > MAX_BAND_ENTRIES:
+        raise SizeError(
+            f"A grid of {' × '.join(map(str, sizes))} is too large to smooth: the limits are {MAX_LEVELS:,} levels, and "
+            f"{MAX_BAND_ENTRIES:,} for cells × order × the shorter side. Collapse to wider intervals."
+        )
+
+
+def _points(dim: Dimension) -> Floats:
+    """Midpoints of intervals, where an open one counts as wide as the one before it; or else the labels."""
+    span = dim.intervals
+    if span is None and dim.labels.dtype.kind not in "iuf":
+        starts, ends, _ = parse_intervals(list(dim.labels), dim.name)
+        span = Intervals(dim.name, np.array(starts), np.array(ends))
+    if span is not None and span.risk_sets:
+        raise DataError(f"Exposure over {dim.name!r} counts those at risk. To smooth, tabulate with a list of breaks.")
+    points = dim.labels.to_numpy(float) if span is None else span.points
+    if span is not None and np.isinf(points[-1]):
+        points[-1] = span.starts[-1] + span.widths[-2] / 2
+    if not (np.isfinite(points).all() and np.all(np.diff(points) > 0)):
+        raise DataError(
+            f"To smooth over {dim.name!r} its levels must be finite and rise. Use cube.sortby({dim.name!r})."
+        )
+    return points
+
+
+def _widened(dim: Dimension, limit: Any) -> Dimension:
+    """With more levels at either end, as wide as the outermost."""
+    if limit is None:
+        return dim
+    span = dim.intervals
+    low, high = limit if isinstance(limit, tuple | list) and len(limit) == 2 else (None, limit)
+    if (
+        dim.labels.dtype.kind not in "iuf"
+        or len(dim) < 2
+        or not all(isinstance(v, int | float | np.number | None) for v in (low, high))
+    ):
+        raise ModelError(f"To extrapolate {dim.name!r}, its levels and the limit {limit!r} must be numbers.")
+    starts = dim.labels.to_numpy(float)
+    first, last = np.diff(starts)[[0, -1]] if span is None else span.widths[[0, -1]]
+    if high is not None and high > starts[-1] and np.isinf(last):
+        raise ModelError(
+            f"The last interval of {dim.name!r} is open. To extrapolate, first leave it out with cube.sel."
+        )
+    room = [0 if low is None else (starts[0] - low) / first, 0 if high is None else (high - starts[-1]) / last]
+    if not max(room) < MAX_LEVELS:
+        raise SizeError(f"extrapolate={limit!r} would add over {MAX_LEVELS:,} levels to {dim.name!r}.")
+    before = starts[0] - first * np.arange(int(room[0] + 1e-9), 0, -1)
+    after = starts[-1] + last * np.arange(1, int(room[1] + 1e-9) + 1)
+    starts = np.concatenate([before, starts, after])
+    if span is None:
+        return Dimension(dim.name, plain_labels(list(starts)))
+    ends = np.concatenate([before + first, span.ends, after + last])
+    return Dimension.spanning(replace(span, starts=starts, ends=ends), dim.role)
