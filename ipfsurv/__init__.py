@@ -4,34 +4,47 @@ Names load on first use, so that importing the package does not import the numer
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "errors": "IpfsurvError DataError ModelError SizeError MissingExtraError "
-    "IpfsurvWarning DataWarning EstimateWarning ConvergenceWarning",
-    "io.read": "read_table",
-    "datasets": "load_dataset",
-    "cube.hmd": "read_hmd",
-    "cube.tables": "from_counts from_life_table",
-    "cube.tabulate": "tabulate",
-    "cube.reshape": "collapse combine",
-    "cube.ledger": "ledger",
-    "cube.rates": "rates smr",
-    "cube.storage": "open_cube save_cube",
-    "models.raking": "ipf",
-    "models.fitting": "fit",
-    "models.comparison": "compare",
-    "models.selection": "drop_terms select",
-    "models.cox.fitting": "compare_ties cox",
-    "actuarial.smoothing": "smooth",
-    "actuarial.life_tables": "life_table",
-    "actuarial.follow_up": "follow_up_table",
-    "actuarial.graduation": "graduation_tests",
+_EXPORTS = {
+    "actuarial.follow_up": ["follow_up_table"],
+    "actuarial.graduation": ["graduation_tests"],
+    "actuarial.life_tables": ["life_table"],
+    "actuarial.smoothing": ["smooth"],
+    "cube.hmd": ["read_hmd"],
+    "cube.ledger": ["ledger"],
+    "cube.rates": ["rates", "smr"],
+    "cube.reshape": ["collapse", "combine"],
+    "cube.storage": ["open_cube", "save_cube"],
+    "cube.tables": ["from_counts", "from_life_table"],
+    "cube.tabulate": ["tabulate"],
+    "datasets": ["load_dataset"],
+    "errors": [
+        "ConvergenceWarning",
+        "DataError",
+        "DataWarning",
+        "EstimateWarning",
+        "IpfsurvError",
+        "IpfsurvWarning",
+        "MissingExtraError",
+        "ModelError",
+        "SizeError",
+    ],
+    "io.read": ["read_table"],
+    "models.comparison": ["compare"],
+    "models.cox.fitting": ["compare_ties", "cox"],
+    "models.fitting": ["fit"],
+    "models.raking": ["ipf"],
+    "models.selection": ["drop_terms", "select"],
+    "report.curve_plots": ["plot_hazard", "plot_survival"],
+    "report.estimate_plots": ["plot_deviates", "plot_ratios", "plot_schoenfeld", "plot_u_terms"],
+    "report.page": ["write_report"],
+    "report.smoothing_plots": ["plot_smoothed", "plot_surface"],
 }
-_MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
-__all__ = sorted(_MODULE_OF)  # noqa: PLE0605
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:

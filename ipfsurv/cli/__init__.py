@@ -1,1 +1,58 @@
-"""The ipfsurv command."""
+"""The ipfsurv command. Arguments are parsed before anything numerical is imported."""
+
+import os
+import shlex
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from ipfsurv.cli.parser import build_parser
+from ipfsurv.errors import IpfsurvError, IpfsurvWarning
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+
+
+def _say(kind: str, message: Any) -> None:
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(message))
+    print(f"ipfsurv: {kind}: {text}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else list(argv)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    args = build_parser().parse_args(argv)
+    args.command_line, args.warnings = shlex.join(["ipfsurv", *argv]), []
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in args.warnings:
+            args.warnings.append(str(message))
+            _say("warning", message)
+
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts of files are removed
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", IpfsurvWarning)
+            warnings.showwarning = show
+            from ipfsurv.cli import output
+
+            output.check_destinations(args)
+            outcome = import_module(f"ipfsurv.cli.{args.command}").run(args)
+            output.deliver(outcome, args)
+        return 0 if outcome.converged else NOT_CONVERGED
+    except IpfsurvError as error:
+        _say("error", error)
+    except MemoryError:
+        _say("error", "Out of memory. Use fewer breaks, levels or rows, or bin the file first with ipfsurv tabulate.")
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return BAD_INPUT

@@ -22,6 +22,7 @@ from ipfsurv.cube.schema import (
     dimensions,
     in_dimension_order,
     intervals_of,
+    time_dimension,
 )
 from ipfsurv.errors import DataError, listing, show, unknown
 from ipfsurv.solvers.arrays import Ints
@@ -48,6 +49,14 @@ def collapse(cube: xr.Dataset, groups: Mapping[str, Any]) -> xr.Dataset:
         merged = {key: _sum_into(bare[key], old, places, len(new)) for key in bare.data_vars}
         cube = xr.Dataset(merged, attrs=cube.attrs).assign_coords(new.coords())
     return in_dimension_order(cube)
+
+
+def margin(cube: xr.Dataset, kept: Sequence[str], time: str | None = None) -> xr.Dataset:
+    """The cube summed over all but time and the dimensions named."""
+    if strays := [name for name in kept if name not in dimensions(cube)]:
+        raise DataError(unknown("dimension", strays[0], dimensions(cube)))
+    others = [name for name in dimensions(cube) if name not in (*kept, time_dimension(cube, time))]
+    return cube[[name for name in _ADDITIVE if name in cube]].sum(others, keep_attrs=True)
 
 
 def _sum_into(values: xr.DataArray, old: Dimension, places: Ints, count: int) -> xr.DataArray:

@@ -6,6 +6,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ipfsurv.errors import DataError, SizeError, listing, plural, show, unknown
@@ -174,3 +175,12 @@ def in_dimension_order(cube: xr.Dataset) -> xr.Dataset:
     """The same cube, listing its dimensions in the order of its arrays."""
     order = sorted(cube.coords, key=lambda name: [dimensions(cube).index(str(dim)) for dim in cube[name].dims])
     return xr.Dataset({k: v.variable for k, v in cube.items()}, {k: cube[k].variable for k in order}, cube.attrs)
+
+
+def long_table(data: xr.Dataset) -> pd.DataFrame:
+    """A row for each cell, with the ends of intervals before the variables."""
+    dims = max((variable.dims for variable in data.data_vars.values()), key=len)
+    if not dims:
+        return pd.DataFrame({name: [variable.item()] for name, variable in data.items()})
+    frame = data.to_dataframe(dims)
+    return frame[[*(name for name in frame if name not in data.data_vars), *data.data_vars]]

@@ -77,7 +77,11 @@ def tabulate_plan(records: Any, plan: Plan, options: ReadOptions | None = None) 
     elif columns.is_dask(records):
         cube = _from_dask(records, plan)
     else:
-        cube = _from_frame(records, plan)
+        cube = tabulate_part(records, plan)
+    return announced(cube, plan)
+
+
+def announced(cube: xr.Dataset, plan: Plan) -> xr.Dataset:
     announce(plan, Ledger.of(cube), {name: cube.indexes[name] for name in plan.grouping})
     if plan.cause and not cube.sizes[plan.cause]:
         raise DataError(f"There are no deaths, so column {plan.cause!r} has no causes to tell apart.")
@@ -93,7 +97,7 @@ def announce(plan: Plan, ledger: Ledger, levels: Mapping[str, Any]) -> None:
         warn(f"No row of column {plan.event!r} has the event_values {listing(columns.event_list(plan.event_values))}.")
 
 
-def _from_frame(frame: Any, plan: Plan) -> xr.Dataset:
+def tabulate_part(frame: Any, plan: Plan) -> xr.Dataset:
     return Records(columns.select(frame, plan.columns), plan).cube()
 
 
@@ -101,16 +105,21 @@ def _needs_all_rows(plan: Plan) -> bool:
     return any(depends_on_data(breaks) for breaks in (plan.breaks, *plan.bands.values()))
 
 
+def check_shared_breaks(plan: Plan) -> None:
+    if _needs_all_rows(plan):
+        raise DataError("Partitions must share their breaks, so with Dask list the breaks and bands as numbers.")
+
+
 def _from_file(path: str | os.PathLike[str], plan: Plan, options: ReadOptions) -> xr.Dataset:
     from ipfsurv.io.read import read_parts, read_whole
 
     options = replace(options, columns=plan.columns)
     if _needs_all_rows(plan):
-        return _from_frame(read_whole(path, options), plan)
+        return tabulate_part(read_whole(path, options), plan)
     cubes: list[xr.Dataset] = []
     with progress_bar("Reading") as update:
         for frame, done in read_parts(path, options):
-            cubes = [add_cubes([*cubes, _from_frame(frame, plan)])]
+            cubes = [add_cubes([*cubes, tabulate_part(frame, plan)])]
             update(done, "")
     return cubes[0]
 
@@ -118,11 +127,10 @@ def _from_file(path: str | os.PathLike[str], plan: Plan, options: ReadOptions) -
 def _from_dask(records: Any, plan: Plan) -> xr.Dataset:
     """A tree of sums, on whichever scheduler is active. Tasks are pure, so a lost worker's are simply run again."""
     dask = require("dask", "dask", "Tabulating a Dask DataFrame")
-    if _needs_all_rows(plan):
-        raise DataError("Partitions must share their breaks, so with Dask list the breaks and bands as numbers.")
+    check_shared_breaks(plan)
     names = list(dict.fromkeys(find_name(name, records.columns) for name in plan.columns))
     whole = dask.delayed(plan, traverse=False)
-    cubes = [dask.delayed(_from_frame)(part, whole) for part in records[names].to_delayed()]
+    cubes = [dask.delayed(tabulate_part)(part, whole) for part in records[names].to_delayed()]
     while len(cubes) > 1:
         cubes = [dask.delayed(add_cubes)(cubes[i : i + _FAN_IN]) for i in range(0, len(cubes), _FAN_IN)]
     return cubes[0].compute()

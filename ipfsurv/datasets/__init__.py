@@ -1,7 +1,8 @@
 """The bundled tables.
 
 `kidney` and `valve` are from Laird and Olivier (1981), JASA 76, 231-240, Tables 7-8 and 1-2. `leukemia` is the
-trial of Freireich et al. as given by Whitehead (1980), Applied Statistics 29, 268-275, Table 1.
+trial of Freireich et al. as given by Whitehead (1980), Applied Statistics 29, 268-275, Table 1. The `survey`
+tables are invented.
 """
 
 from __future__ import annotations
@@ -14,11 +15,14 @@ from ipfsurv.errors import DataError, unknown
 if TYPE_CHECKING:
     import pandas as pd
 
-NAMES = ("kidney", "leukemia", "valve")
+NAMES = ("kidney", "leukemia", "valve", "survey", "survey_by_age", "survey_by_region")
 
 
 def load_dataset(name: str) -> pd.DataFrame:
-    """A bundled table: "kidney" (life tables), "valve" (deaths and exposure) or "leukemia" (records)."""
+    """A bundled table: "kidney" (life tables), "valve" (deaths and exposure) or "leukemia" (records).
+
+    "survey" is an invented sample to rake to "survey_by_age" and "survey_by_region".
+    """
     import pandas as pd
 
     if name not in NAMES:

@@ -1,6 +1,6 @@
 """`fit`: from a cube or records, and a model, to the right solver."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -62,6 +62,17 @@ def fit(
     result = problem.solve(formula)
     warn_of(result.status, status_notes(result))
     return result
+
+
+def fit_together(data: Any, models: Sequence[Any], **options: Any) -> list[HazardFit]:
+    """Several models on exactly the same rows and cells."""
+    formulas = [Formula.parse(model, list(data.dims) if isinstance(data, xr.Dataset) else None) for model in models]
+    problem, union = prepare(data, Formula.of(term for formula in formulas for term in formula.terms), **options)
+    factors = {word.key for word in union.words if word.factor} - {word.key for word in union.words if not word.factor}
+    fits = [problem.solve(formula.with_factors(factors.__contains__)) for formula in formulas]
+    for result in fits:
+        warn_of(result.status, status_notes(result))
+    return fits
 
 
 def prepare(

@@ -174,6 +174,8 @@ class Formula:
     @classmethod
     def parse(cls, model: Any, everything: Sequence[str] | None = None) -> "Formula":
         """From text, or from a list of generators. A dot stands for the names in `everything`."""
+        if isinstance(model, Formula):
+            return model
         if not isinstance(model, str):
             try:
                 generators = [[g] if isinstance(g, str) else list(g) for g in model]
@@ -236,3 +238,8 @@ class Formula:
             for term in self.terms
             if all(word.factor for word in term) or term in highest or term_columns(term) not in covered
         ]
+
+
+def variables_of(*models: str | None) -> list[str]:
+    """The columns that some formulas name."""
+    return list(dict.fromkeys(name for model in models if model for name in Formula.parse(model, []).columns))

@@ -14,7 +14,7 @@ from ipfsurv.errors import ModelError, check_choice, listing
 from ipfsurv.models import hazard_summary
 from ipfsurv.models.coding import Coding
 from ipfsurv.models.curves import Accumulated, Curves, check_times
-from ipfsurv.models.formula import Formula
+from ipfsurv.models.formula import Formula, term_columns
 from ipfsurv.models.record_fit import RESIDUALS, RecordData, RecordFit
 from ipfsurv.models.result import Identity, Regression
 from ipfsurv.models.summary import Summary
@@ -290,6 +290,11 @@ class HazardFit(Regression, Curves):
                 f"Against a standard, the ratio of hazards needs whole cells. Also give {listing(absent)}."
             )
         return value - np.diff(self._surface.log_standard(columns)), functional
+
+    def _baseline_rows(self, reference: Mapping[str, Any] | None) -> Mask:
+        """The coefficients of the intercept and of time alone."""
+        clock = {dim.name for dim in self._coding.dims.values() if dim.role == "time"}
+        return np.array([term_columns(term) <= clock for term in self._coding.terms])[self._against(reference).terms]
 
     def summary(self, *, reference: Mapping[str, Any] | None = None, level: float = 0.95) -> Summary:
         return hazard_summary.summarise(self, reference, level)

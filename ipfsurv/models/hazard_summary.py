@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ipfsurv.errors import SizeError, plural
-from ipfsurv.models.formula import term_columns
 from ipfsurv.models.record_fit import RecordFit
 from ipfsurv.models.result import unfinished
 from ipfsurv.models.summary import Summary, chi_square, number
@@ -83,8 +82,7 @@ def summarise(fit: "HazardFit", reference: Mapping[str, Any] | None, level: floa
             raise SizeError(f"The model has {coding.design.width:,} parameters: ask for coefficients() to see them.")
         facts |= fit._reference_fact(reference)
         table = fit._marked_coefficients(reference, level)
-        clock = {dim.name for dim in coding.dims.values() if dim.role == "time"}
-        baseline = np.array([term_columns(term) <= clock for term in coding.terms])[fit._against(reference).terms]
+        baseline = fit._baseline_rows(reference)
         by_time = ", and ratios over time" if baseline.sum() > 1 else ""
         captions = {
             f"Hazard ratios, with {100 * level:.4g}% intervals": ~baseline,

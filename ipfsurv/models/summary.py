@@ -31,6 +31,21 @@ def number(value: Any) -> str:
     return f"{value:,.{4 if size < 10 else 2 if size < 1e5 else 0}f}"
 
 
+def _aligned(column: pd.Series) -> list[str]:
+    """Numbers with one count of decimals: enough for the typical value, and no more than the largest can bear."""
+    values = column.to_numpy(float, na_value=np.nan)
+    sizes = np.sort(np.abs(values[np.isfinite(values) & (values != 0)]))
+    if not len(sizes) or sizes[-1] >= 1e12:
+        return [number(value) for value in values]
+    typical, largest = np.floor(np.log10(sizes[[len(sizes) // 3, -1]]))
+    decimals = int(max(min(3 - typical, 6, 6 - largest), 2 * (largest < 5))) if (sizes % 1).any() else 0
+    comma = "," if largest > 3 or decimals else ""
+    return [
+        f"{value:{comma}.{decimals}f}" if value == 0 or 10.0**-decimals <= abs(value) < np.inf else number(value)
+        for value in values
+    ]
+
+
 def probability(value: float) -> str:
     return "–" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
@@ -58,8 +73,10 @@ def formatted(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[boo
     for name, column in table.items():
         header.append(printable(" ".join(map(str, name)) if isinstance(name, tuple) else str(name)))
         numeric.append(column.dtype.kind in "iuf")
-        write = probability if header[-1].endswith("p_value") and numeric[-1] else number
-        columns.append([write(value) for value in column])
+        if numeric[-1] and not header[-1].endswith("p_value"):
+            columns.append(_aligned(column))
+        else:
+            columns.append([probability(value) if numeric[-1] else number(value) for value in column])
     return header, [list(row) for row in zip(*columns, strict=True)], numeric
 
 
@@ -100,7 +117,7 @@ class Summary:
         width = max((len(printable(name)) for name in self.facts), default=0)
         facts = [f"  {printable(name):{width}}  {printable(value)}" for name, value in self.facts.items()]
         parts = ["\n".join([printable(self.title), *facts])]
-        parts += [f"{printable(caption)}\n{table_text(table)}" for caption, table in self.tables.items()]
+        parts += [f"{printable(caption)}\n{table_text(table)}".lstrip("\n") for caption, table in self.tables.items()]
         if self.notes:
             parts.append("\n".join(fill(f"Note: {printable(n)}", 110, subsequent_indent="  ") for n in self.notes))
         return "\n\n".join(parts)

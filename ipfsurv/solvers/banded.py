@@ -1,5 +1,7 @@
 """Symmetric positive-definite band matrices, stored as LAPACK's lower bands."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -33,13 +35,31 @@ class Banded:
             (below >= 0) & (below < len(self.factor)), self.factor[below.clip(0, len(self.factor) - 1), across], 0
         )
 
-    def inverse_diagonal(self) -> Floats:
-        """Takahashi's recursion, on blocks as wide as the band: the rest of the inverse is never formed."""
+    def _blocks(self) -> list[tuple[slice, Floats, Floats]]:
+        """Blocks as wide as the band: each one's rows, the inverse of its diagonal part, and the part below it."""
         parts = blocks(self.factor.shape[1], max(len(self.factor) - 1, 32))
-        out, later, following = np.empty(self.factor.shape[1]), np.zeros((0, 0)), slice(0, 0)
-        for part in reversed(parts):
-            inverse = linalg.lapack.dtrtri(self._block(part, part), lower=1)[0]
-            link = self._block(following, part) @ inverse
-            later, following = inverse.T @ inverse + link.T @ later @ link, part
+        return [
+            (part, linalg.lapack.dtrtri(self._block(part, part), lower=1)[0], self._block(following, part))
+            for part, following in zip(parts, [*parts[1:], slice(0, 0)], strict=True)
+        ]
+
+    def inverse_diagonal(self) -> Floats:
+        """Takahashi's recursion: the rest of the inverse is never formed."""
+        out, later = np.empty(self.factor.shape[1]), np.zeros((0, 0))
+        for part, inverse, below in reversed(self._blocks()):
+            link = below @ inverse
+            later = inverse.T @ inverse + link.T @ later @ link
             out[part] = later.diagonal()
         return out
+
+    @cached_property
+    def _kept_blocks(self) -> list[tuple[slice, Floats, Floats]]:
+        return self._blocks()
+
+    def inverse_form(self, columns: Floats) -> Floats:
+        """columnsᵀ × inverse × columns, by matrix products: LAPACK's band solver takes one column at a time."""
+        white, carried = np.empty_like(columns), np.zeros(1)
+        for part, inverse, below in self._kept_blocks:
+            white[part] = inverse @ (columns[part] - carried)
+            carried = below @ white[part]
+        return white.T @ white

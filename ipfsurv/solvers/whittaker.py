@@ -189,7 +189,7 @@ class Extension:
         inner, outer = chosen[self.inside], chosen[~self.inside]
         ahead = self.outer.solve(outer) if outer.any() else None
         inner = inner if ahead is None else inner - self.link.T @ ahead
-        return inner.T @ self.found.climb.last.information.solve(inner) + (0 if ahead is None else outer.T @ ahead)
+        return self.found.climb.last.information.inverse_form(inner) + (0 if ahead is None else outer.T @ ahead)
 
     def variance(self) -> Floats:
         out, beyond = np.empty(len(self.inside)), np.flatnonzero(~self.inside)

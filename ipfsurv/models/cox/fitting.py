@@ -67,8 +67,8 @@ class TiesComparison(Result):
 
     fits: Mapping[str, CoxFit]
 
-    def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
-        tables = {ties: fit.coefficients(level=level) for ties, fit in self.fits.items()}
+    def coefficients(self, *, reference: Mapping[str, Any] | None = None, level: float = 0.95) -> pd.DataFrame:
+        tables = {ties: fit.coefficients(reference=reference, level=level) for ties, fit in self.fits.items()}
         names = next(iter(tables.values())).index
         order = pd.MultiIndex.from_product([names, list(tables)], names=["name", "ties"])
         return pd.concat(tables).swaplevel().reindex(order)
@@ -79,10 +79,13 @@ class TiesComparison(Result):
             rows, pd.Index(list(self.fits), name="ties"), ["deviance", "aic", "bic", "status", "method"]
         )
 
-    def summary(self) -> Summary:
+    def summary(self, *, reference: Mapping[str, Any] | None = None, level: float = 0.95) -> Summary:
         first = next(iter(self.fits.values()))
         note = "Under discrete ties the ratios are odds ratios. Likelihoods do not compare across treatments of ties."
-        tables = {"Ratios, with 95% intervals": self.coefficients(), "Fit (deviance is −2 log L)": self.statistics()}
+        tables = {
+            f"Ratios, with {100 * level:.4g}% intervals": self.coefficients(reference=reference, level=level),
+            "Fit (deviance is −2 log L)": self.statistics(),
+        }
         return Summary(f"Four treatments of ties: {first.model}", {"Data": first._data_fact()}, tables, [note])
 
 

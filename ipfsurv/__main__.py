@@ -1,0 +1,5 @@
+import sys
+
+from ipfsurv.cli import main
+
+sys.exit(main())

@@ -1,0 +1,28 @@
+"""ipfsurv compare"""
+
+from argparse import Namespace
+from dataclasses import replace
+
+from ipfsurv.cli.inputs import hazard_input
+from ipfsurv.cli.output import Outcome
+from ipfsurv.models.comparison import compare
+from ipfsurv.models.fitting import fit_together
+from ipfsurv.models.formula import variables_of
+from ipfsurv.models.summary import Summary
+
+
+def run(args: Namespace) -> Outcome:
+    data, options = hazard_input(args, variables_of(*args.model))
+    fits = fit_together(data, args.model, **options)
+    table = compare({str(number): fit for number, fit in enumerate(fits, 1)}, test=not args.no_test)
+    summary = Summary("Comparison of hazard models", {}, {"": table.rename_axis("").drop(columns="n_parameters")})
+    best = min(fits, key=lambda fit: fit.aic)
+    reported = [replace(summary, notes=["The model with the lowest AIC follows in full."]), best]
+    converged = all(fit.converged for fit in fits)
+    return Outcome(
+        lambda: [summary],
+        lambda: {"converged": converged, "models": table},
+        lambda: {"models": table},
+        reported,
+        converged,
+    )

@@ -1,0 +1,51 @@
+"""ipfsurv cox"""
+
+from argparse import Namespace
+from typing import Any
+
+from ipfsurv.cli.inputs import given, has_records, read_frame
+from ipfsurv.cli.output import Outcome
+from ipfsurv.cli.regression import outcome_of, statistics
+from ipfsurv.errors import DataError
+from ipfsurv.models.cox.fitting import compare_ties, cox
+from ipfsurv.models.formula import variables_of
+
+_COLUMNS = ("time", "event", "entry", "weights", "offset", "cluster")
+_OPTIONS = ("strata", "risk", "event_values", "missing", "start", "tolerance", "max_iterations")
+
+
+def run(args: Namespace) -> Outcome:
+    if not has_records(args):
+        raise DataError("cox needs records: name their columns with --time and --event.")
+    records = read_frame(args.file, args, [*given(args, *_COLUMNS).values(), *args.strata, *variables_of(args.model)])
+    options = given(args, *_COLUMNS, *_OPTIONS)
+    if args.ties == "all":
+        return _side_by_side(records, args, options)
+    fit, extras = cox(records, args.model, ties=args.ties, **options), {}
+    if args.profile:
+        extras["profile_intervals"] = ("Profile-likelihood intervals", fit.profile_intervals(level=args.level))
+    if args.ph_test:
+        extras["proportional_hazards_test"] = ("Test of proportional hazards", fit.proportional_hazards_test())
+    if args.trace:
+        extras["trace"] = ("Iterations", fit.trace)
+    fields: dict[str, Any] = {"tests": fit.tests(), "score": fit.score}
+    beside = [fit.convexity_test()] if args.convexity_test else []
+    for test in beside:
+        fields["convexity_test"] = {name: getattr(test, name) for name in ("statistic", "p_value", "lowest", "highest")}
+    return outcome_of(fit, args, extras, beside, **fields)
+
+
+def _side_by_side(records: Any, args: Namespace, options: dict[str, Any]) -> Outcome:
+    if args.profile or args.ph_test or args.trace or args.convexity_test:
+        raise DataError(
+            "--profile, --ph-test, --trace and --convexity-test need one treatment of ties, not --ties all."
+        )
+    found = compare_ties(records, args.model, **options)
+    asked = {"reference": dict(args.reference), "level": args.level}
+    tables = {"coefficients": found.coefficients(**asked), "fit": found.statistics()}
+
+    def fields() -> dict[str, Any]:
+        return {"coefficients": tables["coefficients"], "fits": [statistics(fit) for fit in found.fits.values()]}
+
+    converged = all(fit.converged or fit.status == "evaluated" for fit in found.fits.values())
+    return Outcome(lambda: [found.summary(**asked)], fields, lambda: tables, [found], converged)

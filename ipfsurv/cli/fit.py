@@ -1,0 +1,21 @@
+"""ipfsurv fit"""
+
+from argparse import Namespace
+
+from ipfsurv.cli.inputs import hazard_input
+from ipfsurv.cli.output import Outcome
+from ipfsurv.cli.regression import outcome_of
+from ipfsurv.models.fitting import fit
+from ipfsurv.models.formula import variables_of
+
+
+def run(args: Namespace) -> Outcome:
+    data, options = hazard_input(args, variables_of(args.model))
+    result, extras = fit(data, args.model, **options), {}
+    if args.u_terms:
+        extras["u_terms"] = ("u-terms", result.u_terms.to_frame())
+    if args.drop_terms:
+        from ipfsurv.models.selection import drop_terms
+
+        extras["drop_terms"] = ("Dropping each term", drop_terms(result))
+    return outcome_of(result, args, extras)

@@ -1,0 +1,182 @@
+"""From a command's file and options to the library's arguments."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv import datasets
+from ipfsurv.cli import values
+from ipfsurv.cube import columns
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.records import Plan
+from ipfsurv.cube.schema import dimensions
+from ipfsurv.cube.storage import is_stored_cube, open_cube
+from ipfsurv.cube.tables import from_counts, from_life_table
+from ipfsurv.errors import DataError, listing, unknown
+from ipfsurv.io.options import ReadOptions, find_name, match_name
+from ipfsurv.io.read import existing, read_whole
+
+_GROUPED = ("end", "deaths", "exposure", "entered", "withdrawn")
+_OF_RECORDS = ("breaks", "entry", "weights", "event_values", "scale", "band", "cause", "window", "offset", "cluster")
+_BUNDLED_DIMENSIONS = {"kidney": ["donor", "match"], "valve": ["age", "valve"]}
+
+
+def is_bundled(name: str) -> bool:
+    return name in datasets.NAMES and not Path(name).is_file()
+
+
+def read_options(args: Namespace) -> ReadOptions:
+    names = ("sheet", "encoding", "separator", "header_row", "decimal", "day_first", "date_format", "text")
+    return ReadOptions(**{name: getattr(args, name) for name in names}, na_values=args.na)
+
+
+def read_frame(name: str, args: Namespace, wanted: Sequence[str | None] | None = None) -> pd.DataFrame:
+    if is_bundled(name):
+        return datasets.load_dataset(name)
+    chosen = None if wanted is None else [column for column in wanted if column is not None]
+    return read_whole(name, replace(read_options(args), columns=chosen))
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name, None)) not in (None, [])}
+
+
+def refuse_unused(args: Namespace, names: Sequence[str], reason: str) -> None:
+    if unused := [f"--{name.replace('_', '-')}" for name in given(args, *names)]:
+        raise DataError(f"{', '.join(unused)} would have no effect: {reason}.")
+
+
+def has_records(args: Namespace) -> bool:
+    if args.file == "leukemia" and is_bundled(args.file) and not given(args, "deaths"):
+        args.time, args.event = args.time or "weeks", args.event or "relapse"
+    if args.event is not None and args.time is None:
+        raise DataError("Records need --time, the column of exit times, as well as --event.")
+    if args.event is not None:
+        refuse_unused(args, _GROUPED, "with --event, the rows are records")
+    return args.event is not None
+
+
+def record_options(args: Namespace) -> dict[str, Any]:
+    names = ("time", "event", "breaks", "entry", "weights", "event_values", "cause", "window", "closed", "missing")
+    return given(args, *names) | {"scales": dict(args.scale), "bands": dict(args.band)}
+
+
+def plan_of(args: Namespace, variables: Sequence[str] = (), *, keep_counts: bool = False) -> Plan:
+    plan = Plan(**record_options(args), keep_counts=keep_counts)
+    return replace(plan, by=[name for name in _dimensions(args, variables) if name not in (*plan.scales, plan.cause)])
+
+
+def _dimensions(args: Namespace, variables: Sequence[str]) -> list[str]:
+    named = [*args.by, *variables, *(name for name, _ in (*args.where, *args.collapse))]
+    return [name for name in dict.fromkeys(named) if name != args.time]
+
+
+def load_cube(args: Namespace, variables: Sequence[str] = (), *, keep_counts: bool = False) -> xr.Dataset:
+    """From any kind of input. `variables` become dimensions, beside those of --by."""
+    if has_records(args):
+        from ipfsurv.cube.tabulate import tabulate_plan
+
+        source = datasets.load_dataset(args.file) if is_bundled(args.file) else args.file
+        return reshaped(
+            tabulate_plan(source, plan_of(args, variables, keep_counts=keep_counts), read_options(args)), args
+        )
+    refuse_unused(args, _OF_RECORDS, "without --event, the rows are not records")
+    if is_bundled(args.file) or not is_stored_cube(existing(args.file)):
+        return reshaped(_grouped_table(args, variables), args)
+    refuse_unused(args, _GROUPED, "the file is a stored cube")
+    return reshaped(open_cube(args.file), args, variables)
+
+
+def _grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
+    named = given(args, "time", *_GROUPED)
+    whole = "deaths" not in named or ("time" in named and "end" not in named)
+    frame = read_frame(args.file, args, None if whole else [*named.values(), *_dimensions(args, variables)])
+    if "deaths" not in named:
+        kind = ["exposure"] if "exposure" in named or match_name("entered", frame) is None else ["entered", "withdrawn"]
+        named = {name: name for name in ("deaths", "time", *kind) if match_name(name, frame) is not None} | named
+        if "deaths" not in named:
+            raise DataError(
+                "Say what the rows are: --deaths (with --exposure or --entered) for counts, or --time and --event for "
+                f"records. The columns are {listing(frame.columns, 20)}."
+            )
+    if "time" in named and "end" not in named:
+        named |= {"end": end for end in ("end", f"{named['time']}_end") if match_name(end, frame) is not None}
+    args.time = named.get("time")
+    by = _dimensions(args, variables)
+    if is_bundled(args.file) and not (args.by or variables):
+        by = _BUNDLED_DIMENSIONS.get(args.file, by)
+    if "entered" not in named:
+        refuse_unused(args, ["withdrawn"], "it needs --entered")
+        return from_counts(frame, **named, by=by, missing=args.missing)
+    refuse_unused(args, ["exposure"], "with --entered, exposure is worked out from the life table")
+    if "time" not in named:
+        raise DataError("A life table needs --time, the column of its intervals.")
+    return from_life_table(frame, **named, by=by, missing=args.missing)
+
+
+def reshaped(cube: xr.Dataset, args: Namespace, variables: Sequence[str] | None = None) -> xr.Dataset:
+    """After --where and --collapse. For a ready cube, pass `variables`: --by then sums over its other dimensions."""
+    for name, text in args.where:
+        if name not in dimensions(cube):
+            raise DataError(unknown("dimension", name, dimensions(cube)))
+        cube = cube.isel({name: _positions(Dimension.of(cube, name), text)})
+    for name, rule in args.collapse:
+        from ipfsurv.cube.reshape import collapse
+
+        cube = collapse(cube, {name: rule})
+    if variables is not None and args.by:
+        from ipfsurv.cube.reshape import margin
+
+        cube = margin(cube, [*args.by, *variables], args.time)
+    return cube
+
+
+def _positions(dim: Dimension, text: str) -> Any:
+    if ":" not in text or dim.labels.dtype.kind not in "iuf":
+        return [dim.position(label) for label in values.names(text)]
+    try:
+        low, high = (float(edge or default) for edge, default in zip(text.split(":"), ("-inf", "inf"), strict=True))
+    except ValueError:
+        raise DataError(f"Cannot read --where {dim.name}={text}. A range is like 40:99.") from None
+    if not len(places := np.flatnonzero((dim.labels >= low) & (dim.labels <= high))):
+        raise DataError(f"--where {dim.name}={text} leaves nothing. The levels are {listing(dim.labels)}.")
+    return places
+
+
+def read_array(name: str, args: Namespace, value: str | None, *, add: bool) -> xr.DataArray:
+    """A long table as an array. With `add`, repeated rows add and absent ones are 0; else they are refused and NaN."""
+    frame = read_frame(name, args)
+    column = frame.columns[-1] if value is None else find_name(value, frame.columns)
+    by = [other for other in frame.columns if other != column]
+    if not by:
+        return xr.DataArray(columns.numbers(frame[column]).sum(), name=column)
+    cube = from_counts(frame, deaths=column, by=by, missing="raise")
+    if not add:
+        columns.refuse(frame[by[0]], frame.duplicated(by).to_numpy(), "must give each cell once")
+    return (cube["deaths"] if add else cube["deaths"].where(cube["exposure"] > 0)).rename(column)
+
+
+def standard_of(args: Namespace) -> Any:
+    if args.standard is None:
+        return None
+    stored = is_stored_cube(existing(args.standard))
+    return open_cube(args.standard) if stored else read_array(args.standard, args, None, add=False)
+
+
+def hazard_input(args: Namespace, variables: Sequence[str]) -> tuple[Any, dict[str, Any]]:
+    """The data and options for `fit`."""
+    options = given(args, "method", "dispersion", "tolerance", "max_iterations") | {"standard": standard_of(args)}
+    if not has_records(args) or given(args, "by", "where", "collapse"):
+        if args.event is not None:
+            refuse_unused(args, ["offset", "cluster"], "--by, --where and --collapse bin the records first")
+        cube = load_cube(args, variables)
+        return cube, options | {"time": args.time if args.event is None else None}
+    plan = plan_of(args, variables)
+    frame = read_frame(args.file, args, [*plan.columns, args.offset, args.cluster])
+    return frame, options | record_options(args) | given(args, "offset", "cluster")

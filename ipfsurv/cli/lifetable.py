@@ -1,0 +1,66 @@
+"""ipfsurv lifetable"""
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.actuarial.digest import life_table_summary
+from ipfsurv.actuarial.follow_up import follow_up_table
+from ipfsurv.actuarial.life_tables import life_table
+from ipfsurv.actuarial.smoothing import smooth
+from ipfsurv.cli import inputs
+from ipfsurv.cli.output import Outcome
+from ipfsurv.cube.hmd import read_hmd
+from ipfsurv.cube.ledger import ledger
+from ipfsurv.cube.schema import long_table
+from ipfsurv.models.fitting import fit
+from ipfsurv.models.formula import variables_of
+
+
+def _rates(cube: xr.Dataset, args: Namespace) -> Any:
+    """The cube itself, or its fit, or its smoothing."""
+    if args.smooth is not None:
+        inputs.refuse_unused(args, ["model"], "--smooth takes its place")
+        limits = {name: tuple(edges) if len(edges) > 1 else edges[0] for name, edges in args.extrapolate}
+        options = inputs.given(args, "penalty", "criterion", "order")
+        return smooth(
+            cube, args.smooth or None, extrapolate=limits or None, standard=inputs.standard_of(args), **options
+        )
+    inputs.refuse_unused(args, ["penalty", "criterion", "order", "extrapolate"], "add --smooth")
+    if args.model:
+        return fit(cube, args.model, standard=inputs.standard_of(args))
+    inputs.refuse_unused(args, ["standard"], "add --smooth or --model")
+    return cube
+
+
+def run(args: Namespace) -> Outcome:
+    variables = variables_of(args.model)
+    if args.exposures:
+        inputs.refuse_unused(args, ["event", "deaths", "exposure", "entered", "breaks"], "two files are an HMD pair")
+        cube = inputs.reshaped(read_hmd(args.file, args.exposures), args, variables)
+    else:
+        extra = args.smooth[1:] if args.smooth and args.time in (None, args.smooth[0]) else args.smooth or []
+        cube = inputs.load_cube(args, [*variables, *extra], keep_counts=args.follow_up)
+    source = _rates(cube, args)
+    if args.follow_up:
+        inputs.refuse_unused(args, ["start", "infant", "sex"], "--follow-up gives the actuarial estimate")
+        table = follow_up_table(source, level=args.level)
+    else:
+        options = inputs.given(args, "radix", "start", "method", "infant", "sex", "open_last", "level")
+        table = life_table(source, time=args.time if args.time in cube.dims else None, **options)
+    fitted = [] if source is cube else [source]
+
+    def tables() -> dict[str, pd.DataFrame]:
+        smoothed = {"smoothed": long_table(source.to_dataset(level=args.level))} if args.smooth is not None else {}
+        return {"life_table": long_table(table)} | smoothed | {"ledger": source.ledger if fitted else ledger(cube)}
+
+    def fields() -> dict[str, Any]:
+        smoothing = {"smoothing": source.summary().tables["Fit"]} if args.smooth is not None else {}
+        return {"converged": converged, "partial": bool(table.attrs.get("partial"))} | smoothing | tables()
+
+    converged = all(result.converged for result in fitted)
+    return Outcome(
+        lambda: [*(r.summary() for r in fitted), life_table_summary(table)], fields, tables, [source, table], converged
+    )

@@ -1,0 +1,118 @@
+"""The groups of options that commands share, so that one name means one thing everywhere."""
+
+from argparse import Action, ArgumentParser, Namespace
+from typing import Any
+
+from ipfsurv.cli import values
+
+
+class _Names(Action):
+    """Takes a, b or a,b or the option repeated."""
+
+    def __call__(self, parser: ArgumentParser, namespace: Namespace, given: Any, option: str | None = None) -> None:
+        found = [name for text in given for name in values.names(text)]
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *found])
+
+
+NAMES: dict[str, Any] = {"action": _Names, "nargs": "+"}
+_COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+
+
+def repeated(kind: Any, metavar: str) -> dict[str, Any]:
+    return {"type": kind, "metavar": metavar, "action": "append", "default": []}
+
+
+def add_time(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("time and missing values").add_argument
+    add("--time", **_COLUMN, help="a record's exit; or an interval's start or label")
+    add("--missing", choices=["drop", "raise"], default="drop", help="leave out rows with missing values, or refuse")
+
+
+def add_grouped(parser: ArgumentParser) -> None:
+    text = "Without --deaths or --event, columns with the options' own names are used."
+    add = parser.add_argument_group("counts and life tables", text).add_argument
+    add("--end", **_COLUMN, help="each interval's end")
+    add("--deaths", **_COLUMN, help="deaths, or any count")
+    add("--exposure", **_COLUMN, help="time at risk")
+    add("--entered", **_COLUMN, help="a life table's number at the interval's start")
+    add("--withdrawn", **_COLUMN, help="a life table's withdrawals")
+    add("--where", **repeated(values.pair, "DIM=LEVELS"), help="keep only some levels: sex=Male or age=40:99")
+    add(
+        "--collapse",
+        **repeated(values.merge, "DIM=RULE"),
+        help="new breaks (time=0,30,1620) or a merge (match=low@0,1)",
+    )
+
+
+def add_records(parser: ArgumentParser, *, models: bool = True) -> None:
+    add = parser.add_argument_group("records").add_argument
+    add("--event", **_COLUMN, help="whether the record ends in a death")
+    add("--event-values", **NAMES, metavar="CODE", help="the codes that mean a death, unless 0/1 or yes/no")
+    add("--entry", **_COLUMN, help="delayed entry, or the start of a start-stop row")
+    add("--weights", **_COLUMN, help="how many people each row stands for")
+    if models:
+        add("--offset", **_COLUMN, help="a known part of the log hazard")
+        add("--cluster", **_COLUMN, help="groups of related rows, for robust errors")
+
+
+def add_binning(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("binning").add_argument
+    add("--by", **NAMES, **_COLUMN, default=[], help="dimensions, besides time and the model's variables")
+    add("--breaks", type=values.breaks, help="0,30,90,inf or 0:100:5 or a count or 'deaths'")
+    add("--closed", choices=["right", "left"], default="right", help="intervals (a, b] or [a, b)")
+    add("--scale", **repeated(values.scale, "NAME=COLUMN@BREAKS"), help="another clock; without COLUMN@, the calendar")
+    add("--band", **repeated(values.named_breaks, "COLUMN=BREAKS"), help="group by bands of a continuous column")
+    add("--cause", **_COLUMN, help="the cause of death, for competing risks")
+    add("--window", type=values.window, metavar="START,END", help="the study's dates, year first")
+
+
+def add_hazard_model(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("fitting").add_argument
+    add("--method", choices=["auto", "ipf", "newton"], default="auto")
+    add("--dispersion", nargs="?", const="pearson", choices=["pearson", "deviance"], help="scale the variances")
+    add_standard(add)
+    add_iteration(add)
+
+
+def add_standard(add: Any) -> None:
+    add("--standard", metavar="FILE", help="reference rates: a cube, or a table whose last column is the rate")
+
+
+def add_iteration(add: Any) -> None:
+    add("--tolerance", type=float, metavar="X")
+    add("--max-iterations", type=int, metavar="N")
+
+
+def add_estimates(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("estimates").add_argument
+    add("--reference", **repeated(values.pair, "FACTOR=LEVEL"), help="the level that the others are set against")
+    add("--level", type=float, default=0.95, metavar="X", help="of confidence intervals (default 0.95)")
+
+
+def add_output(parser: ArgumentParser, *, report: bool = True) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print strict JSON in place of the summary")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="write the result: .csv, .tsv or .xlsx" + ("" if report else "; or the cube, .nc"),
+    )
+    if report:
+        add("--report", metavar="FILE.html", help="write a self-contained report")
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading", "Needed only where a file is ambiguous; the error names which."
+    ).add_argument
+    add("--sheet", metavar="NAME")
+    add("--encoding", metavar="NAME")
+    add("--separator", metavar="CHARACTER", type=lambda text: "\t" if text in ("tab", "\\t") else text)
+    add("--header-row", type=int, metavar="N", help="counted from 1")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--day-first", action="store_const", const=True, help="01/02/2020 is 1 February")
+    add("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2020 is 2 January")
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%y")
+    add("--na", **NAMES, metavar="TEXT", default=[], help="more spellings of missing")
+    add("--text", **NAMES, **_COLUMN, default=[], help="keep these columns exactly as written")

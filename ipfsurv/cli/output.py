@@ -1,0 +1,97 @@
+"""What a command hands over: a summary or JSON on standard output, and any files."""
+
+import json
+import math
+import os
+from argparse import Namespace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.errors import DataError, require
+from ipfsurv.io.write import TABLE_SUFFIXES, flatten, write_tables
+from ipfsurv.models.summary import Summary
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The parts are functions, so that only those asked for are computed. CSV takes the first of the `tables`."""
+
+    summaries: Callable[[], Sequence[Summary]]
+    fields: Callable[[], Mapping[str, Any]]
+    tables: Callable[[], Mapping[str, pd.DataFrame]]
+    reported: Sequence[Any] = ()
+    converged: bool = True
+    cube: Any = None
+
+
+def _same(a: Path, b: Path) -> bool:
+    return a.resolve().is_relative_to(b.resolve()) or (a.exists() and b.exists() and os.path.samefile(a, b))
+
+
+def check_destinations(args: Namespace) -> None:
+    """Before any work is done."""
+    named = [
+        args.file,
+        getattr(args, "exposures", None),
+        getattr(args, "standard", None),
+        *getattr(args, "margins", []),
+    ]
+    inputs = [Path(name).expanduser() for name in named if name]
+    allowed = {"output": (*TABLE_SUFFIXES, *[".nc"] * (args.command == "tabulate")), "report": (".html", ".htm")}
+    for option, suffixes in allowed.items():
+        if (name := getattr(args, option, None)) is None:
+            continue
+        path = Path(name).expanduser()
+        if any(_same(path, source) for source in inputs if source.exists()):
+            raise DataError(f"--{option} {name} would overwrite an input. Choose another name.")
+        if path.suffix.lower() not in suffixes:
+            raise DataError(f"--{option} must end in {' or '.join(suffixes)}, but is {name}.")
+        if not path.parent.is_dir() or path.is_dir():
+            raise DataError(f"Cannot write {name}: it must name a file in a folder that exists.")
+        if path.suffix.lower() == ".xlsx":
+            require("xlsxwriter", "excel", "Writing Excel files")
+
+
+def plain(value: Any) -> Any:
+    """For strict JSON: NaN is null, an infinity is the text "inf" or "-inf", and a table is a list of rows."""
+    if isinstance(value, pd.DataFrame):
+        table = flatten(value)
+        keys: list[str] = []
+        for name in map(str, table.columns):
+            keys.append(name + "_" * keys.count(name))
+        return [dict(zip(keys, map(plain, row), strict=True)) for row in table.itertuples(index=False, name=None)]
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if isinstance(value, bool | int | float | str | None) else str(value)
+
+
+def deliver(outcome: Outcome, args: Namespace) -> None:
+    shown = plain(outcome.fields()) if args.json else "\n\n".join(map(repr, outcome.summaries()))
+    if args.output and args.output.lower().endswith(".nc"):
+        from ipfsurv.cube.storage import save_cube
+
+        save_cube(outcome.cube, args.output)
+    elif args.output:
+        write_tables(outcome.tables(), args.output)
+    if getattr(args, "report", None):
+        import matplotlib
+
+        matplotlib.use("svg")
+        from ipfsurv.report.page import write_report
+
+        reference, level = dict(getattr(args, "reference", ())), getattr(args, "level", 0.95)
+        results, command = list(outcome.reported), args.command_line
+        write_report(results, args.report, command=command, warnings=args.warnings, reference=reference, level=level)
+    print(
+        json.dumps(shown | {"warnings": args.warnings}, indent=2, allow_nan=False) if args.json else shown, flush=True
+    )

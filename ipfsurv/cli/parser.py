@@ -1,0 +1,158 @@
+"""The commands and their own options."""
+
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from typing import Any, NoReturn
+
+import ipfsurv
+from ipfsurv.cli import options, values
+from ipfsurv.cli.options import NAMES, repeated
+
+_COLLAPSED = "--collapse time=0,30,90,180,360,1620 --collapse match=0-2@0,1,2"
+COMMANDS = {
+    "fit": ("Fit a log-linear hazard model.", 'kidney --model "time + match*donor"'),
+    "compare": (
+        "Test nested hazard models against each other.",
+        'kidney --model "time + match + donor" --model "time + match*donor"',
+    ),
+    "select": ("Search stepwise for a hazard model.", f"kidney --criterion lr {_COLLAPSED}"),
+    "tabulate": (
+        "Bin records into a cube of deaths and exposure.",
+        "leukemia --time weeks --event relapse --breaks 0,10,20,inf --by placebo",
+    ),
+    "cox": ("Fit a Cox regression.", "leukemia --time weeks --event relapse --model placebo --ties discrete"),
+    "lifetable": ("Make a life table, crude, fitted or smoothed.", "kidney --by donor --smooth time"),
+    "rake": ("Scale a table to given margins.", "survey survey_by_age survey_by_region"),
+}
+_CODES = "exit codes:\n  0 done; 2 bad input; 3 the fit did not converge; 130 interrupted"
+_FILE = "a table in any common format, a stored cube, or a bundled data set: kidney, leukemia, valve"
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"ipfsurv: error: {message}. See '{self.prog} --help'.\n")
+
+
+def build_parser() -> ArgumentParser:
+    layout: dict[str, Any] = {"formatter_class": RawDescriptionHelpFormatter, "allow_abbrev": False}
+    example = f"example:\n  ipfsurv fit {COMMANDS['fit'][1]}\n\n{_CODES}"
+    parser = _Parser(
+        "ipfsurv", description="Survival data as a table of deaths and exposure.", epilog=example, **layout
+    )
+    parser.add_argument("--version", action="version", version=f"ipfsurv {ipfsurv.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (purpose, arguments) in COMMANDS.items():
+        inputs = {"rake": "SEED MARGIN...", "lifetable": "FILE [EXPOSURES]"}.get(name, "FILE")
+        description = f"{purpose}\n\nexample:\n  ipfsurv {name} {arguments}"
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            usage=f"ipfsurv {name} {inputs} [options]",
+            description=description,
+            epilog=_CODES,
+            **layout,
+        )
+        command.add_argument("file", metavar=inputs.split()[0], help="the table to scale" if name == "rake" else _FILE)
+        _OWN_OPTIONS[name](command)
+        options.add_output(command, report=name != "tabulate")
+        options.add_reading(command)
+    return parser
+
+
+def _any_data(parser: ArgumentParser, *, models: bool = True) -> None:
+    options.add_time(parser)
+    options.add_grouped(parser)
+    options.add_records(parser, models=models)
+    options.add_binning(parser)
+
+
+def _hazard_options(parser: ArgumentParser) -> None:
+    _any_data(parser)
+    options.add_hazard_model(parser)
+    options.add_estimates(parser)
+
+
+def _fit(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", required=True, help='a formula, such as "time + match*donor"')
+    parser.add_argument("--u-terms", action="store_true", help="also give the u-terms")
+    parser.add_argument("--drop-terms", action="store_true", help="also test each term that could be dropped")
+    _hazard_options(parser)
+
+
+def _compare(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", required=True, action="extend", nargs="+", help="a formula; give two or more")
+    parser.add_argument("--no-test", action="store_true", help="allow models that are not nested, and test nothing")
+    _hazard_options(parser)
+
+
+def _select(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", help="the largest model to consider; for a table, by default every interaction")
+    add("--keep", metavar="MODEL", help="terms that are forced in")
+    add("--start", metavar="MODEL", help="the model to begin with")
+    add("--direction", choices=["backward", "forward", "both"], default="backward")
+    add("--criterion", choices=["aic", "bic", "lr"], default="aic")
+    add("--alpha", type=float, default=0.05, metavar="X", help="the level of likelihood-ratio tests (default 0.05)")
+    _hazard_options(parser)
+
+
+def _tabulate(parser: ArgumentParser) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to do the work")
+    parser.add_argument("--keep-counts", action="store_true", help="also keep the numbers entered and withdrawn")
+    _any_data(parser, models=False)
+
+
+def _cox(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", required=True, help='a formula, such as "age + sex" or "x + x:log(days)"')
+    add("--ties", default="efron", metavar="METHOD", help="efron (default), breslow, discrete, marginal; or all")
+    add("--risk", choices=["exponential", "linear"], default="exponential")
+    add("--strata", **NAMES, metavar="COLUMN", default=[], help="groups with baselines of their own")
+    add("--start", type=values.numbers, metavar="VALUES", help="starting coefficients; see also --max-iterations 0")
+    add("--profile", action="store_true", help="also give profile-likelihood intervals")
+    add("--ph-test", action="store_true", help="also test proportional hazards")
+    add("--convexity-test", action="store_true", help="also give Arjas and Venzon's test")
+    add("--trace", action="store_true", help="also show each iteration")
+    options.add_iteration(add)
+    options.add_time(parser)
+    options.add_records(parser)
+    options.add_estimates(parser)
+
+
+def _lifetable(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "exposures", nargs="?", metavar="EXPOSURES", help="with Human Mortality Database deaths as FILE"
+    )
+    add = parser.add_argument_group("graduation").add_argument
+    add(
+        "--smooth",
+        **NAMES | {"nargs": "*"},
+        metavar="DIM",
+        help="smooth over age or time, or over the dimensions named",
+    )
+    add("--penalty", type=values.penalty, metavar="X", help="1000, or age=1000,year=100; otherwise it is chosen")
+    add("--criterion", choices=["reml", "aic", "bic"], help="how the penalty is chosen (default reml)")
+    add("--order", type=int, metavar="N", help="of the differences (default 2)")
+    add("--extrapolate", **repeated(values.named_numbers, "DIM=LIMIT"), help="age=120, or age=20:120")
+    add("--model", help="use this hazard model's rates, in place of smoothing")
+    options.add_standard(add)
+    add = parser.add_argument_group("the table").add_argument
+    add("--radix", type=float, default=100_000, metavar="X")
+    add("--start", type=float, metavar="AGE", help="the first age")
+    add("--method", choices=["constant", "uniform"], default="constant", help="constant hazard, or uniform deaths")
+    add("--infant", choices=["andreev-kingkade", "coale-demeny"], help="a rule for ax at age 0")
+    add("--sex", choices=["female", "male"], help="for that rule, if no dimension gives it")
+    add("--open-last", action="store_true", help="treat the last interval as open")
+    add("--follow-up", action="store_true", help="the actuarial estimate d / (n - w/2), with Greenwood's errors")
+    add("--level", type=float, default=0.95, metavar="X", help="of confidence intervals (default 0.95)")
+    _any_data(parser, models=False)
+
+
+def _rake(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("margins", nargs="+", metavar="MARGIN", help="a table of targets, by some of the seed's columns")
+    add("--value", metavar="COLUMN", help="the column of numbers; by default each file's last")
+    add("--rescale", action="store_true", help="adjust margins that disagree to those before them")
+    options.add_iteration(add)
+
+
+_OWN_OPTIONS = dict(zip(COMMANDS, (_fit, _compare, _select, _tabulate, _cox, _lifetable, _rake), strict=True))

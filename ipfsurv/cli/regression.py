@@ -1,0 +1,59 @@
+"""The outcome of any command that ends in one fitted regression."""
+
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ipfsurv.cli.output import Outcome
+from ipfsurv.models.summary import Summary
+
+_COMMON = ("model", "status", "converged", "iterations", "deaths", "n_parameters", "loglik", "aic", "bic")
+_OF_CELLS = (
+    "g2",
+    "df",
+    "df_nominal",
+    "p_value",
+    "pearson",
+    "pearson_p_value",
+    "freeman_tukey",
+    "freeman_tukey_p_value",
+)
+_OF_COX = ("ties", "risk", "tied_share", "null_loglik", "deviance", "concordance")
+
+Extras = Mapping[str, tuple[str, pd.DataFrame]]
+"""Further tables: by the name that JSON and Excel use, a caption and the table."""
+
+
+def statistics(fit: Any) -> dict[str, Any]:
+    own = _OF_COX if hasattr(fit, "ties") else ("method", "dispersion", *(_OF_CELLS if fit._has_cells else ()))
+    return {name: getattr(fit, name) for name in (*_COMMON, *own)}
+
+
+def outcome_of(fit: Any, args: Namespace, extras: Extras, beside: Sequence[Any] = (), **fields: Any) -> Outcome:
+    options = {"reference": dict(args.reference), "level": args.level}
+    captioned = dict(extras.values())
+
+    def tables() -> dict[str, pd.DataFrame]:
+        more = {name: table for name, (_, table) in extras.items()}
+        return {"coefficients": fit.coefficients(**options), **more, "ledger": fit.ledger}
+
+    def sheets() -> dict[str, pd.DataFrame]:
+        cells = (
+            {"cells": fit.cells()} if getattr(fit, "_has_cells", False) and args.output.lower().endswith("x") else {}
+        )
+        return tables() | {"fit": pd.Series(statistics(fit)).rename_axis("statistic").to_frame("value")} | cells
+
+    def summaries() -> list[Summary]:
+        summary = fit.summary(**options)
+        ledger = {"Ledger": fit.ledger} if len(fit.ledger) > 2 else {}
+        return [replace(summary, tables={**summary.tables, **captioned, **ledger}), *(r.summary() for r in beside)]
+
+    def everything() -> dict[str, Any]:
+        marks = {name: getattr(fit, name) for name in ("aliased", "infinite", "not_estimable")}
+        return statistics(fit) | marks | tables() | fields
+
+    further = [Summary("Further results", {}, captioned)] if extras else []
+    return Outcome(summaries, everything, sheets, [fit, *further, *beside], fit.converged or fit.status == "evaluated")

@@ -1,0 +1,42 @@
+"""ipfsurv tabulate"""
+
+from argparse import Namespace
+
+import pandas as pd
+
+from ipfsurv.cli import inputs
+from ipfsurv.cli.output import Outcome
+from ipfsurv.cube.ledger import ledger
+from ipfsurv.cube.schema import dimensions, long_table
+from ipfsurv.errors import DataError
+from ipfsurv.models.summary import Summary
+
+_SHOWN = 60
+
+
+def run(args: Namespace) -> Outcome:
+    if args.scheduler is None:
+        cube = inputs.load_cube(args, keep_counts=args.keep_counts)
+    elif not inputs.has_records(args):
+        raise DataError("--scheduler is for records: name their columns with --time and --event.")
+    else:
+        from ipfsurv.cube.cluster import tabulate_on
+
+        source = inputs.read_frame(args.file, args) if inputs.is_bundled(args.file) else args.file
+        plan = inputs.plan_of(args, keep_counts=args.keep_counts)
+        cube = inputs.reshaped(tabulate_on(args.scheduler, source, plan, inputs.read_options(args)), args)
+    sizes = {name: cube.sizes[name] for name in dimensions(cube)}
+
+    def tables() -> dict[str, pd.DataFrame]:
+        return {"cells": long_table(cube), "ledger": ledger(cube)}
+
+    def summaries() -> list[Summary]:
+        shape = " × ".join(f"{name} {size:,}" for name, size in sizes.items())
+        small = cube["deaths"].size <= _SHOWN
+        notes = [] if small or args.output else ["Write the cells with --output cube.nc or --output cells.csv."]
+        shown = {"Ledger": ledger(cube)} | ({"Cells": long_table(cube)} if small else {})
+        return [Summary("Cube of deaths and exposure", {"Cells": f"{cube['deaths'].size:,} ({shape})"}, shown, notes)]
+
+    return Outcome(
+        summaries, lambda: {"sizes": sizes} | ({"ledger": ledger(cube)} if args.output else tables()), tables, cube=cube
+    )

@@ -1,0 +1,73 @@
+"""The small languages of option values: lists, breaks and name=value pairs."""
+
+from argparse import ArgumentTypeError
+from decimal import Decimal
+from typing import Any
+
+_MOST_BREAKS = 1_000_000
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def numbers(text: str) -> list[float]:
+    """Such as 0,1,5:85:5,inf, where start:stop:step includes its stop."""
+    found: list[float] = []
+    try:
+        for item in names(text):
+            start, *rest = map(Decimal, item.split(":"))
+            stop, step = rest if len(rest) == 2 else (*(rest or [start]), Decimal(1))
+            count = int((stop - start) / step) if rest else 0
+            if not 0 <= count <= _MOST_BREAKS:
+                raise ValueError
+            found += [float(start + i * step) for i in range(count + 1)]
+    except (ArithmeticError, ValueError):
+        raise ArgumentTypeError(f"expected numbers like 0,30,90,inf or 0:100:5, but found {text!r}") from None
+    return found
+
+
+def breaks(text: str) -> Any:
+    return text if text == "deaths" else int(text) if text.isdecimal() else numbers(text)
+
+
+def pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (equals and name.strip() and value.strip()):
+        raise ArgumentTypeError(f"expected NAME=VALUE, but found {text!r}")
+    return name.strip(), value.strip()
+
+
+def named_breaks(text: str) -> tuple[str, Any]:
+    name, value = pair(text)
+    return name, breaks(value)
+
+
+def named_numbers(text: str) -> tuple[str, list[float]]:
+    name, value = pair(text)
+    return name, numbers(value.replace(":", ","))
+
+
+def scale(text: str) -> tuple[str, tuple[str | None, list[float]]]:
+    """NAME=COLUMN@BREAKS, or NAME=BREAKS for the calendar."""
+    name, value = pair(text)
+    column, _, edges = value.rpartition("@")
+    return name, (column or None, numbers(edges))
+
+
+def merge(text: str) -> tuple[str, Any]:
+    """DIM=BREAKS, or DIM=LABEL@LEVELS."""
+    name, value = pair(text)
+    label, at, levels = value.rpartition("@")
+    return name, {label: names(levels)} if at else numbers(value)
+
+
+def penalty(text: str) -> Any:
+    return {name: float(value) for name, value in map(pair, names(text))} if "=" in text else float(text)
+
+
+def window(text: str) -> tuple[str | None, str]:
+    start, comma, end = text.partition(",")
+    if not comma:
+        raise ArgumentTypeError(f"expected START,END such as 2015-01-01,2020-01-01, but found {text!r}")
+    return start.strip() or None, end.strip()

@@ -1,0 +1,48 @@
+"""Tabulating a file on the Dask cluster at a given address."""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.cube.records import Plan
+from ipfsurv.cube.reshape import add_cubes
+from ipfsurv.cube.tabulate import announced, check_shared_breaks, tabulate_part, tabulate_plan
+from ipfsurv.errors import DataError, require
+from ipfsurv.io.options import ReadOptions
+from ipfsurv.io.progress import progress_bar
+from ipfsurv.io.read import existing, read_parts
+
+_CONNECT_SECONDS = 10
+_PARTS_IN_FLIGHT = 8
+
+
+def tabulate_on(address: str, source: Any, plan: Plan, options: ReadOptions) -> xr.Dataset:
+    """Workers read Parquet themselves, so they must see the same path. Other files are read here and sent in parts."""
+    dask, distributed = (require(module, "dask", "--scheduler") for module in ("dask", "distributed"))
+    check_shared_breaks(plan)
+    path = None if isinstance(source, pd.DataFrame) else existing(source)
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot reach a Dask scheduler at {address}: {error}. Check that it is running.") from error
+    with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+        if path is not None and (path.is_dir() or path.suffix.lower() in (".parquet", ".pq")):
+            return tabulate_plan(require("dask.dataframe", "dask", "--scheduler").read_parquet(path.resolve()), plan)
+        parts = [(source, 1.0)] if path is None else read_parts(path, replace(options, columns=plan.columns))
+        return announced(_send(client, parts, plan), plan)
+
+
+def _send(client: Any, parts: Iterable[tuple[pd.DataFrame, float]], plan: Plan) -> xr.Dataset:
+    running: deque[Any] = deque()
+    total: list[xr.Dataset] = []
+    with progress_bar("Reading") as update:
+        for frame, done in parts:
+            running.append(client.submit(tabulate_part, frame, plan, pure=False))
+            if len(running) > _PARTS_IN_FLIGHT:
+                total = [add_cubes([*total, running.popleft().result()])]
+            update(done, "")
+    return add_cubes([*total, *(future.result() for future in running)])

@@ -1,0 +1,163 @@
+"""Forest plots of estimates, and pictures of residuals."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from ipfsurv.errors import ModelError, unknown
+from ipfsurv.io.options import as_names
+from ipfsurv.models.bases import natural_spline
+from ipfsurv.models.cox.result import CoxFit
+from ipfsurv.models.hazard_fit import HazardFit
+from ipfsurv.report import style
+from ipfsurv.solvers import poisson
+from ipfsurv.solvers.distributions import critical_value
+
+MOST_ROWS = 80
+_MOST_POINTS = 3000
+
+
+def _forest(table: pd.DataFrame, label: str, null: float, log: bool, ax: Axes | None) -> Axes:
+    """From columns value, lower, upper and note. A row with a note has no finite estimate, and says so."""
+    if table.empty:
+        raise ModelError("The model has no such estimates to plot.")
+    shown = table.iloc[:MOST_ROWS]
+    ax = style.axes(ax, label, "", (style.SIZE[0], 1.0 + 0.24 * max(len(shown), 3)))
+    rows, finite = np.arange(len(shown)), (shown["note"] == "").to_numpy()
+    ax.axvline(null, color=style.GREY, linewidth=0.9)
+    ax.hlines(rows[finite], shown["lower"][finite], shown["upper"][finite], color=style.COLOURS[0], linewidth=1.5)
+    ax.plot(shown["value"][finite], rows[finite], "o", color=style.COLOURS[0], markersize=5)
+    for row, note in zip(rows[~finite], shown["note"][~finite], strict=True):
+        ax.text(0.01, row, note, transform=ax.get_yaxis_transform(), va="center", fontsize=8, color=style.COLOURS[1])
+    style.thinned_ticks(ax, "y", list(shown.index), MOST_ROWS)
+    ax.set_ylim(len(shown) - 0.4, -0.6)
+    if log:
+        style.log_scale(ax, "x")
+    if len(table) > len(shown):
+        ax.set_title(f"The first {len(shown)} of {len(table):,}", loc="left", fontsize=9, color=style.GREY)
+    return ax
+
+
+def _notes(estimates: pd.Series, usable: Any) -> Any:
+    kinds = [estimates.isna(), estimates == np.inf, estimates == -np.inf, ~usable]
+    return np.select(kinds, ["not estimable", "estimate +∞", "estimate −∞", "off the scale"], "")
+
+
+def plot_ratios(
+    fit: HazardFit | CoxFit, *, reference: Mapping[str, Any] | None = None, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """The covariates' hazard ratios as a forest plot; the baseline's are left out unless they are all there is."""
+    style.expect(fit, HazardFit | CoxFit, "fit or cox")
+    table = fit.coefficients(reference=reference, level=level)
+    if isinstance(fit, HazardFit):
+        baseline = fit._baseline_rows(reference)
+        table = table.iloc[1:] if baseline.all() else table[~baseline]
+    linear = isinstance(fit, CoxFit) and fit.risk == "linear"
+    usable = ~(table["upper"] > 1e30) & (linear | ~(table["lower"] < 1e-30)) & np.isfinite(table["ratio"])
+    table = table.assign(value=table["ratio"], note=_notes(table["estimate"], usable))
+    kind = "Odds" if isinstance(fit, CoxFit) and fit.ties == "discrete" else "Hazard"
+    return _forest(table, f"{kind} ratio, with {100 * level:.4g}% interval", 1, not linear, ax)
+
+
+def plot_u_terms(fit: HazardFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Every u-term but the grand mean, as a forest plot."""
+    style.expect(fit, HazardFit, "fit")
+    terms = fit.u_terms.to_frame().iloc[1:]
+    value, reach = terms["estimate"], critical_value(level) * terms["se"]
+    table = pd.DataFrame(
+        {"value": value, "lower": value - reach, "upper": value + reach, "note": _notes(value, np.isfinite(value))}
+    )
+    table.index = pd.Index([f"{term}: {label}" for term, label in terms.index])
+    return _forest(table, f"u-term of the log hazard, with {100 * level:.4g}% interval", 0, False, ax)
+
+
+def plot_deviates(fit: HazardFit, *, over: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+    """Freeman-Tukey deviates as a heat map, with time (or the longest dimension) across and the others down.
+
+    With `over`, they are the deviates of the margin on those dimensions.
+    """
+    style.expect(fit, HazardFit, "fit")
+    cells = fit._cells
+    table, names = cells.table, cells.table.names if over is None else as_names(over)
+    if strays := [name for name in names if name not in table.names]:
+        raise ModelError(unknown("dimension", strays[0], table.names))
+    axes = tuple(axis for axis, name in enumerate(table.names) if name in names)
+    dims = [table.dims[axis] for axis in axes]
+    if not dims or np.prod([len(dim) for dim in dims], dtype=float) > 1e6:
+        raise ModelError("A heat map shows up to a million cells. Choose a margin with over=.")
+    deaths, expected, exposure = (
+        table.cells.margin(values, axes).reshape([len(dim) for dim in dims])
+        for values in (table.deaths, cells.solution.expected, table.seed)
+    )
+    across = max(dims, key=lambda dim: (dim.role == "time", len(dim)))
+    down = [dim for dim in dims if dim is not across]
+    values = np.where(exposure > 0, poisson.deviates("freeman-tukey", deaths, expected), np.nan)
+    values = np.moveaxis(values, dims.index(across), -1).reshape(-1, len(across))
+    size = (style.SIZE[0], min(1.9 + 0.24 * len(values), 14))
+    ax = style.axes(ax, across.name, ", ".join(dim.name for dim in down), size)
+    ax.grid(False)
+    limit = max(3.0, float(np.nanpercentile(np.abs(values), 99)))
+    colours = colormaps["RdBu_r"].with_extremes(bad="#bbbbbb")
+    image = ax.imshow(values, cmap=colours, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label="Freeman-Tukey deviate")
+    style.thinned_ticks(ax, "x", across.names(), 20)
+    style.thinned_ticks(ax, "y", [", ".join(labels) for labels in product(*(dim.names() for dim in down))], 50)
+    if len(across) <= 16 and len(values) <= 20:
+        for row, column in np.argwhere(np.isfinite(values)):
+            ink = "white" if abs(values[row, column]) > 0.6 * limit else "black"
+            ax.text(
+                column,
+                row,
+                f"{round(values[row, column], 1) + 0.0:.1f}",
+                ha="center",
+                va="center",
+                fontsize=7.5,
+                color=ink,
+            )
+    return ax
+
+
+def plot_schoenfeld(fit: CoxFit, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Scaled Schoenfeld residuals of one coefficient (by default the first) over time, with a spline through them."""
+    style.expect(fit, CoxFit, "cox")
+    residuals = fit.residuals("scaled-schoenfeld").sort_index()
+    name = name or next(iter(residuals.columns), None)
+    if name not in residuals.columns:
+        raise ModelError(unknown("coefficient", name, residuals.columns))
+    times, values = residuals.index.to_numpy(), residuals[name].to_numpy()
+    if not np.isfinite(values).all():
+        raise ModelError(f"{name!r} has no finite estimate, so it has no scaled residuals.")
+    ax = style.axes(ax, str(residuals.index.name), f"Coefficient of {name}")
+    some = slice(None, None, -(-len(times) // _MOST_POINTS))
+    ax.plot(
+        times[some],
+        values[some],
+        "o",
+        markersize=3,
+        color=style.GREY,
+        alpha=0.45,
+        markeredgewidth=0,
+        rasterized=len(times) > 500,
+    )
+    ax.axhline(
+        fit.coefficients().loc[name, "estimate"], color=style.COLOURS[1], linestyle="--", label="constant, as fitted"
+    )
+    if len(distinct := np.unique(times)) > 1 and len(times) > 4:
+        basis, grid = natural_spline(distinct, min(3, len(distinct) - 1)), np.linspace(times[0], times[-1], 100)
+        x, new = (np.vstack([np.ones(len(t)), basis(t)]).T for t in (times, grid))
+        inverse = np.linalg.pinv(x.T @ x)
+        weights = inverse @ (x.T @ values)
+        spread = ((values - x @ weights) ** 2).sum() / max(len(values) - x.shape[1], 1)
+        curve, reach = (
+            new @ weights,
+            critical_value(level) * np.sqrt(spread * np.einsum("ij,ij->i", new @ inverse, new)),
+        )
+        ax.plot(grid, curve, color=style.COLOURS[0], label=f"trend, with {100 * level:.4g}% band")
+        ax.fill_between(grid, curve - reach, curve + reach, color=style.COLOURS[0], alpha=0.16, linewidth=0)
+    ax.legend(frameon=False, fontsize=9, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
+    return ax
