@@ -29,16 +29,26 @@ def run() -> Section:
     timed = f'f <- coxph(Surv(t, e) ~ {TERMS}, d, ties="exact")'
     theirs = in_r(records, "library(survival)", timed, "coef(f), sqrt(diag(vcov(f)))", repeats=2)
     section.peer('R `coxph(ties="exact")`, against discrete', theirs, discrete, within=1e-6, target=15)
-    section.peer("the same time, against marginal", theirs and Timing(theirs.seconds, None), marginal, within=None, target=15)
+    section.peer(
+        "the same time, against marginal", theirs and Timing(theirs.seconds, None), marginal, within=None, target=15
+    )
     larger = continuous_records(50_000, unit=30)
     for ties, timing in (("discrete", discrete), ("marginal", marginal)):
         heavy = best(lambda ties=ties: estimates(coarse, TERMS, ties=ties), 3)
         assert np.isfinite(heavy.answer).all()
         memory = extra_memory(lambda ties=ties: estimates(records, TERMS, ties=ties))
-        section.facts.append(f"{ties.capitalize()}: {memory:.0f} MB extra; finite with `unit=120`, in {heavy.seconds:.2g} s.")
-        section.growth(f"{ties}, with ties ten times as large", timing.seconds, best(lambda t=ties: estimates(larger, TERMS, ties=t), 2).seconds)
+        section.facts.append(
+            f"{ties.capitalize()}: {memory:.0f} MB extra; finite with `unit=120`, in {heavy.seconds:.2g} s."
+        )
+        section.growth(
+            f"{ties}, with ties ten times as large",
+            timing.seconds,
+            best(lambda t=ties: estimates(larger, TERMS, ties=t), 2).seconds,
+        )
     with tempfile.TemporaryDirectory() as cache:
         (cold,), _ = in_new_process(FIRST_CALL, NUMBA_CACHE_DIR=cache)
         (warm,), _ = in_new_process(FIRST_CALL, NUMBA_CACHE_DIR=cache)
-    section.facts.append(f"Discrete ties use numba: {cold:.2g} s the first time ever, and {warm:.2g} s for a later process's first fit.")
+    section.facts.append(
+        f"Discrete ties use numba: {cold:.2g} s the first time ever, and {warm:.2g} s for a later process's first fit."
+    )
     return section

@@ -16,7 +16,9 @@ MODEL = "(a + b + c + d + e + f)^2"
 def run() -> Section:
     cube, pairs = dense_cube(), list(combinations(range(6), 2))
     deaths, exposure = cube["deaths"].values, cube["exposure"].values
-    section = Section("Log-linear fit", "`dense_cube()`: 3.84 million cells, all 15 two-way terms, up to `fit(...).g2`.")
+    section = Section(
+        "Log-linear fit", "`dense_cube()`: 3.84 million cells, all 15 two-way terms, up to `fit(...).g2`."
+    )
 
     def margin(table: np.ndarray, pair: tuple[int, ...]) -> np.ndarray:
         return table.sum(tuple(axis for axis in range(6) if axis not in pair))

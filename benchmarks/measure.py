@@ -112,7 +112,10 @@ class Section:
         self.facts.append(f"Ten times the size ({sizes}): {large / small:.1f}× the time, {large:.3g} s.")
 
     def markdown(self) -> str:
-        header = ["| | seconds | ipfsurv is faster by | target | answers differ by |", "| --- | ---: | ---: | --- | --- |"]
+        header = [
+            "| | seconds | ipfsurv is faster by | target | answers differ by |",
+            "| --- | ---: | ---: | --- | --- |",
+        ]
         table = "\n".join(header + self.rows)
         return f"## {self.title}\n\n{self.work}\n\n{table}\n\n" + "".join(f"- {fact}\n" for fact in self.facts)
 

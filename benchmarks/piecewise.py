@@ -41,7 +41,9 @@ def run() -> Section:
     fit = f"g <- coef(summary(glm(e ~ {TERMS} + factor(k) + offset(log(t - tstart)), poisson, s)))"
     theirs = in_r(records, "library(survival)", f"{split}; {fit}", "g[2:11, 1:2]", repeats=2)
     section.peer("R `survSplit` + `glm`", theirs, ours, within=1e-5, target=80)
-    section.peer("split rows + `glum`", best(lambda: _glum(records), 2) if installed("glum") else None, ours, within=1e-5)
+    section.peer(
+        "split rows + `glum`", best(lambda: _glum(records), 2) if installed("glum") else None, ours, within=1e-5
+    )
     wide = records.assign(centre=np.random.default_rng(4).integers(0, 5000, len(records)))
     slower = best(lambda: _ours(wide, " + C(centre)"), 15).seconds / ours.seconds
     section.at_most("Time with a factor of 5,000 levels added", slower, 2)
@@ -49,5 +51,9 @@ def run() -> Section:
     small, large = best(lambda: _ours(million), 3).seconds, continuous_records(10_000_000)
     section.growth("one to ten million rows", small, best(lambda: _ours(large), 2).seconds)
     memory = extra_memory(lambda: _ours(large))
-    section.at_most(f"Extra memory at ten million rows, {memory:.0f} MB, over the data's", memory * 1e6 / large.memory_usage().sum(), 2)
+    section.at_most(
+        f"Extra memory at ten million rows, {memory:.0f} MB, over the data's",
+        memory * 1e6 / large.memory_usage().sum(),
+        2,
+    )
     return section

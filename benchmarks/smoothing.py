@@ -27,14 +27,20 @@ def run() -> Section:
     ours = best(smooth, 5)
     section.ours("ipfsurv", ours)
     cells = cube.to_dataframe().reset_index()[["age", "year", "deaths", "exposure"]]
-    timed = 'g <- gam(deaths ~ te(age, year, k=c(15, 10)) + offset(log(exposure)), quasipoisson, d, method="REML", scale=1)'
+    timed = (
+        'g <- gam(deaths ~ te(age, year, k=c(15, 10)) + offset(log(exposure)), quasipoisson, d, method="REML", scale=1)'
+    )
     theirs = in_r(cells, "library(mgcv)", timed, "0")
     section.peer("mgcv `gam`, with `te()` of 150 coefficients to our 2,400", theirs, ours, within=None)
     bands = np.vstack([np.full(2400, 200.0), np.random.default_rng(0).uniform(-1, 1, (80, 2400))])
     one = best(lambda: cholesky_banded(bands[::-1].copy()), 50).seconds
-    section.at_most(f"Time over one `cholesky_banded` of shape (81, 2400), which took {one * 1e3:.2g} ms", ours.seconds / one, 300)
+    section.at_most(
+        f"Time over one `cholesky_banded` of shape (81, 2400), which took {one * 1e3:.2g} ms", ours.seconds / one, 300
+    )
     section.facts.append(f"Extra memory: {extra_memory(smooth):.0f} MB. Nothing is compiled.")
-    code = f"import time, ipfsurv as ips; c = ips.read_hmd(*{FILES}); t = time.time(); ips.smooth(c, ['age', 'year']).se"
+    code = (
+        f"import time, ipfsurv as ips; c = ips.read_hmd(*{FILES}); t = time.time(); ips.smooth(c, ['age', 'year']).se"
+    )
     (seconds,), peak = in_new_process(code + "; print(time.time() - t)")
     section.facts.append(f"The whole 111 × 73 surface for both sexes, 6.8 times the cells: {seconds:.2g} s.")
     section.at_most("Peak memory of that whole process", peak, 1000, " MB")

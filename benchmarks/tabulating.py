@@ -45,7 +45,9 @@ def run() -> Section:
     ours = best(lambda: _ours(records))
     section.ours("ipfsurv", ours)
     formula = f"Surv(t, e) ~ {' + '.join(BY)} + tcut(0 * t, 0:40)"
-    theirs = in_r(records, "library(survival)", f"p <- pyears({formula}, d, scale=1)", "aperm(p$event), aperm(p$pyears)")
+    theirs = in_r(
+        records, "library(survival)", f"p <- pyears({formula}, d, scale=1)", "aperm(p$event), aperm(p$pyears)"
+    )
     section.peer("R `pyears`", theirs, ours, within=1e-10, target=80)
     theirs = None
     if installed("polars"):
@@ -61,7 +63,9 @@ def run() -> Section:
             with parquet.ParquetWriter(path := Path(folder, "records.parquet"), table.schema) as writer:
                 for _ in range(copies):
                     writer.write_table(table)
-            code = f"import time; from ipfsurv import tabulate; t = time.time(); c = tabulate({str(path)!r}, **{OPTIONS})"
+            code = (
+                f"import time; from ipfsurv import tabulate; t = time.time(); c = tabulate({str(path)!r}, **{OPTIONS})"
+            )
             (seconds, deaths), peak = in_new_process(code + "; print(time.time() - t, float(c.deaths.sum()))")
             assert deaths == copies * ours.answer[0].sum()
             found.append(seconds)

@@ -1,5 +1,7 @@
 """The ipfsurv command. Arguments are parsed before anything numerical is imported."""
 
+import atexit
+import gc
 import os
 import shlex
 import signal
@@ -20,12 +22,24 @@ def _say(kind: str, message: Any) -> None:
     print(f"ipfsurv: {kind}: {text}", file=sys.stderr)
 
 
+def _start_quickly(with_dask: bool) -> None:
+    """Spare a short run two costs: xarray imports Dask if it can, and the collector walks every imported object."""
+    if not with_dask:
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    own_process = argv is None
     argv = sys.argv[1:] if argv is None else list(argv)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     args = build_parser().parse_args(argv)
     args.command_line, args.warnings = shlex.join(["ipfsurv", *argv]), []
+
+    if own_process:
+        _start_quickly(with_dask=bool(getattr(args, "scheduler", None)))
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in args.warnings:

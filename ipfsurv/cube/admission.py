@@ -60,7 +60,7 @@ class Account:
         total = float(self.time.sum())
         received = (
             len(self.index),
-            float(np.nansum(self.deaths)),
+            float(np.count_nonzero(self.deaths) if self.deaths.dtype == bool else np.nansum(self.deaths)),
             float(np.nansum(self.time)) if total != total else total,
         )
         rows = len(self.index) - sum(amounts[0] for amounts in self.left_out.values())

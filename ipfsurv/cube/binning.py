@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from math import prod
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,8 @@ Groups = Callable[[slice], Ints]
 Limit = tuple[str, str, Any, Any]
 """The reasons for leaving out what is before and after a range, and its two ends."""
 
-_ROWS = 1 << 15
+_WALKED_ROWS = 1 << 15
+_SUMMED_ROWS = 1 << 19
 _SHARED_CELLS = 4_000_000
 
 
@@ -72,9 +75,8 @@ def stays_in(
 
 def _lanes(count: int, cells: int) -> list[list[slice]]:
     """Runs of blocks, one for each thread; each needs arrays of its own, so a large cube gets one."""
-    parts = blocks(count, _ROWS)
-    threads = cores() if cells <= _SHARED_CELLS and len(parts) > 8 else 1
-    return [parts[run] for run in blocks(len(parts), -(-len(parts) // threads))] or [[]]
+    parts = blocks(count, max(_SUMMED_ROWS, cells)) or [slice(0, 0)]
+    return [parts[run] for run in blocks(len(parts), -(-len(parts) // (cores() if cells <= _SHARED_CELLS else 1)))]
 
 
 def bin_one_clock(
@@ -89,42 +91,38 @@ def bin_one_clock(
     widths = stays_of(slice(0)).widths
     size, kinds = count * len(widths), causes[1] if causes else 1
 
-    def lane(parts: list[slice]) -> list[Any]:
-        # One complex addition counts an exit and adds its time, at the price of one visit to memory.
-        ends, deaths, bare = np.zeros(size, complex), np.zeros(size * kinds), np.zeros(0, complex)
-        for part in parts:
-            stays, base = stays_of(part), groups(part) * len(widths)
-            weight = 1.0 if weights is None else weights[part]
-            moves = [(base + stays.last, _pair(1.0, stays.tail))]
-            if stays.first is not None and stays.head is not None:
-                moves.append((base + stays.first, _pair(-1.0, -stays.head)))
-            for cells, amounts in moves:
-                np.add.at(ends, cells, amounts if weights is None else amounts * weight)
-                if weights is not None and len(moves) > 1:
-                    bare = bare if len(bare) else np.zeros(size, complex)
-                    np.add.at(bare, cells, amounts * (weight > 0))
-            dead = np.flatnonzero(died[part])
-            cells = moves[0][0].take(dead) + (size * causes[0][part][dead].astype(np.intp) if causes else 0)
-            np.add.at(deaths, cells, 1.0 if weights is None else weights[part][dead])
-        return [ends, deaths, bare]
+    def sums(part: slice, weight: Floats | None) -> list[Any]:
+        """By cell: the exits of the censored and then of each cause, less the entries; and the odd parts of time."""
+        stays, base = stays_of(part), groups(part) * len(widths)
+        last = base + stays.last
+        parts = np.bincount(last, stays.tail if weight is None else stays.tail * weight, size)
+        last += died[part] * (size * (1 + causes[0][part].astype(np.int32)) if causes else np.int32(size))
+        ends = np.bincount(last, weight, size * (kinds + 1))
+        if stays.first is not None and stays.head is not None:
+            parts -= np.bincount(base + stays.first, stays.head if weight is None else stays.head * weight, size)
+            ends[:size] -= np.bincount(base + stays.first, weight, size)
+        return [ends, parts]
 
-    ends, deaths, bare = (
-        sum(arrays[1:], arrays[0]) for arrays in zip(*in_threads(lane, _lanes(len(died), size)), strict=True)
-    )
+    def binned(weights: Floats | None) -> Binned:
+        def lane(parts: list[slice]) -> list[Any]:
+            return reduce(_add, (sums(part, part_of(weights, part)) for part in parts))
 
-    def exposure_of(sums: Floats) -> Floats:
-        return add_whole_intervals(sums.imag.reshape(count, -1).copy(), sums.real.reshape(count, -1), widths)
+        ends, parts = reduce(_add, in_threads(lane, _lanes(len(died), size)))
+        ends = ends.astype(float, copy=False).reshape(kinds + 1, count, len(widths))
+        exits = ends.sum(axis=0)
+        return Binned(
+            ends[1:].copy(), add_whole_intervals(parts.astype(float).reshape(exits.shape), exits, widths), exits
+        )
 
-    exposure = exposure_of(ends)
-    if len(bare):  # weights that enter and leave need not cancel exactly; counts do
-        exposure = np.where(exposure_of(bare) > 0, np.maximum(exposure, 0), 0)
-    return Binned(deaths.reshape(kinds, count, -1), exposure, ends.real.reshape(count, -1))
+    found = binned(weights)
+    if weights is not None and stays_of(slice(0)).first is not None:
+        # Weights that enter and leave need not cancel exactly, but counts do.
+        found.exposure[(binned((weights > 0).astype(float)).exposure <= 0) | (found.exposure < 0)] = 0
+    return found
 
 
-def _pair(count: float, time: Floats) -> Any:
-    pair = np.empty(len(time), complex)
-    pair.real, pair.imag = count, time
-    return pair
+def _add(totals: list[Any], more: list[Any]) -> list[Any]:
+    return list(map(iadd, totals, more))
 
 
 def bin_clocks(
@@ -140,7 +138,7 @@ def bin_clocks(
     shape = [len(clock.breaks) - 1 for clock in clocks.values()]
     size, kinds = count * prod(shape), causes[1] if causes else 1
     deaths, exposure = np.zeros(size * kinds), np.zeros(size)
-    for part in blocks(len(rows.exit), _ROWS):
+    for part in blocks(len(rows.exit), _WALKED_ROWS):
         some = rows.take(part)
         running = [clock.take(part) for clock in clocks.values()]
         limits = list(window)

@@ -88,7 +88,9 @@ def numbers(column: pd.Series, *, negative: bool = True, infinite: bool = False)
     values: Floats = (
         np.asarray(read, float) if isinstance(read.dtype, np.dtype) else read.to_numpy(float, na_value=np.nan)
     )
-    low, high = np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)
+    runs = (values[part] for part in blocks(len(values), 1 << 19))
+    lows, highs = zip((0, 0), *((np.fmin.reduce(run), np.fmax.reduce(run)) for run in runs), strict=True)
+    low, high = np.nanmin(lows), np.nanmax(highs)
     if not infinite and np.isinf([low, high]).any():
         refuse(column, np.isinf(values), "must be finite")
     if not negative and low < 0:
@@ -113,10 +115,9 @@ def days(column: pd.Series) -> Floats:
 
 def events(column: pd.Series, event_values: Any) -> tuple[Mask, Mask | None]:
     """Which rows end in a death, and which do not say (None if all do)."""
-    if event_values is None and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
-        values = column.to_numpy()
-        if values.min(initial=0) >= 0 and values.max(initial=0) <= 1:
-            return values.astype(bool, copy=False), None
+    quick = _small_integers(column) if event_values is None else None
+    if quick is not None and list(quick.labels) == [0, 1]:
+        return quick.codes.view(bool), None
     codes, found = pd.factorize(column)
     if event_values is None:
         meaning = [_EVENT_WORDS.get(str(value).strip().lower()) for value in found]
@@ -184,19 +185,27 @@ def plain_labels(labels: Sequence[Any]) -> pd.Index:
     return pd.Index([str(label) for label in labels], dtype=object)
 
 
+def _small_integers(column: pd.Series) -> Factor | None:
+    """Whole numbers from 0 are their own codes, at the cost of one reading of the column."""
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and column.dtype.isnative):
+        return None
+    values, codes, top = column.to_numpy(), np.empty(len(column), np.int8), 0
+    for part in blocks(len(values), 1 << 19):
+        top = max(top, int(values[part].view(f"u{values.itemsize}").max()))  # a negative number reads as a huge one
+        if top > min(30_000, np.iinfo(values.dtype).max):
+            return None
+        codes = codes.astype(np.int16, copy=False) if top > 126 else codes
+        codes[part] = values[part]
+    return Factor(pd.Index(np.arange(top + 1)), codes).used()
+
+
 def factor(column: pd.Series) -> Factor:
     """A categorical column keeps its levels and their order."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = column.cat.codes.to_numpy(), list(column.cat.categories)
     else:
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
-            values = column.to_numpy()
-            low, high = values.min(), values.max()
-            if (span := int(high) - int(low) + 1) < min(30_000, np.iinfo(values.dtype).max):
-                codes = np.subtract(
-                    values, low, out=np.empty(len(values), "i1" if span < 127 else "i2"), casting="unsafe"
-                )
-                return Factor(pd.Index(np.arange(span) + int(low)), codes).used()
+        if (quick := _small_integers(column)) is not None:
+            return quick
         try:
             codes, found = pd.factorize(column)
         except TypeError as error:

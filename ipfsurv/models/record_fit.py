@@ -134,7 +134,7 @@ class RecordFit:
         dependent = found.dependent
         if dependent[: design.absorbed].any():  # levels without deaths still have a parameter
             level = np.zeros(design.width)
-            level[: design.absorbed] = found.null.at[: design.absorbed].max()
+            level[: design.absorbed] = found.climb.first.at[: design.absorbed].max()
             dependent = ~Information.of(likelihood.derivatives(level)[2], unit=likelihood.unit).free
         return cls(data, coding, likelihood, found, dependent)
 

@@ -1,7 +1,11 @@
 """Array types, and work on row blocks that fit the cache."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import copy_context
+from functools import reduce
+from operator import iadd
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,20 +31,29 @@ def cores() -> int:
     return min(usable or 1, 8)
 
 
+@contextmanager
+def unbuffered() -> Iterator[None]:
+    """NumPy copies a broadcast operand into its buffer; with a small buffer it does not, and runs three times faster."""
+    with np.errstate():  # which also restores the buffer's size
+        np.setbufsize(256)
+        yield
+
+
 def in_threads(work: Callable[[Item], Answer], items: Sequence[Item], *, worthwhile: bool = True) -> list[Answer]:
     """Map in order, on every core: NumPy releases the interpreter lock inside its loops."""
     if not worthwhile or len(items) < 2 or cores() < 2:
         return [work(item) for item in items]
     from concurrent.futures import ThreadPoolExecutor
 
-    settings: Any = np.geterr()
+    with ThreadPoolExecutor(cores()) as pool:  # the context carries NumPy's settings
+        return list(pool.map(lambda item, context: context.run(work, item), items, [copy_context() for _ in items]))
 
-    def run(item: Item) -> Answer:
-        with np.errstate(**settings):
-            return work(item)
 
-    with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(run, items))
+def summed(part: Callable[[slice], Any], count: int, size: int) -> Any:
+    """The sum of a function of each block of rows, with a run of blocks on each core."""
+    parts = blocks(count, size) or [slice(0, 0)]
+    runs = blocks(len(parts), -(-len(parts) // cores()))
+    return reduce(iadd, in_threads(lambda run: reduce(iadd, map(part, parts[run])), runs, worthwhile=count > 200_000))
 
 
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:

@@ -4,17 +4,17 @@ A margin keeps every axis of the table, with length 1 where it was summed out, s
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import groupby
 from math import prod
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, Ints, blocks, cores, in_threads
+from ipfsurv.solvers.arrays import Floats, Ints, blocks
 
 Axes = tuple[int, ...]
 
 _CACHED_CELLS = 1 << 16
-_THREADED_CELLS = 1 << 19
 _SHRINK = 32
 
 
@@ -22,15 +22,23 @@ def margin_shape(shape: Sequence[int], axes: Axes) -> tuple[int, ...]:
     return tuple(n if axis in axes else 1 for axis, n in enumerate(shape))
 
 
-def sum_to(table: Floats, axes: Axes) -> Floats:
-    """The margin on `axes`. Neighbouring axes go at once, longest run first, which beats `sum` several times."""
-    shape = table.shape
-    runs = [(kept, prod(shape[a] for a in run)) for kept, run in groupby(range(table.ndim), lambda a: a in axes)]
-    lengths = [length for _, length in runs]
+@lru_cache(maxsize=4096)
+def _summing(shape: tuple[int, ...], axes: Axes) -> tuple[list[tuple[int, int, int]], tuple[int, ...]]:
+    """Neighbouring axes go at once, longest run first: the three-way shapes to sum the middle of, and the last shape."""
+    runs = [(kept, prod(shape[a] for a in run)) for kept, run in groupby(range(len(shape)), lambda a: a in axes)]
+    lengths, steps = [length for _, length in runs], []
     for run in sorted((i for i, (kept, n) in enumerate(runs) if not kept and n > 1), key=lambda i: -lengths[i]):
-        table = np.einsum("ijk->ik", table.reshape(prod(lengths[:run]), lengths[run], -1))
+        steps.append((prod(lengths[:run]), lengths[run], prod(lengths[run + 1 :])))
         lengths[run] = 1
-    return table.reshape(margin_shape(shape, axes))
+    return steps, margin_shape(shape, axes)
+
+
+def sum_to(table: Floats, axes: Axes) -> Floats:
+    """The margin on `axes`, several times faster than `sum`. It may be a view of the table."""
+    steps, shape = _summing(table.shape, axes)
+    for step in steps:
+        table = np.einsum("ijk->ik", table.reshape(step))
+    return table.reshape(shape)
 
 
 def grid(shape: Sequence[int], axes: Axes) -> dict[int, Ints]:
@@ -50,25 +58,13 @@ class GridCells:
 
     def margin(self, values: Floats, axes: Axes, factors: Sequence[Floats] = ()) -> Floats:
         """Multiply `values` in place by each factor, and sum to `axes` while each slab is still in the cache."""
-
-        def slab(rows: slice) -> Floats:
-            part = values[rows]
+        out = np.zeros(margin_shape(self.shape, axes))
+        for rows in blocks(len(values), _CACHED_CELLS * len(values) // values.size) if values.ndim else [...]:
+            slab = values[rows]
             for factor in factors:
-                part *= factor[rows] if len(factor) > 1 else factor
-            return sum_to(part, axes)
-
-        def lane(slabs: list[slice]) -> Floats:
-            if 0 in axes:
-                return np.concatenate([slab(rows) for rows in slabs])
-            total = np.zeros(margin_shape(self.shape, axes))
-            for rows in slabs:
-                total += slab(rows)
-            return total
-
-        slabs = blocks(len(values), _CACHED_CELLS * len(values) // values.size)
-        lanes = [slabs[part] for part in blocks(len(slabs), -(-len(slabs) // cores()))]
-        parts = in_threads(lane, lanes, worthwhile=values.size > _THREADED_CELLS)
-        return np.concatenate(parts) if 0 in axes else sum(parts[1:], parts[0])
+                slab *= factor[rows] if factor.shape[:1] > (1,) else factor
+            out[rows if 0 in axes else ...] += sum_to(slab, axes)
+        return out
 
     def groups(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]]:
         """Group margins so that each group leaves out some axes: one pass over the table then serves the group."""
@@ -126,10 +122,10 @@ class ListedCells:
 Cells = GridCells | ListedCells
 
 
-def margins_of(cells: Cells, values: Floats, margins: Sequence[Axes]) -> list[Floats]:
-    """Many margins, in one pass for each group."""
+def margins_of(cells: Cells, values: Floats, margins: Sequence[Axes], factors: Sequence[Floats] = ()) -> list[Floats]:
+    """Many margins, in one pass for each group. The first pass also multiplies `values` by the factors."""
     found: dict[int, Floats] = {}
     for axes, members in cells.groups(margins):
-        small = cells.margin(values, axes)
+        small = cells.margin(values, axes, () if found else factors)
         found |= {m: sum_to(small, margins[m]) for m in members}
     return [found[m] for m in range(len(margins))]

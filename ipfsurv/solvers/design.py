@@ -5,7 +5,7 @@ diagonal. Every other term leaves out level 0 of each factor.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -54,6 +54,13 @@ class Block:
         if self.codes is None:
             return weights.sum(keepdims=True) if self.values is None else self.values @ weights
         return np.stack([np.bincount(self.codes, w, self.size + 1)[:-1] for w in self.weighted(weights)], 1).ravel()
+
+    def totals(self, weights: Floats) -> Floats:
+        """`total` for many sets of weights on a few rows, which run along the last axis."""
+        count = weights.shape[-1]
+        matrix = sparse_rows([replace(self, start=0)], count, self.size * self.depth)
+        flat = weights.reshape(-1, count)
+        return (flat @ (matrix.toarray() if count < 100 else matrix)).reshape(*weights.shape[:-1], -1)
 
     def cross(self, other: "Block", weighted: Floats) -> Floats:
         """selfᵀ W other, given `other.weighted(W)`."""
@@ -142,20 +149,7 @@ class Design:
         ]
 
     def matrix(self, blocks: Sequence[Block], count: int) -> sparse.csr_array:
-        """Sparse rows, for the few cells or covariate values that a prediction asks about."""
-        depth = sum(block.depth for block in blocks)
-        columns, values = np.zeros((count, depth), np.int64), np.zeros((count, depth))
-        at = 0
-        for block in blocks:
-            codes = np.zeros(count, np.intp) if block.codes is None else block.codes
-            inside = (codes < block.size)[:, None]
-            part = slice(at, at := at + block.depth)
-            columns[:, part] = block.start + inside * (codes[:, None] * block.depth + np.arange(block.depth))
-            values[:, part] = inside * (1.0 if block.values is None else block.values.T)
-        pointers = np.arange(count + 1) * depth
-        rows = sparse.csr_array((values.ravel(), columns.ravel(), pointers), shape=(count, self.width))
-        rows.eliminate_zeros()
-        return rows
+        return sparse_rows(blocks, count, self.width)
 
     def rows(self, data: Data, count: int) -> sparse.csr_array:
         return self.matrix(self.blocks(data), count)
@@ -175,3 +169,20 @@ def predictor(blocks: Sequence[Block], parameters: Floats, count: int) -> Floats
     for block in blocks:
         total += block.dot(parameters)
     return total
+
+
+def sparse_rows(blocks: Sequence[Block], count: int, width: int) -> sparse.csr_array:
+    """Sparse rows, for the few cells or covariate values that a prediction asks about."""
+    depth = sum(block.depth for block in blocks)
+    columns, values = np.zeros((count, depth), np.int64), np.zeros((count, depth))
+    at = 0
+    for block in blocks:
+        codes = np.zeros(count, np.intp) if block.codes is None else block.codes
+        inside = (codes < block.size)[:, None]
+        part = slice(at, at := at + block.depth)
+        columns[:, part] = block.start + inside * (codes[:, None] * block.depth + np.arange(block.depth))
+        values[:, part] = inside * (1.0 if block.values is None else block.values.T)
+    pointers = np.arange(count + 1) * depth
+    rows = sparse.csr_array((values.ravel(), columns.ravel(), pointers), shape=(count, width))
+    rows.eliminate_zeros()
+    return rows

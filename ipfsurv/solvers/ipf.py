@@ -3,11 +3,12 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, divide
-from ipfsurv.solvers.cells import Axes, Cells, margins_of, sum_to
+from ipfsurv.solvers.arrays import Floats, divide, unbuffered
+from ipfsurv.solvers.cells import Axes, Cells, GridCells, margin_shape, margins_of, sum_to
 
 TOLERANCE = 1e-10
 """Bound on |fitted − target| / target in every cell of every margin."""
@@ -55,11 +56,18 @@ class _Anderson:
 
 
 class _Sweeper:
-    """The table and its multipliers. A group's multiplier waits in `pending` until the next pass applies it."""
+    """The table and its multipliers. A group's multiplier waits in `pending` until the next pass applies it.
+
+    Within its small table, a group is split the same way again, into `steps`.
+    """
 
     def __init__(self, cells: Cells, table: Floats, margins: Sequence[Axes], targets: Sequence[Floats]) -> None:
         self.cells, self.table, self.margins, self.targets = cells, table, margins, targets
         self.groups = cells.groups(margins)
+        self.steps = []
+        for axes, members in self.groups:
+            inner = GridCells(margin_shape(cells.shape, axes)).groups([margins[m] for m in members])
+            self.steps.append([(kept, [members[i] for i in some]) for kept, some in inner])
         self.ends = np.cumsum([target.size for target in targets])[:-1]
         self.logs = np.zeros(sum(target.size for target in targets))
         self.pending: dict[int, Floats] = {}
@@ -70,12 +78,12 @@ class _Sweeper:
     def shift(self, change: Floats) -> None:
         self.logs += change
         factors = self.split(np.exp(change))
-        for group, (_, members) in enumerate(self.groups):
-            for m in members:
-                self._owe(group, factors[m])
+        for group, steps in enumerate(self.steps):
+            self._owe(group, [reduce(np.multiply, (factors[m] for m in members)) for _, members in steps])
 
-    def _owe(self, group: int, factor: Floats) -> None:
-        self.pending[group] = self.pending[group] * factor if group in self.pending else factor
+    def _owe(self, group: int, factors: list[Floats]) -> None:
+        earlier = [self.pending[group]] if group in self.pending else []
+        self.pending[group] = reduce(np.multiply, factors + earlier)
 
     def small_table(self, group: int) -> Floats:
         others = [self.pending.pop(other) for other in list(self.pending) if other != group]
@@ -84,24 +92,30 @@ class _Sweeper:
     def sweep(self, first: Floats) -> float:
         """Match each margin in turn. Returns the largest relative error met on the way."""
         logs, error = self.split(self.logs), 0.0
-        for group, (_, members) in enumerate(self.groups):
+        for group, steps in enumerate(self.steps):
             small = self.small_table(group) if group else first
-            for m in members:
-                fitted = sum_to(small, self.margins[m])
-                error = max(error, relative_error([fitted], [self.targets[m]]))
-                ratio = divide(self.targets[m], fitted)
-                logs[m] += np.log(np.where(ratio > 0, ratio, 1.0))
-                self._owe(group, ratio)
-                if m != members[-1]:
-                    small *= ratio
-        return error
+            # Where a pass over the table costs far more than the updates, repeating them saves passes.
+            rounds = 2 if len(self.groups[group][1]) > 1 and 16 * small.size < self.table.size else 1
+            factors = [np.ones(margin_shape(small.shape, kept)) for kept, _ in steps]
+            for (kept, members), factor in list(zip(steps, factors, strict=True)) * rounds:
+                tiny, change = sum_to(small, kept), np.ones(factor.shape)
+                for m in members:
+                    ratio = divide(self.targets[m], sum_to(tiny * change, self.margins[m]))
+                    wanted = self.targets[m] > 0
+                    error = max(error, np.abs(ratio - 1).max(initial=0, where=wanted))
+                    logs[m] += np.log(np.where(ratio > 0, ratio, 1.0))
+                    change *= ratio
+                small *= change
+                factor *= change
+            self._owe(group, factors)
+        return float(error)
 
     def settle(self) -> list[Floats]:
         """Apply what is pending, and measure every margin."""
-        self.cells.margin(self.table, (0,), [self.pending.pop(group) for group in list(self.pending)])
-        return margins_of(self.cells, self.table, self.margins)
+        return margins_of(self.cells, self.table, self.margins, [self.pending.pop(g) for g in list(self.pending)])
 
 
+@unbuffered()
 def scale(
     cells: Cells,
     seed: Floats,
@@ -129,7 +143,10 @@ def scale(
             first = state.small_table(0)
         before = state.logs.copy()
         history.append(state.sweep(first))
-        if history[-1] <= 10 * tolerance or len(margins) == 1:
+        rate = history[-1] / history[-2] if len(history) > 1 and history[-2] else 1.0
+        if rate > 2:
+            anderson.past.clear()
+        if history[-1] * np.clip(rate, 1e-3, 1) <= tolerance or len(margins) == 1:
             fitted = state.settle()
             if relative_error(fitted, targets) <= tolerance:
                 return Scaling(state.table, state.split(state.logs), fitted, True, history)

@@ -106,6 +106,12 @@ class _Chunk:
         gram.add_rows(cells, by_cell.ravel())
         for block, (pair, codes, groups) in zip(self.fixed, self.pairs, strict=False):
             sums = self.stays.table(pair, len(groups), block.weighted(risk)) * hazard[groups]
+            if codes is not None and self.shape[0] == 1:  # one group: its intervals are the same rows for every code
+                for timed in cells:
+                    product = np.zeros((block.size + 1, block.depth, timed.span.stop - timed.start))
+                    product[codes] = timed.totals(sums.transpose(1, 0, 2))
+                    gram.put(block.span, timed.span, product[:-1].reshape(-1, product.shape[2]))
+                continue
             summed = Block(block.start, block.size, None if codes is None else np.repeat(codes, self.shape[1]), None)
             for timed in cells if codes is None else self.cells(groups):
                 gram.put(timed.span, block.span, timed.cross(summed, sums.reshape(len(sums), -1)))
@@ -135,7 +141,9 @@ class PiecewiseLikelihood:
         varying = {v for term in design.terms if set(term) & set(clock) for v in term} - set(clock)
         groups = np.prod([design.sizes[v] if v < design.factors else count for v in varying], dtype=float)
         few = groups == 1 or groups * intervals <= _CELLS_AT_ONCE
-        self.parts = blocks(count, max(BLOCK_ROWS, intervals) if few else _CELLS_AT_ONCE // intervals)
+        self.parts = blocks(
+            count, max(BLOCK_ROWS, intervals, 20 * design.absorbed) if few else _CELLS_AT_ONCE // intervals
+        )
         self.chunks = [_Chunk(design, clock, read(part)) for part in self.parts]
         self.observed = np.zeros(design.width)
         for chunk in self.chunks:

@@ -18,7 +18,7 @@ Objective = Callable[[Floats, Mask | None], newton.Point[Information] | None]
 class Regression:
     """`dependent` parameters were never free; those that `drifted` lost their information on the way."""
 
-    null: newton.Point[Information]
+    null: newton.Point[Information] | None
     climb: newton.Climb[Information]
     dependent: Mask
     drifted: Mask

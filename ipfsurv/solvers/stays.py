@@ -11,11 +11,12 @@ def locate(breaks: Floats, times: Floats, closed: str) -> Ints:
     """The interval of each time, for times within the breaks. Evenly spaced breaks need no search."""
     count = len(breaks) - 1
     width = breaks[1] - breaks[0]
-    if len(times) > 1000 and count > 2 and np.allclose(np.diff(breaks), width, rtol=1e-9, atol=0):
+    if len(times) > 1000 and count > 2 and np.ptp(breaks[1:] - breaks[:-1]) < 1e-9 * width:
         # Half an interval early, so that one exact comparison settles it.
-        guess = ((times - breaks[0]) * (1 / width) - 0.5).astype(np.intp)
-        np.clip(guess, 0, count - 2, out=guess)
-        edge = breaks[1:].take(guess)
+        scaled = times - (breaks[0] + width / 2)
+        scaled *= 1 / width
+        guess = scaled.astype(np.intp)
+        edge = np.append(breaks[1:-1], np.inf).take(guess, mode="clip")
         guess += times > edge if closed == "right" else times >= edge
         return guess
     return np.searchsorted(breaks[1:-1], times, side="left" if closed == "right" else "right")
@@ -40,9 +41,9 @@ class Stays:
         widths = np.append(np.diff(breaks[:-1]), 0.0)  # nobody outlasts the last interval
         last = locate(breaks, exit, closed)
         if entry is None:
-            return cls(widths, last, exit - breaks.take(last))
+            return cls(widths, last, exit - breaks.take(last, mode="clip"))
         first = np.minimum(locate(breaks, entry, "left"), last)
-        return cls(widths, last, exit - breaks.take(last), first, entry - breaks.take(first))
+        return cls(widths, last, exit - breaks.take(last, mode="clip"), first, entry - breaks.take(first))
 
     @classmethod
     def at_risk(cls, times: Floats, entry: Floats | None, exit: Floats) -> "Stays":

@@ -151,7 +151,7 @@ class CoxData:
             def fill(part: slice) -> None:
                 matrix[part] = design.dense(coding.standardise(raw, part), part.stop - part.start)
 
-            in_threads(fill, blocks(count, 1 << 14), worthwhile=count > 200_000)
+            in_threads(fill, blocks(count, 1 << 15), worthwhile=count > 200_000)
             covariates = matrix[self.copies]
         offset = part_of(self.covariates.offset, self.copies)
         return coding, PartialLikelihood(

@@ -35,16 +35,16 @@ def global_tests(solved: Solved) -> pd.DataFrame:
     found, free = solved.maximum.regression, ~solved.dependent
     zero = np.zeros(len(free))
     spread = (
-        solved.likelihood.derivatives(zero)[3] if solved.settings.risk == "linear" else found.null.information.schur
+        solved.likelihood.derivatives(zero)[3] if solved.settings.risk == "linear" else solved.null.information.schur
     )
     spread = spread if solved.data.covariates.clusters is None else solved.meat(zero)
     wald = np.nan
     if solved.maximum.status not in ("infinite", "boundary"):
         wald = _quadratic(solved.beta[free], solved.estimate.covariance(np.eye(len(free))[free]))
     statistics = {
-        "likelihood ratio": 2 * (found.climb.last.value - found.null.value),
+        "likelihood ratio": 2 * (found.climb.last.value - solved.null.value),
         "Wald": wald,
-        "score": _quadratic(found.null.score[free], spread[np.ix_(free, free)]),
+        "score": _quadratic(solved.null.score[free], spread[np.ix_(free, free)]),
     }
     return _chi_square_table({name: (value, int(free.sum())) for name, value in statistics.items()}, "test")
 

@@ -70,7 +70,7 @@ class CoxFit(Regression, Curves):
 
     @property
     def null_loglik(self) -> float:
-        return self._solved.maximum.regression.null.value
+        return self._solved.null.value
 
     @property
     def deviance(self) -> float:

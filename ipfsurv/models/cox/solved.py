@@ -18,6 +18,7 @@ from ipfsurv.solvers.cox.maximum import Maximum, find_maximum
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.estimate import Estimate
 from ipfsurv.solvers.existence import Limit
+from ipfsurv.solvers.information import Information
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,12 @@ class Solved:
     @property
     def beta(self) -> Floats:
         return self.maximum.regression.climb.last.at
+
+    @cached_property
+    def null(self) -> newton.Point[Information]:
+        point = self.maximum.regression.null or self.likelihood.point(np.zeros(len(self.beta)))
+        assert point is not None
+        return point
 
     @property
     def dependent(self) -> Mask:

@@ -25,7 +25,8 @@ class Maximum:
 
 def find_maximum(likelihood: PartialLikelihood, start: Floats | None, max_iterations: int, tolerance: float) -> Maximum:
     tolerance *= likelihood.unit
-    found = regress(likelihood.point, likelihood.width, start, max_iterations, tolerance)
+    found = _after_pilot(likelihood, max_iterations, tolerance) if start is None and max_iterations else None
+    found = found or regress(likelihood.point, likelihood.width, start, max_iterations, tolerance)
     climb, skip = found.climb, found.dependent
     stopped = climb.status != "converged" or found.drifted.any()
     if likelihood.linear and stopped and max_iterations and likelihood.lowest_risk(climb.last.at) < 1e-6:
@@ -43,6 +44,18 @@ def find_maximum(likelihood: PartialLikelihood, start: Floats | None, max_iterat
         last = likelihood.point(climb.last.at, skip | drifted) or climb.last
         return Maximum(found, "infinite", last.information, drifted)
     return Maximum(found, climb.status, climb.last.information, found.drifted)
+
+
+def _after_pilot(likelihood: PartialLikelihood, max_iterations: int, tolerance: float) -> Regression | None:
+    """If a part of the rows has full rank, so has the whole, and the climb need not begin at zero."""
+    if (pilot := likelihood.pilot()) is None:
+        return None
+    trial = regress(pilot.point, pilot.width, None, 10, 1e-4 * likelihood.unit)
+    clean = trial.climb.status == "converged" and trial.climb.last.information.free.all()
+    if not clean or (first := likelihood.point(trial.climb.last.at)) is None:
+        return None
+    climb = newton.maximise(likelihood.point, first, max_iterations=max_iterations, tolerance=tolerance)
+    return Regression(None, climb, trial.dependent, ~climb.last.information.free)
 
 
 def _along_the_boundary(

@@ -10,11 +10,11 @@ import numpy as np
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 from ipfsurv.solvers.cox.risk_sets import RiskSets
-from ipfsurv.solvers.cox.spans import scatter
 from ipfsurv.solvers.cox.ties import Breslow, OutOfRangeError, evaluate, weighted_square
 from ipfsurv.solvers.information import SINGULAR, Information
 
 _ENTRIES_AT_ONCE = 8_000_000
+_PILOT_DEATHS = 500
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,8 @@ class Piece:
 
     @cached_property
     def observed(self) -> Floats:
-        """The sum of the covariates of each time's deaths."""
-        return _death_sums(self.sets, self.x)
-
-
-def _death_sums(sets: RiskSets, x: Floats) -> Floats:
-    return scatter(sets.death_time, sets.dead, sets.size, sets.weights, x)[:, 1:]
+        """The sum of the covariates of the deaths."""
+        return self.sets.death_weights @ self.x
 
 
 class PartialLikelihood:
@@ -66,6 +62,16 @@ class PartialLikelihood:
             self._kept = piece if len(times) == self.sets.size else None
             yield piece
 
+    def pilot(self) -> "PartialLikelihood | None":
+        """For a large, plain problem: the same on every sixteenth row, whose maximum is a good place to start."""
+        rows = slice(None, None, 16)
+        if callable(self.covariates) or self.linear or self.ties not in ("breslow", "efron"):
+            return None
+        if np.count_nonzero(self.sets.died[rows]) < _PILOT_DEATHS * (self.width + 1):
+            return None
+        x, offset = np.ascontiguousarray(self.covariates[rows]), None if self.offset is None else self.offset[rows]
+        return PartialLikelihood(self.sets.thinned(rows), x, self.width, ties=self.ties, offset=offset)
+
     def risk_function(self, x: Floats, beta: Floats) -> tuple[Floats, Floats]:
         """The log relative risk, and its gradient by the coefficients."""
         eta = x @ beta
@@ -97,11 +103,11 @@ class PartialLikelihood:
         expected, bend = np.zeros((2, self.width, self.width))
         for piece, state in self.evaluations(beta):
             matrix, raw = state.information()
-            observed = _death_sums(piece.sets, state.x) if self.linear else piece.observed
-            value, score = value + state.log_likelihood(), score + (observed - state.totals()).sum(axis=0)
+            observed = piece.sets.death_weights @ state.x if self.linear else piece.observed
+            value, score = value + state.log_likelihood(), score + observed - state.totals().sum(axis=0)
             expected, size = expected + matrix, size + raw
             if self.linear:
-                bend += weighted_square(state.x, piece.sets.died * piece.sets.weights - state.expected())
+                bend += weighted_square(state.x, piece.sets.death_weights - state.expected())
         return value, score, expected + bend, expected, size
 
     def point(self, beta: Floats, skip: Mask | None = None, barrier: float = 0.0) -> newton.Point[Information] | None:
@@ -155,7 +161,7 @@ class PartialLikelihood:
 
         def of(state: Breslow) -> Floats:
             sets, out = state.sets, state.centres()
-            deaths = sets.died * sets.weights
+            deaths = sets.death_weights
             residual, means, time = deaths - state.expected(), state.totals() / sets.deaths[:, None], sets.last.clip(0)
             for rows in blocks(len(out), 4096):
                 out[rows] += residual[rows, None] * state.x[rows] - deaths[rows, None] * means.take(time[rows], axis=0)

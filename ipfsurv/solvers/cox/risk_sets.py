@@ -6,13 +6,25 @@ from functools import cached_property
 import numpy as np
 
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
-from ipfsurv.solvers.cox.spans import Segments, Spans
+from ipfsurv.solvers.cox.spans import Segments, Spans, scatter
+
+
+def _few_whole(values: Floats, count: int) -> bool:
+    """Whether the values are whole numbers in a range short enough to use as places in a table."""
+    low, high = values.min(), values.max()
+    return bool(high - low < 4 * count and max(-low, high) < 1e15 and np.array_equal(values, np.floor(values)))
+
+
+def _distinct(values: Floats) -> Floats:
+    if _few_whole(values, len(values)):
+        return np.flatnonzero(np.bincount((values - values.min()).astype(np.intp))) + values.min()
+    return np.unique(values)
 
 
 def _ranks(times: Floats, values: Floats) -> Ints:
     """How many of the sorted times are at or before each value."""
     low, high = times[0], times[-1]
-    if high - low < 4 * len(values) and not (times % 1).any() and max(abs(low), abs(high)) < 1e15:
+    if _few_whole(times, len(values)):
         table = np.searchsorted(times, np.arange(low - 1, high + 1), side="right")
         return table.take((np.floor(np.clip(values, low - 1, high)) - (low - 1)).astype(np.intp))
     order = np.argsort(values)
@@ -32,13 +44,20 @@ class RiskSets:
         self.dead = np.flatnonzero(died)
         self.death_time = last[self.dead]
         self.counts = np.bincount(self.death_time, minlength=self.size)
-        self.deaths = self.by_time(weights[self.dead])
-        self.survivors = Spans(first, last - died, self.segments)
+        self.death_weights = weights * died
+        self.deaths = np.bincount(self.death_time, weights[self.dead], self.size).astype(float)
+        # Without delayed entry the risk sets of a stratum are nested, and a row's last time says all there is to say.
+        opens = np.zeros(self.size + 1, bool)
+        opens[self.segments.starts] = True
+        nested = not first.any() or bool((opens[first] | (last < first)).all())
+        self._survivors = None if nested else Spans(first, last - died, self.segments)
+        self._place = last.astype(np.int32) + died * np.int32(self.size)
+        self._place[last < first] = 2 * self.size
 
     @classmethod
     def of(cls, entry: Floats | None, exit: Floats, died: Mask, weights: Floats, strata: Ints | None) -> "RiskSets":
         """Rows are at risk in (entry, exit]; each death must be in its own span."""
-        times = np.unique(exit[died])
+        times = _distinct(exit.take(np.flatnonzero(died)))
         last = _ranks(times, exit) - 1
         first = np.zeros(len(exit), np.intp) if entry is None else _ranks(times, entry)
         if strata is None:
@@ -48,20 +67,38 @@ class RiskSets:
         first, last = np.searchsorted(keys, base + first), np.searchsorted(keys, base + last, side="right") - 1
         return cls(times[keys % len(times)], keys // len(times), first, last, died, weights)
 
-    def by_time(self, values: Floats) -> Floats:
-        """Sum a value of each death at each death time."""
-        return np.bincount(self.death_time, values, self.size).astype(float, copy=False)
+    def thinned(self, rows: slice) -> "RiskSets":
+        first, last = self.first[rows], self.last[rows]
+        strata = self.strata[last.clip(0)] if len(self.segments.starts) > 1 else None
+        return RiskSets.of(first - 1.0, last.astype(float), self.died[rows], self.weights[rows], strata)
+
+    def sums(self, weights: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """At each death time, Σ weight × (1, x) over those at risk who survive it, and over those who die."""
+        censored, dying = np.split(scatter(self._place, 2 * self.size + 1, weights, x)[:-1], 2)
+        if self._survivors is not None:
+            return self._survivors.accumulate(weights, x), dying
+        censored[:-1] += dying[1:] * (np.diff(self.strata) == 0)[:, None]
+        return self.segments.cumsum(censored, backwards=True), dying
+
+    def spread(self, alive: Floats, dying: Floats) -> Floats:
+        """For each row, the sum of a value over the times that it survives, and another value at its death."""
+        nothing = np.zeros_like(alive[:1])
+        if self._survivors is not None:
+            return self._survivors.gather(alive) + np.concatenate([0 * dying, dying, nothing]).take(self._place, axis=0)
+        through = self.segments.cumsum(alive)
+        before = np.concatenate([nothing, through[:-1]])
+        before[self.segments.starts] = 0
+        return np.concatenate([through, before + dying, nothing]).take(self._place, axis=0)
 
     @cached_property
     def at_risk(self) -> Floats:
-        return self.survivors.accumulate(self.weights, np.zeros((len(self.weights), 0)))[:, 0] + self.deaths
+        return self.sums(self.weights, np.zeros((len(self.weights), 0)))[0][:, 0] + self.deaths
 
     @cached_property
-    def efron_steps(self) -> tuple[Ints, Floats, Floats]:
-        """For each death: its time, the share of that time's deaths still at risk, and their mean weight."""
-        time = np.repeat(np.arange(self.size), self.counts)
-        left = np.cumsum(self.counts)[time] - np.arange(len(time))
-        return time, left / self.counts[time], (self.deaths / self.counts)[time]
+    def efron_shares(self) -> Floats:
+        """For each death in order of time, the share of that time's deaths that are still at risk."""
+        left = np.repeat(np.cumsum(self.counts), self.counts) - np.arange(len(self.dead))
+        return left / np.repeat(self.counts, self.counts)
 
     def members(self, times: Ints) -> tuple[Ints, Ints]:
         """Every pair of a row and a place in `times` at which it is at risk, in order of time."""

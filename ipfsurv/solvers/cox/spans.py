@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.arrays import Floats, Ints, summed
 
 
 class Segments:
@@ -50,11 +50,17 @@ class _Blocks:
         return np.cumsum(stacked[:, way], axis=1)[:, way].reshape(padded.shape)[: len(values)]
 
 
-def scatter(positions: Ints, rows: Ints, size: int, weights: Floats, x: Floats) -> Floats:
-    """Σ weight × (1, x) of the given rows, at each position."""
-    chosen = weights[rows]
-    incidence = sparse.coo_array((chosen, (positions, rows)), shape=(size, len(x)))
-    return np.column_stack([np.bincount(positions, chosen, size), (incidence @ x).reshape(size, x.shape[1])])
+def scatter(positions: Ints, size: int, weights: Floats, x: Floats) -> Floats:
+    """Σ weight × (1, x) at each position."""
+
+    def part(rows: slice) -> Floats:
+        count = rows.stop - rows.start
+        incidence = sparse.csc_array(
+            (weights[rows], positions[rows], np.arange(count + 1, dtype=np.int32)), (size, count)
+        )
+        return np.column_stack([incidence @ np.ones(count), incidence @ x[rows]])
+
+    return summed(part, len(x), max(1 << 18, 4 * size))
 
 
 class Spans:
@@ -69,9 +75,6 @@ class Spans:
         opens = np.zeros(self.size, bool)
         opens[strata.starts] = True
         whole = opens[first]
-        if whole.all():
-            self.pieces.append((rows, last, strata, True))
-            return
         level = np.where(whole, -1, np.frexp(first ^ last)[1])
         for k in np.flatnonzero(np.bincount(level + 1)) - 1:
             chosen = np.flatnonzero(level == k)
@@ -84,7 +87,7 @@ class Spans:
         """At each position, Σ weight × (1, x) over the rows that cover it."""
         total = np.zeros((self.size, 1 + x.shape[1]))
         for rows, ends, segments, backwards in self.pieces:
-            total += segments.cumsum(scatter(ends, rows, self.size, weights, x), backwards)
+            total += segments.cumsum(scatter(ends, self.size, weights[rows], x.take(rows, axis=0)), backwards)
         return total
 
     def gather(self, values: Floats) -> Floats:
@@ -92,5 +95,5 @@ class Spans:
         total = np.zeros((self.count, *values.shape[1:]))
         for rows, ends, segments, backwards in self.pieces:
             found = segments.cumsum(values, not backwards).take(ends, axis=0)
-            total[rows] = found if len(self.pieces) == 1 else total[rows] + found
+            total[rows] += found
         return total

@@ -9,21 +9,24 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, Mask, blocks
+from ipfsurv.solvers.arrays import Floats, Mask, summed
 from ipfsurv.solvers.cox import marginal
 from ipfsurv.solvers.cox.discrete import Subsets
 from ipfsurv.solvers.cox.risk_sets import RiskSets
-from ipfsurv.solvers.cox.spans import scatter
 
 SMALLEST_RISK_SET = 1e-130
 """Relative to the largest risk. Below this the squares in the information leave the range of a float."""
 
 
 def weighted_square(x: Floats, weights: Floats) -> Floats:
-    total = np.zeros((x.shape[1],) * 2)
-    for rows in blocks(len(x), max(256, 40_000 // max(x.shape[1], 1))):
-        total += (x[rows] * weights[rows, None]).T @ x[rows]
-    return total
+    def square(rows: slice) -> Floats:
+        weighted = np.repeat(weights[rows], x.shape[1]).reshape(
+            x[rows].shape
+        )  # faster than a broadcast over short rows
+        weighted *= x[rows]
+        return weighted.T @ x[rows]
+
+    return summed(square, len(x), max(1024, 80_000 // max(x.shape[1], 1)))
 
 
 class OutOfRangeError(ArithmeticError):
@@ -39,9 +42,9 @@ class Breslow:
     def __init__(self, sets: RiskSets, x: Floats, eta: Floats) -> None:
         self.sets, self.x, self.shift = sets, x, float(eta.max())
         self.eta = eta - self.shift
-        self.risk = np.exp(self.eta) * sets.weights
-        self.alive = sets.survivors.accumulate(self.risk, x)
-        self.dying = scatter(sets.death_time, sets.dead, sets.size, self.risk, x)
+        self.risk = np.exp(self.eta)
+        self.risk *= sets.weights
+        self.alive, self.dying = sets.sums(self.risk, x)
         if not (self.dying[:, 0] + self.alive[:, 0] > SMALLEST_RISK_SET * sets.deaths).all():
             raise OutOfRangeError
         self.log_sums, (self.a0, self.a1, self.b0, self.b1, self.b2) = self._denominators()
@@ -60,17 +63,19 @@ class Breslow:
         """The times that a subclass treats by itself."""
         return np.zeros(self.sets.size, bool)
 
-    def _death_terms(self) -> Floats:
-        return self.sets.by_time((self.sets.weights[self.sets.dead]) * self.eta[self.sets.dead])
+    def _death_terms(self, times: Mask) -> float:
+        """Σ weight × log risk over the deaths at these times."""
+        dead = self.sets.death_weights
+        return float(np.einsum("i,i", dead if times.all() else dead * times[self.sets.last.clip(0)], self.eta))
 
     def log_likelihood(self) -> float:
-        return float((self._death_terms() - self.log_sums)[self.plain].sum())
+        return self._death_terms(self.plain) - float(self.log_sums[self.plain].sum())
 
     def _plain_spread(self, alive: Floats, dying: Floats) -> Floats:
         """Each row's risk times the sum of a value over the times that it survives, and another at its death."""
-        total = self.sets.survivors.gather(alive)
-        total[self.sets.dead] += dying[self.sets.death_time]
-        return (total.T * self.risk).T
+        total = self.sets.spread(alive, dying)
+        total *= self.risk if total.ndim == 1 else self.risk[:, None]
+        return total
 
     @cached_property
     def _plain_expected(self) -> Floats:
@@ -113,14 +118,18 @@ class Efron(Breslow):
     """The deaths at a time leave the risk set in equal shares."""
 
     def _denominators(self) -> tuple[Floats, list[Floats]]:
-        time, share, weight = self.sets.efron_steps
-        starts = np.cumsum(self.sets.counts) - self.sets.counts
-        total = self.alive[:, 0].take(time) + share * self.dying[:, 0].take(time)
-        once = weight / total
-        twice = once / total
-        terms = [weight * np.log(total), once, once * share, twice, twice * share, twice * share * share]
-        logs, *sums = (np.add.reduceat(term, starts) for term in terms)
-        return logs, sums
+        counts, share = self.sets.counts, self.sets.efron_shares
+        starts, weight = np.cumsum(counts) - counts, self.sets.deaths / counts
+        total = np.repeat(self.dying[:, 0], counts)
+        total *= share
+        total += np.repeat(self.alive[:, 0], counts)
+        logs, once = np.add.reduceat(np.log(total), starts), np.reciprocal(total, out=total)
+        sums = []
+        for term, powers in ((once, 2), (once * once, 3)):
+            for _ in range(powers):
+                sums.append(np.add.reduceat(term, starts) * weight)
+                term *= share
+        return logs * weight, sums
 
 
 class Marginal(Efron):
@@ -141,6 +150,9 @@ class Marginal(Efron):
         self.own[self.rows] -= self.integrals.slopes
         return sets.counts > 1
 
+    def _survived(self, values: Floats) -> Floats:
+        return self.sets.spread(values, 0 * values)
+
     def _integrate(self, scale: Floats) -> marginal.Integrals:
         if not self.tied.any():
             return marginal.Integrals(np.zeros(0), np.zeros(0), np.zeros((self.x.shape[1],) * 2))
@@ -152,23 +164,23 @@ class Marginal(Efron):
         return super().log_likelihood() + float(self.integrals.logs.sum())
 
     def expected(self) -> Floats:
-        return super().expected() + self.risk * self.sets.survivors.gather(self.hazard) + self.own
+        return super().expected() + self.risk * self._survived(self.hazard) + self.own
 
     def totals(self) -> Floats:
-        own = scatter(self.sets.death_time, self.sets.dead, self.sets.size, self.own, self.x)[:, 1:]
+        own = self.sets.sums(self.own, self.x)[1][:, 1:]
         return np.where(self.plain[:, None], super().totals(), self.hazard[:, None] * self.alive[:, 1:] + own)
 
     def information(self, scale: Floats | None = None) -> tuple[Floats, Floats]:
         matrix, size = super().information(scale)
         hazard = self.hazard * (1.0 if scale is None else scale)
-        raw = weighted_square(self.x, self.risk * self.sets.survivors.gather(hazard))
+        raw = weighted_square(self.x, self.risk * self._survived(hazard))
         integrals = self.integrals if scale is None else self._integrate(scale)
         matrix += raw - weighted_square(self.centre, hazard * self.alive[:, 0]) + integrals.curvature
         return matrix, size + raw.diagonal()
 
     def centres(self) -> Floats:
         means = self.totals() / self.sets.deaths[:, None]
-        surviving = self.risk[:, None] * self.sets.survivors.gather(self.hazard[:, None] * means)
+        surviving = self.risk[:, None] * self._survived(self.hazard[:, None] * means)
         return super().centres() + surviving + self.own[:, None] * means[self.sets.last.clip(0)]
 
     def baseline(self) -> tuple[Floats, Floats, Floats]:
@@ -192,7 +204,7 @@ class Discrete(Breslow):
         return tied
 
     def log_likelihood(self) -> float:
-        return super().log_likelihood() + float((self._death_terms()[~self.plain] - self.logs).sum())
+        return super().log_likelihood() + self._death_terms(~self.plain) - float(self.logs.sum())
 
     def expected(self) -> Floats:
         return super().expected() + self.subsets.inclusion(self.risk, np.ones((len(self.logs), 1)))[:, 0]
