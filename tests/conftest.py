@@ -1,7 +1,14 @@
 from pathlib import Path
 
+import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+
+import ipfsurv as ips
+from tests.helpers import COLLAPSE
+from tests.oracle import R, real_records
+
+matplotlib.use("agg")
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
@@ -20,3 +27,30 @@ def shared_file():
         return path
 
     return find
+
+
+@pytest.fixture(params=["leukemia", "pharynx"])
+def real(request, shared_file):
+    """Real records, and what R says of them."""
+    return real_records(request.param, shared_file), R[request.param]
+
+
+@pytest.fixture
+def kidney():
+    columns = {name: name for name in ("time", "end", "entered", "deaths", "withdrawn")}
+    return ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["donor", "match"])
+
+
+@pytest.fixture
+def collapsed(kidney):
+    return ips.collapse(kidney, COLLAPSE)
+
+
+@pytest.fixture
+def leukemia():
+    return ips.load_dataset("leukemia")
+
+
+@pytest.fixture(scope="session")
+def uk(shared_file):
+    return ips.read_hmd(shared_file("hmd_uk_deaths_1x1.txt"), shared_file("hmd_uk_exposures_1x1.txt"))

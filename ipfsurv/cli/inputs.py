@@ -156,10 +156,14 @@ def read_array(name: str, args: Namespace, value: str | None, *, add: bool) -> x
     by = [other for other in frame.columns if other != column]
     if not by:
         return xr.DataArray(columns.numbers(frame[column]).sum(), name=column)
-    cube = from_counts(frame, deaths=column, by=by, missing="raise")
+    aliases = {other: f"{other} " for other in by if other in ("deaths", "exposure")}  # names that a cube needs itself
+    cube = from_counts(
+        frame.rename(columns=aliases), deaths=column, by=[aliases.get(b, b) for b in by], missing="raise"
+    )
     if not add:
         columns.refuse(frame[by[0]], frame.duplicated(by).to_numpy(), "must give each cell once")
-    return (cube["deaths"] if add else cube["deaths"].where(cube["exposure"] > 0)).rename(column)
+    array = cube["deaths"] if add else cube["deaths"].where(cube["exposure"] > 0)
+    return array.rename(column).rename({alias: other for other, alias in aliases.items()})
 
 
 def standard_of(args: Namespace) -> Any:

@@ -111,6 +111,10 @@ def name_cells(like: xr.DataArray, where: Mask, most: int = 3) -> str:
     return ", ".join(cells) + (f" and {len(flat) - most:,} more" if len(flat) > most else "")
 
 
+def first_cell(like: xr.DataArray, where: Mask) -> str:
+    return name_cells(like, (np.arange(where.size) == where.argmax()).reshape(where.shape))
+
+
 def check_counts(values: xr.DataArray, what: str) -> None:
     """Refuse a labelled array unless its labels are distinct and its values finite and not negative."""
     if values.dtype.kind not in "biuf":

@@ -11,7 +11,7 @@ import xarray as xr
 from ipfsurv.cube import columns
 from ipfsurv.cube.admission import Account, gaps, report
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
-from ipfsurv.cube.schema import Intervals, check_intervals, check_size, name_cells
+from ipfsurv.cube.schema import Intervals, check_intervals, check_size, first_cell
 from ipfsurv.errors import DataError, show, warn
 from ipfsurv.io.labels import parse_intervals
 from ipfsurv.io.levels import total_rows
@@ -183,7 +183,7 @@ def _report_jumps(sums: dict[str, Floats], grouped: _Grouped, index: pd.Index) -
     if jumps.any():
         rows = columns.name_rows(grouped.account.kept(index), jumps.ravel()[grouped.cells])
         warn(
-            f"The number entered does not follow from the row before in {rows}: at "
-            f"{name_cells(labelled(entered, grouped.dims), jumps, 1)} it is {show(entered[jumps][0])}, where "
+            f"The number entered does not follow from the row before in {rows}. At "
+            f"{first_cell(labelled(entered, grouped.dims), jumps)} it is {show(entered[jumps][0])}, where "
             f"{show(survivors[jumps[..., 1:]][0])} were left. It is used as given; check it, unless people entered late."
         )

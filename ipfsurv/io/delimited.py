@@ -64,7 +64,7 @@ def _padded_splitter(sample: str) -> Callable[[str], list[str]]:
 
     lines = [line.rstrip() for line in sample.split("\n") if line.strip()]
     table = [line for line in lines if "  " in line.strip()] or lines
-    if table is lines or len({len(words(line)) for line in table}) == 1:
+    if table is lines:
         return words
     table = table[len(table) > 2 and len(words(table[0])) > 2 * len(words(table[-1])) :]  # a title with two spaces
     width = max(map(len, table))
@@ -72,12 +72,15 @@ def _padded_splitter(sample: str) -> Callable[[str], list[str]]:
     gutters = [run.span() for run in re.finditer("(?<=x) +", "".join(" " if gap else "x" for gap in blank))]
     wide = [start for start, end in gutters if end - start > 1]
     enough = all(len(re.split("  +", line.strip())) <= len(wide) + 1 for line in table)
+    counts = {len(words(line)) for line in table}
+    if len(counts) == 1 and not (enough and counts == {len(wide) + 1}):
+        return words
     cuts = wide if enough else [start for start, _ in gutters]
 
     def at_gutters(line: str) -> list[str]:
         if any(line[cut : cut + 1].strip() for cut in cuts):
             return re.split("  +", line.strip())
-        return [line[a:b].strip() for a, b in zip([0, *cuts], [*cuts, None], strict=True)]
+        return [line[a:b].strip().strip('"') for a, b in zip([0, *cuts], [*cuts, None], strict=True)]
 
     return at_gutters if cuts else words
 

@@ -22,7 +22,7 @@ from ipfsurv.models.hazard_fit import HazardFit, Problem
 from ipfsurv.models.hazard_summary import status_notes
 from ipfsurv.models.record_fit import RecordData, identity_of
 from ipfsurv.models.result import check_iteration_options, warn_of
-from ipfsurv.models.table import Table
+from ipfsurv.models.table import MAX_DIMENSIONS, Table
 
 
 def fit(
@@ -136,6 +136,7 @@ def _from_records(
     covariates = covariates.kept(records.rows)
     reasons = [f"because {listing(covariates.numbers, 3)} {'are' if len(covariates.numbers) > 1 else 'is'} continuous"]
     reasons = reasons * bool(covariates.numbers) + ["because of the offset"] * (offset is not None)
+    reasons += [f"because it has over {MAX_DIMENSIONS} factors"] * (len(records.dimensions) > MAX_DIMENSIONS)
     tabular = not reasons
     reasons += ["because of the clusters"] * (cluster is not None)
     simple = not (plan.scales or plan.cause or records.rows.dated)
@@ -146,7 +147,7 @@ def _from_records(
         )
     table = Table.of_records(records) if tabular else None
     if reasons or (problem.method == "newton" and simple):
-        rows = RecordData(records, covariates)
+        rows = RecordData(records, covariates, tabular)
         problem, ledger = replace(problem, table=table, records=rows, reason=next(iter(reasons), "")), rows.ledger
     else:
         assert table is not None

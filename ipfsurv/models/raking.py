@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.schema import check_counts, name_cells
+from ipfsurv.cube.schema import check_counts, first_cell
 from ipfsurv.errors import ConvergenceWarning, DataError, listing, plural, show, unknown, warn
 from ipfsurv.models.result import check_iteration_options
 from ipfsurv.models.summary import Result, Summary, number
@@ -114,9 +114,9 @@ def _shared(a: Axes, b: Axes) -> Axes:
     return tuple(axis for axis in a if axis in b)
 
 
-def _cell(seed: xr.DataArray, axes: Axes, where: np.ndarray, most: int = 3) -> str:
+def _cell(seed: xr.DataArray, axes: Axes, where: np.ndarray) -> str:
     like = seed.isel({dim: 0 for axis, dim in enumerate(seed.dims) if axis not in axes}, drop=True)
-    return name_cells(like, where.reshape(like.shape), most)
+    return first_cell(like, where.reshape(like.shape))
 
 
 def _rescaled(targets: Sequence[Floats], axes: Sequence[Axes]) -> list[Floats]:
@@ -140,7 +140,7 @@ def _check_agreement(
     )
     if excess.max() > 1:
         worst = excess == excess.max()
-        where = f"at {_cell(seed, shared, worst, 1)}" if shared else "in total"
+        where = f"at {_cell(seed, shared, worst)}" if shared else "in total"
         raise DataError(
             f"The targets of {a} and {b} disagree {where}: {show(first[worst][0])} against {show(second[worst][0])}, "
             f"a gap of {gap[worst][0]:.6g}. Correct them, or pass rescale=True (--rescale) to adjust later margins to earlier ones."

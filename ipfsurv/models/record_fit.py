@@ -18,7 +18,7 @@ from ipfsurv.models.coding import Coding
 from ipfsurv.models.covariates import Covariates, checksums, levels_of, sample_of
 from ipfsurv.models.formula import Formula
 from ipfsurv.models.result import Identity
-from ipfsurv.models.table import NO_EXPOSURE
+from ipfsurv.models.table import NO_EXPOSURE, patterns
 from ipfsurv.models.transforms import Levels
 from ipfsurv.solvers import newton, poisson
 from ipfsurv.solvers.arrays import Floats, Mask, blocks
@@ -48,33 +48,40 @@ def identity_of(records: Records, covariates: Covariates) -> Identity:
 class RecordData:
     """Rows on one clock, ready for any model in their covariates."""
 
-    def __init__(self, records: Records, covariates: Covariates) -> None:
+    def __init__(self, records: Records, covariates: Covariates, tabular: bool) -> None:
+        """If the records also make a table, the deaths that it leaves out for want of exposure go here too."""
         self.records, self.covariates, self.rows = records, covariates, records.rows.apart()
         self.time: Dimension = records.clocks[0]
         span, account = self.time.intervals, self.rows.account
         assert span is not None
         self.stays, self.died = stays_in(span, self.rows, records.plan.window_limits(False))
-        self.weights = self.rows.weights
+        self.weights, count = self.rows.weights, len(self.died)
         self.columns: dict[str, Any] = {**levels_of(records.groups, records.codes), **covariates.numbers}
         self.index: pd.Index = account.kept(account.index)
-        exposure = np.zeros(len(span))
-        self._stays = {}
-        for part in blocks(len(self.died)):
-            stays = self._stays[part.start, part.stop] = self.stays(part)
-            exposure += stays.table(0, 1, self._weights(part)[None])[0, 0]
-        if (exposure <= 0).any():
-            stray = self.died & (exposure <= 0)[np.concatenate([stays.last for stays in self._stays.values()])]
-            if lost := float(self._weights(slice(0, len(stray)))[stray].sum()):
-                warn(f"Left out {plural(lost, 'death')} at the very start of an interval in which nobody is exposed.")
+        self._stays = {(part.start, part.stop): self.stays(part) for part in blocks(count)}
+        group, members = patterns(records.codes, count) if tabular else (np.zeros(count, np.int8), np.zeros(1))
+        exposure, exposed, time = np.zeros((len(members), len(span))), np.empty(count, bool), 0.0
+        for part, stays in zip(blocks(count), self._stays.values(), strict=True):
+            weights = self._weights(part)
+            exposure += stays.table(group[part].astype(np.intp), len(members), (weights > 0)[None] * 1.0)[0]
+            lengths = stays.integrate(0, np.ones((1, len(span)))) * weights
+            exposed[part], time = lengths > 0, time + lengths.sum()
+        if not exposure.all():
+            stray = self.died & (exposure[group, np.concatenate([s.last for s in self._stays.values()])] <= 0)
+            if lost := float(self._weights(slice(0, count))[stray].sum()):
+                if not tabular:
+                    warn(
+                        f"Left out {plural(lost, 'death')} without exposure, in {checks.name_rows(self.index, stray)}."
+                    )
                 account.note(NO_EXPOSURE, 0, lost, 0)
                 self.died = self.died & ~stray
-        self.used = {self.time.name: exposure > 0}
+        self.used = {self.time.name: exposure.any(axis=0)}
+        for dim, codes in zip(records.groups, records.codes, strict=True):
+            self.used[dim.name] = np.bincount(codes, exposed, len(dim)) > 0
         self.deaths = float(self.died.sum() if self.weights is None else self.weights[self.died].sum())
         if not self.deaths:
             raise DataError("There are no deaths within the breaks, so there is nothing to estimate.")
-        self.ledger: Ledger = account.ledger(
-            self.deaths, account.kept(account.time).sum() if span.risk_sets else exposure.sum()
-        )
+        self.ledger: Ledger = account.ledger(self.deaths, account.kept(account.time).sum() if span.risk_sets else time)
 
     def _weights(self, part: slice) -> Floats:
         return np.ones(part.stop - part.start) if self.weights is None else self.weights[part]

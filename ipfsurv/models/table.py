@@ -16,12 +16,14 @@ from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.rates import exposed_arrays, standard_rates
 from ipfsurv.cube.records import Records
 from ipfsurv.cube.schema import cause_dimension, check_names, check_size, name_cells, time_dimension
-from ipfsurv.errors import DataError, plural, warn
+from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.models.result import Identity
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.cells import Cells, GridCells, ListedCells, margins_of
 
 NO_EXPOSURE = "deaths without exposure"
+
+MAX_DIMENSIONS = 60
 
 _SMALL_GRID = 100_000
 _SPARSE_SHARE = 0.1
@@ -64,21 +66,24 @@ class Table:
             check_size({" × ".join(dim.name for dim in records.groups): len(members)} | per_group, "The occupied table")
             binned, ledger = records.bin(lambda part: pattern[part], len(members))
         deaths, exposure = binned.deaths, np.broadcast_to(binned.exposure, binned.deaths.shape)
-        if lost := float(deaths[exposure == 0].sum()):
-            warn(
-                f"Left out {plural(lost, 'death')} at the very start of an interval in which their group has no exposure."
-            )
-            deaths = np.where(exposure == 0, 0, deaths)
+
+        def levels_at(cause: Ints, group: Ints, *clocks: Ints) -> list[Ints]:
+            if members is not None:
+                levels = [codes[members][group] for codes in records.codes]
+            else:
+                levels = list(np.unravel_index(group, [len(dim) for dim in records.groups])) if records.groups else []
+            return [*([cause] if records.cause is not None else []), *levels, *clocks]
+
+        if lost := float(deaths[stray := (exposure == 0) & (deaths > 0)].sum()):
+            first = zip(dims, levels_at(*np.nonzero(stray)), strict=True)
+            cell = ", ".join(f"{dim.name}={show(dim.labels[codes[0]])}" for dim, codes in first)
+            warn(f"Left out {plural(lost, 'death')} without exposure, the first at ({cell}).")
+            deaths = np.where(stray, 0, deaths)
         sparse = deaths.size > _SMALL_GRID and np.count_nonzero(exposure) < _SPARSE_SHARE * deaths.size
         if members is None and not sparse:
             return cls(dims, GridCells(shape), deaths.reshape(shape), exposure.reshape(shape).copy(), ledger, lost)
-        cause, group, *clocks = where = np.nonzero(exposure)
-        if members is None:
-            levels = np.unravel_index(group, [len(dim) for dim in records.groups]) if records.groups else ()
-        else:
-            levels = tuple(codes[members][group] for codes in records.codes)
-        codes = [*([cause] if records.cause is not None else []), *levels, *clocks]
-        return cls(dims, ListedCells(shape, codes), deaths[where], exposure[where], ledger, lost)
+        where = np.nonzero(exposure)
+        return cls(dims, ListedCells(shape, levels_at(*where)), deaths[where], exposure[where], ledger, lost)
 
     def relative_to(self, standard: Any) -> "Table":
         exposure = self.on_grid(self.exposure, 0.0)

@@ -48,7 +48,15 @@ def log_scale(ax: Axes, which: str) -> None:
     low, high = sorted(axis.get_view_interval())
     decades = np.log10(high / low)
     axis.set_major_locator(LogLocator(subs=(1,) if decades > 3 else (1, 2, 5) if decades > 0.9 else range(1, 10)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}"))
+    axis.set_major_formatter(
+        FuncFormatter(
+            lambda value, _: (
+                np.format_float_positional(value, 6, fractional=False, trim="-")
+                if 1e-7 < value < 1e7
+                else f"{value:.3g}"
+            )
+        )
+    )
     axis.set_minor_formatter(NullFormatter())
 
 

@@ -58,5 +58,5 @@ def summed(part: Callable[[slice], Any], count: int, size: int) -> Any:
 
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     """`top / bottom`, with a stated value where `bottom` is zero."""
-    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise, dtype=float)
-    return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.equal(bottom, 0), otherwise, np.divide(top, bottom))

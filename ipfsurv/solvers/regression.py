@@ -30,7 +30,10 @@ def regress(
     """Rank is judged once, at zero, where no coefficient has yet pushed any record's weight out of sight."""
     null = objective(np.zeros(width), None)
     if null is None:
-        raise ModelError("The likelihood overflows at zero. Check the offset, which is on the log scale.")
+        raise ModelError(
+            "The likelihood is not finite with every coefficient at zero. Check that any offset is on the log scale, "
+            "and that no level has deaths without exposure."
+        )
     dependent = ~null.information.free
     skip = ~null.information.keep
     if start is None and not skip.any():

@@ -42,7 +42,8 @@ class Stays:
         last = locate(breaks, exit, closed)
         if entry is None:
             return cls(widths, last, exit - breaks.take(last, mode="clip"))
-        first = np.minimum(locate(breaks, entry, "left"), last)
+        first = locate(breaks, entry, "left")
+        last = np.maximum(first, last)  # a death at time 0 belongs where follow-up begins
         return cls(widths, last, exit - breaks.take(last, mode="clip"), first, entry - breaks.take(first))
 
     @classmethod

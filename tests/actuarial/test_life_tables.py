@@ -1,0 +1,153 @@
+from contextlib import suppress
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from scipy import stats
+from statsmodels.duration.survfunc import SurvfuncRight
+
+import ipfsurv as ips
+from tests.helpers import as_printed, by_age, close, generators, gradient, quiet, simulated
+
+BREAKS = [0, 1, 5, 15, 40, np.inf]
+DEATHS, EXPOSURE = np.array([30.0, 8, 12, 60, 400]), np.array([1000.0, 4000, 9000, 20000, 12000])
+
+
+@given(generators)
+@settings(max_examples=120)
+def test_identities_on_any_table(rng):
+    count = rng.integers(1, 12)
+    breaks = np.cumsum([rng.integers(3), *rng.choice([1, 4, 5], count)]).astype(float)
+    breaks[-1] = rng.choice([breaks[-1], np.inf])
+    exposure = rng.choice([0.3, 10, 5000], count) * (np.arange(count) <= rng.integers(0, 15))
+    deaths = rng.choice([0, 0.01, 0.4, 3, 200], count) * (exposure > 0)
+    with quiet(), suppress(ips.DataError):
+        table = ips.life_table(by_age(deaths, exposure, breaks), method=rng.choice(["constant", "uniform"]), radix=1)
+        table = table.isel(age=exposure > 0 if breaks[-1] < np.inf else slice(None))
+        assert (
+            all((values >= 0).all() and np.isfinite(values).all() for values in table.values())
+            and (table.qx <= 1).all()
+        )
+        close(table.qx + table.px, 1)
+        close(table.lx[1:], (table.lx - table.dx)[:-1])
+        close(table.dx, table.mx * table.Lx)
+        close(table.Tx, table.Lx[::-1].cumsum()[::-1])
+        close(table.ex * table.lx, table.Tx)
+        close(
+            table.Lx, (np.nan_to_num(table.age_end - table.age, posinf=0) * (table.lx - table.dx)) + table.ax * table.dx
+        )
+        assert table.attrs["partial"] == (breaks[-1] < np.inf) == ("partial" in table.ex.long_name)
+
+
+def test_a_constant_hazard_is_the_exponential():
+    table = ips.life_table(by_age(EXPOSURE / 50, EXPOSURE, BREAKS), start=5, radix=1)
+    close(table.ex, 50)
+    close(table.lx, np.exp(-(table.age - 5) / 50))
+
+
+def test_rules_for_ax():
+    cube = by_age(DEATHS, EXPOSURE, BREAKS)
+    uniform = ips.life_table(cube, method="uniform", infant="coale-demeny", sex="male", ax={15: 14})
+    close(uniform.ax[:4], [0.045 + 2.684 * 0.03, 1.651 - 2.816 * 0.03, 5, 14])
+    close(uniform.qx[2], 10 * uniform.mx[2] / (1 + 5 * uniform.mx[2]))
+    both = xr.concat([cube, cube], pd.Index(["Male", "Female"], name="sex"))
+    close(
+        ips.life_table(both, infant="andreev-kingkade").ax[:, 0], [0.02832 + 3.26021 * 0.03, 0.04667 + 3.88089 * 0.03]
+    )
+    close(ips.life_table(cube, ax=uniform.ax).ex, uniform.ex)
+    for options, message in (
+        ({"infant": "coale-demeny"}, "depends on sex"),
+        ({"ax": {0: 2}}, "is 2 at .age=0"),
+        ({"start": 3}, "no level 3"),
+    ):
+        with pytest.raises(ips.IpfsurvError, match=message):
+            ips.life_table(cube, **options)
+
+
+@pytest.mark.parametrize("method", ["constant", "uniform"])
+def test_intervals_are_the_delta_method(method):
+    cube = by_age(DEATHS, EXPOSURE, BREAKS)
+    table = ips.life_table(cube, method=method)
+    slopes = gradient(lambda d: ips.life_table(by_age(d, EXPOSURE, BREAKS), method=method).ex.values, DEATHS)
+    close(table.ex_se, np.sqrt(slopes**2 @ DEATHS), 1e-6)
+    for source in (ips.fit(cube, "age"), ips.smooth(cube, penalty=1e-9)):
+        xr.testing.assert_allclose(ips.life_table(source, method=method), table, rtol=1e-6)
+
+
+def test_a_fit_agrees_with_its_own_curves(collapsed):
+    fit = ips.fit(collapsed, "time + match*donor")
+    table, mean = ips.life_table(fit, radix=1), fit.restricted_mean(1620)
+    close([table.ex[..., 0], table.ex_se[..., 0]], [mean.estimate, mean.se])
+    close(table.lx_lower, fit.curves(table.time).survival_lower)
+
+
+def test_empty_old_ages():
+    with pytest.warns(ips.EstimateWarning, match=r"share one rate, from \(age=5\)"):
+        table = ips.life_table(by_age([3, 2, 4, 0, 0], [50, 50, 30, 10, 0], BREAKS))
+    close(table.ex[2:], 10)
+    assert list(table.pooled) == [0, 0, 1, 1, 1]
+    with pytest.warns(ips.EstimateWarning, match="runs out"):
+        assert list(np.isnan(ips.life_table(by_age([1, 0], [9, 0], [0, 1, 2])).ex)) == [False, True]
+    with pytest.raises(ips.DataError, match=r"no exposure at \(age=1\)"):
+        ips.life_table(by_age([3, 0, 4, 1, 1], [50, 0, 30, 10, 5], BREAKS))
+    with pytest.raises(ips.DataError, match="Nobody dies"):
+        ips.life_table(by_age([0] * 5, EXPOSURE, BREAKS))
+
+
+def test_every_uk_table(uk):
+    with pytest.warns(ips.EstimateWarning, match="share one rate"):
+        table = ips.life_table(uk, infant="andreev-kingkade")
+    assert np.isfinite(table.to_array()).all() and 79 < table.ex.sel(age=0, year=2019, sex="Male") < 80
+
+
+def test_the_actuarial_estimate_and_its_smoothed_form(kidney):
+    group = kidney.sel(donor="Cad", match=0)
+    table = ips.follow_up_table(group)
+    close(table.qx.sel(time=[0, 540]), [13 / 242, 9 / (111 - 1)])
+    close(table.se.sel(time=360), np.sqrt(111 / 242 * 131 / 242 / 242))  # binomial, before any withdrawal
+    fit = ips.fit(kidney, "time + match*donor")
+    close(ips.follow_up_table(fit).qx, fit.expected / (kidney.entered - kidney.withdrawn / 2))
+    pooled = kidney.sum(["donor", "match"])
+    close(ips.follow_up_table(ips.fit(pooled, "time")).survival, ips.follow_up_table(pooled).survival)
+
+
+def test_with_fine_intervals_it_is_kaplan_meier_and_greenwood():
+    records = simulated(np.random.default_rng(0), 40)
+    km = SurvfuncRight(records.t, records.e)
+    breaks = [0, *np.sort(records.t)[:-3]]
+    table = ips.follow_up_table(ips.tabulate(records, time="t", event="e", breaks=breaks, keep_counts=True))
+    table = table.isel(t=table.deaths.values > 0)
+    close([table.survival, table.se], [km.surv_prob[: table.t.size], km.surv_prob_se[: table.t.size]])
+
+
+def test_graduation_tests_by_hand():
+    z = np.array([1.0, 2, -1, -0.5, -1.5, 0.5, 1, -2])
+    cube = by_age(100 + 10 * z, np.full(8, 1000), np.arange(9))
+    result = ips.graduation_tests(cube, standard=xr.DataArray(0.1), bands=[0, 2, 8])
+    tests = result.tests
+    close(result.deviations, z)
+    close(tests.loc["chi-square"][:2], [13.75, stats.chi2.sf(13.75, 8)])
+    close(tests.loc["signs"][:2], [4, 1])
+    runs = [(np.diff(np.isin(range(8), ups) * 1, prepend=0) == 1).sum() for ups in combinations(range(8), 4)]
+    close(tests.loc["grouping of signs"][:2], [2, np.mean(np.array(runs) <= 2)])
+    close(tests["statistic"][4:7], [-5 / 800**0.5, 15 / 20, -20 / 20], 1e-6)
+    centred = z - z.mean()
+    close(tests.loc["serial correlation", "statistic"], np.mean(centred[1:] * centred[:-1]) / z.var())
+    close(
+        tests.loc["standardised deviations", "statistic"],
+        stats.chisquare([3, 1, 1, 3], 8 * np.diff(stats.norm.cdf([-99, -2 / 3, 0, 2 / 3, 99]))).statistic,
+    )
+    as_printed(result.bands["ratio"], "1.150 0.942")
+
+
+def test_graduation_tests_tell_a_bad_curve_from_a_good_one(kidney):
+    cube = kidney.sum("match")
+    bad, good = (ips.graduation_tests(ips.fit(cube, model)) for model in ("gompertz(time) + donor", "time + donor"))
+    assert (bad.tests["p_value"][["chi-square", "serial correlation"]] < 0.01).all() and good.tests[
+        "p_value"
+    ].min() > 0.01
+    fit = ips.fit(cube, "time + donor")
+    close(ips.graduation_tests(fit, min_expected=0).tests.loc["chi-square"][:2], [fit.pearson, fit.pearson_p_value])

@@ -1,0 +1,87 @@
+# Records R's answers, so that the tests need no R. From the project's root:
+#   Rscript tests/oracle/record.R
+# Needs survival, Epi, mgcv and jsonlite, and ../shared/data/pharynx.csv. `real_records` in __init__.py mirrors `extend`.
+suppressMessages({library(survival); library(Epi); library(mgcv); library(splines); library(jsonlite)})
+tight <- coxph.control(eps=1e-12, toler.chol=1e-13, iter.max=50)
+
+extend <- function(time, event, x, g) {
+  i <- seq_along(time)
+  data.frame(time, event, x, g=factor(g), s=i %% 2, w=1 + (i %% 3) / 2, id=i %/% 3, off=cos(i) / 4,
+             entry=floor(time * (i %% 4) / 6), age=40 + (i * 37) %% 400 / 16 + 1 / 64)
+}
+l <- read.csv("ipfsurv/datasets/leukemia.csv")
+p <- read.csv("../shared/data/pharynx.csv")
+sets <- list(leukemia=extend(l$weeks, l$relapse, 60 + 10 * sin(seq_len(nrow(l))), l$placebo),
+             pharynx=extend(p$TIME, p$STATUS, p$AGE, p$T_STAGE))
+cuts <- list(leukemia=c(0, 5, 10, 15, 40), pharynx=c(0, 180, 365, 730, 2000))
+ages <- c(0, 50, 60, 75, 3000)
+
+cox_answers <- function(d, ties, full, times) {
+  f <- if (full) coxph(Surv(entry, time, event) ~ x + g + strata(s) + offset(off), d, weights=w, ties=ties,
+                       robust=FALSE, control=tight, model=TRUE)
+       else coxph(Surv(time, event) ~ x + g, d, ties=ties, control=tight, model=TRUE)
+  r <- if (full) coxph(Surv(entry, time, event) ~ x + g + strata(s) + offset(off), d, weights=w, ties=ties,
+                       cluster=id, control=tight)
+       else coxph(Surv(time, event) ~ x + g, d, ties=ties, cluster=id, control=tight)
+  # R's robust score test sets the offset to zero along with the coefficients, so it is recorded without one.
+  bare <- if (full) coxph(Surv(entry, time, event) ~ x + g + strata(s), d, weights=w, ties=ties, cluster=id) else r
+  at <- data.frame(x=c(55, 65), g=factor(levels(d$g)[1:2], levels(d$g)), s=0:1, off=0)
+  curve <- summary(survfit(f, at, conf.type="log-log"), times=times)
+  some <- seq(1, nrow(d), by=5)
+  list(coef=coef(f), se=sqrt(diag(f$var)), loglik=f$loglik, robust=sqrt(diag(r$var)),
+       tests=c(2 * diff(f$loglik), f$wald.test, f$score), robust_wald=r$wald.test, robust_score=c(bare$rscore),
+       concordance=f$concordance[["concordance"]],
+       martingale=resid(f)[some], deviance=resid(f, "deviance")[some], score=resid(f, "score")[some, ],
+       dfbeta=resid(f, "dfbeta")[some, ], schoenfeld=colSums(resid(f, "schoenfeld")^2),
+       scaled=if (!full) colSums(resid(f, "scaledsch")^2),
+       zph=lapply(c(km="km", rank="rank", identity="identity", log="log"), function(t) cox.zph(f, t)$table[, 1]),
+       survival=c(curve$surv), lower=c(curve$lower), upper=c(curve$upper))
+}
+
+answers <- lapply(setNames(names(sets), names(sets)), function(name) {
+  d <- sets[[name]]; b <- cuts[[name]]; times <- b[2:3]
+  s <- survSplit(Surv(entry, time, event) ~ ., d, cut=b[2:4], episode="k")
+  s$k <- factor(s$k); s$mid <- ((b[-1] + b[-5]) / 2)[s$k]
+  spline <- bs(d$x, df=4); natural <- ns(d$x, df=3); orthogonal <- poly(d$x, 2)
+  models <- list("time + x + g"=event ~ k + x + g, "time*x + g"=event ~ k * x + g, "time + log(x)*C(s)"=event ~ k + log(x) * factor(s),
+                 "time + bs(x, df=4)"=event ~ k + predict(spline, x), "time + ns(x, df=3)"=event ~ k + predict(natural, x),
+                 "time + poly(x, 2)"=event ~ k + predict(orthogonal, x), "log(time)*x"=event ~ log(mid) * x)
+  glms <- lapply(models, function(m) {
+    environment(m) <- environment()
+    g <- glm(m, poisson, s, weights=w, offset=off + log(time - entry), control=list(epsilon=1e-13, maxit=50))
+    g <- update(g, start=coef(g))  # glm's covariance lags one iteration behind its coefficients
+    scores <- rowsum(model.matrix(g) * s$w * (s$event - fitted(g)), s$id)
+    list(coef=unname(coef(g)), se=unname(sqrt(diag(vcov(g)))), robust=unname(sqrt(diag(vcov(g) %*% crossprod(scores) %*% vcov(g)))),
+         loglik=sum(s$w * (s$event * log(fitted(g) / (s$time - s$entry)) - fitted(g))))
+  })
+  years <- pyears(Surv(time, event) ~ g + tcut(0 * time, b) + tcut(age, ages), d, weights=w, scale=1)
+  x <- Lexis(entry=list(fu=entry, a=age + entry), exit=list(fu=time), exit.status=event, data=d, notes=FALSE)
+  x <- splitLexis(splitLexis(x, b, "fu"), ages, "a")
+  cell <- list(x$g, factor(timeBand(x, "fu", "left"), b[-5]), factor(timeBand(x, "a", "left"), ages[-5]))
+  exact <- coxph(Surv(time, event) ~ x + g + strata(s), d, ties="exact", control=tight)
+  varying <- coxph(Surv(time, event) ~ x + g + tt(x), d, tt=function(x, t, ...) x * log(t), control=tight)
+  list(breaks=b, glm=glms,
+       pyears=list(deaths=c(years$event), exposure=c(years$pyears)),
+       lexis=list(deaths=c(tapply(x$lex.Xst, cell, sum, default=0)), exposure=c(tapply(x$lex.dur, cell, sum, default=0))),
+       cox=lapply(c(efron="efron", breslow="breslow"), function(ties)
+         list(plain=cox_answers(d, ties, FALSE, times), full=cox_answers(d, ties, TRUE, times))),
+       exact=list(coef=coef(exact), se=sqrt(diag(exact$var)), loglik=exact$loglik[2]),
+       varying=list(coef=coef(varying), se=sqrt(diag(varying$var))))
+})
+
+# Whittaker-Henderson as a penalised GLM: kidney grafts by interval and match grade, taken as equally spaced.
+k <- read.csv("ipfsurv/datasets/kidney.csv")
+k <- aggregate(cbind(deaths, printed_exposure) ~ match + time, k, sum)
+square <- function(n) crossprod(diff(diag(n), differences=2))
+graduate <- function(d, penalties, sp=NULL) {
+  X <- diag(nrow(d))
+  g <- gam(deaths ~ X - 1 + offset(log(printed_exposure)), poisson, d, method="REML",
+           paraPen=list(X=c(penalties, list(sp=sp))), control=list(epsilon=1e-12, newton=list(conv.tol=1e-10)))
+  list(log_hazard=unname(coef(g)), se=unname(sqrt(diag(g$Vp))), edf=sum(g$edf), deviance=deviance(g), penalty=unname(g$sp))
+}
+both <- list(square(16) %x% diag(5), diag(16) %x% square(5))
+one <- aggregate(cbind(deaths, printed_exposure) ~ time, k, sum)
+answers$mgcv <- list(given=graduate(one, list(square(16)), 50), reml=graduate(one, list(square(16))),
+                     given_2d=graduate(k, both, c(20, 5)), reml_2d=graduate(k, both))
+answers$versions <- c(R=R.version.string, survival=format(packageVersion("survival")), mgcv=format(packageVersion("mgcv")))
+writeLines(toJSON(answers, digits=I(12), auto_unbox=TRUE, null="null"), "tests/oracle/answers.json")

@@ -1,0 +1,49 @@
+import numpy as np
+from hypothesis import given
+
+from ipfsurv.solvers.banded import Banded, to_bands
+from ipfsurv.solvers.information import Information
+from ipfsurv.solvers.newton import Point, maximise
+from tests.helpers import close, generators
+
+
+def hill(at):
+    """−√(1 + x²), on which a full Newton step from beyond 1 overshoots."""
+    root = np.sqrt(1 + at**2)
+    return Point(at, -root.item(), -at / root, Information.plain(np.diag(root**-3), np.zeros(1)))
+
+
+def test_steps_are_halved_until_the_objective_rises():
+    climb = maximise(hill, np.array([5.0]))
+    assert climb.status == "converged" and climb.trace[1].halvings > 0 and abs(climb.last.at.item()) < 1e-7
+    assert np.all(np.diff([step.value for step in climb.trace]) >= 0)
+
+
+def test_failures_have_their_own_status():
+    assert maximise(hill, np.array([5.0]), max_iterations=1).status == "iteration limit"
+    assert maximise(lambda at: hill(at) if at == 5 else None, np.array([5.0])).status == "stalled"
+
+
+@given(generators)
+def test_information_of_any_rank_with_a_profiled_factor(rng):
+    levels, width = rng.integers(1, 5), rng.choice([3, 90])
+    columns = rng.normal(size=(200, width))
+    factor = np.eye(levels)[np.arange(200) % levels]
+    copies = rng.random(width) < 0.3
+    for j in np.flatnonzero(copies):
+        columns[:, j] = factor[:, 0] + (columns[:, j - 1] if j else 0)
+    x = np.hstack([factor, columns])
+    information = Information(factor.sum(axis=0), factor.T @ columns, columns.T @ columns, np.full(width, 1e-8))
+    assert np.array_equal(information.keep, ~copies)
+    close(x @ information.null_space().toarray(), 0)
+    close(information.variance(x), np.diag(x @ np.linalg.pinv(x, 1e-10)))
+
+
+@given(generators)
+def test_banded_inverse(rng):
+    n, reach = rng.integers(2, 120), rng.integers(1, 45)
+    lower = np.tril(np.triu(rng.normal(size=(n, n)), -reach)) + 20 * np.eye(n)
+    matrix, columns = lower @ lower.T, rng.normal(size=(n, 3))
+    banded = Banded(to_bands(matrix, reach))
+    close(banded.inverse_diagonal(), np.linalg.inv(matrix).diagonal(), 1e-10, 0)
+    close(banded.inverse_form(columns), columns.T @ np.linalg.solve(matrix, columns))

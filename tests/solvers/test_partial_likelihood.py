@@ -1,0 +1,103 @@
+from itertools import combinations, permutations
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from scipy.special import gammaln, logsumexp
+
+from ipfsurv.solvers.cox import discrete
+from ipfsurv.solvers.cox.partial import PartialLikelihood
+from ipfsurv.solvers.cox.risk_sets import RiskSets
+from ipfsurv.solvers.cox.spans import Segments, Spans
+from ipfsurv.solvers.kernel import Kernel
+from tests.helpers import TIES, close, generators, gradient
+
+
+def small_case(rng):
+    n = rng.integers(2, 11)
+    exit, died = rng.integers(1, 4, n).astype(float), rng.random(n) < 0.6
+    died[0] = True
+    entry = np.floor(exit * rng.random(n)) * rng.integers(2)
+    return entry, exit, died, rng.integers(0, rng.integers(1, 3), n), rng.normal(size=(n, 2))
+
+
+def by_enumeration(ties, entry, exit, died, strata, eta):
+    total = 0.0
+    for time, stratum in set(zip(exit[died], strata[died], strict=True)):
+        at_risk = list(np.flatnonzero((entry < time) & (exit >= time) & (strata == stratum)))
+        dead = [i for i in at_risk if died[i] and exit[i] == time]
+        if ties == "discrete":
+            total += eta[dead].sum() - logsumexp([eta[list(some)].sum() for some in combinations(at_risk, len(dead))])
+        else:
+            chances = [
+                sum(
+                    eta[i] - np.logaddexp.reduce(eta[[j for j in at_risk if j not in order[:k]]])
+                    for k, i in enumerate(order)
+                )
+                for order in permutations(dead)
+            ]
+            total += logsumexp(chances)
+    return total
+
+
+@pytest.mark.parametrize("ties", ["discrete", "marginal"])
+@given(generators)
+@settings(max_examples=120)
+def test_exact_methods_equal_enumeration(ties, rng):
+    entry, exit, died, strata, x = small_case(rng)
+    beta = rng.normal(size=2) * rng.choice([0.3, 3, 15])
+    likelihood = PartialLikelihood(RiskSets.of(entry, exit, died, np.ones(len(x)), strata), x, 2, ties=ties)
+    close(likelihood.derivatives(beta)[0], by_enumeration(ties, entry, exit, died, strata, x @ beta), 1e-10)
+
+
+@pytest.mark.parametrize("ties", TIES)
+@pytest.mark.parametrize("linear", [False, True])
+@given(generators)
+@settings(max_examples=20)
+def test_derivatives_pass_finite_differences(ties, linear, rng):
+    entry, exit, died, strata, x = small_case(rng)
+    weights = rng.uniform(0.5, 2, len(x)) if ties in ("breslow", "efron") else np.ones(len(x))
+    sets = RiskSets.of(entry, exit, died, weights, strata)
+    likelihood = PartialLikelihood(sets, np.abs(x), 2, ties=ties, linear=linear, offset=rng.normal(size=len(x)))
+    beta = rng.random(2)
+    _, score, information, *_ = likelihood.derivatives(beta)
+    close(score, gradient(lambda b: likelihood.derivatives(b)[0], beta), 1e-7)
+    close(information, -gradient(lambda b: likelihood.derivatives(b)[1], beta), 1e-7)
+
+
+@pytest.mark.parametrize(("deaths", "survivors"), [(3000, 3000), (2000, 1), (2, 5000)])
+def test_thousands_of_tied_deaths(deaths, survivors):
+    """With the dead at risk r and the rest at 1, both likelihoods have closed forms."""
+    died, beta = np.arange(deaths + survivors) < deaths, 1.5
+    sets = RiskSets.of(None, np.ones(len(died)), died, np.ones(len(died)), None)
+    found = [PartialLikelihood(sets, died[:, None] * 1.0, 1, ties=t).derivatives(np.array([beta]))[0] for t in TIES[2:]]
+    k = np.arange(max(deaths - survivors, 0), deaths + 1)
+
+    def log_choose(n, r):
+        return gammaln(n + 1) - gammaln(r + 1) - gammaln(n - r + 1)
+
+    left = np.arange(1, deaths + 1) * np.exp(beta)
+    subsets = logsumexp(log_choose(deaths, k) + log_choose(survivors, deaths - k) + beta * k)
+    close(found, [beta * deaths - subsets, np.log(left / (left + survivors)).sum()], 1e-10)
+
+
+def test_kernels_give_the_same_compiled_or_not(monkeypatch):
+    entry, exit, died, _, x = small_case(np.random.default_rng(8))
+    sets = RiskSets.of(entry, np.ones(len(x)) + exit.max(), died | (x[:, 0] > 0), np.ones(len(x)), None)
+    subsets, answers = discrete.Subsets(sets), []
+    for form in ("function", "compiled"):
+        monkeypatch.setattr(Kernel, "sized", lambda self, steps, form=form: getattr(self, form))
+        parts = [*subsets.moments(np.exp(x[:, 0]), x, np.ones(1)), subsets.inclusion(np.exp(x[:, 0]), np.ones((1, 1)))]
+        answers.append(np.concatenate([part.ravel() for part in parts]))
+    close(*answers, 1e-13)
+
+
+@given(generators)
+def test_spans_keep_a_tiny_risk_set_beside_a_huge_one(rng):
+    size = rng.integers(1, 70)
+    first, last = rng.integers(0, size, (2, 40))
+    weights, values = 10.0 ** rng.uniform(-60, 60, 40), 10.0 ** rng.uniform(-60, 60, size)
+    covers = (first[:, None] <= np.arange(size)) & (np.arange(size) <= last[:, None])
+    spans = Spans(first, last, Segments(np.zeros(1, int), size))
+    close(spans.accumulate(weights, np.ones((40, 1)))[:, 1], weights @ covers, 1e-13, 0)
+    close(spans.gather(values), covers @ values, 1e-13, 0)
