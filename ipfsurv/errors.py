@@ -53,7 +53,12 @@ def warn(message: str, category: type[IpfsurvWarning] = DataWarning) -> None:
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(home):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, category, stacklevel=depth)
+    warnings.warn(printable(message), category, stacklevel=depth)
+
+
+def printable(text: str) -> str:
+    """Text with control characters spelled out, so that a label cannot steer a terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def show(value: Any) -> str:

@@ -34,9 +34,7 @@ class GraduationTests(Result):
     df: float
 
     def summary(self) -> Summary:
-        facts = {
-            "Deviations": f"{len(self.deviations):,}, the largest {number(float(np.abs(self.deviations).max()))} in size"
-        }
+        facts = {"Deviations": f"{len(self.deviations):,}, none beyond ±{np.abs(self.deviations).max():.2f}"}
         tables = {"Tests (a small p-value speaks against the table)": self.tests, "Actual to expected": self.bands}
         return Summary("Graduation tests", facts, tables)
 
@@ -70,7 +68,11 @@ def graduation_tests(
     ages = np.flatnonzero(expected.any(axis=0))
     middle, names = ages[len(ages) // 2], data.time.labels
     tests = {
-        "chi-square": (float(z @ z), chi_square_tail(z @ z, df if df > 1e-6 else 0), f"on {number(round(df, 2))} df"),
+        "chi-square": (
+            float(z @ z),
+            chi_square_tail(float(z @ z), df if df > 1e-6 else 0),
+            f"on {number(round(df, 2))} df",
+        ),
         "standardised deviations": _normality(z),
         "signs": _signs(z),
         "grouping of signs": _runs(series),

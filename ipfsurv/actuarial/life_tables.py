@@ -81,7 +81,7 @@ def _usable_hazards(data: Experience) -> tuple[Floats, Mask]:
     ages, unknown = np.arange(len(data.time)), ~np.isfinite(data.hazard)
     first_gap = np.where(unknown.any(axis=1), unknown.argmax(axis=1), len(ages))[:, None]
     stranded = (data.exposure * (ages >= first_gap)).sum(axis=1) > _THIN_TAIL * data.exposure.sum(axis=1)
-    empty = unknown.all(axis=1)
+    empty = np.asarray(unknown.all(axis=1))
     if stranded.any():
         raise DataError(
             f"There is no exposure at {data.name((ages == first_gap) & stranded[:, None])}, and a life table cannot "
@@ -99,12 +99,12 @@ def _usable_hazards(data: Experience) -> tuple[Floats, Mask]:
             "estimate. Merge that group with another, or close the last interval."
         )
     last_dying = len(ages) - 1 - (data.expected > 0)[:, ::-1].argmax(axis=1)[:, None]
-    pooled = (ages >= np.minimum(first_gap, last_dying)) & (unknown.any(axis=1) | ~dying[:, -1])[:, None]
+    pooled = (ages >= np.minimum(first_gap, last_dying)) & (unknown.any(axis=1, keepdims=True) | ~dying[:, -1:])
     rate = divide((data.expected * pooled).sum(axis=1), (data.exposure * pooled).sum(axis=1), np.nan)
     if (mended := pooled & ~empty[:, None]).any():
         warn(
-            f"In {plural(mended[:, -1].sum(), 'table')} the oldest ages lack exposure or deaths, so they share one rate, "
-            f"from {data.name(np.diff(mended, prepend=False))}. The variable `pooled` marks them.",
+            f"In {plural(mended[:, -1].sum(), 'table')} the oldest ages lack exposure or deaths, so they share "
+            f"one rate, from {data.name(np.diff(mended, prepend=False))}. The variable `pooled` marks them.",
             EstimateWarning,
         )
     if empty.any():
@@ -141,7 +141,7 @@ class _Steps:
             -n * (n - ax) / spread**2,
         ]
         constant = [n * mx, n * mean, -n * slope / mean, n, n * n * slope]
-        last = [np.inf, divide(1, mx), divide(1, mx), 0, -divide(1, mx**2)]
+        last: list[Any] = [np.inf, divide(1, mx), divide(1, mx), 0, -divide(1, mx**2)]
         parts = zip(last, stated, constant, strict=True)
         return cls(*(np.where(is_open, a, np.where(given, b, c)) + 0 * mx for a, b, c in parts))
 

@@ -12,7 +12,7 @@ import xarray as xr
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.models.curves import log_band
-from ipfsurv.models.summary import Result, Summary, number
+from ipfsurv.models.summary import Result, Summary
 from ipfsurv.models.table import Table
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats
@@ -120,7 +120,7 @@ class Smoothed(Result):
         return labelled(np.where(self._observed(self._table.seed) > 0, values, np.nan), self._dims, kind)
 
     def to_dataset(self, *, level: float = 0.95) -> xr.Dataset:
-        """The data, `expected`, `hazard` with `se`, `lower` and `upper`, the deviance `residual`, and `extrapolated`."""
+        """The data, `expected`, `hazard` with `se`, `lower` and `upper`, deviance `residual`, `extrapolated`."""
         lower, upper = log_band(self.hazard.values, self.se.values, critical_value(level))
         data = {"deaths": self._observed(self._table.deaths), "exposure": self._observed(self._table.exposure)}
         fitted = {"expected": self.expected, "hazard": self.hazard, "se": self.se, "lower": lower, "upper": upper}
@@ -139,7 +139,7 @@ class Smoothed(Result):
     def summary(self) -> Summary:
         shape = " × ".join(f"{dim.name} {len(dim)}" for dim in self._table.dims)
         facts = {
-            "Data": f"{plural(self._table.deaths.size, 'cell')} ({shape}); {number(float(self._table.deaths.sum()))} deaths",
+            "Data": f"{plural(self._table.deaths.size, 'cell')} ({shape}); {self._table.deaths.sum():,.0f} deaths",
             "Differences": ", ".join(f"order {self.order[name]} in {name}" for name in self.over),
             "Penalty": "given" if self.criterion is None else f"chosen by {self.criterion}",
         }

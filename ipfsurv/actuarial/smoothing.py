@@ -120,7 +120,7 @@ def _check_grid(dims: Sequence[Dimension], wider: Sequence[Dimension], orders: S
     sizes = [len(dim) for dim in wider]
     if max(sizes) > MAX_LEVELS or prod(sizes) * orders[0] * prod(sizes[1:]) > MAX_BAND_ENTRIES:
         raise SizeError(
-            f"A grid of {' × '.join(map(str, sizes))} is too large to smooth: the limits are {MAX_LEVELS:,} levels, and "
+            f"A grid of {' × '.join(map(str, sizes))} is too large: the limits are {MAX_LEVELS:,} levels, and "
             f"{MAX_BAND_ENTRIES:,} for cells × order × the shorter side. Collapse to wider intervals."
         )
 

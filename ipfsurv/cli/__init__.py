@@ -12,14 +12,13 @@ from importlib import import_module
 from typing import Any
 
 from ipfsurv.cli.parser import build_parser
-from ipfsurv.errors import IpfsurvError, IpfsurvWarning
+from ipfsurv.errors import IpfsurvError, IpfsurvWarning, printable
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
 def _say(kind: str, message: Any) -> None:
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(message))
-    print(f"ipfsurv: {kind}: {text}", file=sys.stderr)
+    print(f"ipfsurv: {kind}: {printable(str(message))}", file=sys.stderr)
 
 
 def _start_quickly(with_dask: bool) -> None:

@@ -106,7 +106,8 @@ def _grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
                 f"records. The columns are {listing(frame.columns, 20)}."
             )
     if "time" in named and "end" not in named:
-        named |= {"end": end for end in ("end", f"{named['time']}_end") if match_name(end, frame) is not None}
+        ends = [end for end in (f"{named['time']}_end", "end") if match_name(end, frame) is not None]
+        named |= {"end": ends[0]} if ends else {}
     args.time = named.get("time")
     by = _dimensions(args, variables)
     if is_bundled(args.file) and not (args.by or variables):

@@ -76,7 +76,8 @@ def plain(value: Any) -> Any:
 
 
 def deliver(outcome: Outcome, args: Namespace) -> None:
-    shown = plain(outcome.fields()) if args.json else "\n\n".join(map(repr, outcome.summaries()))
+    fields = plain(outcome.fields()) if args.json else {}
+    shown = "" if args.json else "\n\n".join(map(repr, outcome.summaries()))
     if args.output and args.output.lower().endswith(".nc"):
         from ipfsurv.cube.storage import save_cube
 
@@ -93,5 +94,5 @@ def deliver(outcome: Outcome, args: Namespace) -> None:
         results, command = list(outcome.reported), args.command_line
         write_report(results, args.report, command=command, warnings=args.warnings, reference=reference, level=level)
     print(
-        json.dumps(shown | {"warnings": args.warnings}, indent=2, allow_nan=False) if args.json else shown, flush=True
+        json.dumps(fields | {"warnings": args.warnings}, indent=2, allow_nan=False) if args.json else shown, flush=True
     )

@@ -23,6 +23,7 @@ COMMANDS = {
     "lifetable": ("Make a life table, crude, fitted or smoothed.", "kidney --by donor --smooth time"),
     "rake": ("Scale a table to given margins.", "survey survey_by_age survey_by_region"),
 }
+_ANY_NAMES: dict[str, Any] = NAMES | {"nargs": "*"}
 _CODES = "exit codes:\n  0 done; 2 bad input; 3 the fit did not converge; 130 interrupted"
 _FILE = "a table in any common format, a stored cube, or a bundled data set: kidney, leukemia, valve"
 
@@ -123,12 +124,7 @@ def _lifetable(parser: ArgumentParser) -> None:
         "exposures", nargs="?", metavar="EXPOSURES", help="with Human Mortality Database deaths as FILE"
     )
     add = parser.add_argument_group("graduation").add_argument
-    add(
-        "--smooth",
-        **NAMES | {"nargs": "*"},
-        metavar="DIM",
-        help="smooth over age or time, or over the dimensions named",
-    )
+    add("--smooth", **_ANY_NAMES, metavar="DIM", help="smooth over age or time, or over the dimensions named")
     add("--penalty", type=values.penalty, metavar="X", help="1000, or age=1000,year=100; otherwise it is chosen")
     add("--criterion", choices=["reml", "aic", "bic"], help="how the penalty is chosen (default reml)")
     add("--order", type=int, metavar="N", help="of the differences (default 2)")

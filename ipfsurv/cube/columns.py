@@ -175,7 +175,7 @@ def in_order(labels: Sequence[Any]) -> list[Any]:
         return sorted(labels, key=_natural)
 
 
-def plain_labels(labels: Sequence[Any]) -> pd.Index:
+def plain_labels(labels: Any) -> pd.Index:
     """Labels of one type that xarray and NetCDF can hold."""
     index = pd.Index(list(labels), tupleize_cols=False)
     if index.dtype.kind == "f" and len(index) and np.all(np.abs(index) < 2**53) and np.all(index % 1 == 0):

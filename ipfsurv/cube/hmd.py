@@ -39,7 +39,8 @@ def _read(path: PathLike, holds: str) -> tuple[pd.DataFrame, str]:
     keys = pd.DataFrame({"age": frame["Age"].astype(str), "year": years.str.rstrip("+")})[~before]
     if keys.duplicated().any():
         raise DataError(
-            f"{existing(path).name} repeats a year and age on line {keys.index[keys.duplicated()][0]}. Use a period file, such as 1x1."
+            f"{existing(path).name} repeats a year and age on line {keys.index[keys.duplicated()][0]}. "
+            "Use a period file, such as 1x1."
         )
     parts = [keys.assign(sex=sex, **{holds: numbers(frame[sex][~before], negative=False)}) for sex in _SEXES]
     return pd.concat(parts), stated[1] if stated else ""

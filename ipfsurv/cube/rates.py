@@ -68,8 +68,8 @@ def _places(standard: xr.DataArray, exposure: xr.DataArray, dim: str) -> Ints:
         return np.where(inside, place, -1)
     if ours is not None and standard[dim].dtype.kind in "iuf":
         labels = standard[dim].values
-        if (across := ((labels > ours.starts[:, None]) & (labels < ours.ends[:, None])).any(axis=1)).any():
-            raise DataError(_too_fine(dim, ours.starts[across]))
+        if (within := (labels > ours.starts[:, None]) & (labels < ours.ends[:, None])).any():
+            raise DataError(_too_fine(dim, ours.starts[within.any(axis=1)]))
     known = {spelling(label): place for place, label in enumerate(standard[dim].values)}
     exact = standard.indexes[dim].get_indexer(exposure.get_index(dim))
     return np.where(exact >= 0, exact, [known.get(spelling(label), -1) for label in exposure[dim].values])
@@ -85,7 +85,7 @@ def _too_fine(dim: str, starts: Any) -> str:
 def _ratios(
     top: xr.DataArray, bottom: xr.DataArray, by: Any, names: Sequence[str], scale: float, level: float
 ) -> xr.Dataset:
-    kept = list(top.dims) if by is None else as_names(by)
+    kept = [*map(str, top.dims)] if by is None else as_names(by)
     for name in kept:
         if name not in top.dims:
             raise DataError(unknown("dimension", name, top.dims))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -91,10 +92,8 @@ class Records:
         if plan.breaks is None and not plan.scales:
             raise DataError("Give breaks=: a list such as [0, 1, 5, inf], a number of intervals, or 'deaths'.")
         self.plan, large = plan, len(frame) > 500_000
-        jobs: list[Any] = [None, *plan.grouping]
-        rows, *groups = in_threads(
-            lambda name: plan.follow_up(frame) if name is None else self._group(frame[name]), jobs, worthwhile=large
-        )
+        jobs: list[Any] = [partial(plan.follow_up, frame), *(partial(self._group, frame[n]) for n in plan.grouping)]
+        rows, *groups = in_threads(lambda job: job(), jobs, worthwhile=large)
         account = rows.account
         for dim, codes in groups:
             if dim.intervals is None:
@@ -105,7 +104,8 @@ class Records:
         account.drop_missing(absent or {})
         origins = {name: self._origin(frame, name, rows.dated) for name in plan.scales}
         account.drop_missing({plan.scales[name][0]: gaps(values) for name, values in origins.items()})
-        self.cause, causes = self._causes(frame, rows) if plan.cause else (None, None)
+        cause, causes = self._causes(frame, rows) if plan.cause else (None, None)
+        self.cause: Dimension | None = cause
         rows.drop_empty(keep_at_zero=isinstance(plan.breaks, str) or plan.keep_counts)
         self.rows: FollowUp = rows.kept()
         self.groups: list[Dimension] = [dim for dim, _ in groups]
@@ -181,7 +181,7 @@ class Records:
         check_size({dim.name: len(dim) for dim in dims})
         check_dimension_names(dims, ["deaths", "exposure"])
         binned, ledger = self.bin(self.grid_groups, prod(map(len, self.groups)))
-        variables = {"deaths": binned.deaths, "exposure": labelled(binned.exposure, shared)}
+        variables: dict[str, Any] = {"deaths": binned.deaths, "exposure": labelled(binned.exposure, shared)}
         if isinstance(self.plan.breaks, str):
             variables["exposure"].attrs["kind"] = "at risk"
         if self.plan.keep_counts:

@@ -185,5 +185,5 @@ def _report_jumps(sums: dict[str, Floats], grouped: _Grouped, index: pd.Index) -
         warn(
             f"The number entered does not follow from the row before in {rows}. At "
             f"{first_cell(labelled(entered, grouped.dims), jumps)} it is {show(entered[jumps][0])}, where "
-            f"{show(survivors[jumps[..., 1:]][0])} were left. It is used as given; check it, unless people entered late."
+            f"{show(survivors[jumps[..., 1:]][0])} were left. It is used as given: check it, or allow for late entry."
         )

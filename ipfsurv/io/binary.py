@@ -43,11 +43,12 @@ def read_excel(path: Path, options: ReadOptions) -> pd.DataFrame:
         raise DataError(f"{path.name} cannot be read as a workbook: {error}. Save it again, or as CSV.") from error
     if len(tables) > 1:
         warn(
-            f"Read the sheet {tables[0]!r} of {path.name}. It also has {listing(tables[1:])}: choose with sheet= (--sheet)."
+            f"Read the sheet {tables[0]!r} of {path.name}. It also has {listing(tables[1:])}: "
+            "choose with sheet= (--sheet)."
         )
     lines = [(number, [_cell_text(value) for value in row]) for number, row in enumerate(rows, 1)]
     place = find_header(lines[: max(300, options.header_row or 0)], options.header_row)
-    return Layout(lines[place], []).frame(lines[place + 1 :])
+    return Layout(lines[place], lines[place + 1 : place + 4]).frame(lines[place + 1 :])
 
 
 def from_arrow(table: Any) -> pd.DataFrame:
@@ -122,7 +123,7 @@ def _labelled(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
     if len(named) < len(present):
         if named:
             warn(
-                f"Column {codes.name!r} has labels for only some values ({listing(f'{c}={n}' for c, n in named.items())}), "
+                f"Column {codes.name!r} has labels for only some values ({listing(named.values())}), "
                 "so it keeps its codes. If any of those stands for missing, recode it."
             )
         return codes

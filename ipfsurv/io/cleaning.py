@@ -170,6 +170,8 @@ class Cleaner:
     def _convert(self, cells: pd.Series, name: str) -> pd.Series:
         filler = cells.str.lower().isin(NOT_A_NUMBER)
         values = cells[~filler].str.replace("−", "-", regex=False)
+        if values.str.contains("[０-９]").any():
+            values = values.str.normalize("NFKC").astype(TEXT)
         numeric = values.str.fullmatch(numbers.NUMBER)
         if name not in self.kinds and len(cells):
             if self._has_format(values) or _mostly(values.iloc[:20_000].str.lower().str.fullmatch(dates.DATE)):

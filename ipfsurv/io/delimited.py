@@ -89,7 +89,8 @@ def _blocks(stream: IO[str]) -> Iterator[str]:
     """Whole lines, never cut inside quotation marks."""
     while block := stream.read(BLOCK_CHARACTERS):
         block += stream.readline()
-        quotes, rest = block.count('"'), []
+        quotes = block.count('"')
+        rest: list[str] = []
         while quotes % 2 and len(rest) < 1000 and (line := stream.readline()):
             quotes += line.count('"')
             rest.append(line)
@@ -110,7 +111,7 @@ def _regular(block: str, separator: str, layout: Layout, first: int) -> pd.DataF
         )
     except pa.ArrowInvalid:
         return None
-    if len(table) != block.count("\n") or f'{separator} "' in block or layout.held:
+    if len(table) != block.count("\n") or f'{separator} "' in block or layout.held or layout.units == first:
         return None
     frame = table.to_pandas(types_mapper=lambda _: pd.api.types.pandas_dtype(TEXT))
     frame.index = pd.RangeIndex(first, first + len(frame))

@@ -54,7 +54,8 @@ def find_encoding(path: Path, declared: str | None) -> str:
         if max(even, odd) > len(block) / 8 + 4 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
         if even or odd:
-            raise DataError(f"{path.name} is not text, nor in a format that can be read. Save it as CSV or Excel.")
+            line = block.count(b"\n", 0, block.index(0)) + 1
+            raise DataError(f"{path.name} is not text: line {line} has a NUL byte. Save it again as CSV or Excel.")
         decoder, lines = codecs.getincrementaldecoder("utf-8")(), 1
         while True:
             try:
@@ -71,12 +72,18 @@ def _guess_code_page(block: bytes, position: int, lines: int, path: Path) -> str
     from charset_normalizer import from_bytes
 
     foreign = b"\n".join([line for line in block.splitlines() if not line.isascii()][:500])
+    number = lines + block.count(b"\n", 0, position)
+    as_utf8 = foreign.decode("utf-8", "replace")
+    if (broken := as_utf8.count("\ufffd")) * 2 < sum(not c.isascii() for c in as_utf8) - broken:
+        raise DataError(
+            f"{path.name} is UTF-8 but for the byte {block[position]:#x} on line {number}. Correct that line, or set "
+            "encoding= (--encoding)."
+        )
     western = foreign.decode("cp1252", "replace")
     runs = any(not any(c.isascii() for c in western[i : i + 3]) for i in range(len(western) - 2))
     best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best() if runs or "\ufffd" in western else None
     encoding = best.encoding if best else "latin-1" if "\ufffd" in western else "cp1252"
     line = block[block.rfind(b"\n", 0, position) + 1 :].splitlines()[0].decode(encoding, "replace")
-    number = lines + block.count(b"\n", 0, position)
     warn(
         f"{path.name} is not UTF-8. In the encoding {encoding}, line {number} reads {line[:70]!r}. "
         "If that is wrong, set encoding= (--encoding)."

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import pandas as pd
 
 from ipfsurv.errors import DataError, listing, plural, warn
-from ipfsurv.io.cleaning import TEXT
+from ipfsurv.io.cleaning import MISSING, TEXT, WITHHELD
 from ipfsurv.io.dates import DATE
 from ipfsurv.io.numbers import NUMBER
 
@@ -16,7 +16,7 @@ Line = tuple[int, list[str]]
 
 _VALUE = re.compile(f"{NUMBER}|{DATE}")
 _NOTE = re.compile(r"(source|(foot)?notes?|data source|copyright|generated|exported)\b.*[: ]|[*†‡©#]+ ?\w|---", re.I)
-_RULE = re.compile(r"[-=_+|: ]{3,}")
+_RULE = re.compile(r"[-=_+|: ]{3,}|```\w*")
 
 
 def _filled(cells: Sequence[str]) -> list[str]:
@@ -61,6 +61,18 @@ def find_header(lines: Sequence[Line], header_row: int | None) -> int:
     return best
 
 
+def _units_line(following: Sequence[Line]) -> int | None:
+    """The line under the header, if it has only dashes, bracketed words, and words above columns of numbers."""
+    if len(following) < 3 or not _filled(cells := following[0][1]) or not _values(following[1][1]):
+        return None
+    numeric = [all(_values(row[i : i + 1]) for _, row in following[1:3]) for i in range(len(cells))]
+    for cell, above_numbers in zip(map(str.strip, cells), numeric, strict=True):
+        word = above_numbers and re.fullmatch(r"[^\W\d][\w /]*|%", cell) and cell.lower() not in (*MISSING, *WITHHELD)
+        if not (word or re.fullmatch(r"-?|[(\[][^\d].*[)\]]", cell)):
+            return None
+    return following[0][0] if len(_filled(cells)) > 1 else None
+
+
 class Layout:
     """Turns the lines under a header into frames of text, indexed by line number."""
 
@@ -77,6 +89,7 @@ class Layout:
             raise DataError(
                 f"The header on line {self.number} repeats {listing(repeated)}. Give each column its own name."
             )
+        self.units = _units_line(following)
         self.held: list[Line] = []
         self.seen: set[str] = set()
         self.unnamed: list[str] | None = None
@@ -107,6 +120,9 @@ class Layout:
     def _data(self, lines: Iterable[Line]) -> Iterator[Line]:
         for number, cells in lines:
             filled = _filled(cells)
+            if number == self.units:
+                warn(f"Skipped line {number}, which gives units and not data: {listing(filled, 4)}.")
+                continue
             if (
                 not filled
                 or cells == self.header

@@ -18,7 +18,7 @@ _EVERYONE = re.compile(r"all( \w+){0,2}|both( \w+)?|persons|combined", re.I)
 
 
 def level_key(label: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", label).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 def lookalikes(labels: Iterable[Any]) -> list[list[str]]:

@@ -32,8 +32,12 @@ def as_names(names: Any) -> list[Any]:
     return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
+def _loosely(name: Any) -> list[str]:
+    return str(name).casefold().replace("_", " ").split()
+
+
 def match_name(name: Any, available: Iterable[Any]) -> Any:
-    """The column of this name, or else the only one that differs in case or outer spaces; None if there is neither."""
+    """The column of this name, or else the only one that differs in case or spacing; None if there is neither."""
     columns = list(available)
     if columns.count(name) > 1:
         raise DataError(f"Two columns are called {name!r}. Rename one.")
@@ -41,7 +45,7 @@ def match_name(name: Any, available: Iterable[Any]) -> Any:
         return name
     wanted = str(name).strip()
     # In a life table, lx and Lx are different quantities.
-    alike = [c for c in columns if str(c).strip().casefold() == wanted.casefold() and {c, wanted} != {"lx", "Lx"}]
+    alike = [c for c in columns if _loosely(c) == _loosely(wanted) and {c, wanted} != {"lx", "Lx"}]
     if len(alike) > 1:
         raise DataError(f"{name!r} could mean any of the columns {listing(alike)}. Give the name exactly.")
     return alike[0] if alike else None

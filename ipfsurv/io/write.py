@@ -49,7 +49,7 @@ def flatten(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_tables(tables: Mapping[str, pd.DataFrame], path: str | os.PathLike[str]) -> None:
-    """Excel gets a sheet for each table. CSV gets the first, with an apostrophe before text that looks like a formula."""
+    """Excel gets a sheet for each table. CSV gets the first, with an apostrophe before formula-like text."""
     suffix = Path(path).suffix.lower()
     flat = {name: flatten(table) for name, table in tables.items()}
     with atomically(path) as draft:

@@ -43,7 +43,9 @@ class Numeric:
         self.transform = None if word.tree is None else Transform(word.text, word.tree)
         values = self.raw(columns)
         if self.transform is not None and (bad := ~np.isfinite(values).all(axis=0)).any():
-            raise DataError(f"{word.text} is {show(values[:, bad][0, 0])} at {name_rows(bad)}. Change the transform.")
+            raise DataError(
+                f"{word.text} is {show(values[:, bad][0, 0])} at {name_rows(np.asarray(bad))}. Change the transform."
+            )
         sample = values[:, :: values.shape[1] // 2001 + 1]
         middle = np.sort(sample, axis=1)[:, sample.shape[1] // 2]
         spread = np.array([_spread(*column) for column in zip(sample, values, middle, strict=True)])
@@ -56,7 +58,8 @@ class Numeric:
         if self.transform is not None:
             return self.transform(columns)
         column: Any = columns[self.word.key]
-        return np.atleast_2d(column.numbers() if isinstance(column, Levels) else column)
+        values: Any = column.numbers() if isinstance(column, Levels) else column
+        return np.atleast_2d(values)
 
     def standardise(self, raw: Floats) -> Floats:
         values = raw - self.centre[:, None]

@@ -67,7 +67,7 @@ def beyond(times: Floats, ends: Any, extrapolate: bool) -> Mask:
     return late
 
 
-def log_band(values: Floats, se_of_log: Floats, z: float) -> tuple[Floats, Floats]:
+def log_band(values: Floats, se_of_log: Floats, z: Floats | float) -> tuple[Floats, Floats]:
     with np.errstate(over="ignore", invalid="ignore"):
         return values * np.exp(-z * se_of_log), values * np.exp(z * se_of_log)
 
@@ -108,7 +108,7 @@ class Curves(ABC):
         z = critical_value(level)
         found, dims = self._evaluate(times, at, extrapolate, True)
         low, high = log_band(found.cumulative, divide(found.se, found.cumulative), z)
-        bands = {
+        bands: dict[str, Any] = {
             "survival": np.exp([-found.cumulative, -high, -low]),
             "cumulative_hazard": (found.cumulative, low, high),
         }

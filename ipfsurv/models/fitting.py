@@ -66,7 +66,9 @@ def fit(
 
 def fit_together(data: Any, models: Sequence[Any], **options: Any) -> list[HazardFit]:
     """Several models on exactly the same rows and cells."""
-    formulas = [Formula.parse(model, list(data.dims) if isinstance(data, xr.Dataset) else None) for model in models]
+    formulas = [
+        Formula.parse(model, [*map(str, data.dims)] if isinstance(data, xr.Dataset) else None) for model in models
+    ]
     problem, union = prepare(data, Formula.of(term for formula in formulas for term in formula.terms), **options)
     factors = {word.key for word in union.words if word.factor} - {word.key for word in union.words if not word.factor}
     fits = [problem.solve(formula.with_factors(factors.__contains__)) for formula in formulas]

@@ -119,8 +119,9 @@ class HazardFit(Regression, Curves):
             return self._core
         if self._problem.table is None:
             raise ModelError(
-                f"This exists only for a table of cells, and {self.model!r} was fitted to records, {self._problem.reason}. "
-                "Use coefficients(), loglik, compare(), residuals('martingale') and curves(at=...), or band the covariates."
+                f"This exists only for a table of cells, and {self.model!r} was fitted to records, "
+                f"{self._problem.reason}. Use coefficients(), loglik, compare(), residuals('martingale') and "
+                "curves(at=...), or band the covariates."
             )
         return TableFit.of(self._problem.table, self._coding.formula, "newton")
 

@@ -8,7 +8,7 @@ import numpy as np
 from ipfsurv.errors import SizeError, plural
 from ipfsurv.models.record_fit import RecordFit
 from ipfsurv.models.result import unfinished
-from ipfsurv.models.summary import Summary, chi_square, number
+from ipfsurv.models.summary import Summary, chi_square, number, outcome
 
 if TYPE_CHECKING:
     from ipfsurv.models.hazard_fit import HazardFit
@@ -34,8 +34,9 @@ def status_notes(fit: "HazardFit") -> list[str]:
             for d, c in zip(core.table.dims, core.table.cells.levels(cells[:1]).values(), strict=False)
         )
         notes.append(
-            f"The estimate is on the boundary: {plural(len(cells), 'cell')} with exposure must be fitted as exactly zero "
-            f"(the first: {first or 'the only cell'}). The fit is the limit, in which some terms are infinite; df leaves those cells out."
+            f"The estimate is on the boundary: {plural(len(cells), 'cell')} with exposure must be fitted as "
+            f"exactly zero (the first: {first or 'the only cell'}). The fit is the limit, in which some terms are "
+            "infinite; df leaves those cells out."
         )
     return notes + (fit._estimate_notes()[:1] if core.solution.aliased.any() else [])
 
@@ -57,8 +58,7 @@ def _method_fact(fit: "HazardFit") -> str:
     if not isinstance(core, RecordFit):
         name += ", finished by Newton's method" * core.solution.finished_by_newton
         reason = "because the model has scores" if core.coding.numerics else ""
-    outcome = "converged in" if fit.converged else "NOT converged after"
-    return f"{name}{f' ({reason})' if reason else ''}; {outcome} {plural(fit.iterations, 'iteration')}"
+    return f"{name}{f' ({reason})' if reason else ''}; {outcome(fit.converged, fit.iterations)}"
 
 
 def summarise(fit: "HazardFit", reference: Mapping[str, Any] | None, level: float) -> Summary:

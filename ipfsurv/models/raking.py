@@ -11,7 +11,7 @@ import xarray as xr
 from ipfsurv.cube.schema import check_counts, first_cell
 from ipfsurv.errors import ConvergenceWarning, DataError, listing, plural, show, unknown, warn
 from ipfsurv.models.result import check_iteration_options
-from ipfsurv.models.summary import Result, Summary, number
+from ipfsurv.models.summary import Result, Summary, number, outcome
 from ipfsurv.solvers import ipf as solver
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.cells import Axes, GridCells, margin_shape, margins_of, sum_to
@@ -40,7 +40,7 @@ class Raked(Result):
         shape = " × ".join(f"{name} {size}" for name, size in self.table.sizes.items())
         facts = {
             "Table": f"{plural(self.table.size, 'cell')} ({shape}); total {number(float(self.table.sum()))}",
-            "Outcome": f"{'converged in' if self.converged else 'NOT converged after'} {plural(self.iterations, 'iteration')}",
+            "Outcome": outcome(self.converged, self.iterations),
         }
         return Summary(
             "Iterative proportional fitting", facts, {"Largest miss in each margin": self.errors}, self._notes()
@@ -143,7 +143,8 @@ def _check_agreement(
         where = f"at {_cell(seed, shared, worst)}" if shared else "in total"
         raise DataError(
             f"The targets of {a} and {b} disagree {where}: {show(first[worst][0])} against {show(second[worst][0])}, "
-            f"a gap of {gap[worst][0]:.6g}. Correct them, or pass rescale=True (--rescale) to adjust later margins to earlier ones."
+            f"a gap of {gap[worst][0]:.6g}. Correct them, or pass rescale=True (--rescale) to adjust later margins "
+            "to earlier ones."
         )
 
 

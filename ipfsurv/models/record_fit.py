@@ -32,7 +32,7 @@ RESIDUALS = ("martingale", "cox-snell", "deviance", "pearson")
 
 
 def identity_of(records: Records, covariates: Covariates) -> Identity:
-    columns = {**levels_of(records.groups, records.codes), **covariates.numbers}
+    columns: dict[str, Any] = {**levels_of(records.groups, records.codes), **covariates.numbers}
     clocks = {dim.name: Levels(dim, np.arange(len(dim))) for dim in records.dimensions if dim not in records.groups}
     spans = [dim.intervals for dim in records.clocks if dim.intervals is not None]
     settings = {
@@ -75,7 +75,7 @@ class RecordData:
                     )
                 account.note(NO_EXPOSURE, 0, lost, 0)
                 self.died = self.died & ~stray
-        self.used = {self.time.name: exposure.any(axis=0)}
+        self.used = {self.time.name: exposure.sum(axis=0) > 0}
         for dim, codes in zip(records.groups, records.codes, strict=True):
             self.used[dim.name] = np.bincount(codes, exposed, len(dim)) > 0
         self.deaths = float(self.died.sum() if self.weights is None else self.weights[self.died].sum())

@@ -192,11 +192,13 @@ class Regression(Result):
         notes = []
         if self.aliased:
             notes.append(
-                f"Aliased, and left out of the fit: {listing(self.aliased)}. Each is constant, or a combination of the columns before it."
+                f"Aliased, and left out of the fit: {listing(self.aliased)}. Each is constant, or a combination of "
+                "the columns before it."
             )
         if self.infinite:
             notes.append(
-                f"Infinite: {listing(self.infinite)}. The likelihood keeps rising as each runs off; the other estimates are its limit."
+                f"Infinite: {listing(self.infinite)}. The likelihood keeps rising as each runs off; the other "
+                "estimates are its limit."
             )
         if self.not_estimable:
             notes.append(f"Not estimable from these data: {listing(self.not_estimable)}.")

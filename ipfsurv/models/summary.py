@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipfsurv.errors import plural, printable
+
 _MOST_ROWS = 60
 
 
@@ -58,9 +60,8 @@ def _p(value: float) -> str:
     return ", p < 0.0001" if value < 1e-4 else f", p = {value:.4f}"
 
 
-def printable(text: str) -> str:
-    """Text with control characters spelled out, so that a label cannot steer a terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+def outcome(converged: bool, iterations: int) -> str:
+    return f"{'converged in' if converged else 'NOT converged after'} {plural(iterations, 'iteration')}"
 
 
 def formatted(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:

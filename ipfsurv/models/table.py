@@ -117,7 +117,7 @@ class Table:
         return ledger + Ledger((0, 0, 0), (0, -self.lost, 0), {NO_EXPOSURE: (0, self.lost, 0)}) if self.lost else ledger
 
     def identity(self) -> Identity:
-        """Each cell counts with a weight that follows from its labels, so the order of axes and levels is immaterial."""
+        """Each cell's weight follows from its labels, so the order of axes and levels is immaterial."""
         sums = []
         for values in (self.deaths, self.exposure):
             values = self.on_grid(values, 0.0).values

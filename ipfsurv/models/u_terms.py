@@ -82,7 +82,7 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
                 )
             shares = [(axis, self._shares[axis]) for axis in own]
             steps = [np.eye(len(share)) - share if axis in axes else share[None] for axis, share in shares]
-            removal = reduce(np.kron, steps, np.ones((1, 1)))
+            removal: Floats = reduce(lambda a, b: np.kron(a, b), steps, np.ones((1, 1)))
             total += sparse.csr_array(removal) @ model.design.matrix([block], removal.shape[1])
         return total
 

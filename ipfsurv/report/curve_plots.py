@@ -88,7 +88,7 @@ def _curves(
 
 
 def _empirical(fit: HazardFit, at: pd.DataFrame) -> Floats | None:
-    """Survival to each interval's end in the groups of `at`: actuarial if the cube has the counts, else by crude rates."""
+    """Survival to each interval's end: actuarial if the cube has the counts, else by crude rates."""
     table = fit._problem.table
     if table is None or not set(at.columns) <= set(table.names) or np.prod(table.cells.shape, dtype=float) > 1e7:
         return None

@@ -16,10 +16,10 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 import ipfsurv
-from ipfsurv.errors import IpfsurvError, IpfsurvWarning
+from ipfsurv.errors import IpfsurvError, IpfsurvWarning, printable
 from ipfsurv.io.read import PathLike
 from ipfsurv.io.write import atomically
-from ipfsurv.models.summary import printable, table_html
+from ipfsurv.models.summary import table_html
 from ipfsurv.report.sections import sections
 
 _MOST_ROWS = 200

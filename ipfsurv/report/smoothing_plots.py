@@ -61,9 +61,9 @@ def plot_smoothed(
     ax, x, lines = style.axes(ax, along.name, "Hazard"), _along(along), []
     order = np.nansum(np.log(np.where(hazard > 0, hazard, np.nan)), axis=1)
     for row, look in enumerate(style.line_styles(order)):
-        lines += ax.plot(x, np.where(ahead[row] & ~ahead[row].all(), np.nan, hazard[row]), **look | {"linewidth": 1.2})
+        lines += ax.plot(x, np.where(ahead[row] & ~ahead[row].all(), np.nan, hazard[row]), **look)
         if ahead[row].any():
-            ax.plot(x, hazard[row], **look | {"linestyle": ":"})
+            ax.plot(x, hazard[row], ":", color=look["color"])
         if len(groups) <= style.MOST_NAMED:
             ax.plot(
                 x,

@@ -8,8 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ipfsurv.errors import ModelError
-from ipfsurv.models.summary import printable
+from ipfsurv.errors import ModelError, printable
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """From Okabe and Ito's palette."""

@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.integer[Any]]
-Mask = NDArray[np.bool_]
+# The names say what an array holds. NumPy's stubs lose track of element types too often to enforce them.
+Floats = NDArray[Any]
+Ints = NDArray[Any]
+Mask = NDArray[Any]
 
 BLOCK_ROWS = 1 << 16
 
@@ -33,7 +34,7 @@ def cores() -> int:
 
 @contextmanager
 def unbuffered() -> Iterator[None]:
-    """NumPy copies a broadcast operand into its buffer; with a small buffer it does not, and runs three times faster."""
+    """With a small buffer NumPy does not copy a broadcast operand, and multiplies three times faster."""
     with np.errstate():  # which also restores the buffer's size
         np.setbufsize(256)
         yield

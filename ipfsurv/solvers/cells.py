@@ -24,7 +24,7 @@ def margin_shape(shape: Sequence[int], axes: Axes) -> tuple[int, ...]:
 
 @lru_cache(maxsize=4096)
 def _summing(shape: tuple[int, ...], axes: Axes) -> tuple[list[tuple[int, int, int]], tuple[int, ...]]:
-    """Neighbouring axes go at once, longest run first: the three-way shapes to sum the middle of, and the last shape."""
+    """Neighbouring axes go at once, longest run first: the shapes to sum the middle of, and the final shape."""
     runs = [(kept, prod(shape[a] for a in run)) for kept, run in groupby(range(len(shape)), lambda a: a in axes)]
     lengths, steps = [length for _, length in runs], []
     for run in sorted((i for i, (kept, n) in enumerate(runs) if not kept and n > 1), key=lambda i: -lengths[i]):

@@ -55,7 +55,8 @@ def test_help_and_version_import_nothing_numerical():
 
 
 def test_a_small_fit_imports_no_compiler_or_plotter():
-    code = "import sys; from ipfsurv.cli import main; main(); print({'numba', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
+    code = "import sys; from ipfsurv.cli import main; main()\n"
+    code += "print({'numba', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
     for line in ("fit kidney --model time+donor", "cox leukemia --model placebo --ties discrete"):
         assert subprocess.run(
             [sys.executable, "-c", code, *line.split()], capture_output=True, text=True
@@ -105,7 +106,7 @@ def test_dated_records_to_a_life_table(run):
 
 def test_hmd_files_to_a_table(run, shared_file):
     files = f"{shared_file('hmd_uk_deaths_1x1.txt')} {shared_file('hmd_uk_exposures_1x1.txt')}"
-    for name, read in (("t.csv", pd.read_csv), ("t.xlsx", ips.read_table)):
+    for name, read in (("t.csv", pd.read_csv), ("t.xlsx", lambda name: ips.read_table(name, sheet="life_table"))):
         run(
             f"lifetable {files} --where sex=Male --where year=2019 --where age=30:100 --smooth --penalty 1000 -o {name}"
         )

@@ -110,7 +110,7 @@ class Baseline:
             passed = np.searchsorted(sets.times[own], times, side="right")
             with np.errstate(all="ignore"):
                 eta, gradient = self.solved.likelihood.risk_function(
-                    covariates(curve, sets.times[own]), self.solved.beta
+                    covariates(int(curve), sets.times[own]), self.solved.beta
                 )
                 steps = np.exp(self.log_hazard[own] + eta + offsets[curve])
                 if np.isnan(eta).any():

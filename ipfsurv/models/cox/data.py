@@ -71,13 +71,13 @@ class CoxData:
         weights = np.ones(len(self.index)) if self.rows.weights is None else self.rows.weights
         if exact and self.rows.weights is not None:
             self._replicate(weights, str(plan.weights))
-            weights = np.ones(len(self.copies))
-        self.stratum, self.members = (
-            patterns([factors[name].codes for name in strata], len(self.index)) if strata else (None, np.zeros(1, int))
-        )
-        if self.stratum is not None:
-            order = np.lexsort([factors[name].codes[self.members] for name in reversed(strata)])
-            self.stratum, self.members = np.argsort(order)[self.stratum], self.members[order]
+            weights = np.ones(int(weights.sum()))
+        self.stratum: Ints | None = None
+        self.members: Ints = np.zeros(1, int)
+        if strata:
+            stratum, members = patterns([factors[name].codes for name in strata], len(self.index))
+            order = np.lexsort([factors[name].codes[members] for name in reversed(strata)])
+            self.stratum, self.members = np.argsort(order)[stratum], members[order]
         each = self.rows.take(self.copies)
         self.sets = RiskSets.of(each.risk_entry(), each.exit, each.died, weights, part_of(self.stratum, self.copies))
 

@@ -19,7 +19,7 @@ from ipfsurv.models.cox.solved import Solved
 from ipfsurv.models.curves import Accumulated, Curves, check_times
 from ipfsurv.models.formula import Formula
 from ipfsurv.models.result import Identity, Regression, unfinished
-from ipfsurv.models.summary import Summary, chi_square, number
+from ipfsurv.models.summary import Summary, chi_square, number, outcome
 from ipfsurv.models.transforms import Levels
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.cox.maximum import profile_limit
@@ -239,15 +239,11 @@ class CoxFit(Regression, Curves):
         return f"{plural(len(data.index), 'record')}{strata}; {deaths}"
 
     def summary(self, *, reference: Mapping[str, Any] | None = None, level: float = 0.95) -> Summary:
-        outcome = (
-            f"{'converged in' if self.converged else 'NOT converged after'} {plural(self.iterations, 'iteration')}"
-        )
+        newton = f"Newton's method; {outcome(self.converged, self.iterations)}"
         facts = {
             "Data": self._data_fact(),
             "Ties": TIES[self.ties],
-            "Method": "evaluated at the given coefficients"
-            if self.status == "evaluated"
-            else f"Newton's method; {outcome}",
+            "Method": "evaluated at the given coefficients" if self.status == "evaluated" else newton,
             "Log-likelihood": self._likelihood_fact(),
         }
         if self.risk == "linear":

@@ -62,7 +62,8 @@ def _along_the_boundary(
     likelihood: PartialLikelihood, skip: Mask, max_iterations: int, tolerance: float
 ) -> newton.Climb[Information] | None:
     """Halved steps stick at the first risk to reach zero. A shrinking barrier finds the constrained maximum."""
-    at, trace = np.zeros(likelihood.width), ()
+    at = np.zeros(likelihood.width)
+    trace: tuple[newton.Step, ...] = ()
     weight = likelihood.unit / len(likelihood.sets.died)
     for barrier in _BARRIERS * weight * 100:
 

@@ -51,7 +51,7 @@ class RiskSets:
         opens[self.segments.starts] = True
         nested = not first.any() or bool((opens[first] | (last < first)).all())
         self._survivors = None if nested else Spans(first, last - died, self.segments)
-        self._place = last.astype(np.int32) + died * np.int32(self.size)
+        self._place: Ints = last.astype(np.int32) + died * np.int32(self.size)
         self._place[last < first] = 2 * self.size
 
     @classmethod

@@ -5,6 +5,7 @@ linear predictor. For Breslow and Efron that is the usual martingale decompositi
 """
 
 from functools import cached_property
+from typing import ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -193,7 +194,7 @@ class Marginal(Efron):
 class Discrete(Breslow):
     """The tied deaths are one draw among all subsets of their size."""
 
-    _subsets: WeakKeyDictionary[RiskSets, Subsets] = WeakKeyDictionary()
+    _subsets: ClassVar[WeakKeyDictionary[RiskSets, Subsets]] = WeakKeyDictionary()
 
     def _special(self) -> Mask:
         tied = self.sets.counts > 1
