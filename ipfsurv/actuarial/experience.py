@@ -10,6 +10,7 @@ import xarray as xr
 from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.schema import Intervals, name_cells
+from ipfsurv.cube.tables import with_intervals
 from ipfsurv.errors import DataError, listing, show, unknown
 from ipfsurv.models.hazard_fit import HazardFit
 from ipfsurv.models.table import Table
@@ -79,7 +80,15 @@ class Experience:
             def errors(group: int, gradient: Floats) -> Floats:
                 return np.sqrt(gradient**2 @ divide(deaths[group].sum(axis=0), exposure[group, 0] ** 2))
 
-        return cls(groups, dims[axis], deaths.sum(axis=1), exposure[:, 0], hazard.sum(axis=1), errors, parameters)
+        return cls(
+            groups,
+            with_intervals(dims[axis]),
+            deaths.sum(axis=1),
+            exposure[:, 0],
+            hazard.sum(axis=1),
+            errors,
+            parameters,
+        )
 
     @property
     def intervals(self) -> Intervals:
@@ -116,13 +125,13 @@ class Experience:
 
 
 def _time_axis(dims: tuple[Dimension, ...], name: str | None) -> int:
-    spanned = {dim.name: axis for axis, dim in enumerate(dims) if dim.intervals is not None}
-    name = name or next((dim.name for dim in dims if dim.role == "time"), None)
-    if name is None:
-        advice = f"Choose among {listing(spanned)} with time=." if spanned else "Build the cube with time=."
-        raise DataError(f"This needs one dimension of age or time intervals. {advice}")
-    if name not in spanned:
-        raise DataError(unknown("dimension of intervals", name, spanned))
-    if getattr(dims[spanned[name]].intervals, "risk_sets", False):
+    """The one named, the one marked as time, or else one that is called age or time."""
+    axes = {dim.name: axis for axis, dim in enumerate(dims)}
+    likely = [dim.name for dim in dims if dim.role == "time"] + [usual for usual in ("age", "time") if usual in axes]
+    if (name := name or next(iter(likely), None)) is None:
+        raise DataError(f"This needs a dimension of age or time intervals. Choose among {listing(axes)} with time=.")
+    if name not in axes:
+        raise DataError(unknown("dimension", name, axes))
+    if getattr(dims[axes[name]].intervals, "risk_sets", False):
         raise DataError(f"Exposure over {name!r} counts those at risk, not time. Tabulate with a list of breaks.")
-    return spanned[name]
+    return axes[name]

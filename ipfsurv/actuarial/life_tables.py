@@ -9,12 +9,13 @@ import xarray as xr
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.actuarial.separation import separation_factors
 from ipfsurv.cube.dimension import Dimension, dataset
-from ipfsurv.errors import DataError, EstimateWarning, ModelError, plural, show, warn
+from ipfsurv.errors import DataError, EstimateWarning, ModelError, SizeError, plural, show, warn
 from ipfsurv.models.curves import log_band
 from ipfsurv.models.surface import mean_survival
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.distributions import critical_value
 
+MAX_INTERVALS = 2000
 _THIN_TAIL = 0.01
 """The share of a group's exposure that may lie beyond an empty interval, for that to count as the end of the data."""
 
@@ -149,6 +150,8 @@ class _Steps:
 def _errors(data: Experience, steps: _Steps, before: Floats, ahead: Floats, pooled: Mask) -> tuple[Floats, Floats]:
     """Standard errors of the cumulative force of mortality before each age, and of ex."""
     count = len(data.time)
+    if count > MAX_INTERVALS:
+        raise SizeError(f"Limits take up to {MAX_INTERVALS:,} intervals, not {count:,}. Pass level=None, or collapse.")
     later = np.triu(np.ones((count, count), bool))
     gain = steps.lived_slope - np.exp(-steps.force) * steps.force_slope * ahead
     out = np.empty((len(before), 2 * count))

@@ -12,9 +12,9 @@ from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.columns import plain_labels
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.rates import standard_rates
-from ipfsurv.cube.schema import Intervals, check_size, name_cells
+from ipfsurv.cube.schema import check_size, name_cells
+from ipfsurv.cube.tables import with_intervals
 from ipfsurv.errors import ConvergenceWarning, DataError, ModelError, SizeError, check_choice, unknown, warn
-from ipfsurv.io.labels import parse_intervals
 from ipfsurv.io.options import as_names
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.models.table import Table
@@ -46,7 +46,8 @@ def smooth(
     check_choice("criterion", criterion, CRITERIA)
     table = Table.of_cube(cube)
     table = table if standard is None else table.relative_to(standard)
-    names = [dim.name for dim in table.dims if dim.role == "time"] if over is None else as_names(over)
+    names = [dim.name for dim in table.dims if dim.role == "time" or len(table.dims) == 1]
+    names = names if over is None else as_names(over)
     if not 1 <= len(set(names)) == len(names) <= 2:
         raise ModelError(
             f"Name one dimension or two to smooth over, with over=. The cube has: {', '.join(table.names)}."
@@ -127,10 +128,7 @@ def _check_grid(dims: Sequence[Dimension], wider: Sequence[Dimension], orders: S
 
 def _points(dim: Dimension) -> Floats:
     """Midpoints of intervals, where an open one counts as wide as the one before it; or else the labels."""
-    span = dim.intervals
-    if span is None and dim.labels.dtype.kind not in "iuf":
-        starts, ends, _ = parse_intervals(list(dim.labels), dim.name)
-        span = Intervals(dim.name, np.array(starts), np.array(ends))
+    span = (dim if dim.labels.dtype.kind in "iuf" else with_intervals(dim)).intervals
     if span is not None and span.risk_sets:
         raise DataError(f"Exposure over {dim.name!r} counts those at risk. To smooth, tabulate with a list of breaks.")
     points = dim.labels.to_numpy(float) if span is None else span.points

@@ -132,7 +132,7 @@ class FollowUp:
         start = None if entry is None else read(frame[entry])
         stop = columns.numbers(frame[time], negative=False) if entry is None else read(frame[time])
         died, unsaid = columns.events(frame[event], event_values)
-        weight = None if weights is None else columns.numbers(frame[weights], negative=False)
+        weight = None if weights is None else columns.numbers(frame[weights], negative=False).copy()
         if start is not None and (backwards := stop < start).any():
             raise DataError(
                 f"The exit {time!r} is before the entry {entry!r} in {columns.name_rows(frame.index, backwards)}. "

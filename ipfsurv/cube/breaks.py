@@ -1,11 +1,12 @@
 """Breaks, however they are asked for, and continuous columns cut into bands."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
 
 from ipfsurv.cube.admission import FollowUp
-from ipfsurv.cube.schema import Intervals
+from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, listing, warn
 from ipfsurv.solvers.arrays import Floats, Ints
 
@@ -19,6 +20,8 @@ def depends_on_data(breaks: Any) -> bool:
 
 
 def check_breaks(breaks: Any, name: str, *, open_below: bool = False) -> Floats:
+    if isinstance(breaks, Sized) and not isinstance(breaks, np.ndarray):
+        check_size({name: len(breaks)})
     try:
         edges = np.array(list(breaks), dtype=float)
     except (TypeError, ValueError):

@@ -1,6 +1,7 @@
 """Cubes from tables that are already grouped: counts, and life tables."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -60,6 +61,16 @@ class _Grouped:
     def add_up(self, values: Floats) -> Floats:
         shape = [len(dim) for dim in self.dims]
         return np.bincount(self.cells, self.account.kept(values), prod(shape)).reshape(shape).astype(float)
+
+
+def with_intervals(dim: Dimension) -> Dimension:
+    """A dimension that has only starts, or labels such as 1-4, with the intervals that they imply."""
+    if dim.intervals is not None:
+        return dim
+    intervals, places = _intervals(pd.Series(dim.labels, name=dim.name), None)
+    if not np.array_equal(places, np.arange(len(dim))):
+        raise DataError(f"The levels of {dim.name!r} must rise. Sort them, or build the cube with time={dim.name!r}.")
+    return replace(dim, intervals=intervals)
 
 
 def _intervals(time: pd.Series, end: pd.Series | None) -> tuple[Intervals, Ints]:

@@ -53,15 +53,23 @@ class Cleaner:
         """Columns that are not text pass as they are."""
         verbatim = [find_name(name, frame.columns) for name in self.options.text]
         texts = {
-            name: trimmed(column.astype(TEXT).fillna(""))
+            name: column.astype(TEXT).fillna("")
             for name, column in frame.items()
             if name not in verbatim and pd.api.types.infer_dtype(column) == "string"
         }
         if not self.parses_text:
             self.kinds = dict.fromkeys(texts, "text")
-        present = {name: self._present(cells, name) for name, cells in texts.items()}
-        plain = {name: read for name, cells in present.items() if (read := self._plain(cells, name)) is not None}
-        unread = {name: cells for name, cells in present.items() if name not in plain}
+        plain, unread, present = {}, {}, {}
+        for name, cells in texts.items():
+            present[name] = cells[filled] if not (filled := cells != "").all() else cells
+            read = None if self.options.na_values else self._plain(present[name], name)
+            if read is None:
+                present[name] = self._present(trimmed(cells), name)
+                read = self._plain(present[name], name)
+            if read is None:
+                unread[name] = present[name]
+            else:
+                plain[name] = read
         if unread:
             self._gather_evidence(present)
             totals = self._totals(frame, unread, plain)

@@ -115,9 +115,10 @@ def _regular(block: str, separator: str, layout: Layout, first: int) -> pd.DataF
         return None
     frame = table.to_pandas(types_mapper=lambda _: pd.api.types.pandas_dtype(TEXT))
     frame.index = pd.RangeIndex(first, first + len(frame))
-    filled = sum((column.str.strip() != "").to_numpy(int) for _, column in frame.items())
-    if np.any(filled < min(2, len(layout.names))):
-        return None
+    if layout.names[1:] and ((frame.iloc[:, 1] == "") | frame.iloc[:, 1].str.isspace()).any():
+        filled = sum((column.str.strip() != "").to_numpy(int) for _, column in frame.items())
+        if np.any(filled < 2):  # an empty row, or a note
+            return None
     repeats_header = (frame.iloc[:, 0] == layout.header[0]) & (frame.iloc[:, -1] == layout.header[-1])
     return None if repeats_header.any() or frame.iloc[:, 0].str.startswith("#").any() else layout.finish(frame)
 

@@ -1,5 +1,7 @@
 """Numbers as people write them: decimal points or commas, and thousands separators."""
 
+from contextlib import suppress
+
 import pandas as pd
 
 from ipfsurv.errors import DataError
@@ -66,6 +68,7 @@ def plain_numbers(values: pd.Series) -> pd.Series:
 
     text = pa.array(values)
     numbers = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    if not (numbers != numbers.round()).any() and values.str.fullmatch("-?[0-9]{1,18}").all():
-        numbers = text.cast(pa.int64()).to_numpy(zero_copy_only=False)
+    if not (numbers != numbers.round()).any():
+        with suppress(pa.ArrowInvalid):  # written with a point, or too large
+            numbers = text.cast(pa.int64()).to_numpy(zero_copy_only=False)
     return pd.Series(numbers, index=values.index)

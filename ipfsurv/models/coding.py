@@ -12,14 +12,15 @@ from scipy import sparse
 
 from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.errors import DataError, ModelError, listing, show, unknown
+from ipfsurv.errors import DataError, ModelError, SizeError, listing, show, unknown
 from ipfsurv.io.options import match_name
-from ipfsurv.models.formula import Formula, Term, Word, term_columns
+from ipfsurv.models.formula import Formula, Term, Word, term_columns, term_text
 from ipfsurv.models.transforms import Columns, Levels, Transform
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.design import Data, Design
 
 INTERCEPT = "Intercept"
+MAX_PARAMETERS = 20_000_000
 
 _Entries = tuple[Ints, Ints, Floats, int, int]
 """A small sparse matrix: rows, columns, values and shape."""
@@ -112,6 +113,12 @@ class Coding:
             absorbed = max(plain, key=lambda term: (prod(sizes[v] for v in term), len(term)))
             plain = [absorbed, *(term for term in plain if not set(term) <= set(absorbed))]
         self.design = Design(tuple(sizes), len(self.factors), (*plain, *mixed), absorbs=baseline is None)
+        if self.design.width > MAX_PARAMETERS:
+            largest = max(self.terms, key=lambda term: prod(sizes[v] for v in self.indices(term)))
+            raise SizeError(
+                f"The model has {self.design.width:,} parameters; the limit is {MAX_PARAMETERS:,}. Its largest term is "
+                f"{term_text(largest)}. Is an id or a continuous column being read as a factor?"
+            )
 
     def indices(self, term: Term) -> tuple[int, ...]:
         return tuple(sorted(map(self.words.index, term)))

@@ -28,6 +28,8 @@ class Covariates:
     offset: Floats | None
     clusters: Ints | None
     absent: Mapping[str, Mask | None]
+    frame: pd.DataFrame
+    """While this lives, pandas copies the caller's columns before it changes them, so `numbers` stay as they were."""
 
     @classmethod
     def read(
@@ -63,7 +65,9 @@ class Covariates:
         clusters = None if cluster is None else pd.factorize(frame[cluster])[0]
         absent = {name: where for name, (_, where) in found.items()} | ({cluster: gaps(clusters)} if cluster else {})
         numbers = {name: found[name][0] for name in continuous}
-        return cls(formula, numbers, factors, None if offset is None else found[offset][0], clusters, absent)
+        return cls(
+            formula, numbers, factors, None if offset is None else found[offset][0].copy(), clusters, absent, frame
+        )
 
     def kept(self, rows: FollowUp) -> "Covariates":
         keep = rows.account.kept
@@ -71,7 +75,7 @@ class Covariates:
         clusters = keep(self.clusters)
         if clusters is not None and len(clusters) and clusters.min() == clusters.max():
             raise ModelError("Robust errors need more than one cluster.")
-        return Covariates(self.formula, numbers, self.factors, keep(self.offset), clusters, {})
+        return Covariates(self.formula, numbers, self.factors, keep(self.offset), clusters, {}, self.frame)
 
 
 def sample_of(columns: Mapping[str, Any]) -> dict[str, Any]:

@@ -128,11 +128,6 @@ class Curves(ABC):
     def median(self, *, at: Any = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
         return self.quantile(0.5, at=at, level=level, extrapolate=extrapolate)
 
+    @abstractmethod
     def _crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
-        """For a step curve: the first times at which it and its bands reach the target."""
-        times = self._clock[1]
-        found = self._accumulate(times, at, True, True)
-        low, high = log_band(found.cumulative, divide(found.se, found.cumulative), z)
-        reached = [values >= target for values in (found.cumulative, high, low)]
-        estimate, lower, upper = (np.where(hit.any(axis=1), times[hit.argmax(axis=1)], np.nan) for hit in reached)
-        return found.dims, estimate, lower, upper
+        """The curves' dimensions; and when the cumulative hazard, and then each of its bands, reach a target."""

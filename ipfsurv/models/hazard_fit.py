@@ -225,8 +225,6 @@ class HazardFit(Regression, Curves):
         return self._surface.accumulate(times, at, extrapolate, errors)
 
     def _crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
-        if self._surface.intervals.risk_sets:
-            return super()._crossings(target, at, z, extrapolate)
         return self._surface.crossings(target, at, z, extrapolate)
 
     def restricted_mean(

@@ -108,7 +108,14 @@ class Regression(Result):
     def _contrasts(self) -> Contrasts:
         return self._coding.coefficients()
 
+    @cached_property
+    def _usual_values(self) -> Floats:
+        return self._work_out(self._contrasts)
+
     def _values(self, contrasts: Contrasts) -> Floats:
+        return self._usual_values if contrasts is self._contrasts else self._work_out(contrasts)
+
+    def _work_out(self, contrasts: Contrasts) -> Floats:
         return np.where(contrasts.resting_on(self._aliased_columns), np.nan, self._estimate.values(contrasts.matrix))
 
     def _against(self, reference: Mapping[str, Any] | None) -> Contrasts:

@@ -14,7 +14,7 @@ from ipfsurv.errors import ModelError
 from ipfsurv.models.coding import Coding
 from ipfsurv.models.curves import Accumulated, beyond, curve_layout, log_band
 from ipfsurv.models.transforms import Columns, Levels
-from ipfsurv.solvers.arrays import Floats, blocks, divide
+from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
 from ipfsurv.solvers.cells import grid
 from ipfsurv.solvers.estimate import Estimate
 
@@ -43,12 +43,6 @@ class Batch:
         return np.sqrt(self.estimate.variance(spread @ self.rows)).reshape(curves, count)
 
 
-def _weighted_sum(values: Floats, weights: Floats) -> Floats:
-    """Over the last axis of both; an unknown value with no weight does no harm."""
-    known = np.isfinite(values)
-    return np.where(~known @ (weights > 0).T, np.nan, np.where(known, values, 0) @ weights.T)
-
-
 @dataclass(frozen=True, eq=False)
 class Surface:
     """`standard` holds reference rates on the grid of `coding.dims`."""
@@ -72,10 +66,10 @@ class Surface:
 
     @property
     def time(self) -> Dimension:
-        if (dim := self._role("time")) is None or dim.intervals is None:
+        if (dim := self._role("time")) is None:
             raise ModelError(
-                "Curves need a dimension of time intervals. Build the cube with time= or, if it has several, name "
-                "the one to follow with fit(cube, model, time=...)."
+                "Curves need a dimension of time intervals. Build the cube with time=, or name the dimension to "
+                "follow with fit(cube, model, time=...)."
             )
         return dim
 
@@ -128,36 +122,48 @@ class Surface:
             return (times[:, None] >= span.ends).astype(float)
         return np.clip(times[:, None] - span.starts, 0, np.append(span.widths[:-1], np.inf))
 
-    def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
-        (dims, columns), span = self.layout(at), self.intervals
-        late = np.where(beyond(times, span.ends[-1], extrapolate), np.nan, 0)
+    def _passed(self, times: Floats) -> tuple[Ints, Floats, Floats]:
+        """Each time's interval and how much of it has passed; and how much of each interval passes before the next."""
+        span = self.intervals
         place = np.searchsorted(span.starts[1:], times, side="left" if span.closed == "right" else "right")
+        inside = (times >= span.ends[place]) * 1.0 if span.risk_sets else np.maximum(times - span.starts[place], 0)
+        return place, inside, np.append(np.ones(len(span) - 1) if span.risk_sets else span.widths[:-1], 0)
+
+    def _asked(self, times: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Columns, Floats]:
+        """The curves' layout, and NaN for each time that is too late (else 0)."""
+        dims, columns = self.layout(at)
+        check_size({"curves": prod(map(len, dims)), "times": len(times)}, "Ask for fewer curves or times: the result")
+        return dims, columns, np.where(beyond(times, self.intervals.ends[-1], extrapolate), np.nan, 0)
+
+    def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
+        (dims, columns, late), span = self._asked(times, at, extrapolate), self.intervals
+        if errors:
+            check_size({"times": len(times), span.name: len(span)}, "Ask for bands at fewer times: their weights")
+        place, inside, whole = self._passed(times)
         found: list[list[Floats]] = []
-        for batch in self.batches(dims, columns, len(times) if errors else 1):
-            parts = []
-            for some in blocks(len(times), _ENTRIES // len(span)):
-                spent = self.spent(times[some])
-                parts.append([_weighted_sum(batch.hazard, spent)])
-                if errors:
-                    shape = (len(batch.hazard), *spent.shape)
-                    own = np.broadcast_to(place[some, None] == np.arange(len(span)), shape).astype(float)
-                    hazard = batch.hazard[:, place[some]] + np.where(times[some] < span.starts[0], np.nan, 0)
-                    parts[-1] += [
-                        batch.se(np.broadcast_to(spent, shape)),
-                        hazard,
-                        divide(batch.se(own), hazard, np.nan),
-                    ]
-            found.append([np.hstack(arrays) + late for arrays in zip(*parts, strict=True)])
+        for batch in self.batches(dims, columns, len(times) if errors else len(times) // len(span)):
+            hazard = batch.hazard[:, place]
+            with np.errstate(invalid="ignore"):
+                total = _sums_before(batch.hazard * whole)[:, place] + np.where(inside > 0, hazard, 0) * inside
+            found.append([np.where(np.isinf(total), np.nan, total) + late])
+            if errors:
+                se = np.empty((2, *hazard.shape))
+                for some in blocks(len(times), _ENTRIES // len(span)):
+                    own = place[some, None] == np.arange(len(span))
+                    for out, weights in zip(se, (self.spent(times[some]), own), strict=True):
+                        out[:, some] = batch.se(np.broadcast_to(weights, (len(hazard), *weights.shape)))
+                hazard = hazard + late + np.where(times < span.starts[0], np.nan, 0)
+                found[-1] += [se[0] + 0 * found[-1][0], hazard, divide(se[1], hazard, np.nan)]
         cumulative, *rest = map(np.vstack, zip(*found, strict=True))
         if not errors:
             return Accumulated(dims, cumulative)
-        return Accumulated(dims, cumulative, rest[0] + 0 * cumulative, None if span.risk_sets else (rest[1], rest[2]))
+        return Accumulated(dims, cumulative, rest[0], None if span.risk_sets else (rest[1], rest[2]))
 
     def crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
         """When the cumulative hazard, its upper band and its lower band reach a target: by bisection in log time."""
         (dims, columns), span = self.layout(at), self.intervals
         origin, sides = span.starts[0], np.array([0, z, -z])
-        furthest = 1e100 if extrapolate else min(span.ends[-1] - origin, 1e100)
+        furthest = 1e100 if extrapolate else min(span.ends[-1] - origin, 1e100) * (1 + 1e-12)
         found = []
         for batch in self.batches(dims, columns, 3):
 
@@ -172,7 +178,10 @@ class Surface:
                 late = reached(middle := (low + high) / 2) != 0
                 low, high = np.where(late, low, middle), np.where(late, middle, high)
             found.append(np.where(reached(high) == 1, origin + np.exp(high), np.nan))
-        estimate, lower, upper = np.concatenate(found).T
+        times = np.concatenate(found)
+        if span.risk_sets:  # bisection stops just past the step
+            times = span.ends[np.searchsorted(span.ends, times, side="right") - 1] + 0 * times
+        estimate, lower, upper = times.T
         return dims, estimate, lower, upper
 
     def restricted_mean(self, horizon: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Floats, Floats]:
@@ -199,11 +208,7 @@ class Surface:
 
     def incidence(self, times: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Floats]:
         """Curves × causes × times."""
-        (dims, columns), span = self.layout(at), self.intervals
-        late = np.where(beyond(times, span.ends[-1], extrapolate), np.nan, 0)
-        place = np.searchsorted(span.starts[1:], times, side="left")
-        inside = (times >= span.ends[place]) * 1.0 if span.risk_sets else np.maximum(times - span.starts[place], 0)
-        whole = np.append(np.ones(len(span) - 1) if span.risk_sets else span.widths[:-1], 0)
+        (dims, columns, late), (place, inside, whole) = self._asked(times, at, extrapolate), self._passed(times)
         found = []
         for batch in self.batches(dims, columns, len(times)):
             hazard = batch.hazard[:, None]

@@ -16,6 +16,7 @@ from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.rates import exposed_arrays, standard_rates
 from ipfsurv.cube.records import Records
 from ipfsurv.cube.schema import cause_dimension, check_names, check_size, name_cells, time_dimension
+from ipfsurv.cube.tables import with_intervals
 from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.models.result import Identity
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
@@ -43,9 +44,11 @@ class Table:
 
     @classmethod
     def of_cube(cls, cube: xr.Dataset, time: str | None = None) -> "Table":
+        cube = cube.copy(deep=True) if isinstance(cube, xr.Dataset) else cube  # much of a result is worked out later
         deaths, exposure, lost = exposed_arrays(cube)
         roles = {time_dimension(cube, time): "time", cause_dimension(cube): "cause"}
         dims = tuple(Dimension.of(deaths, str(name), roles.get(str(name))) for name in deaths.dims)
+        dims = tuple(with_intervals(dim) if dim.name == time else dim for dim in dims)
         arrays = [np.ascontiguousarray(values.values) for values in (deaths, exposure)]
         return cls(dims, GridCells(arrays[0].shape), arrays[0], arrays[1], cube, lost)
 
@@ -147,7 +150,7 @@ class Table:
 
     def cube(self) -> xr.Dataset:
         if isinstance(self.source, xr.Dataset):
-            return self.source
+            return self.source.copy(deep=True)
         shared = {dim.name: 0 for dim in self.dims if dim.role == "cause"}
         exposure = self.on_grid(self.exposure, 0.0).isel(shared, drop=True)
         if any(dim.intervals is not None and dim.intervals.risk_sets for dim in self.dims):

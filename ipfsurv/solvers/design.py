@@ -7,6 +7,7 @@ diagonal. Every other term leaves out level 0 of each factor.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from math import prod
 from typing import Any
 
@@ -99,7 +100,7 @@ class Design:
 
     @cached_property
     def starts(self) -> list[int]:
-        return [0, *np.cumsum([prod(self.shape(term)) for term in range(len(self.terms))]).tolist()]
+        return [0, *accumulate(prod(self.shape(term)) for term in range(len(self.terms)))]
 
     @property
     def width(self) -> int:

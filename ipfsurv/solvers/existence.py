@@ -12,6 +12,8 @@ from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 from ipfsurv.solvers.cells import Axes
 from ipfsurv.solvers.information import Information
 
+_MOST_EFFORT = 3e9
+
 
 def fewest_cells_moved(shape: tuple[int, ...], margins: list[Axes]) -> int:
     """No change of parameters that alters the log hazard alters it in fewer cells of the grid than this.
@@ -45,15 +47,17 @@ def forced_to_zero(moves: sparse.csr_array) -> Mask:
     rows = moves[first][:, np.unique(moves.indices)]
     rows = sparse.diags_array(1 / abs(rows).max(axis=1).toarray().ravel()) @ rows
     count, width = rows.shape
-    answer = linprog(
-        np.concatenate([np.zeros(width), -np.ones(count)]),
-        A_ub=sparse.hstack([rows, sparse.eye_array(count)], format="csr"),
-        b_ub=np.zeros(count),
-        bounds=[(None, None)] * width + [(0, 1)] * count,
-    )
-    if answer.status != 0:
-        raise ModelError(f"Could not find the cells forced to zero ({answer.message}). Merge sparse levels.")
-    return (answer.x[width:] > 0.5)[kind]
+    for method in ("highs-ds", "highs-ipm"):
+        answer = linprog(
+            np.concatenate([np.zeros(width), -np.ones(count)]),
+            A_ub=sparse.hstack([rows, sparse.eye_array(count)], format="csr"),
+            b_ub=np.zeros(count),
+            bounds=[(None, None)] * width + [(0, 1)] * count,
+            method=method,
+        )
+        if answer.status == 0:
+            return (answer.x[width:] > 0.5)[kind]
+    raise ModelError(f"Could not find the cells forced to zero ({answer.message}). Merge sparse levels.")
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Limit:
     """The directions in which the fit does not move, and the `rays`: functions of them known to fall to −∞.
 
     A function that moves along `null` is −∞ if it is a positive sum of rays, +∞ if its negative is, and otherwise
-    not estimable.
+    not estimable. Where very many directions make the question too costly, the answer stays "not estimable".
     """
 
     null: sparse.csr_array
@@ -94,21 +98,28 @@ class Limit:
 
     def _in_cone(self, moves: sparse.csr_array) -> Mask:
         up, down = (self.rays > 0).astype(float), (self.rays < 0).astype(float)
-        alone = ((up + down).sum(axis=1) == 1).astype(float)
+        touched = up + down
+        alone = (touched.sum(axis=1) == 1).astype(float)
 
         def covered(rises: Floats, falls: Floats) -> Mask:
             return (moves > 0) @ (rises == 0).astype(float) + (moves < 0) @ (falls == 0).astype(float) == 0
 
         inside = covered(alone @ up, alone @ down)
         one_way = (up.sum(axis=0) == 0) | (down.sum(axis=0) == 0)
-        for row in np.flatnonzero(covered(up.sum(axis=0), down.sum(axis=0)) & ~inside):
+        doubtful, effort = covered(up.sum(axis=0), down.sum(axis=0)) & ~inside, 0.0
+        if doubtful.any():
+            kind = distinct_rows(sparse.vstack([moves, self.rays], format="csr"))[1]
+            inside |= np.isin(kind[: len(inside)], kind[len(inside) :])
+        for row in np.flatnonzero(doubtful & ~inside):
             from scipy.optimize import nnls
 
             wanted = moves[[row]].toarray()[0]
             # No other ray can cancel a one-way direction, so rays that bring an unwanted one are of no use.
-            rays = self.rays[np.flatnonzero((up + down) @ (one_way & (wanted == 0)).astype(float) == 0)]
+            rays = self.rays[np.flatnonzero(touched @ (one_way & (wanted == 0)).astype(float) == 0)]
+            used = np.union1d(rays.indices, np.flatnonzero(wanted))
+            if (effort := effort + 1e6 + rays.shape[0] * len(used) ** 2) > _MOST_EFFORT:
+                break
             if rays.shape[0]:
-                used = np.union1d(rays.indices, np.flatnonzero(wanted))
                 miss = nnls(rays[:, used].toarray().T, wanted[used], maxiter=30 * rays.shape[0] + 100)[1]
                 inside[row] = miss < 1e-7 * np.abs(wanted).max()
         return inside

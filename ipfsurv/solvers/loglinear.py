@@ -17,6 +17,7 @@ from ipfsurv.solvers.information import SINGULAR, Information, fits_in_memory
 from ipfsurv.solvers.table_design import TableDesign
 
 _CHEAP_ALGEBRA = 400
+_FEW_DIRECTIONS = 20
 _FIRST_TRY = 60
 _SWEEPS_BEFORE_NEWTON = 300
 
@@ -56,14 +57,34 @@ class Support:
         positive = self.narrowed(deaths > 0)
         if positive.plainly_full or positive.rank == self.rank:
             return self
+        if self.rank - positive.rank > _FEW_DIRECTIONS and not self.model.scores:
+            positive = self.narrowed(self._surely_positive(positive.cells))
+            if positive.rank == self.rank:
+                return self
         null = positive.structure.null_space()
-        found = [(at, project(rows, null)) for at, rows in self.model.rows(np.flatnonzero(self.cells & (deaths == 0)))]
+        doubtful = np.flatnonzero(self.cells & ~positive.cells)
+        found = [(at, project(rows, null)) for at, rows in self.model.rows(doubtful)]
         moves = sparse.vstack([moved for _, moved in found], format="csr")
         moving = np.flatnonzero(abs(moves).sum(axis=1) > 0)
         cells = self.cells.copy()
         if moving.size:
             cells.flat[np.concatenate([at for at, _ in found])[moving[forced_to_zero(moves[moving])]]] = False
         return self.narrowed(cells)
+
+    def _surely_positive(self, positive: Mask) -> Mask:
+        """More cells that are not forced to zero, which leaves the linear programme little to do.
+
+        Any table with the margins of the positive cells shows that its own cells are such. IPF finds one, once the
+        cells that keep falling are set aside.
+        """
+        cells, generators = self.model.cells, self.model.generators
+        targets, table = margins_of(cells, positive.astype(float), generators), self.cells.astype(float)
+        for attempt in range(8):
+            scaling = ipf.scale(cells, table, generators, targets, max_sweeps=_FIRST_TRY)
+            if scaling.converged:
+                return positive | (scaling.table > 1e4 * _largest_miss(scaling, targets) + 1e-9)
+            table = scaling.table * (positive | (scaling.table > 0.8 * table) | (attempt == 0))
+        return positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,10 +176,13 @@ def fit_table(
     return TableSolution(model, scaling.table, parameters, exposed, support, status, sweeps)
 
 
+def _largest_miss(scaling: ipf.Scaling, targets: Sequence[Floats]) -> float:
+    return max(np.abs(fitted - target).max() for fitted, target in zip(scaling.fitted, targets, strict=True))
+
+
 def _plainly_interior(model: TableDesign, scaling: ipf.Scaling, targets: Sequence[Floats]) -> bool:
     """Cells on their way to zero hold about as much as the margins miss by; too few are that small to be such a set."""
-    miss = max(np.abs(fitted - target).max() for fitted, target in zip(scaling.fitted, targets, strict=True))
-    return scaling.converged and Support(model, scaling.table > 30 * miss).plainly_full
+    return scaling.converged and Support(model, scaling.table > 30 * _largest_miss(scaling, targets)).plainly_full
 
 
 def _warm_logs(model: TableDesign, tables: Sequence[Floats]) -> list[Floats]:

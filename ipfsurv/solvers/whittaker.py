@@ -17,8 +17,8 @@ from ipfsurv.solvers.arrays import Floats, Mask, blocks
 from ipfsurv.solvers.banded import Banded, to_bands
 
 CRITERIA = ("reml", "aic", "bic")
-STIFFEST = 1e12
-"""Times the mean deaths in a cell. A larger penalty is the polynomial limit to rounding, and is treated as this."""
+STIFFEST = 1e13
+"""The most that a penalty may weigh on a cell, over a cell's mean deaths. Beyond it, the data would round away."""
 
 _SEARCH = np.log([1e-6, 1e10])
 
@@ -96,6 +96,7 @@ class Smoother:
         self.roughness, self.deaths, self.exposure = roughness, deaths.ravel(), exposure.ravel()
         self.exposed = self.exposure > 0
         self.typical = float(self.deaths.mean())
+        self.stiffest = np.array([STIFFEST * self.typical / square.diagonal().max() for square in roughness.squares])
         self.start: Floats | None = None
 
     def _expected(self, log_hazard: Floats) -> Floats:
@@ -103,8 +104,8 @@ class Smoother:
             return self.exposure * np.exp(np.where(self.exposed, log_hazard, 0))
 
     def fit(self, penalties: Floats) -> Graduation:
-        roughness, weights = self.roughness, np.minimum(penalties, STIFFEST * self.typical)
-        stiffness = sum(weight * bands for weight, bands in zip(weights, roughness.bands, strict=True))
+        roughness, weights = self.roughness, np.minimum(penalties, self.stiffest)
+        stiffness: Any = sum(weight * bands for weight, bands in zip(weights, roughness.bands, strict=True))
 
         def factor(expected: Floats) -> Banded:
             bands = np.array(stiffness, order="F")
@@ -113,8 +114,10 @@ class Smoother:
 
         def objective(log_hazard: Floats) -> newton.Point[Banded] | None:
             expected = self._expected(log_hazard)
-            if not np.isfinite(expected.sum()):
+            if not 0 < expected.sum() < np.inf:
                 return None
+            level = self.deaths.sum() / expected.sum()  # the overall level is not penalised, so it is profiled out
+            log_hazard, expected = log_hazard + np.log(level), expected * level
             value, score = float((self.deaths * log_hazard - expected).sum()), self.deaths - expected
             for weight, operator in zip(weights, roughness.operators, strict=True):
                 rough = operator @ log_hazard
@@ -128,7 +131,7 @@ class Smoother:
             counts = (self.deaths + 0.1 * min(self.typical, 1)) * self.exposed
             crude = np.log(np.where(self.exposed, counts, 1) / np.where(self.exposed, self.exposure, 1))
             self.start = factor(counts).solve(counts * crude)
-        noise = 1e-27 * len(self.deaths) * weights.max() * 4.0 ** max(roughness.orders)
+        noise = 1e-28 * np.sum(stiffness, axis=1)[0]  # what rounding the log hazard does to the penalty
         climb = newton.maximise(objective, self.start, tolerance=newton.TOLERANCE * newton.unit_of(self.deaths) + noise)
         self.start, expected = climb.last.at, self._expected(climb.last.at)
         return Graduation(penalties, climb, expected, poisson.deviance(self.deaths, expected))
@@ -150,9 +153,9 @@ class Smoother:
         from scipy.optimize import minimize
 
         def fitted(logs: Floats) -> Graduation:
-            penalties = np.minimum(given, STIFFEST * self.typical)
+            penalties = given.copy()
             penalties[free] = np.exp(logs) * self.typical
-            return self.fit(penalties)
+            return self.fit(np.minimum(penalties, self.stiffest))
 
         def badness(logs: Floats) -> float:
             return self.badness(fitted(logs), criterion)

@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import ipfsurv as ips
-from tests.helpers import as_printed, by_age, close, generators, gradient, quiet, simulated
+from tests.helpers import as_printed, by_age, close, cube_of, generators, gradient, quiet, simulated
 
 BREAKS = [0, 1, 5, 15, 40, np.inf]
 DEATHS, EXPOSURE = np.array([30.0, 8, 12, 60, 400]), np.array([1000.0, 4000, 9000, 20000, 12000])
@@ -151,3 +151,14 @@ def test_graduation_tests_tell_a_bad_curve_from_a_good_one(kidney):
     ].min() > 0.01
     fit = ips.fit(cube, "time + donor")
     close(ips.graduation_tests(fit, min_expected=0).tests.loc["chi-square"][:2], [fit.pearson, fit.pearson_p_value])
+
+
+def test_ages_without_ends_or_as_labels():
+    plain = cube_of(DEATHS, EXPOSURE, ["age"])
+    wanted = ips.life_table(by_age(DEATHS, EXPOSURE, BREAKS))
+    labelled = plain.assign_coords(age=["<1", "1-4", "5-14", "15-39", "40+"])
+    for source in (labelled, ips.fit(labelled, "age"), ips.smooth(labelled, penalty=1e-9)):
+        close(ips.life_table(source).to_array(), wanted.to_array(), 1e-6)
+    close(ips.fit(labelled, "age", time="age").survival(15), wanted.lx[3] / 1e5)
+    with pytest.warns(ips.DataWarning, match="taken to end at 65"):
+        close(ips.life_table(plain.assign_coords(age=BREAKS[:-1]), open_last=True).ex, wanted.ex)

@@ -143,7 +143,7 @@ def test_not_converging_has_its_own_exit_code(run):
         ("cox leukemia --model placebo --ties exact", "ambiguous"),
         ("cox kidney --model donor", "needs records"),
         ("compare kidney --model time+donor time+match", "not nested"),
-        ("lifetable valve", "age or time intervals"),
+        ("lifetable valve", "not intervals: 'old', 'young'"),
         ("lifetable kidney --penalty 3", "add --smooth"),
         ("rake survey valve", "no dimension"),
     ],

@@ -125,3 +125,10 @@ def test_what_xarray_gives_back_still_fits(kidney, tmp_path):
     alone = ips.fit(kidney.sel(donor="Cad", match=1, time=slice(0, 90)), "time")
     close(alone.survival(7), [np.exp(-7 * 16 / 2646)])
     assert ips.fit(kidney.sum(), "1").df == 0
+
+
+def test_a_fit_does_not_change_with_its_cube(valve):
+    fit = ips.fit(valve, "age + valve")
+    valve.deaths[:] = 1
+    fit.expected[:] = fit.cube.deaths[:] = 0
+    as_printed([fit.g2, fit.cube.deaths.sum()], "3.222511 21.0")

@@ -158,6 +158,7 @@ def test_the_route_for_large_models_finds_the_same_zeros(rng):
     with quiet(), pytest.MonkeyPatch.context() as patch:
         usual = ips.fit(cube, model)
         patch.setattr(loglinear, "_CHEAP_ALGEBRA", -1)
+        patch.setattr(loglinear, "_FEW_DIRECTIONS", 0)
         other = ips.fit(cube, model)
     assert np.array_equal(usual.expected > 0, other.expected > 0)
     assert other.converged and other.df == usual.df

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import ipfsurv as ips
+from ipfsurv.solvers import loglinear
 from tests.helpers import close, cube_of
 
 
@@ -72,3 +73,13 @@ def test_nearly_disconnected_table(weak):
     fit = ips.fit(cube, "a + b")
     assert fit.converged and np.isfinite(fit.coefficients()["se"]).all()
     close(fit.expected.sum("a"), cube.deaths.sum("a"), 1e-9)
+
+
+def test_a_very_sparse_table_with_hundreds_of_parameters(monkeypatch):
+    cube = cube_of(np.random.default_rng(0).poisson(0.09, (13, 13, 13)))
+    with pytest.warns(ips.EstimateWarning):
+        fit = ips.fit(cube, ".^2")
+        monkeypatch.setattr(loglinear, "_FEW_DIRECTIONS", 10**9)
+        by_programme_alone = ips.fit(cube, ".^2")
+    assert fit.converged and fit.df == by_programme_alone.df and "not estimable" in repr(fit)
+    assert np.array_equal(fit.expected > 0, by_programme_alone.expected > 0)

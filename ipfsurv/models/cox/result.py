@@ -16,12 +16,12 @@ from ipfsurv.models.cox import diagnostics
 from ipfsurv.models.cox.baseline import Baseline
 from ipfsurv.models.cox.poisson_form import PoissonForm, poisson_form
 from ipfsurv.models.cox.solved import Solved
-from ipfsurv.models.curves import Accumulated, Curves, check_times
+from ipfsurv.models.curves import Accumulated, Curves, check_times, log_band
 from ipfsurv.models.formula import Formula
 from ipfsurv.models.result import Identity, Regression, unfinished
 from ipfsurv.models.summary import Summary, chi_square, number, outcome
 from ipfsurv.models.transforms import Levels
-from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.cox.maximum import profile_limit
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.solvers.estimate import Estimate
@@ -179,6 +179,14 @@ class CoxFit(Regression, Curves):
 
     def _accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
         return self._baseline.at_covariates(times, at, extrapolate, errors)
+
+    def _crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
+        times = self._clock[1]
+        found = self._accumulate(times, at, True, True)
+        low, high = log_band(found.cumulative, divide(found.se, found.cumulative), z)
+        reached = [values >= target for values in (found.cumulative, high, low)]
+        estimate, lower, upper = (np.where(hit.any(axis=1), times[hit.argmax(axis=1)], np.nan) for hit in reached)
+        return found.dims, estimate, lower, upper
 
     @property
     def _coding(self) -> Coding:

@@ -10,6 +10,7 @@ from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.information import Information
 from ipfsurv.solvers.regression import Regression, regress
 
+_NO_RISK = 1e-4
 _BARRIERS = 10.0 ** np.arange(-1, -11, -1)
 
 
@@ -28,12 +29,10 @@ def find_maximum(likelihood: PartialLikelihood, start: Floats | None, max_iterat
     found = _after_pilot(likelihood, max_iterations, tolerance) if start is None and max_iterations else None
     found = found or regress(likelihood.point, likelihood.width, start, max_iterations, tolerance)
     climb, skip = found.climb, found.dependent
-    stopped = climb.status != "converged" or found.drifted.any()
-    if likelihood.linear and stopped and max_iterations and likelihood.lowest_risk(climb.last.at) < 1e-6:
+    if likelihood.linear and max_iterations and likelihood.lowest_risk(climb.last.at) < _NO_RISK:
         climb = _along_the_boundary(likelihood, skip, max_iterations, tolerance) or climb
         found = replace(found, climb=climb, drifted=~climb.last.information.free & ~skip)
-        risks = np.concatenate([1 + piece.x @ climb.last.at for piece in likelihood.pieces()])
-        if risks.min() < 1e-5:
+        if likelihood.lowest_risk(climb.last.at) < _NO_RISK:
             return Maximum(found, "boundary", climb.last.information, np.zeros_like(skip))
     if max_iterations and found.drifted.any() and climb.status == "converged":
         return Maximum(found, "infinite", climb.last.information, found.drifted)

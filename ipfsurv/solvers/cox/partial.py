@@ -140,9 +140,7 @@ class PartialLikelihood:
         return newton.Point(beta, value, score, information)
 
     def lowest_risk(self, beta: Floats) -> float:
-        """The smallest linear risk, against the largest."""
-        risks = [1 + piece.x @ beta for piece in self.pieces()]
-        return float(min(r.min() for r in risks) / max(r.max() for r in risks))
+        return min(float((1 + piece.x @ beta).min()) for piece in self.pieces())
 
     def _by_row(self, beta: Floats, shape: tuple[int, ...], of: Callable[[Breslow], Floats]) -> Floats:
         total = np.zeros((len(self.sets.died), *shape))

@@ -1,0 +1,44 @@
+"""Set up a virtual environment beside this file, and run one job in it. Needs only Python 3.11 or later.
+
+python3 run.py kidney        the kidney analysis
+python3 run.py test          the tests; further arguments go to pytest
+python3 run.py lint          ruff, mypy and import-linter
+python3 run.py benchmark     the benchmarks; further arguments go to them
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+JOBS = {  # the environment, its extras, and the commands
+    "kidney": (".venv", "", [["python", "examples/kidney.py"]]),
+    "test": (".venv", "[test]", [["pytest"]]),
+    "lint": (".venv", "[dev]", [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]]),
+    "benchmark": (".venv-bench", "[bench]", [["python", "-m", "benchmarks"]]),  # some peers need an older pandas
+}
+
+
+def main() -> int:
+    if len(sys.argv) < 2 or sys.argv[1] not in JOBS or sys.version_info < (3, 11):
+        sys.exit(__doc__)
+    name, extras, commands = JOBS[sys.argv[1]]
+    programs = ROOT / name / ("Scripts" if os.name == "nt" else "bin")
+    installed = ROOT / name / hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + extras.encode()).hexdigest()
+    if not installed.exists():
+        print(f"Installing into {name}; this takes a minute or two, once.", file=sys.stderr, flush=True)
+        venv.create(ROOT / name, with_pip=True)
+        if failed := subprocess.call([programs / "python", "-m", "pip", "install", "-q", "-e", f".{extras}"], cwd=ROOT):
+            return failed
+        installed.touch()
+    for program, *arguments in commands:
+        if failed := subprocess.call([programs / program, *arguments, *sys.argv[2:]], cwd=ROOT):
+            return failed
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
