@@ -50,10 +50,14 @@ class Intervals:
         """The time that stands for each interval: its midpoint, or its death time."""
         return self.ends if self.risk_sets else (self.starts + self.ends) / 2
 
-    def names(self) -> list[str]:
+    def names(self, digits: int = 7) -> list[str]:
+        """With as many digits as it takes to tell them apart."""
         if self.risk_sets:
-            return [show(end) for end in self.ends]
-        return [f"{a:.6g}+" if b == np.inf else f"{a:.6g}–{b:.6g}" for a, b in zip(self.starts, self.ends, strict=True)]
+            names = [f"{end:.{digits}g}" for end in self.ends]
+        else:
+            pairs = zip(self.starts, self.ends, strict=True)
+            names = [f"{a:.{digits}g}" + ("+" if b == np.inf else f"–{b:.{digits}g}") for a, b in pairs]
+        return names if digits > 16 or len(set(names)) == len(names) else self.names(digits + 4)
 
 
 def intervals_of(data: xr.Dataset | xr.DataArray, dim: str) -> Intervals | None:

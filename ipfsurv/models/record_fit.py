@@ -158,10 +158,10 @@ class RecordFit:
 
     @property
     def status(self) -> str:
-        if self.regression.climb.status != "converged":
-            return self.regression.climb.status
         if (self.runaway & self.coding.design.numeric_columns()).any():
             return "infinite"
+        if self.regression.climb.status != "converged":
+            return self.regression.climb.status
         return "boundary" if self.runaway.any() else "aliased" if self.aliased.any() else "converged"
 
     @property

@@ -36,7 +36,7 @@ class Batch:
     def se(self, gradient: Floats) -> Floats:
         """Of quantities whose gradient by the total hazard of each interval is curves × quantities × intervals."""
         curves, count, _ = gradient.shape
-        weights = (gradient[:, :, None] * np.nan_to_num(self.by_cause, posinf=0)[:, None]).reshape(curves * count, -1)
+        weights = (gradient[:, :, None] * np.nan_to_num(self.by_cause)[:, None]).reshape(curves * count, -1)
         row, column = np.nonzero(np.nan_to_num(weights))
         where = (row, row // count * weights.shape[1] + column)
         spread = sparse.csr_array((weights[row, column], where), shape=(len(weights), self.rows.shape[0]))
@@ -113,6 +113,7 @@ class Surface:
             rows = self.coding.design.rows(self.coding.data(cells), len(curve))
             with np.errstate(over="ignore", invalid="ignore"):
                 hazard = np.exp(self.estimate.values(rows) + self.log_standard(cells))
+            hazard[np.isinf(hazard)] = np.nan
             yield Batch(hazard.reshape(count, -1, len(self.time)), rows, self.estimate)
 
     def spent(self, times: Floats) -> Floats:
@@ -143,9 +144,8 @@ class Surface:
         found: list[list[Floats]] = []
         for batch in self.batches(dims, columns, len(times) if errors else len(times) // len(span)):
             hazard = batch.hazard[:, place]
-            with np.errstate(invalid="ignore"):
-                total = _sums_before(batch.hazard * whole)[:, place] + np.where(inside > 0, hazard, 0) * inside
-            found.append([np.where(np.isinf(total), np.nan, total) + late])
+            total = _sums_before(batch.hazard * whole)[:, place] + np.where(inside > 0, hazard, 0) * inside
+            found.append([total + late])
             if errors:
                 se = np.empty((2, *hazard.shape))
                 for some in blocks(len(times), _ENTRIES // len(span)):

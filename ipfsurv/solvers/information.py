@@ -41,6 +41,10 @@ class Gram:
             np.zeros((rest, rest)),
         )
 
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.diagonal.sum() + self.cross.sum() + self.corner.sum()))
+
     def add(self, a: Block, b: Block, weighted: Floats) -> None:
         """Add aᵀ W b and its mirror image, given `b.weighted(W)`."""
         if a.start == b.start < self.absorbed:

@@ -14,6 +14,7 @@ TOLERANCE = 1e-14
 """Bound on score′ · information⁻¹ · score: the estimate is within 1e-7 standard errors of the maximum."""
 
 _HALVINGS = 45
+_CRAWL = 3
 _ROUNDING = 1e-12
 
 
@@ -80,6 +81,8 @@ def maximise(
             return Climb(first, point, "converged", tuple(trace))
         if len(trace) > max_iterations:
             return Climb(first, point, "iteration limit", tuple(trace))
+        if len(trace) > _CRAWL and min(past.halvings for past in trace[-_CRAWL:]) > _HALVINGS // 3:
+            return Climb(first, point, "stalled", tuple(trace))
         floor = point.value - _ROUNDING * abs(point.value) - tolerance
         for halvings in range(_HALVINGS):
             trial = objective(point.at + np.ldexp(step, -halvings))

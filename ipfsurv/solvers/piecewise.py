@@ -177,7 +177,7 @@ class PiecewiseLikelihood:
             if not np.isfinite(absorbed).all():
                 return None
             value, score, gram = self.derivatives(parameters)
-        if not (np.isfinite(value) and np.isfinite(gram.corner).all()):
+        if not (np.isfinite(value) and gram.finite):
             return None
         return newton.Point(parameters, value, score, Information.of(gram, unit=self.unit, skip=skip))
 
@@ -185,8 +185,9 @@ class PiecewiseLikelihood:
         """Each record's expected deaths, times its weight."""
         parts = []
         for chunk in self.chunks:
-            risk, hazard = chunk.rates(parameters, chunk.cells())
-            parts.append(risk * chunk.stays.integrate(chunk.groups, hazard))
+            with np.errstate(all="ignore"):  # a fit that ran off may have stopped at the edge of overflow
+                risk, hazard = chunk.rates(parameters, chunk.cells())
+                parts.append(risk * chunk.stays.integrate(chunk.groups, hazard))
         return np.concatenate(parts)
 
     def meat(self, parameters: Floats, clusters: Ints) -> Any:

@@ -44,7 +44,7 @@ def _subset_sums(groups: Floats, sizes: Floats, deaths: Floats) -> tuple[Floats,
     steps = np.round(groups / unit).astype(np.int64).astype(object)
     ways: dict[tuple[int, ...], int] = {(0,) * (groups.shape[1] + 1): 1}
     for step, size in zip(steps, map(int, sizes), strict=True):
-        _check(len(ways) * (min(size, wanted) + 1))
+        _check(20 * len(ways) * (min(size, wanted) + 1))
         grown: dict[tuple[int, ...], int] = defaultdict(int)
         for (taken, *total), count in ways.items():
             for more in range(min(size, wanted - taken) + 1):

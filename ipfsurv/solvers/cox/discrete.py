@@ -144,7 +144,7 @@ class Subsets:
         logs, means, total = np.empty(len(self.rows)), np.empty((len(self.rows), width)), np.zeros((width, width))
         scales = np.zeros(len(self.rows))
         scales[self.complete] = scale
-        cost = 10 * (len(state) + 2)
+        cost = 3 * (len(state) + 2)
         for part, _, shares, block_logs in self._forwards(risk, 65536 // self.deepest, cost):
             logs[part] = block_logs
             _moments.sized(self.steps * cost)(

@@ -113,7 +113,7 @@ def profile_limit(likelihood: PartialLikelihood, found: Maximum, functional: Flo
         start = objective(solved[near] + (distance - near) * stride)
         if start is None:
             return drop
-        best = newton.maximise(objective, start, tolerance=1e-12 * likelihood.unit).last
+        best = newton.maximise(objective, start, max_iterations=30, tolerance=1e-12 * likelihood.unit).last
         solved[distance] = best.at
         return top.value - best.value - drop
 

@@ -85,7 +85,7 @@ class PartialLikelihood:
             eta = np.zeros(len(piece.x))
             for rows in blocks(len(eta), 4096):
                 eta[rows] = (piece.x[rows] * beta).sum(axis=1)
-            eta = np.log1p(eta) if self.linear else eta
+            eta = np.log(np.maximum(1 + eta, 1e-300)) if self.linear else eta
             yield piece, eta if self.offset is None else eta + self.offset[piece.rows]
 
     def evaluations(self, beta: Floats) -> Iterator[tuple[Piece, Breslow]]:
@@ -188,6 +188,7 @@ class PartialLikelihood:
         means = np.empty((self.sets.size, self.width))
         for piece, state in self.evaluations(beta):
             hazard, spread, gradient = state.baseline()
+            hazard = np.maximum(hazard, 1e-150)  # on the way to an infinite estimate it can underflow
             log_hazard[piece.times], variance[piece.times] = np.log(hazard) - state.shift, spread / hazard**2
             means[piece.times] = gradient / hazard[:, None]
         return log_hazard, variance, means

@@ -1,0 +1,58 @@
+"""The manual's code runs, prints what the manual says, and links to what exists."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import ipfsurv as ips
+from ipfsurv.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXPECTED = {
+    "arjas_venzon": "Every row agrees",
+    "competing_risks": "Smoking and cancer: 3.",
+    "experience_study": "Life expectancy",
+    "kidney": "28.02 on 20 df",
+    "leukemia": "30.28  27",
+    "raking": "converged in",
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text("utf-8"), {}
+    for excuse, language, code in re.findall(r"(<!-- needs .*? -->\n)?```(\w+)\n((?s:.*?))```", text):
+        if language == "python":
+            exec(code, names)
+        elif language == "text":
+            assert capsys.readouterr().out.split() == code.split()
+        for line in re.findall("^ipfsurv (.*)", code, re.M) if language == "sh" and not excuse else ():
+            assert main(shlex.split(line)) == 0
+    pyplot.close("all")
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
+        assert (page.parent / target).exists()
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text(
+            "utf-8"
+        ).lower().replace("-", " ")
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
+def test_example(script, tmp_path, monkeypatch, capsys):
+    arguments = {"arjas_venzon": ["100"], "kidney": [str(tmp_path / "kidney.html")]}
+    monkeypatch.setattr(sys, "argv", [script.name, *arguments.get(script.stem, [])])
+    runpy.run_path(str(script))
+    assert EXPECTED[script.stem] in capsys.readouterr().out
+
+
+def test_every_public_name_is_in_the_manual_and_the_stub():
+    manual, stub = "".join(page.read_text("utf-8") for page in PAGES), (ROOT / "ipfsurv" / "__init__.pyi").read_text()
+    assert sorted(re.findall(r" as (\w+)", stub)) == ips.__all__
+    for name in ips.__all__:
+        assert name in manual and getattr(ips, name).__doc__
