@@ -23,7 +23,9 @@ def main() -> None:
         text = subprocess.run(command, stdout=subprocess.PIPE, encoding="utf-8", check=True, cwd=PAGE.parents[1]).stdout
         print(text, flush=True)
         if args.write:
-            before, _, after = re.split(f"(?s)(?<=<!-- {job} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text("utf-8"))
+            before, _, after = re.split(
+                f"(?s)(?<=<!-- {job} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text("utf-8"), maxsplit=1
+            )
             PAGE.write_text(before + text + after, "utf-8")
 
 

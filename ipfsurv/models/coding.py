@@ -69,9 +69,10 @@ class Numeric:
 
 
 def _spread(sample: Floats, values: Floats, middle: float) -> float:
+    """Not the largest distance, which may be an outlier's; nor the median, which for a spline may be nearly zero."""
     distances = np.abs(sample - middle)
     distances = np.sort(distances[distances > 0])
-    spread = distances[len(distances) // 2] if len(distances) else np.abs(values - middle).max()
+    spread = distances[len(distances) * 9 // 10] if len(distances) else np.abs(values - middle).max()
     return float(spread if spread > 1e-13 * abs(middle) else abs(middle) or 1.0)
 
 

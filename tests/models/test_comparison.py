@@ -97,3 +97,11 @@ def test_selection_on_records_keeps_one_set_of_rows(records):
         found = ips.select(records, "t + x + h + z", keep="t", criterion="bic", **OPTIONS)
     assert found.model == "t + x"
     close(found.fit.coefficients(), ips.fit(records[10:], "t + x", **OPTIONS).coefficients(), 1e-5)
+
+
+@pytest.mark.parametrize("df", [4, 6, 9])
+def test_spline_columns_that_are_flat_at_their_median(df):
+    records = simulated(np.random.default_rng(df), 2000)
+    line, spline = (ips.fit(records, model, **OPTIONS) for model in ("t + x", f"t + bs(x, df={df})"))
+    assert ips.compare(line, spline)["lr_df"].iloc[1] == df - 1
+    assert spline._coding.numerics[0].scale.min() > 1e-3
