@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
-from functools import reduce
+from functools import cache, reduce
 from operator import iadd
 from typing import Any, TypeVar
 
@@ -40,14 +41,24 @@ def unbuffered() -> Iterator[None]:
         yield
 
 
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Kept, since starting threads costs as much as a pass over a cube; by process, since a fork has none."""
+    return ThreadPoolExecutor(cores() - 1, "ipfsurv")
+
+
 def in_threads(work: Callable[[Item], Answer], items: Sequence[Item], *, worthwhile: bool = True) -> list[Answer]:
     """Map in order, on every core: NumPy releases the interpreter lock inside its loops."""
     if not worthwhile or len(items) < 2 or cores() < 2:
         return [work(item) for item in items]
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(cores()) as pool:  # the context carries NumPy's settings
-        return list(pool.map(lambda item, context: context.run(work, item), items, [copy_context() for _ in items]))
+    # The context carries NumPy's settings. This thread takes, from the far end, whatever no helper has begun.
+    futures = [_helpers(os.getpid()).submit(copy_context().run, work, item) for item in items]
+    try:
+        own = {i: work(items[i]) for i in reversed(range(len(items))) if futures[i].cancel()}
+        return [own[i] if i in own else future.result() for i, future in enumerate(futures)]
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 def summed(part: Callable[[slice], Any], count: int, size: int) -> Any:

@@ -7,14 +7,15 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import groupby
 from math import prod
+from typing import Any
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, Ints, blocks
+from ipfsurv.solvers.arrays import Floats, Ints, blocks, cores, in_threads
 
 Axes = tuple[int, ...]
 
-_CACHED_CELLS = 1 << 16
+_THREADED_CELLS = 1 << 20
 _SHRINK = 32
 
 
@@ -57,14 +58,18 @@ class GridCells:
         return margin
 
     def margin(self, values: Floats, axes: Axes, factors: Sequence[Floats] = ()) -> Floats:
-        """Multiply `values` in place by each factor, and sum to `axes` while each slab is still in the cache."""
-        out = np.zeros(margin_shape(self.shape, axes))
-        for rows in blocks(len(values), _CACHED_CELLS * len(values) // values.size) if values.ndim else [...]:
-            slab = values[rows]
+        """Multiply `values` in place by each factor, and sum to `axes`: a slab of the first axis on each core."""
+
+        def slab(rows: Any) -> Floats:
+            part = values[rows]
             for factor in factors:
-                slab *= factor[rows] if factor.shape[:1] > (1,) else factor
-            out[rows if 0 in axes else ...] += sum_to(slab, axes)
-        return out
+                part *= factor[rows] if factor.shape[:1] > (1,) else factor
+            return sum_to(part, axes)
+
+        if values.size < _THREADED_CELLS:
+            return np.array(slab(...))
+        parts = in_threads(slab, blocks(len(values), -(-len(values) // cores())))
+        return np.concatenate(parts) if 0 in axes else sum(parts, np.zeros(()))
 
     def groups(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]]:
         """Group margins so that each group leaves out some axes: one pass over the table then serves the group."""

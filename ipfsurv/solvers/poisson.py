@@ -22,7 +22,7 @@ def _half_deviances(deaths: Floats, expected: Floats) -> Floats:
 
 def deviance(deaths: Floats, expected: Floats) -> float:
     d, m = deaths.ravel(), expected.ravel()
-    parts = in_threads(lambda rows: _half_deviances(d[rows], m[rows]).sum(), blocks(len(d)), worthwhile=len(d) > 1e6)
+    parts = in_threads(lambda rows: _half_deviances(d[rows], m[rows]).sum(), blocks(len(d), 1 << 18))
     return max(2 * float(sum(parts)), 0.0)
 
 

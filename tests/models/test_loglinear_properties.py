@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from scipy.optimize import linprog
 
 import ipfsurv as ips
+from ipfsurv.solvers import cells as cells_module
 from ipfsurv.solvers import loglinear
 from tests.helpers import close, cube_of, generators, quiet
 
@@ -164,7 +165,8 @@ def test_the_route_for_large_models_finds_the_same_zeros(rng):
     assert other.converged and other.df == usual.df
 
 
-def test_a_cube_large_enough_for_blocks():
+def test_a_cube_large_enough_for_blocks_and_threads(monkeypatch):
+    monkeypatch.setattr(cells_module, "_THREADED_CELLS", 1000)
     rng = np.random.default_rng(0)
     exposure = rng.gamma(1, 1, (14, 12, 9, 8, 7))
     cube = cube_of(rng.poisson(exposure), exposure)
