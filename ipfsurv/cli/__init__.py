@@ -9,22 +9,32 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
 from typing import Any
 
 from ipfsurv.cli.parser import build_parser
 from ipfsurv.errors import IpfsurvError, IpfsurvWarning, printable
+from ipfsurv.io.progress import CLEAR_LINE, elapsed_time
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
 def _say(kind: str, message: Any) -> None:
-    print(f"ipfsurv: {kind}: {printable(str(message))}", file=sys.stderr)
+    print(f"{CLEAR_LINE * sys.stderr.isatty()}ipfsurv: {kind}: {printable(str(message))}", file=sys.stderr)
+
+
+class _WithoutDask(PathFinder):
+    """Finds modules as if Dask were not installed. Some versions of xarray import all of it whenever they can."""
+
+    @classmethod
+    def find_spec(cls, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return None if fullname == "dask" else super().find_spec(fullname, path, target)
 
 
 def _start_quickly(with_dask: bool) -> None:
-    """Spare a short run two costs: xarray imports Dask if it can, and the collector walks every imported object."""
+    """Spare a short run the import of Dask, and the collector's walks over every imported object."""
     if not with_dask:
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+        sys.meta_path[:] = [_WithoutDask if finder is PathFinder else finder for finder in sys.meta_path]
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
@@ -53,7 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             from ipfsurv.cli import output
 
             output.check_destinations(args)
-            outcome = import_module(f"ipfsurv.cli.{args.command}").run(args)
+            with elapsed_time():
+                outcome = import_module(f"ipfsurv.cli.{args.command}").run(args)
             output.deliver(outcome, args)
         return 0 if outcome.converged else NOT_CONVERGED
     except IpfsurvError as error:

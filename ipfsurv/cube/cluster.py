@@ -13,7 +13,6 @@ from ipfsurv.cube.reshape import add_cubes
 from ipfsurv.cube.tabulate import announced, check_shared_breaks, tabulate_part, tabulate_plan
 from ipfsurv.errors import DataError, require
 from ipfsurv.io.options import ReadOptions
-from ipfsurv.io.progress import progress_bar
 from ipfsurv.io.read import existing, read_parts
 
 _CONNECT_SECONDS = 10
@@ -32,17 +31,15 @@ def tabulate_on(address: str, source: Any, plan: Plan, options: ReadOptions) -> 
     with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         if path is not None and (path.is_dir() or path.suffix.lower() in (".parquet", ".pq")):
             return tabulate_plan(require("dask.dataframe", "dask", "--scheduler").read_parquet(path.resolve()), plan)
-        parts = [(source, 1.0)] if path is None else read_parts(path, replace(options, columns=plan.columns))
+        parts = [source] if path is None else read_parts(path, replace(options, columns=plan.columns))
         return announced(_send(client, parts, plan), plan)
 
 
-def _send(client: Any, parts: Iterable[tuple[pd.DataFrame, float]], plan: Plan) -> xr.Dataset:
+def _send(client: Any, parts: Iterable[pd.DataFrame], plan: Plan) -> xr.Dataset:
     running: deque[Any] = deque()
     total: list[xr.Dataset] = []
-    with progress_bar("Reading") as update:
-        for frame, done in parts:
-            running.append(client.submit(tabulate_part, frame, plan, pure=False))
-            if len(running) > _PARTS_IN_FLIGHT:
-                total = [add_cubes([*total, running.popleft().result()])]
-            update(done, "")
+    for frame in parts:
+        running.append(client.submit(tabulate_part, frame, plan, pure=False))
+        if len(running) > _PARTS_IN_FLIGHT:
+            total = [add_cubes([*total, running.popleft().result()])]
     return add_cubes([*total, *(future.result() for future in running)])

@@ -49,7 +49,7 @@ def _read(path: PathLike, holds: str) -> tuple[pd.DataFrame, str]:
 def read_hmd(deaths_path: PathLike, exposures_path: PathLike) -> xr.Dataset:
     """A cube by age, year and sex ("Female", "Male") from a pair of period files, such as 1x1 or 5x5."""
     (deaths, population), (exposure, other) = _read(deaths_path, "deaths"), _read(exposures_path, "exposure")
-    if population and other and population != other:
+    if population and other and population.replace(" ", "") != other.replace(" ", ""):
         raise DataError(f"The deaths are for {population!r}, but the exposures are for {other!r}.")
     if differing := set(deaths["age"]) ^ set(exposure["age"]):
         raise DataError(f"The two files have different ages: {listing(sorted(differing))}. Use files of one layout.")

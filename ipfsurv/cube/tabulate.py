@@ -15,7 +15,6 @@ from ipfsurv.cube.records import Plan, Records
 from ipfsurv.cube.reshape import add_cubes
 from ipfsurv.errors import DataError, listing, require, warn
 from ipfsurv.io.options import ReadOptions, as_names, find_name
-from ipfsurv.io.progress import progress_bar
 
 _FAN_IN = 8
 
@@ -117,10 +116,8 @@ def _from_file(path: str | os.PathLike[str], plan: Plan, options: ReadOptions) -
     if _needs_all_rows(plan):
         return tabulate_part(read_whole(path, options), plan)
     cubes: list[xr.Dataset] = []
-    with progress_bar("Reading") as update:
-        for frame, done in read_parts(path, options):
-            cubes = [add_cubes([*cubes, tabulate_part(frame, plan)])]
-            update(done, "")
+    for frame in read_parts(path, options):
+        cubes = [add_cubes([*cubes, tabulate_part(frame, plan)])]
     return cubes[0]
 
 

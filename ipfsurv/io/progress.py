@@ -1,12 +1,41 @@
-"""A progress bar on standard error, shown only on a terminal and only once the work has proved long."""
+"""Progress on standard error, shown only on a terminal and only once the work has proved long."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+CLEAR_LINE = "\r\x1b[K"
+
 _DELAY = 0.5
+_CLOCK_DELAY = 2.0
+_line = threading.RLock()
+"""Held by whichever display is using the terminal's last line."""
+
+
+@contextmanager
+def elapsed_time() -> Iterator[None]:
+    """For work of unknown length: a count of seconds, whenever no bar is showing."""
+    finished, started = threading.Event(), time.monotonic()
+
+    def tick() -> None:
+        while not finished.wait(_DELAY):
+            if (seconds := time.monotonic() - started) > _CLOCK_DELAY and _line.acquire(blocking=False):
+                print(f"{CLEAR_LINE}Working, {seconds:.0f} s", end="", file=sys.stderr, flush=True)
+                _line.release()
+        print(CLEAR_LINE, end="", file=sys.stderr, flush=True)
+
+    if not sys.stderr.isatty():
+        yield
+        return
+    (clock := threading.Thread(target=tick, daemon=True)).start()
+    try:
+        yield
+    finally:
+        finished.set()
+        clock.join()
 
 
 @contextmanager
@@ -23,6 +52,8 @@ def progress_bar(label: str, show: bool | None = None) -> Iterator[Callable[[flo
                 from rich.console import Console
                 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
+                stack.enter_context(_line)
+                print(CLEAR_LINE * sys.stderr.isatty(), end="", file=sys.stderr)
                 columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
                 bar = stack.enter_context(Progress(*columns, console=Console(stderr=True), redirect_stdout=False))
                 bars.extend([bar, bar.add_task(label, total=1)])

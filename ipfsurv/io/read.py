@@ -16,6 +16,7 @@ from ipfsurv.io.cleaning import Cleaner
 from ipfsurv.io.delimited import read_text
 from ipfsurv.io.encoding import uncompressed
 from ipfsurv.io.options import ReadOptions, as_names
+from ipfsurv.io.progress import progress_bar
 
 PathLike = str | os.PathLike[str]
 
@@ -65,14 +66,20 @@ def read_table(
 
 def read_whole(path: PathLike, options: ReadOptions) -> pd.DataFrame:
     """As `read_table`, but indexed by line, so that later errors can point into the file."""
-    parts = list(_raw_parts(existing(path), options))
-    return parts[0][0].clean(pd.concat([frame for _, frame, _ in parts]))
+    parts = list(_with_progress(path, options))
+    return parts[0][0].clean(pd.concat([frame for _, frame in parts]))
 
 
-def read_parts(path: PathLike, options: ReadOptions) -> Iterator[tuple[pd.DataFrame, float]]:
-    """Text and Parquet in bounded memory: clean frames, each with the share of the file read so far."""
-    for cleaner, frame, done in _raw_parts(existing(path), options):
-        yield cleaner.clean(frame), done
+def read_parts(path: PathLike, options: ReadOptions) -> Iterator[pd.DataFrame]:
+    """Clean frames, one after another: text and Parquet take bounded memory."""
+    return (cleaner.clean(frame) for cleaner, frame in _with_progress(path, options))
+
+
+def _with_progress(path: PathLike, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame]]:
+    with progress_bar("Reading") as update:
+        for cleaner, frame, done in _raw_parts(existing(path), options):
+            yield cleaner, frame
+            update(done, "")
 
 
 def existing(path: PathLike) -> Path:

@@ -56,7 +56,7 @@ def test_help_and_version_import_nothing_numerical():
 
 def test_a_small_fit_imports_no_compiler_or_plotter():
     code = "import sys; from ipfsurv.cli import main; main()\n"
-    code += "print({'numba', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
+    code += "print({'numba', 'dask', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
     for line in ("fit kidney --model time+donor", "cox leukemia --model placebo --ties discrete"):
         assert subprocess.run(
             [sys.executable, "-c", code, *line.split()], capture_output=True, text=True
