@@ -104,7 +104,7 @@ def _usable_hazards(data: Experience) -> tuple[Floats, Mask]:
     rate = divide((data.expected * pooled).sum(axis=1), (data.exposure * pooled).sum(axis=1), np.nan)
     if (mended := pooled & ~empty[:, None]).any():
         warn(
-            f"In {plural(mended[:, -1].sum(), 'table')} the oldest ages lack exposure or deaths, so they share "
+            f"In {plural(int(mended[:, -1].sum()), 'table')} the oldest ages lack exposure or deaths, so they share "
             f"one rate, from {data.name(np.diff(mended, prepend=False))}. The variable `pooled` marks them.",
             EstimateWarning,
         )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,13 @@ def smooth(
     axes = sorted((_axis(name, table.names) for name in names), key=lambda axis: -len(table.dims[axis]))
     smoothed, others = [table.dims[a] for a in axes], [a for a in range(len(table.dims)) if a not in axes]
     orders = _each("order", order, smoothed, 2)
-    given = np.array(_each("penalty", penalty, smoothed, np.nan), float)
-    if not np.all(np.isnan(given) | ((given > 0) & (given < np.inf))):
-        raise ModelError(f"A penalty must be a positive number, but is {penalty!r}.")
+    given = _each("penalty", penalty, smoothed)
+    if not all(
+        value is None or (isinstance(value, Real | xr.DataArray) and np.ndim(value) == 0 and 0 < float(value) < np.inf)
+        for value in given
+    ):
+        raise ModelError(f"A penalty must be a positive number, but is {penalty!r}. To have it chosen, leave it out.")
+    penalties = np.array(given, float)
     wider = [
         _widened(dim, limit) for dim, limit in zip(smoothed, _each("extrapolate", extrapolate, smoothed), strict=True)
     ]
@@ -77,12 +82,12 @@ def smooth(
     fits = []
     with progress_bar("Smoothing") as update:
         for counts, exposure in zip(deaths, seed, strict=True):
-            fits.append(Extension(Smoother(roughness, counts, exposure).choose(given, criterion), beyond, inside))
+            fits.append(Extension(Smoother(roughness, counts, exposure).choose(penalties, criterion), beyond, inside))
             update(len(fits) / len(deaths), "")
     dims = [dict(zip(axes, wider, strict=True)).get(axis, dim) for axis, dim in enumerate(table.dims)]
     check_size({dim.name: len(dim) for dim in dims})
     rates = None if standard is None else standard_rates(standard, labelled(np.zeros([*map(len, dims)]), dims)).values
-    chosen = criterion.upper() if np.isnan(given).any() else None
+    chosen = criterion.upper() if None in given else None
     result = Smoothed(
         tuple(names),
         dict(zip((d.name for d in smoothed), orders, strict=True)),

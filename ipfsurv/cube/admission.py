@@ -40,7 +40,7 @@ class Account:
         if where is None or not where.any():
             return
         where = where if self.keep is None else where & self.keep
-        self.note(reason, where.sum(), np.nansum(self.deaths[where]), np.nansum(self.time[where]))
+        self.note(reason, int(where.sum()), np.nansum(self.deaths[where]), np.nansum(self.time[where]))
         self.keep = ~where if self.keep is None else self.keep & ~where
 
     def drop_missing(self, gaps: Mapping[str, Mask | None]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from math import prod
 from operator import iadd
 from typing import Any
@@ -64,13 +64,16 @@ def stays_in(
 ) -> tuple[Callable[[slice], Stays], Mask]:
     """On one clock that reads 0 at time 0: the stays of any run of rows, and the deaths that fall inside."""
     if intervals.risk_sets:
-        start = rows.risk_entry()
-        return lambda part: Stays.at_risk(intervals.ends, part_of(start, part), rows.exit[part]), rows.died
+        return partial(_stays, partial(Stays.at_risk, intervals.ends), rows.risk_entry(), rows.exit), rows.died
     breaks = intervals.breaks
     entry, exit, died, _ = trim(rows, [*limits, (BEFORE, AFTER, breaks[0], breaks[-1])], intervals.closed)
     if entry is None and breaks[0] < 0:
         entry = np.zeros(len(exit))
-    return lambda part: Stays.of(breaks, part_of(entry, part), exit[part], intervals.closed), died
+    return partial(_stays, partial(Stays.of, breaks, closed=intervals.closed), entry, exit), died
+
+
+def _stays(make: Callable[..., Stays], entry: Floats | None, exit: Floats, part: slice) -> Stays:
+    return make(part_of(entry, part), exit[part])
 
 
 def _lanes(count: int, cells: int) -> list[list[slice]]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cube.admission import FollowUp
+from ipfsurv.cube.admission import FollowUp, report
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, listing, warn
 from ipfsurv.solvers.arrays import Floats, Ints
@@ -56,6 +56,8 @@ def time_intervals(breaks: Any, name: str, kept: FollowUp, closed: str) -> Inter
     if isinstance(breaks, str) and breaks != "deaths":
         raise DataError(f"breaks must be a list of numbers, a count or 'deaths', but is {breaks!r}.")
     died = kept.died if kept.weights is None else kept.died & (kept.weights > 0)
+    if not len(died):
+        report(kept.account.ledger(0, 0))
     if not died.any():
         raise DataError(f"breaks={breaks!r} places the breaks by the deaths, but there are none. List the breaks.")
     exit, origin = kept.exit, 0.0 if kept.entry is None else float(kept.entry.min())

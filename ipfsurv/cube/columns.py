@@ -31,10 +31,21 @@ def is_dask(data: Any) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "to_delayed")
 
 
+def named(names: Iterable[Any]) -> list[str]:
+    """The distinct column names among some options."""
+    given = [name for name in names if name is not None]
+    if strays := [name for name in given if not isinstance(name, str)]:
+        raise DataError(
+            f"Columns are given by name, as text, but found {type(strays[0]).__name__}. Put the values in the table, "
+            "in a column with a text name."
+        )
+    return list(dict.fromkeys(given))
+
+
 def select(data: Any, names: Iterable[Any]) -> pd.DataFrame:
     """The named columns of a pandas, Polars or Arrow table, without a copy, under the names as they were asked for."""
     available = column_names(data)
-    found = {name: find_name(name, available) for name in names if name is not None}
+    found = {name: find_name(name, available) for name in named(names)}
     if is_dask(data):
         raise DataError("This needs the rows in memory. Call .compute() on the Dask DataFrame, or tabulate it first.")
     if not isinstance(data, pd.DataFrame):

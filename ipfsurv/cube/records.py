@@ -61,8 +61,7 @@ class Plan:
     @property
     def columns(self) -> list[str]:
         origins = [column for column, _ in self.scales.values()]
-        named = [self.time, self.event, self.entry, self.weights, self.cause, *self.grouping, *origins]
-        return list(dict.fromkeys(name for name in named if name is not None))
+        return columns.named([self.time, self.event, self.entry, self.weights, self.cause, *self.grouping, *origins])
 
     def follow_up(self, frame: pd.DataFrame) -> FollowUp:
         return FollowUp.read(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.dimension import Dimension, dataset, labelled
+from ipfsurv.cube.dimension import Dimension, check_dimension_names, dataset, labelled
 from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import DataError, EstimateWarning, ModelError, listing, show, warn
 from ipfsurv.models.coding import Coding, as_table
@@ -87,7 +87,8 @@ class Curves(ABC):
         name, changes = self._clock
         values = changes if times is None else check_times(times)
         found = self._accumulate(values, at, extrapolate, errors)
-        return found, [*found.dims, Dimension(name, pd.Index(values))]
+        check_dimension_names(dims := [*found.dims, Dimension(name, pd.Index(values))])
+        return found, dims
 
     def cumulative_hazard(self, times: Any = None, *, at: Any = None, extrapolate: bool = False) -> xr.DataArray:
         found, dims = self._evaluate(times, at, extrapolate, False)

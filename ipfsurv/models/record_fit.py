@@ -178,7 +178,7 @@ class RecordFit:
     def estimate(self) -> Estimate:
         last, clusters = self.regression.climb.last, self.data.covariates.clusters
         limit = Limit.after_climb(last.information, last.at, self.runaway, self.aliased)
-        estimate = Estimate(last.at, limit, lambda: last.information)
+        estimate = Estimate(last.at, limit, last.information)
         if clusters is None:
             return estimate
         at_once = min(int(clusters.max()) + 1, self.likelihood.parts[0].stop)

@@ -10,7 +10,7 @@ from ipfsurv.solvers.arrays import Floats, blocks
 
 def to_bands(matrix: sparse.sparray, reach: int) -> Floats:
     bands = np.zeros((reach + 1, matrix.shape[0]), order="F")
-    lower = sparse.tril(matrix, format="coo")
+    lower = sparse.tril(sparse.coo_array(matrix), format="coo")
     bands[lower.row - lower.col, lower.col] = lower.data
     return bands
 

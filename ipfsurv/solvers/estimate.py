@@ -17,19 +17,19 @@ from ipfsurv.solvers.information import Information
 class Estimate:
     """`parameters` are finite stand-ins; `limit` knows which functions of them are infinite or not estimable.
 
-    The information is costly, so it comes as a function. `meat`, the sum of squares of the clusters' scores, makes
+    If the information is costly, it comes as a function. `meat`, the sum of squares of the clusters' scores, makes
     variances robust, and `dispersion` scales them.
     """
 
     parameters: Floats
     limit: Limit
-    find_information: Callable[[], Information]
+    source: Information | Callable[[], Information]
     meat: Any = None
     dispersion: float = 1.0
 
     @cached_property
     def information(self) -> Information:
-        return self.find_information()
+        return self.source() if callable(self.source) else self.source
 
     def values(self, functionals: Any) -> Floats:
         return functionals @ self.parameters + self.limit.marks(functionals)

@@ -107,12 +107,12 @@ class TableSolution:
             return np.zeros(self.model.design.width, bool)
         return self.exposed.fixed & self.model.design.numeric_columns()
 
-    def estimate(self, dispersion: float = 1.0) -> Estimate:
-        def information() -> Information:
-            skip = self.support.fixed[self.model.design.absorbed :]
-            return Information.of(self.model.gram(self.expected), singular=1e-15, skip=skip)
+    def estimate(self) -> Estimate:
+        return Estimate(self.parameters, self._limit(), self._information)
 
-        return Estimate(self.parameters, self._limit(), information, dispersion=dispersion)
+    def _information(self) -> Information:
+        skip = self.support.fixed[self.model.design.absorbed :]
+        return Information.of(self.model.gram(self.expected), singular=1e-15, skip=skip)
 
     def _limit(self) -> Limit:
         if self.support.plainly_full:

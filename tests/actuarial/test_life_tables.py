@@ -100,7 +100,7 @@ def test_empty_old_ages():
 def test_every_uk_table(uk):
     with pytest.warns(ips.EstimateWarning, match="share one rate"):
         table = ips.life_table(uk, infant="andreev-kingkade")
-    assert np.isfinite(table.to_array()).all() and 79 < table.ex.sel(age=0, year=2019, sex="Male") < 80
+    assert np.isfinite(table.to_dataarray()).all() and 79 < table.ex.sel(age=0, year=2019, sex="Male") < 80
 
 
 def test_the_actuarial_estimate_and_its_smoothed_form(kidney):
@@ -158,7 +158,7 @@ def test_ages_without_ends_or_as_labels():
     wanted = ips.life_table(by_age(DEATHS, EXPOSURE, BREAKS))
     labelled = plain.assign_coords(age=["<1", "1-4", "5-14", "15-39", "40+"])
     for source in (labelled, ips.fit(labelled, "age"), ips.smooth(labelled, penalty=1e-9)):
-        close(ips.life_table(source).to_array(), wanted.to_array(), 1e-6)
+        close(ips.life_table(source).to_dataarray(), wanted.to_dataarray(), 1e-6)
     close(ips.fit(labelled, "age", time="age").survival(15), wanted.lx[3] / 1e5)
     with pytest.warns(ips.DataWarning, match="taken to end at 65"):
         close(ips.life_table(plain.assign_coords(age=BREAKS[:-1]), open_last=True).ex, wanted.ex)

@@ -131,6 +131,7 @@ def test_ratio_to_a_standard(kidney):
         ({"over": ["tim"]}, "Did you mean 'time'"),
         ({"over": ["time", "match", "donor"]}, "one dimension or two"),
         ({"penalty": -1}, "positive"),
+        ({"penalty": "reml"}, "leave it out"),
         ({"penalty": {"age": 1}}, "no smoothed dimension"),
         ({"over": "donor", "order": 1}, "not intervals"),
         ({"order": 16}, "order must be"),

@@ -215,6 +215,8 @@ def test_event_codes(records, codes, values):
         (lambda d: d, {"by": ["t"]}, "twice"),
         (lambda d: d.assign(exposure=1), {"by": ["exposure"]}, "Rename the column"),
         (lambda d: d[:0], {}, "no rows"),
+        (lambda d: d.assign(t=np.nan), {"breaks": 3}, "No rows are left to use .missing t"),
+        (lambda d: d, {"weights": np.ones(60)}, "given by name"),
         (lambda d: d.to_dict(), {}, "Expected a pandas"),
         (lambda d: d, {"by": ["x", "z", "off", "entry"], "breaks": range(99)}, "limit is 100,000,000.*'x' .60 levels"),
     ],

@@ -57,7 +57,7 @@ def test_start_stop_rows_and_row_order_change_nothing(records, ties, risk):
     for kind in ("martingale", "score"):
         close(parts.residuals(kind).groupby(level=0).sum(), whole.residuals(kind), 1e-6)
     at = {"x": 1, "z": 0}
-    close(parts.curves([1, 4], at=at).to_array(), whole.curves([1, 4], at=at).to_array(), 1e-6)
+    close(parts.curves([1, 4], at=at).to_dataarray(), whole.curves([1, 4], at=at).to_dataarray(), 1e-6)
     close(parts.concordance, whole.concordance)
 
 

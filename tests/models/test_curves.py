@@ -75,7 +75,7 @@ def test_steps_at_each_death_time(leukemia):
     cox = ips.cox(leukemia, "C(placebo)", time="weeks", event="relapse", ties="breslow")
     for name, values in fit.curves([0, 5.5, 6, 23]).items():
         close(values, cox.curves([0, 5.5, 6, 23])[name], 1e-6)
-    close(fit.median().to_array(), cox.median().to_array())
+    close(fit.median().to_dataarray(), cox.median().to_dataarray())
     close(fit.restricted_mean(20).estimate, fit.survival(np.arange(20)).sum("weeks"))
 
 

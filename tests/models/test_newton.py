@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -233,3 +235,10 @@ def test_awkward_names_and_types(records):
 def test_bands_and_scales_in_a_model(records):
     options = OPTIONS | {"bands": {"x": [-9, 0, 9]}, "scales": {"age": ("w", [0, 4, 20])}}
     close(ips.fit(records, "t + x + age", **options).g2, ips.fit(ips.tabulate(records, **options), "t + x + age").g2)
+
+
+def test_results_can_be_sent_to_another_process(records):
+    fits = [ips.fit(records, model, **OPTIONS) for model in ("t + g", "t*g + bs(x)")]
+    for fit in (*fits, ips.cox(records, "g + log(t):x", time="t", event="e")):
+        wanted = repr(fit)
+        assert repr(pickle.loads(pickle.dumps(fit))) == wanted

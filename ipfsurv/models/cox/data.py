@@ -1,7 +1,7 @@
 """Records made ready for Cox regression: checked, sorted into risk sets, and coded for any model in their columns."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -117,6 +117,20 @@ class CoxData:
     def _event_times(self) -> Floats:
         return np.clip(self.rows.exit, self.sets.times.min(), self.sets.times.max())
 
+    def _at_times(self, coding: Coding, rows: Ints, times: Floats) -> Floats:
+        records = rows if isinstance(self.copies, slice) else self.copies[rows]
+        chosen = {name: self.columns[name][records] for name in coding.formula.columns if name != self.time}
+        return coding.design.dense(coding.data(chosen | {self.time: times}), len(rows))
+
+    def _matrix(self, coding: Coding) -> Floats:
+        raw, matrix = coding.raw(self.columns), np.empty((len(self.index), coding.design.width))
+
+        def fill(part: slice) -> None:
+            matrix[part] = coding.design.dense(coding.standardise(raw, part), part.stop - part.start)
+
+        in_threads(fill, blocks(len(matrix), 1 << 15), worthwhile=len(matrix) > 200_000)
+        return matrix[self.copies]
+
     def likelihood(self, formula: Formula, ties: str, risk: str) -> tuple[Coding, PartialLikelihood]:
         varying = self.time in formula.columns
         coding = Coding(
@@ -138,21 +152,7 @@ class CoxData:
                 f"The model has {design.width:,} coefficients on {count:,} rows; the limits are {MAX_COEFFICIENTS:,}, "
                 f"and {MAX_ENTRIES:,} for their product. Make a factor with many levels strata=, or use fit."
             )
-        covariates: Any
-        if varying:
-            records = np.arange(count)[self.copies]
-
-            def covariates(rows: Ints, times: Floats) -> Floats:
-                chosen = {name: self.columns[name][records[rows]] for name in formula.columns if name != self.time}
-                return design.dense(coding.data(chosen | {self.time: times}), len(rows))
-        else:
-            raw, matrix = coding.raw(self.columns), np.empty((count, design.width))
-
-            def fill(part: slice) -> None:
-                matrix[part] = design.dense(coding.standardise(raw, part), part.stop - part.start)
-
-            in_threads(fill, blocks(count, 1 << 15), worthwhile=count > 200_000)
-            covariates = matrix[self.copies]
+        covariates: Any = partial(self._at_times, coding) if varying else self._matrix(coding)
         offset = part_of(self.covariates.offset, self.copies)
         return coding, PartialLikelihood(
             self.sets, covariates, design.width, ties=ties, linear=risk == "linear", offset=offset

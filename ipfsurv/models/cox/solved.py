@@ -77,7 +77,7 @@ class Solved:
     def plain_estimate(self) -> Estimate:
         information, running = self.maximum.information, self.maximum.drifted & (self.maximum.status == "infinite")
         ignored = self.aliased | (~information.free & ~self.dependent & ~running)
-        return Estimate(self.beta, Limit.after_climb(information, self.beta, running, ignored), lambda: information)
+        return Estimate(self.beta, Limit.after_climb(information, self.beta, running, ignored), information)
 
     @cached_property
     def estimate(self) -> Estimate:
