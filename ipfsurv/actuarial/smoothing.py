@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import prod
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -57,10 +56,7 @@ def smooth(
     smoothed, others = [table.dims[a] for a in axes], [a for a in range(len(table.dims)) if a not in axes]
     orders = _each("order", order, smoothed, 2)
     given = _each("penalty", penalty, smoothed)
-    if not all(
-        value is None or (isinstance(value, Real | xr.DataArray) and np.ndim(value) == 0 and 0 < float(value) < np.inf)
-        for value in given
-    ):
+    if not all(value is None or _is_positive(value) for value in given):
         raise ModelError(f"A penalty must be a positive number, but is {penalty!r}. To have it chosen, leave it out.")
     penalties = np.array(given, float)
     wider = [
@@ -101,6 +97,10 @@ def smooth(
     if not result.converged:
         warn("Smoothing did not converge. Try a larger penalty, or leave out ages with no deaths.", ConvergenceWarning)
     return result
+
+
+def _is_positive(value: Any) -> bool:
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" and bool(0 < value < np.inf)
 
 
 def _axis(name: str, names: Sequence[str]) -> int:

@@ -106,6 +106,8 @@ class FollowUp:
     weights: Floats | None
     account: Account
     dated: bool = False
+    exit_range: tuple[float, float] = (-np.inf, np.inf)
+    """Bounds that hold for any of the rows, which spare most data a search for ones to leave out."""
 
     @property
     def unit(self) -> float:
@@ -138,7 +140,8 @@ class FollowUp:
                 f"The exit {time!r} is before the entry {entry!r} in {columns.name_rows(frame.index, backwards)}. "
                 "Correct those rows, or leave them out."
             )
-        if (empty := gaps(stop)) is not None and window is not None:
+        empty = gaps(stop) if dated or window is not None else None
+        if empty is not None and window is not None:
             in_force = empty & ~died
             stop = np.where(in_force, np.maximum(window_edges(window, dated)[1], 0 if start is None else start), stop)
             unsaid = None if unsaid is None else unsaid & ~in_force
@@ -151,13 +154,16 @@ class FollowUp:
         account = Account(
             frame.index, died if weight is None else died * weight, span if weight is None else span * weight, missing
         )
-        account.drop_missing({time: gaps(stop)} | ({} if entry is None else {entry: gaps(start)}))
+        low, high = stop.min(initial=np.inf), stop.max(initial=-np.inf)  # NaN if any is missing
+        account.drop_missing(
+            {time: np.isnan(stop) if np.isnan(low) else None} | ({} if entry is None else {entry: gaps(start)})
+        )
         account.drop_missing({event: unsaid} | ({} if weights is None else {weights: gaps(weight)}))
-        return cls(start, stop, died, weight, account, dated)
+        return cls(start, stop, died, weight, account, dated, (low, high))
 
     def drop_empty(self, *, keep_at_zero: bool = False) -> None:
         """Leave out rows of no length. A death at time 0 stays, and for risk sets so does anyone who leaves then."""
-        if self.entry is None and self.exit.min(initial=1) > 0:
+        if self.entry is None and self.exit_range[0] > 0:
             return
         empty = self.exit == (0 if self.entry is None else self.entry)
         if not self.dated:
@@ -166,7 +172,7 @@ class FollowUp:
 
     def take(self, rows: Any) -> "FollowUp":
         entry, weights = part_of(self.entry, rows), part_of(self.weights, rows)
-        return FollowUp(entry, self.exit[rows], self.died[rows], weights, self.account, self.dated)
+        return FollowUp(entry, self.exit[rows], self.died[rows], weights, self.account, self.dated, self.exit_range)
 
     def apart(self) -> "FollowUp":
         """With an account of its own, for trimming."""

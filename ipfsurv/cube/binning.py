@@ -39,10 +39,10 @@ def trim(rows: FollowUp, limits: Sequence[Limit], closed: str) -> tuple[Floats |
     Returns the entries, the exits, the deaths that remain, and the rows of which nothing does (None if none).
     """
     entry, exit, died, account = rows.entry, rows.exit, rows.died, rows.account
-    gone = None
+    gone, latest = None, rows.exit_range[1]
     for before, after, low, high in limits:
         lowest = 0.0 if entry is None else entry.min(initial=np.inf)
-        if np.max(low, initial=-np.inf) <= lowest and exit.max(initial=-np.inf) < np.min(high, initial=np.inf):
+        if np.max(low, initial=-np.inf) <= lowest and latest < np.min(high, initial=np.inf):
             continue
         start = np.zeros(len(exit)) if entry is None else entry
         early = (exit < low) | ((exit == low) & (start < exit) & ((closed == "right") | ~died))
@@ -54,6 +54,7 @@ def trim(rows: FollowUp, limits: Sequence[Limit], closed: str) -> tuple[Floats |
         account.note(before, (early & fresh).sum(), weights[died & early].sum(), (weights * head).sum() * rows.unit)
         account.note(after, (late & fresh).sum(), weights[died & outlasts].sum(), (weights * tail).sum() * rows.unit)
         gone = early | late if gone is None else gone | early | late
+        latest = np.inf
         died, exit = died & ~early & ~outlasts, np.clip(exit, low, high)
         entry = None if entry is None and np.ndim(low) == 0 and low == 0 else np.clip(start, low, high)
     return entry, exit, died, gone if gone is not None and gone.any() else None
@@ -97,7 +98,7 @@ def bin_one_clock(
     def sums(part: slice, weight: Floats | None) -> list[Any]:
         """By cell: the exits of the censored and then of each cause, less the entries; and the odd parts of time."""
         stays, base = stays_of(part), groups(part) * len(widths)
-        last = base + stays.last
+        last = np.add(stays.last, base, out=stays.last)
         parts = np.bincount(last, stays.tail if weight is None else stays.tail * weight, size)
         last += died[part] * (size * (1 + causes[0][part].astype(np.int32)) if causes else np.int32(size))
         ends = np.bincount(last, weight, size * (kinds + 1))

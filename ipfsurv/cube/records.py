@@ -148,11 +148,11 @@ class Records:
 
     def grid_groups(self, part: slice) -> Ints:
         """Each row's place in the full grid of the groups."""
-        place = np.zeros(part.stop - part.start, np.int32)
+        place = np.zeros(part.stop - part.start, np.int16 if prod(map(len, self.groups)) < 2**15 else np.int32)
         for dim, codes in zip(self.groups, self.codes, strict=True):
             place *= len(dim)
             place += codes[part]
-        return place
+        return place.astype(np.int32, copy=False)
 
     def bin(self, groups: binning.Groups, count: int) -> tuple[binning.Binned, Ledger]:
         rows, plan, first = self.rows.apart(), self.plan, self.clocks[0].intervals

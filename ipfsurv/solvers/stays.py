@@ -14,9 +14,8 @@ def locate(breaks: Floats, times: Floats, closed: str) -> Ints:
     if len(times) > 1000 and count > 2 and np.ptp(breaks[1:] - breaks[:-1]) < 1e-9 * width:
         # Half an interval early, so that one exact comparison settles it.
         scaled = times - (breaks[0] + width / 2)
-        scaled *= 1 / width
-        guess = scaled.astype(np.intp)
-        edge = np.append(breaks[1:-1], np.inf).take(guess, mode="clip")
+        guess = np.multiply(scaled, 1 / width, out=np.empty(len(times), np.intp), casting="unsafe")
+        edge = np.append(breaks[1:-1], np.inf).take(guess, mode="clip", out=scaled)
         guess += times > edge if closed == "right" else times >= edge
         return guess
     return np.searchsorted(breaks[1:-1], times, side="left" if closed == "right" else "right")
@@ -39,12 +38,17 @@ class Stays:
     def of(cls, breaks: Floats, entry: Floats | None, exit: Floats, closed: str) -> "Stays":
         """For times that are already clipped to the breaks."""
         widths = np.append(np.diff(breaks[:-1]), 0.0)  # nobody outlasts the last interval
+
+        def into(places: Ints, times: Floats) -> Floats:
+            starts = breaks.take(places, mode="clip")
+            return np.subtract(times, starts, out=starts)
+
         last = locate(breaks, exit, closed)
         if entry is None:
-            return cls(widths, last, exit - breaks.take(last, mode="clip"))
+            return cls(widths, last, into(last, exit))
         first = locate(breaks, entry, "left")
         last = np.maximum(first, last)  # a death at time 0 belongs where follow-up begins
-        return cls(widths, last, exit - breaks.take(last, mode="clip"), first, entry - breaks.take(first))
+        return cls(widths, last, into(last, exit), first, into(first, entry))
 
     @classmethod
     def at_risk(cls, times: Floats, entry: Floats | None, exit: Floats) -> "Stays":
