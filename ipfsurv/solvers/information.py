@@ -43,7 +43,7 @@ class Gram:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.diagonal.sum() + self.cross.sum() + self.corner.sum()))
+        return all(np.isfinite(part).all() for part in (self.diagonal, self.cross, self.corner))
 
     def add(self, a: Block, b: Block, weighted: Floats) -> None:
         """Add aᵀ W b and its mirror image, given `b.weighted(W)`."""

@@ -2,7 +2,8 @@ import numpy as np
 from hypothesis import given
 
 from ipfsurv.solvers.banded import Banded, to_bands
-from ipfsurv.solvers.information import Information
+from ipfsurv.solvers.design import Design
+from ipfsurv.solvers.information import Gram, Information
 from ipfsurv.solvers.newton import Point, maximise
 from tests.helpers import close, generators
 
@@ -47,3 +48,10 @@ def test_banded_inverse(rng):
     banded = Banded(to_bands(matrix, reach))
     close(banded.inverse_diagonal(), np.linalg.inv(matrix).diagonal(), 1e-10, 0)
     close(banded.inverse_form(columns), columns.T @ np.linalg.solve(matrix, columns))
+
+
+def test_an_overflowed_gram_is_told_without_a_warning():
+    gram = Gram(Design((2,), 0, ((0,),), absorbs=False))
+    assert gram.finite
+    gram.corner[0] = np.inf, -np.inf
+    assert not gram.finite
