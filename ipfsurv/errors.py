@@ -5,7 +5,7 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -86,6 +86,12 @@ def unknown(what: str, name: Any, valid: Iterable[Any]) -> str:
     close = difflib.get_close_matches(str(name).strip().casefold(), by_text, n=1, cutoff=0.5)
     hint = f" Did you mean {show(by_text[close[0]])}?" if close else ""
     return f"There is no {what} {show(name)}.{hint} Choose from: {listing(choices, 20) or '(none)'}."
+
+
+def check_dimensions(names: Iterable[Any], valid: Collection[Any], error: type[IpfsurvError] = DataError) -> None:
+    for name in names:
+        if name not in valid:
+            raise error(unknown("dimension", name, valid))
 
 
 def check_choice(option: str, value: Any, choices: Sequence[Any]) -> None:

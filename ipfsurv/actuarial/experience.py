@@ -11,7 +11,7 @@ from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.schema import Intervals, name_cells
 from ipfsurv.cube.tables import with_intervals
-from ipfsurv.errors import DataError, listing, show, unknown
+from ipfsurv.errors import DataError, check_dimensions, listing, show
 from ipfsurv.models.hazard_fit import HazardFit
 from ipfsurv.models.table import Table
 from ipfsurv.solvers.arrays import Floats, Mask, divide
@@ -130,8 +130,7 @@ def _time_axis(dims: tuple[Dimension, ...], name: str | None) -> int:
     likely = [dim.name for dim in dims if dim.role == "time"] + [usual for usual in ("age", "time") if usual in axes]
     if (name := name or next(iter(likely), None)) is None:
         raise DataError(f"This needs a dimension of age or time intervals. Choose among {listing(axes)} with time=.")
-    if name not in axes:
-        raise DataError(unknown("dimension", name, axes))
+    check_dimensions([name], axes)
     if getattr(dims[axes[name]].intervals, "risk_sets", False):
         raise DataError(f"Exposure over {name!r} counts those at risk, not time. Tabulate with a list of breaks.")
     return axes[name]

@@ -14,7 +14,16 @@ from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.rates import standard_rates
 from ipfsurv.cube.schema import check_size, name_cells
 from ipfsurv.cube.tables import with_intervals
-from ipfsurv.errors import ConvergenceWarning, DataError, ModelError, SizeError, check_choice, unknown, warn
+from ipfsurv.errors import (
+    ConvergenceWarning,
+    DataError,
+    ModelError,
+    SizeError,
+    check_choice,
+    check_dimensions,
+    unknown,
+    warn,
+)
 from ipfsurv.io.options import as_names
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.models.table import Table
@@ -104,8 +113,7 @@ def _is_positive(value: Any) -> bool:
 
 
 def _axis(name: str, names: Sequence[str]) -> int:
-    if name not in names:
-        raise DataError(unknown("dimension", name, names))
+    check_dimensions([name], names)
     return names.index(name)
 
 

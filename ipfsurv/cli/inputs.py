@@ -18,7 +18,7 @@ from ipfsurv.cube.records import Plan
 from ipfsurv.cube.schema import dimensions
 from ipfsurv.cube.storage import is_stored_cube, open_cube
 from ipfsurv.cube.tables import from_counts, from_life_table
-from ipfsurv.errors import DataError, listing, unknown
+from ipfsurv.errors import DataError, check_dimensions, listing
 from ipfsurv.io.options import ReadOptions, find_name, match_name
 from ipfsurv.io.read import existing, read_whole
 
@@ -124,8 +124,7 @@ def _grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
 def reshaped(cube: xr.Dataset, args: Namespace, variables: Sequence[str] | None = None) -> xr.Dataset:
     """After --where and --collapse. For a ready cube, pass `variables`: --by then sums over its other dimensions."""
     for name, text in args.where:
-        if name not in dimensions(cube):
-            raise DataError(unknown("dimension", name, dimensions(cube)))
+        check_dimensions([name], dimensions(cube))
         cube = cube.isel({name: _positions(Dimension.of(cube, name), text)})
     for name, rule in args.collapse:
         from ipfsurv.cube.reshape import collapse

@@ -41,9 +41,8 @@ def outcome_of(fit: Any, args: Namespace, extras: Extras, beside: Sequence[Any] 
         return {"coefficients": fit.coefficients(**options), **more, "ledger": fit.ledger}
 
     def sheets() -> dict[str, pd.DataFrame]:
-        cells = (
-            {"cells": fit.cells()} if getattr(fit, "_has_cells", False) and args.output.lower().endswith("x") else {}
-        )
+        workbook = args.output.lower().endswith(".xlsx")  # a CSV file holds only the first table
+        cells = {"cells": fit.cells()} if workbook and getattr(fit, "_has_cells", False) else {}
         return tables() | {"fit": pd.Series(statistics(fit)).rename_axis("statistic").to_frame("value")} | cells
 
     def summaries() -> list[Summary]:

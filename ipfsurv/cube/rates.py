@@ -9,7 +9,7 @@ import xarray as xr
 
 from ipfsurv.cube.columns import spelling
 from ipfsurv.cube.schema import cause_dimension, check_names, cube_arrays, intervals_of, name_cells
-from ipfsurv.errors import DataError, listing, plural, unknown, warn
+from ipfsurv.errors import DataError, check_dimensions, listing, plural, unknown, warn
 from ipfsurv.io.options import as_names
 from ipfsurv.solvers.arrays import Ints, divide
 from ipfsurv.solvers.distributions import poisson_limits
@@ -86,9 +86,7 @@ def _ratios(
     top: xr.DataArray, bottom: xr.DataArray, by: Any, names: Sequence[str], scale: float, level: float
 ) -> xr.Dataset:
     kept = [*map(str, top.dims)] if by is None else as_names(by)
-    for name in kept:
-        if name not in top.dims:
-            raise DataError(unknown("dimension", name, top.dims))
+    check_dimensions(kept, top.dims)
     check_names(kept, [*names, "lower", "upper"])
     top, bottom = (v.sum([dim for dim in v.dims if dim not in kept]) for v in (top, bottom))
     top, bottom = (v.transpose(*kept) for v in xr.broadcast(top, bottom))

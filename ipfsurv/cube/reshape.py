@@ -24,7 +24,7 @@ from ipfsurv.cube.schema import (
     intervals_of,
     time_dimension,
 )
-from ipfsurv.errors import DataError, listing, show, unknown
+from ipfsurv.errors import DataError, check_dimensions, listing, show, unknown
 from ipfsurv.solvers.arrays import Ints
 
 _ADDITIVE = ("deaths", "exposure", "entered", "withdrawn")
@@ -39,8 +39,7 @@ def collapse(cube: xr.Dataset, groups: Mapping[str, Any]) -> xr.Dataset:
     cube_arrays(cube)
     cube = cube[[name for name in _ADDITIVE if name in cube]]
     for name, rule in groups.items():
-        if name not in dimensions(cube):
-            raise DataError(unknown("dimension", name, dimensions(cube)))
+        check_dimensions([name], dimensions(cube))
         old = Dimension.of(cube, name, cube[name].attrs.get("role"))
         if old.intervals is not None and old.intervals.risk_sets:
             raise DataError(f"Numbers at risk do not add over {name!r}. Tabulate the records again with these breaks.")
@@ -53,8 +52,7 @@ def collapse(cube: xr.Dataset, groups: Mapping[str, Any]) -> xr.Dataset:
 
 def margin(cube: xr.Dataset, kept: Sequence[str], time: str | None = None) -> xr.Dataset:
     """The cube summed over all but time and the dimensions named."""
-    if strays := [name for name in kept if name not in dimensions(cube)]:
-        raise DataError(unknown("dimension", strays[0], dimensions(cube)))
+    check_dimensions(kept, dimensions(cube))
     others = [name for name in dimensions(cube) if name not in (*kept, time_dimension(cube, time))]
     return cube[[name for name in _ADDITIVE if name in cube]].sum(others, keep_attrs=True)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.errors import DataError, SizeError, listing, plural, show, unknown
+from ipfsurv.errors import DataError, SizeError, check_dimensions, listing, plural, show, unknown
 from ipfsurv.solvers.arrays import Floats, Mask
 
 MAX_CELLS = 100_000_000
@@ -91,8 +91,7 @@ def time_dimension(cube: xr.Dataset, name: str | None = None) -> str | None:
     """The dimension along which survival runs: the one named, the one marked, or the only one with intervals."""
     dims = dimensions(cube)
     if name is not None:
-        if name not in dims:
-            raise DataError(unknown("dimension", name, dims))
+        check_dimensions([name], dims)
         return name
     spanned = [dim for dim in dims if intervals_of(cube, dim) is not None]
     marked = [dim for dim in spanned if cube[dim].attrs.get("role") == "time"]

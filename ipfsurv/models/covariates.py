@@ -91,12 +91,12 @@ def checksums(rows: FollowUp, columns: Mapping[str, Levels | Floats], offset: Fl
         "rows, deaths or times": [len(deaths), deaths.sum(), spans.sum(), deaths @ rows.exit, spans @ rows.exit],
         "offsets": [0, 0] if offset is None else [deaths @ offset, spans @ offset],
     }
+    mixed = None
     for name, values in columns.items():
         if isinstance(values, Levels):
+            mixed = deaths + spans / (spans.mean() or 1) if mixed is None else mixed
             order = np.argsort(values.dim.names())
-            sums[f"levels of {name!r}"] = np.bincount(values.codes, deaths + spans / (spans.mean() or 1), len(order))[
-                order
-            ]
+            sums[f"levels of {name!r}"] = np.bincount(values.codes, mixed, len(order))[order]
         else:
             sums[f"values of {name!r}"] = [deaths @ values, spans @ values]
     return sums

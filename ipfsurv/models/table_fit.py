@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube.dimension import labelled
-from ipfsurv.errors import DataError, ModelError, listing, unknown
+from ipfsurv.errors import DataError, ModelError, check_dimensions, listing
 from ipfsurv.models.coding import Coding
 from ipfsurv.models.formula import Formula
 from ipfsurv.models.table import Table
@@ -40,8 +40,7 @@ class TableFit:
     ) -> "TableFit":
         dims = {dim.name: dim for dim in table.dims}
         for word in formula.words:
-            if strays := [column for column in word.columns if column not in dims]:
-                raise ModelError(unknown("dimension", strays[0], dims))
+            check_dimensions(word.columns, dims, ModelError)
             if len(word.columns) > 1:
                 raise ModelError(f"{word.text} mixes dimensions. Write it as an interaction, like score(a):score(b).")
         if not table.seed.any():

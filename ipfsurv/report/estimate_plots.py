@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from ipfsurv.errors import ModelError, unknown
+from ipfsurv.errors import ModelError, check_dimensions, unknown
 from ipfsurv.io.options import as_names
 from ipfsurv.models.bases import natural_spline
 from ipfsurv.models.cox.result import CoxFit
@@ -84,8 +84,7 @@ def plot_deviates(fit: HazardFit, *, over: Sequence[str] | None = None, ax: Axes
     style.expect(fit, HazardFit, "fit")
     cells = fit._cells
     table, names = cells.table, cells.table.names if over is None else as_names(over)
-    if strays := [name for name in names if name not in table.names]:
-        raise ModelError(unknown("dimension", strays[0], table.names))
+    check_dimensions(names, table.names, ModelError)
     axes = tuple(axis for axis, name in enumerate(table.names) if name in names)
     dims = [table.dims[axis] for axis in axes]
     if not dims or np.prod([len(dim) for dim in dims], dtype=float) > 1e6:

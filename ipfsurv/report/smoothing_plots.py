@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter
 
 from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.errors import ModelError, unknown
+from ipfsurv.errors import ModelError, check_dimensions
 from ipfsurv.io.options import as_names
 from ipfsurv.models.curves import log_band
 from ipfsurv.report import style
@@ -21,8 +21,7 @@ from ipfsurv.solvers.distributions import critical_value
 
 def _positions(smoothed: Smoothed, at: Mapping[str, Any] | None) -> dict[str, list[int]]:
     dims = {dim.name: dim for dim in smoothed._dims}
-    if strays := [name for name in at or {} if name not in dims]:
-        raise ModelError(unknown("dimension", strays[0], dims))
+    check_dimensions(at or {}, dims, ModelError)
     return {
         name: [dims[name].position(v) for v in as_names(labels if np.ndim(labels) else [labels])]
         for name, labels in (at or {}).items()

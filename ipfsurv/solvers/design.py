@@ -37,10 +37,6 @@ class Block:
     def span(self) -> slice:
         return slice(self.start, self.start + self.size * self.depth)
 
-    def take(self, rows: Any) -> "Block":
-        codes = None if self.codes is None else self.codes[rows]
-        return Block(self.start, self.size, codes, None if self.values is None else self.values[:, rows])
-
     def dot(self, parameters: Floats) -> Any:
         table = parameters[self.span].reshape(self.size, self.depth)
         if self.codes is None:

@@ -15,7 +15,7 @@ from ipfsurv.cube.tabulate import announce
 from ipfsurv.errors import DataError, ModelError, SizeError, show
 from ipfsurv.models.coding import Coding
 from ipfsurv.models.covariates import Covariates, checksums, sample_of
-from ipfsurv.models.formula import Formula
+from ipfsurv.models.formula import Formula, term_text
 from ipfsurv.models.result import Identity
 from ipfsurv.models.table import patterns
 from ipfsurv.models.transforms import Levels
@@ -143,7 +143,7 @@ class CoxData:
         )
         if lone := [term for term in formula.highest() if term and term not in coding.terms]:
             raise ModelError(
-                f"{':'.join(word.text for word in lone[0])} depends only on time and strata, so it is part of the "
+                f"{term_text(lone[0])} depends only on time and strata, so it is part of the "
                 f"baseline hazard. Leave it out, or cross it with a covariate, as in x:log({self.time})."
             )
         design, count = coding.design, len(self.index)

@@ -21,9 +21,8 @@ SMALLEST_RISK_SET = 1e-130
 
 def weighted_square(x: Floats, weights: Floats) -> Floats:
     def square(rows: slice) -> Floats:
-        weighted = np.repeat(weights[rows], x.shape[1]).reshape(
-            x[rows].shape
-        )  # faster than a broadcast over short rows
+        # Repeating is faster than a broadcast over short rows.
+        weighted = np.repeat(weights[rows], x.shape[1]).reshape(x[rows].shape)
         weighted *= x[rows]
         return weighted.T @ x[rows]
 
