@@ -98,8 +98,12 @@ class Layout:
         filled = _filled(cells)
         if filled[0] in self.seen or _VALUE.fullmatch(filled[0].lower()):
             return False
-        if _NOTE.match(filled[0]) and (":" in filled[0] or _values(cells) < max(len(filled) - 1, 1)):
-            return True
+        if _NOTE.match(filled[0]):
+            # A label may begin as a note does, like the id #12: then the rest of its row shows it to be data.
+            full = len(cells) >= len(self.names) and 2 * len(filled) > len(self.names) and _values(cells)
+            wordy = _values(cells) < max(len(filled) - 1, 1)
+            if ":" in filled[0] or (wordy and (not full or filled[0].startswith("# "))):
+                return True
         prose = " " in filled[0] and len(self.names) > 1 and bool(cells[0].strip() or not self.header[0])
         return prose and (len(filled) == 1 or (len(cells) < len(self.names) and not _values(cells)))
 

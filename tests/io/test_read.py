@@ -254,3 +254,13 @@ def test_any_bytes_give_a_table_or_our_own_error(tmp_path_factory, text, header)
     (path := tmp_path_factory.getbasetemp() / "fuzz.csv").write_bytes(header + text)
     with quiet(), suppress(ips.DataError):
         assert ips.read_table(path).columns.is_unique
+
+
+@pytest.mark.parametrize("label", ["#2", "*b", "† x", "Notes ward"])
+@pytest.mark.parametrize("place", [0, 1, 2])
+@pytest.mark.parametrize("rest", ["b,4,0", "b,,0"])
+def test_a_row_of_data_whose_label_starts_like_a_note_is_kept(read, label, place, rest):
+    rows = ["x,a,3,1", "y,a,5,1"]
+    rows.insert(place, f"{label},{rest}")
+    table = read("\n".join(["id,arm,time,dead", *rows, "# checked, twice, in, 2020", "* provisional,,,", ""]))
+    assert list(table["id"]) == [row.split(",")[0] for row in rows]
