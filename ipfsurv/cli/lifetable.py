@@ -18,6 +18,8 @@ from ipfsurv.cube.schema import long_table
 from ipfsurv.models.fitting import fit
 from ipfsurv.models.formula import variables_of
 
+_OF_THE_TABLE = ["radix", "start", "method", "infant", "sex", "open_last"]
+
 
 def _rates(cube: xr.Dataset, args: Namespace) -> Any:
     """The cube itself, or its fit, or its smoothing."""
@@ -45,10 +47,10 @@ def run(args: Namespace) -> Outcome:
         cube = inputs.load_cube(args, [*variables, *extra], keep_counts=args.follow_up)
     source = _rates(cube, args)
     if args.follow_up:
-        inputs.refuse_unused(args, ["start", "infant", "sex"], "--follow-up gives the actuarial estimate")
+        inputs.refuse_unused(args, _OF_THE_TABLE, "--follow-up gives the actuarial estimate")
         table = follow_up_table(source, level=args.level)
     else:
-        options = inputs.given(args, "radix", "start", "method", "infant", "sex", "open_last", "level")
+        options = inputs.given(args, *_OF_THE_TABLE, "level")
         table = life_table(source, time=args.time if args.time in cube.dims else None, **options)
     fitted = [] if source is cube else [source]
 

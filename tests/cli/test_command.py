@@ -134,6 +134,7 @@ def test_not_converging_has_its_own_exit_code(run):
         ("fit kidney", "required: --model"),
         ("fit kidney --model time --breaks 0,x", "expected numbers"),
         ("fit kidney --model time --breaks 0,5", "--breaks would have no effect"),
+        ("lifetable kidney --follow-up --radix 1 --method uniform --open-last", "--radix, --method, --open-last would"),
         ("fit kidney --model time --where donor=cad", "Did you mean 'Cad'"),
         ("fit leukemia --model placebo", "Give breaks"),
         ("fit copy.csv --model time -o copy.csv", "overwrite an input"),
