@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,11 @@ def quiet():
         warnings.simplefilter("ignore", ips.DataWarning)
         warnings.simplefilter("ignore", ips.EstimateWarning)
         yield
+
+
+def walked(compiled):
+    """Makes records on dates or several clocks take the compiled walk, or the NumPy one, whatever their number."""
+    return mock.patch("ipfsurv.cube.walking._compiling_pays", return_value=compiled)
 
 
 def cube_of(deaths, exposure=1.0, dims="abcdef"):

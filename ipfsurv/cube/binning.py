@@ -1,16 +1,14 @@
-"""Records to arrays of deaths and exposure, by group and by the intervals of each clock."""
+"""Records to arrays of deaths and exposure, by group and by the intervals of one clock."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from math import prod
 from operator import iadd
 from typing import Any
 
 import numpy as np
 
 from ipfsurv.cube.admission import AFTER, BEFORE, FollowUp, part_of
-from ipfsurv.cube.clocks import Clock
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks, cores, in_threads
 from ipfsurv.solvers.stays import Stays, add_whole_intervals
@@ -19,9 +17,9 @@ Groups = Callable[[slice], Ints]
 Limit = tuple[str, str, Any, Any]
 """The reasons for leaving out what is before and after a range, and its two ends."""
 
-_WALKED_ROWS = 1 << 15
 _SUMMED_ROWS = 1 << 19
-_SHARED_CELLS = 4_000_000
+COPIED_CELLS = 4_000_000
+"""Up to this size, each thread can afford arrays of its own."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,7 @@ def _stays(make: Callable[..., Stays], entry: Floats | None, exit: Floats, part:
 def _lanes(count: int, cells: int) -> list[list[slice]]:
     """Runs of blocks, one for each thread; each needs arrays of its own, so a large cube gets one."""
     parts = blocks(count, max(_SUMMED_ROWS, cells)) or [slice(0, 0)]
-    return [parts[run] for run in blocks(len(parts), -(-len(parts) // (cores() if cells <= _SHARED_CELLS else 1)))]
+    return [parts[run] for run in blocks(len(parts), -(-len(parts) // (cores() if cells <= COPIED_CELLS else 1)))]
 
 
 def bin_one_clock(
@@ -127,63 +125,3 @@ def bin_one_clock(
 
 def _add(totals: list[Any], more: list[Any]) -> list[Any]:
     return list(map(iadd, totals, more))
-
-
-def bin_clocks(
-    clocks: Mapping[str, Clock],
-    rows: FollowUp,
-    window: Sequence[Limit],
-    closed: str,
-    groups: Groups,
-    count: int,
-    causes: tuple[Ints, int] | None,
-) -> Binned:
-    """Walk all records forward together, each step to the next break of any of their clocks."""
-    shape = [len(clock.breaks) - 1 for clock in clocks.values()]
-    size, kinds = count * prod(shape), causes[1] if causes else 1
-    deaths, exposure = np.zeros(size * kinds), np.zeros(size)
-    for part in blocks(len(rows.exit), _WALKED_ROWS):
-        some = rows.take(part)
-        running = [clock.take(part) for clock in clocks.values()]
-        limits = list(window)
-        for name, clock in zip(clocks, running, strict=True):
-            low, high = (_snap(clock.reaches(end), some, clock) for end in (0, len(clock.breaks) - 1))
-            limits.append((f"{BEFORE} of {name}", f"{AFTER} of {name}", low, high))
-        entry, exit, died, gone = trim(some, limits, closed)
-        chosen = np.arange(len(exit)) if gone is None else np.flatnonzero(~gone)
-        base, weights = groups(part) * prod(shape), np.ones(len(exit)) if some.weights is None else some.weights
-        start = np.zeros(len(exit)) if entry is None else entry
-        for at, cells, spans, ends in _walk(running, shape, chosen, start, exit, closed):
-            np.add.at(exposure, base[at] + cells, spans * weights[at] * rows.unit)
-            dead = ends & died[at]
-            cause = size * causes[0][part][at[dead]].astype(np.intp) if causes else 0
-            np.add.at(deaths, base[at[dead]] + cells[dead] + cause, weights[at[dead]])
-    return Binned(deaths.reshape(kinds, count, *shape), exposure.reshape(count, *shape))
-
-
-def _snap(edge: Floats, rows: FollowUp, clock: Clock) -> Floats:
-    """An edge within rounding of a record's entry or exit is on it."""
-    for times in (0.0 if rows.entry is None else rows.entry, rows.exit):
-        edge = np.where(np.abs(edge - times) <= clock.slack, times, edge)
-    return edge
-
-
-def _walk(
-    clocks: Sequence[Clock], shape: Sequence[int], at: Ints, start: Floats, exit: Floats, closed: str
-) -> Iterator[tuple[Ints, Ints, Floats, Mask]]:
-    """At each step: the rows still running, their cells, their time there, and whether they end there."""
-    now, exit, clocks = start[at], exit[at], [clock.take(at) for clock in clocks]
-    places = [np.clip(clock.interval_from(now), 0, n - 1) for clock, n in zip(clocks, shape, strict=True)]
-    slack = np.max([np.broadcast_to(clock.slack, now.shape) for clock in clocks], axis=0)
-    while len(at):
-        nexts = [
-            np.where(place < n - 1, clock.reaches(place + 1), np.inf)
-            for clock, place, n in zip(clocks, places, shape, strict=True)
-        ]
-        soonest = np.minimum.reduce(nexts)
-        soonest = np.where(np.abs(soonest - exit) <= slack, exit, soonest)
-        ends = soonest >= exit if closed == "right" else soonest > exit
-        yield at, np.ravel_multi_index(tuple(places), shape), np.minimum(soonest, exit) - now, ends
-        go = np.flatnonzero(~ends)
-        places = [(place + (reach <= soonest + 2 * slack))[go] for place, reach in zip(places, nexts, strict=True)]
-        at, now, exit, slack, clocks = at[go], soonest[go], exit[go], slack[go], [clock.take(go) for clock in clocks]

@@ -6,14 +6,33 @@ from functools import cache
 import numpy as np
 
 from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.life_lines import ROUNDING
 
-_FIRST_MONTH, _LAST_MONTH = -12 * 1970, 12 * 8100
+FIRST_MONTH, _LAST_MONTH = -12 * 1970, 12 * 8100
 
 
 @cache
-def _month_starts() -> Floats:
-    months = np.arange(_FIRST_MONTH, _LAST_MONTH + 3).astype("datetime64[M]")
+def month_starts() -> Floats:
+    """The first day of each month from `FIRST_MONTH`. Months and days are counted from January 1970."""
+    months = np.arange(FIRST_MONTH, _LAST_MONTH + 3).astype("datetime64[M]")
     return months.astype("datetime64[D]").astype(float)
+
+
+def in_months(years: Floats) -> tuple[Floats, Floats]:
+    """Whole months, and the share of a further one. A million years stands for an open end."""
+    months = np.round(np.clip(years, -1e6, 1e6) * 12, 9)
+    return np.floor(months), months % 1
+
+
+def _months_of(days: Ints) -> tuple[Floats, Floats]:
+    """The month of each day, and that month's first day. Where days repeat, each is worked out once."""
+    if len(days) and np.ptp(days) < len(days) // 2:
+        first = days.min()
+        month, start = _months_of(np.arange(first, days.max() + 1))
+        places = days - first
+        return month.take(places), start.take(places)
+    month = days.astype("datetime64[D]").astype("datetime64[M]")
+    return month.astype(float), month.astype("datetime64[D]").astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +48,7 @@ class Clock:
     @property
     def slack(self) -> Floats | float:
         """Times this close to a break are on it: 0.1 + 0.2 must not leave a sliver of exposure beyond 0.3."""
-        return 4 * np.finfo(float).eps * np.abs(self.origin)
+        return ROUNDING * np.abs(self.origin)
 
     def reaches(self, places: Ints | int) -> Floats:
         return self.breaks[places] - self.origin
@@ -62,8 +81,8 @@ class AnniversaryClock(Clock):
 
     @classmethod
     def since(cls, breaks: Floats, dates: Floats) -> "AnniversaryClock":
-        month = np.floor(dates).astype("datetime64[D]").astype("datetime64[M]")
-        return cls(breaks, month.astype(float), dates - month.astype("datetime64[D]").astype(float))
+        month, start = _months_of(np.floor(dates).astype(np.int64))
+        return cls(breaks, month, dates - start)
 
     @classmethod
     def calendar(cls, breaks: Floats) -> "AnniversaryClock":
@@ -79,14 +98,13 @@ class AnniversaryClock(Clock):
         return 0.0
 
     def _after(self, months: Floats) -> Floats:
-        starts = _month_starts()
-        place = (np.clip(self.origin + months, _FIRST_MONTH, _LAST_MONTH) - _FIRST_MONTH).astype(np.intp)
+        starts = month_starts()
+        place = (np.clip(self.origin + months, FIRST_MONTH, _LAST_MONTH) - FIRST_MONTH).astype(np.intp)
         start = starts[place]
         return np.minimum(start + self.day, starts[place + 1] - 1 + self.day % 1)
 
     def reaches(self, places: Ints | int) -> Floats:
-        months = np.round(np.minimum(self.breaks, 1e6) * 12, 9)
-        whole, share = np.floor(months)[places], (months % 1)[places]
+        whole, share = (values[places] for values in in_months(self.breaks))
         first = self._after(whole)
         return first + share * (self._after(whole + 1) - first) if np.any(share) else first
 

@@ -45,7 +45,7 @@ class Ledger:
     @classmethod
     def of(cls, cube: xr.Dataset) -> "Ledger":
         """The cube's ledger, with any later selection entered; a cube built by hand has left nothing out."""
-        deaths, time = float(cube["deaths"].sum()), float(cube["exposure"].sum())
+        deaths, time = _total(cube["deaths"]), _total(cube["exposure"])
         if "ledger" not in cube.attrs:
             return cls((cube["deaths"].size, deaths, time), (cube["deaths"].size, deaths, time))
         try:
@@ -67,6 +67,12 @@ class Ledger:
         lines = {"in": self.received, kept: self.kept} | {f"left out: {r}": v for r, v in self.left_out.items()}
         frame = pd.DataFrame.from_dict(lines, orient="index", columns=["rows", "deaths", "time"], dtype=float)
         return frame.astype({"rows": np.int64}).rename_axis("ledger")
+
+
+def _total(values: xr.DataArray) -> float:
+    """Skipping NaN costs a copy, so it is done only where there is one."""
+    total = float(values.sum(skipna=False))
+    return float(values.sum()) if np.isnan(total) else total
 
 
 def _amounts(values: Any) -> Amounts:

@@ -1,6 +1,7 @@
 """One frame of records, read as groups and clocks, and binned."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 from math import prod
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube import binning, columns
+from ipfsurv.cube import binning, columns, walking
 from ipfsurv.cube.admission import FollowUp, gaps, window_edges
 from ipfsurv.cube.breaks import band, check_breaks, time_intervals
 from ipfsurv.cube.clocks import AnniversaryClock, Clock
@@ -157,23 +158,56 @@ class Records:
     def bin(self, groups: binning.Groups, count: int) -> tuple[binning.Binned, Ledger]:
         rows, plan, first = self.rows.apart(), self.plan, self.clocks[0].intervals
         assert first is not None
-        window = plan.window_limits(rows.dated)
-        if rows.dated or plan.scales:
-            clocks = {dim.name: self._clock(dim) for dim in self.clocks}
-            binned = binning.bin_clocks(clocks, rows, window, plan.closed, groups, count, self._cause_codes)
+        if self.walks:
+            shape = (count, *map(len, self.clocks))
+            binned = binning.Binned(np.zeros((1 if self.cause is None else len(self.cause), *shape)), np.zeros(shape))
+            self._walk(rows, groups, binned, continued=False)
         else:
-            stays, died = binning.stays_in(first, rows, window)
+            stays, died = binning.stays_in(first, rows, plan.window_limits(dated=False))
             binned = binning.bin_one_clock(stays, died, rows.weights, groups, count, self._cause_codes)
         time = rows.account.kept(rows.account.time).sum() if first.risk_sets else binned.exposure.sum()
         return binned, rows.account.ledger(binned.deaths.sum(), time)
 
-    def _clock(self, dim: Dimension) -> Clock:
+    @property
+    def walks(self) -> bool:
+        """Whether each record crosses the breaks at times of its own, so that its life line must be followed."""
+        return self.rows.dated or bool(self.plan.scales)
+
+    def _walk(self, rows: FollowUp, groups: binning.Groups, into: binning.Binned, *, continued: bool) -> None:
+        def batch(part: slice) -> walking.Batch:
+            clocks = {dim.name: self._clock(dim, part) for dim in self.clocks}
+            causes = None if self._cause_codes is None else self._cause_codes[0][part]
+            return walking.Batch(rows.take(part), clocks, groups(part), causes)
+
+        window = self.plan.window_limits(rows.dated)
+        walking.walk(batch, len(rows.exit), window, self.plan.closed, into, continued=continued)
+
+    def add_to(self, cube: xr.Dataset) -> Ledger | None:
+        """Add into the arrays of a cube of the same plan, if it has every level, in the same order.
+
+        The ledger counts the rows that were kept, but leaves their deaths and time to be measured on the cube.
+        """
+        if not (self.walks and cube["deaths"].size and all(_has_levels(cube, dim) for dim in self.dimensions)):
+            return None
+        places = {dim.name: cube.indexes[dim.name].get_indexer(dim.labels) for dim in self.dimensions}
+        aligned = copy(self)
+        aligned.groups = [Dimension.of(cube, dim.name) for dim in self.groups]
+        aligned.codes = [places[dim.name][codes] for dim, codes in zip(self.groups, self.codes, strict=True)]
+        if self.cause is not None and self._cause_codes is not None:
+            recoded = np.append(places[self.cause.name], -1)[self._cause_codes[0]]
+            aligned._cause_codes = (recoded, cube.sizes[self.cause.name])
+        rows, shape = self.rows.apart(), (prod(map(len, aligned.groups)), *map(len, self.clocks))
+        into = binning.Binned(cube["deaths"].values.reshape(-1, *shape), cube["exposure"].values.reshape(shape))
+        aligned._walk(rows, aligned.grid_groups, into, continued=True)
+        return rows.account.ledger(0, 0)
+
+    def _clock(self, dim: Dimension, part: slice) -> Clock:
         assert dim.intervals is not None
         breaks = dim.intervals.breaks
         if not self.rows.dated:
-            return Clock(breaks, self._origins.get(dim.name, 0.0))
+            return Clock(breaks, self._origins.get(dim.name, 0.0)).take(part)
         origin = self._origins.get(dim.name, self.rows.entry)
-        return AnniversaryClock.calendar(breaks) if origin is None else AnniversaryClock.since(breaks, origin)
+        return AnniversaryClock.calendar(breaks) if origin is None else AnniversaryClock.since(breaks, origin[part])
 
     def cube(self) -> xr.Dataset:
         dims, shared = self.dimensions, [*self.groups, *self.clocks]
@@ -198,3 +232,11 @@ class Records:
         withdrawn = binned.exits - binned.deaths[0]
         withdrawn[:, -1] -= np.bincount(self.grid_groups(slice(0, len(beyond))), weights, len(withdrawn))
         return {"entered": np.cumsum(binned.exits[:, ::-1], axis=1)[:, ::-1], "withdrawn": np.maximum(withdrawn, 0)}
+
+
+def _has_levels(cube: xr.Dataset, dim: Dimension) -> bool:
+    known = cube.indexes[dim.name]
+    if known.dtype.kind != dim.labels.dtype.kind:
+        return False
+    places = known.get_indexer(dim.labels)
+    return bool(np.all(np.diff(places, prepend=-1) > 0))

@@ -11,8 +11,8 @@ from ipfsurv.cube import columns
 from ipfsurv.cube.admission import report
 from ipfsurv.cube.breaks import depends_on_data
 from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.parts import Part, add_parts, condensed
 from ipfsurv.cube.records import Plan, Records
-from ipfsurv.cube.reshape import add_cubes
 from ipfsurv.errors import DataError, listing, require, warn
 from ipfsurv.io.options import ReadOptions, as_names, find_name
 
@@ -97,7 +97,11 @@ def announce(plan: Plan, ledger: Ledger, levels: Mapping[str, Any]) -> None:
 
 
 def tabulate_part(frame: Any, plan: Plan) -> xr.Dataset:
-    return Records(columns.select(frame, plan.columns), plan).cube()
+    return _records(frame, plan).cube()
+
+
+def _records(frame: Any, plan: Plan) -> Records:
+    return Records(columns.select(frame, plan.columns), plan)
 
 
 def _needs_all_rows(plan: Plan) -> bool:
@@ -115,10 +119,7 @@ def _from_file(path: str | os.PathLike[str], plan: Plan, options: ReadOptions) -
     options = replace(options, columns=plan.columns)
     if _needs_all_rows(plan):
         return tabulate_part(read_whole(path, options), plan)
-    cubes: list[xr.Dataset] = []
-    for frame in read_parts(path, options):
-        cubes = [add_cubes([*cubes, tabulate_part(frame, plan)])]
-    return cubes[0]
+    return add_parts(_records(frame, plan) for frame in read_parts(path, options))
 
 
 def _from_dask(records: Any, plan: Plan) -> xr.Dataset:
@@ -127,7 +128,15 @@ def _from_dask(records: Any, plan: Plan) -> xr.Dataset:
     check_shared_breaks(plan)
     names = list(dict.fromkeys(find_name(name, records.columns) for name in plan.columns))
     whole = dask.delayed(plan, traverse=False)
-    cubes = [dask.delayed(tabulate_part)(part, whole) for part in records[names].to_delayed()]
-    while len(cubes) > 1:
-        cubes = [dask.delayed(add_cubes)(cubes[i : i + _FAN_IN]) for i in range(0, len(cubes), _FAN_IN)]
-    return cubes[0].compute()
+    sums = [dask.delayed(_partition)(part, whole) for part in records[names].to_delayed()]
+    while len(sums) > 1:
+        sums = [dask.delayed(_gathered)(sums[i : i + _FAN_IN]) for i in range(0, len(sums), _FAN_IN)]
+    return dask.delayed(add_parts)(sums[0]).compute()
+
+
+def _partition(frame: Any, plan: Plan) -> list[Part]:
+    return condensed([_records(frame, plan)])
+
+
+def _gathered(groups: Sequence[list[Part]]) -> list[Part]:
+    return condensed([part for group in groups for part in group])

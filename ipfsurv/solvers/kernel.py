@@ -2,13 +2,29 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 COMPILE_ABOVE = 500_000
 """Inner-loop steps. Fewer than this run in less time than it takes to import numba."""
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_unregistered: list[Callable[..., Any]] = []
+
+
+def called_by_kernels(function: Function) -> Function:
+    """Marks a plain function that is compiled into the kernels that call it.
+
+    It may not allocate arrays, which spares it numba's counting of references. Keep it in its kernel's file, since
+    only a change to that file renews the cache.
+    """
+    _unregistered.append(function)
+    return function
+
 
 class Kernel:
+    """A compiled kernel releases the interpreter lock, so threads can share its work."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.steps = 0.0
@@ -16,13 +32,20 @@ class Kernel:
     @cached_property
     def compiled(self) -> Callable[..., Any]:
         import numba
+        from numba.extending import register_jitable
 
+        while _unregistered:
+            register_jitable(error_model="numpy", forceinline=True, _nrt=False)(_unregistered.pop())
         try:
-            return numba.njit(cache=True, error_model="numpy")(self.function)
+            return numba.njit(cache=True, nogil=True, error_model="numpy")(self.function)
         except RuntimeError:  # no directory is writable, so there is nowhere to cache
-            return numba.njit(error_model="numpy")(self.function)
+            return numba.njit(nogil=True, error_model="numpy")(self.function)
+
+    def pays(self, steps: float) -> bool:
+        """Whether to compile, for a job that would otherwise cost this many inner-loop steps. Jobs add up."""
+        self.steps += steps
+        return self.steps > COMPILE_ABOVE
 
     def sized(self, steps: float) -> Callable[..., Any]:
-        """The form to use for a job of this many inner-loop steps. Small jobs add up."""
-        self.steps += steps
-        return self.compiled if self.steps > COMPILE_ABOVE else self.function
+        """The form to use for a job of this many inner-loop steps."""
+        return self.compiled if self.pays(steps) else self.function

@@ -7,10 +7,16 @@ from hypothesis import given, settings
 
 import ipfsurv as ips
 from tests.cube.test_tabulate import balanced
-from tests.helpers import close, generators, quiet
+from tests.helpers import close, generators, quiet, walked
 
 OPTIONS = {"time": "exit", "entry": "entry", "event": "died"}
 AGE = {"age": ("birth", range(130))}
+
+
+@pytest.fixture(autouse=True, scope="module", params=["numpy", "compiled"])
+def each_walk(request):
+    with walked(request.param == "compiled"):
+        yield
 
 
 def people(*rows):

@@ -1,0 +1,201 @@
+"""Records on dates or on several clocks, binned by following each life line from break to break.
+
+A small job steps all its records forward together in NumPy, and never waits for a compiler. A large one takes the
+compiled walk of `solvers.life_lines`, on every core. Tests hold the two to the same cells and the same ledger.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from ipfsurv.cube.admission import AFTER, BEFORE, FollowUp, part_of
+from ipfsurv.cube.binning import COPIED_CELLS, Binned, Limit, trim
+from ipfsurv.cube.clocks import FIRST_MONTH, AnniversaryClock, Clock, in_months, month_starts
+from ipfsurv.io.progress import progress_bar
+from ipfsurv.solvers import life_lines
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks, cores, in_threads
+
+_NUMPY_ROWS = 1 << 15
+"""Rows stepped together: their working arrays stay in the cache."""
+_COMPILED_ROWS = 1 << 18
+"""Rows sorted by group together: enough that a group's cells are used many times while they are in the cache."""
+_SMALL_JOB = 500_000
+"""Steps that NumPy takes in a tenth of a second. A job below this never counts towards compiling."""
+_NUMPY_STEP = 0.2
+"""What a step costs in NumPy, in the interpreted steps by which a kernel judges whether compiling pays."""
+_SAMPLE = 1000
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some rows, with their clocks by name, their places among the groups, and their causes of death."""
+
+    rows: FollowUp
+    clocks: Mapping[str, Clock]
+    groups: Ints
+    causes: Ints | None
+
+    @property
+    def entry(self) -> Floats:
+        return np.zeros(len(self.rows.exit)) if self.rows.entry is None else self.rows.entry
+
+    @property
+    def weights(self) -> Floats:
+        return np.ones(len(self.rows.exit)) if self.rows.weights is None else self.rows.weights
+
+    def take(self, rows: Ints) -> "Batch":
+        clocks = {name: clock.take(rows) for name, clock in self.clocks.items()}
+        return Batch(self.rows.take(rows), clocks, self.groups[rows], part_of(self.causes, rows))
+
+    def reasons(self) -> list[tuple[str, str]]:
+        """What the ledger calls the follow-up before and after each clock's range."""
+        return [(f"{BEFORE} of {name}", f"{AFTER} of {name}") for name in self.clocks]
+
+
+def walk(
+    batch: Callable[[slice], Batch], count: int, window: Sequence[Limit], closed: str, into: Binned, *, continued: bool
+) -> None:
+    """Add `count` rows to the arrays, and what falls outside them to the rows' account.
+
+    Rows that have `continued` from earlier ones, such as the next block of a file, are not a small job by themselves.
+    """
+    compiled = _compiling_pays(batch, count, continued)
+    add = _add_compiled if compiled else _add_by_numpy
+    with progress_bar("Binning") as update:
+        for part in blocks(count, _COMPILED_ROWS if compiled else _NUMPY_ROWS):
+            update(part.start / count, "")
+            add(batch(part), window, closed, into)
+
+
+def _compiling_pays(batch: Callable[[slice], Batch], count: int, continued: bool) -> bool:
+    """Judged by the breaks that the first rows cross."""
+    if not count:
+        return False
+    sample = batch(slice(0, min(count, _SAMPLE)))
+    crossed = sum(c.interval_from(sample.rows.exit) - c.interval_from(sample.entry) + 1 for c in sample.clocks.values())
+    steps = count * float(np.mean(crossed))
+    return (continued or steps > _SMALL_JOB) and life_lines.walk.pays(steps * _NUMPY_STEP)
+
+
+def _add_by_numpy(batch: Batch, window: Sequence[Limit], closed: str, into: Binned) -> None:
+    rows, clocks, shape = batch.rows, list(batch.clocks.values()), into.exposure.shape[1:]
+    limits = list(window)
+    for (before, after), clock in zip(batch.reasons(), clocks, strict=True):
+        low, high = (_snap(clock.reaches(end), rows, clock) for end in (0, len(clock.breaks) - 1))
+        limits.append((before, after, low, high))
+    entry, exit, died, gone = trim(rows, limits, closed)
+    chosen = np.arange(len(exit)) if gone is None else np.flatnonzero(~gone)
+    start = np.zeros(len(exit)) if entry is None else entry
+    base, weights = batch.groups.astype(np.intp) * prod(shape), batch.weights
+    deaths, exposure = into.deaths.reshape(-1), into.exposure.reshape(-1)
+    for at, cells, spans, ends in _steps(clocks, shape, chosen, start, exit, closed):
+        np.add.at(exposure, base[at] + cells, spans * weights[at] * rows.unit)
+        dead = ends & died[at]
+        cause = 0 if batch.causes is None else exposure.size * batch.causes[at[dead]].astype(np.intp)
+        np.add.at(deaths, base[at[dead]] + cells[dead] + cause, weights[at[dead]])
+
+
+def _snap(edge: Floats, rows: FollowUp, clock: Clock) -> Floats:
+    """An edge within rounding of a record's entry or exit is on it."""
+    for times in (0.0 if rows.entry is None else rows.entry, rows.exit):
+        edge = np.where(np.abs(edge - times) <= clock.slack, times, edge)
+    return edge
+
+
+def _steps(
+    clocks: Sequence[Clock], shape: Sequence[int], at: Ints, start: Floats, exit: Floats, closed: str
+) -> Iterator[tuple[Ints, Ints, Floats, Mask]]:
+    """At each step: the rows still running, their cells, their time there, and whether they end there."""
+    now, exit, clocks = start[at], exit[at], [clock.take(at) for clock in clocks]
+    places = [np.clip(clock.interval_from(now), 0, n - 1) for clock, n in zip(clocks, shape, strict=True)]
+    slack = np.max([np.broadcast_to(clock.slack, now.shape) for clock in clocks], axis=0)
+    while len(at):
+        nexts = [
+            np.where(place < n - 1, clock.reaches(place + 1), np.inf)
+            for clock, place, n in zip(clocks, places, shape, strict=True)
+        ]
+        soonest = np.minimum.reduce(nexts)
+        soonest = np.where(np.abs(soonest - exit) <= slack, exit, soonest)
+        ends = soonest >= exit if closed == "right" else soonest > exit
+        yield at, np.ravel_multi_index(tuple(places), shape), np.minimum(soonest, exit) - now, ends
+        go = np.flatnonzero(~ends)
+        places = [(place + (reach <= soonest + 2 * slack))[go] for place, reach in zip(places, nexts, strict=True)]
+        at, now, exit, slack, clocks = at[go], soonest[go], exit[go], slack[go], [clock.take(go) for clock in clocks]
+
+
+def _add_compiled(batch: Batch, window: Sequence[Limit], closed: str, into: Binned) -> None:
+    grid, kernel = _grid(batch, window, closed), life_lines.walk.compiled
+    count, cells = len(into.exposure), prod(into.exposure.shape[1:])
+    deaths, exposure = into.deaths.reshape(len(into.deaths), count, cells), into.exposure.reshape(count, cells)
+    order = np.argsort(batch.groups.astype(np.int16) if count < 2**15 else batch.groups, kind="stable")
+    lanes, share_groups = _lanes(order, batch.groups, deaths.size)
+
+    def lane(place: int) -> tuple[Floats, Floats, Floats]:
+        own = (np.zeros_like(deaths), np.zeros_like(exposure)) if share_groups and place else (deaths, exposure)
+        left_out = np.zeros((1 + len(batch.clocks), 2, 3))
+        kernel(_lines(batch.take(lanes[place])), grid, *own, left_out)
+        return *own, left_out
+
+    found = in_threads(lane, range(len(lanes)))
+    for more_deaths, more_exposure, _ in found[1:] if share_groups else ():
+        deaths += more_deaths
+        exposure += more_exposure
+    left_out = np.sum([amounts for _, _, amounts in found], axis=0)
+    reasons = [(before, after) for before, after, _, _ in window] + batch.reasons()
+    for pair, amounts in zip(reasons, left_out if window else left_out[1:], strict=True):
+        for reason, (rows, dead, time) in zip(pair, amounts, strict=True):
+            batch.rows.account.note(reason, rows, dead, time)
+
+
+def _lanes(order: Ints, groups: Ints, cells: int) -> tuple[list[Ints], bool]:
+    """The rows of each thread, and whether threads share groups and so need arrays of their own.
+
+    Whole groups are dealt out where that is even enough, or where the cube is too large to copy.
+    """
+    even = np.arange(1, cores()) * len(order) // cores()
+    edges = np.append(0, np.cumsum(np.bincount(groups)))
+    whole = edges[np.abs(edges[:, None] - even).argmin(axis=0)]
+    if cells > COPIED_CELLS or np.all(np.abs(whole - even) < 0.05 * len(order)):
+        return np.split(order, whole), False
+    return np.split(order, even), True
+
+
+def _lines(batch: Batch) -> life_lines.Lines:
+    count = len(batch.groups)
+    origins, days = np.zeros((2, len(batch.clocks), count))
+    for k, clock in enumerate(batch.clocks.values()):
+        if isinstance(clock, AnniversaryClock):
+            origins[k], days[k] = clock.origin - FIRST_MONTH, clock.day
+        else:
+            origins[k] = clock.origin
+    return life_lines.Lines(
+        entry=batch.entry,
+        exit=batch.rows.exit,
+        died=batch.rows.died,
+        weights=batch.weights,
+        groups=batch.groups.astype(np.int32),
+        causes=np.zeros(count, np.int32) if batch.causes is None else batch.causes.astype(np.int32),
+        origins=origins,
+        days=days,
+    )
+
+
+def _grid(batch: Batch, window: Sequence[Limit], closed: str) -> life_lines.Grid:
+    intervals = np.array([len(clock.breaks) - 1 for clock in batch.clocks.values()], np.int64)
+    breaks = np.zeros((len(intervals), intervals.max() + 1))
+    for k, clock in enumerate(batch.clocks.values()):
+        breaks[k, : len(clock.breaks)] = clock.breaks
+    months, shares = in_months(breaks)
+    return life_lines.Grid(
+        intervals=intervals,
+        strides=np.array([prod(intervals[k + 1 :]) for k in range(len(intervals))], np.int64),
+        breaks=breaks,
+        months=months.astype(np.int64),
+        shares=shares,
+        month_starts=month_starts() if batch.rows.dated else np.zeros(0),
+        window=(float(window[0][2]), float(window[0][3])) if window else (-np.inf, np.inf),
+        closed_right=closed == "right",
+        unit=batch.rows.unit,
+    )
