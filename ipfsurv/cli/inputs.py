@@ -182,5 +182,8 @@ def hazard_input(args: Namespace, variables: Sequence[str]) -> tuple[Any, dict[s
         cube = load_cube(args, variables)
         return cube, options | {"time": args.time if args.event is None else None}
     plan = plan_of(args, variables)
-    frame = read_frame(args.file, args, [*plan.columns, args.offset, args.cluster])
+    if is_bundled(args.file):
+        frame = datasets.load_dataset(args.file)
+    else:
+        frame = read_whole(args.file, plan.reading(read_options(args), args.offset, args.cluster))
     return frame, options | record_options(args) | given(args, "offset", "cluster")

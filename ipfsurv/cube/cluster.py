@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -31,7 +30,7 @@ def tabulate_on(address: str, source: Any, plan: Plan, options: ReadOptions) -> 
     with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         if path is not None and (path.is_dir() or path.suffix.lower() in (".parquet", ".pq")):
             return tabulate_plan(require("dask.dataframe", "dask", "--scheduler").read_parquet(path.resolve()), plan)
-        parts = [source] if path is None else read_parts(path, replace(options, columns=plan.columns))
+        parts = [source] if path is None else read_parts(path, plan.reading(options))
         return announced(_send(client, parts, plan), plan)
 
 

@@ -1,7 +1,7 @@
 """The one set of input checks: a user's frame, and its columns as numbers, events and factors."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError, listing, show, warn
-from ipfsurv.io.labels import interval_order
-from ipfsurv.io.levels import lookalikes
+from ipfsurv.io.levels import in_order, lookalikes
 from ipfsurv.io.options import as_names, find_name
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 
@@ -129,7 +128,11 @@ def events(column: pd.Series, event_values: Any) -> tuple[Mask, Mask | None]:
     quick = _small_integers(column) if event_values is None else None
     if quick is not None and list(quick.labels) == [0, 1]:
         return quick.codes.view(bool), None
-    codes, found = pd.factorize(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = Factor(column.cat.categories, column.cat.codes.to_numpy()).used()
+        codes, found = used.codes, used.labels
+    else:
+        codes, found = pd.factorize(column)
     if event_values is None:
         meaning = [_EVENT_WORDS.get(str(value).strip().lower()) for value in found]
         if None in meaning:
@@ -169,21 +172,6 @@ class Factor:
                 return self
         renumbered = np.append(np.cumsum(seen[:-1]) - 1, -1).astype(self.codes.dtype)
         return Factor(self.labels[seen[:-1]], renumbered[self.codes])
-
-
-def _natural(label: Any) -> list[Any]:
-    parts = re.split(r"([0-9]{1,18})", str(label))
-    return [[int(part) if i % 2 else part for i, part in enumerate(parts)], str(label)]
-
-
-def in_order(labels: Sequence[Any]) -> list[Any]:
-    """Numbers by value, interval labels by interval, and other text with 2 before 10."""
-    if any(isinstance(label, str) for label in labels):
-        return interval_order(labels) or sorted(labels, key=_natural)
-    try:
-        return sorted(labels)
-    except TypeError:
-        return sorted(labels, key=_natural)
 
 
 def plain_labels(labels: Any) -> pd.Index:

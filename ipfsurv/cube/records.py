@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -19,6 +19,7 @@ from ipfsurv.cube.dimension import Dimension, check_dimension_names, dataset, la
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, check_choice
+from ipfsurv.io.options import ReadOptions
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 
 
@@ -63,6 +64,11 @@ class Plan:
     def columns(self) -> list[str]:
         origins = [column for column, _ in self.scales.values()]
         return columns.named([self.time, self.event, self.entry, self.weights, self.cause, *self.grouping, *origins])
+
+    def reading(self, options: ReadOptions, *more: str | None) -> ReadOptions:
+        """The options that read these records from a file, with any further columns."""
+        groups = columns.named([self.event, self.cause, *self.by])
+        return replace(options, columns=columns.named([*self.columns, *more]), groups=groups)
 
     def follow_up(self, frame: pd.DataFrame) -> FollowUp:
         return FollowUp.read(

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.cube.breaks import check_breaks
-from ipfsurv.cube.columns import event_list, in_order, plain_labels
+from ipfsurv.cube.columns import event_list, plain_labels
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.schema import (
@@ -25,6 +25,7 @@ from ipfsurv.cube.schema import (
     time_dimension,
 )
 from ipfsurv.errors import DataError, check_dimensions, listing, show, unknown
+from ipfsurv.io.levels import in_order
 from ipfsurv.solvers.arrays import Ints
 
 _ADDITIVE = ("deaths", "exposure", "entered", "withdrawn")

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -116,7 +115,7 @@ def check_shared_breaks(plan: Plan) -> None:
 def _from_file(path: str | os.PathLike[str], plan: Plan, options: ReadOptions) -> xr.Dataset:
     from ipfsurv.io.read import read_parts, read_whole
 
-    options = replace(options, columns=plan.columns)
+    options = plan.reading(options)
     if _needs_all_rows(plan):
         return tabulate_part(read_whole(path, options), plan)
     return add_parts(_records(frame, plan) for frame in read_parts(path, options))

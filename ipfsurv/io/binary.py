@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ipfsurv.errors import DataError, listing, require, warn
+from ipfsurv.io.distinct import TEXT
 from ipfsurv.io.layout import Layout, find_header
 from ipfsurv.io.numbers import TYPED
 from ipfsurv.io.options import ReadOptions, as_names, find_name
@@ -52,13 +53,14 @@ def read_excel(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 
 def from_arrow(table: Any) -> pd.DataFrame:
-    """An Arrow table or batch, with decimals as floats and dates as datetimes."""
+    """An Arrow table or batch, with decimals as floats, dates as datetimes, and text left in Arrow."""
     import pyarrow as pa
 
     for i, field in enumerate(table.schema):
         if pa.types.is_decimal(field.type):
             table = table.set_column(i, field.name, table.column(i).cast(pa.float64()))
-    return table.to_pandas(date_as_object=False, split_blocks=True, ignore_metadata=True)
+    text = dict.fromkeys([pa.string(), pa.large_string()], pd.api.types.pandas_dtype(TEXT))
+    return table.to_pandas(date_as_object=False, split_blocks=True, ignore_metadata=True, types_mapper=text.get)
 
 
 def read_parquet(path: Path, options: ReadOptions) -> Iterator[tuple[pd.DataFrame, float]]:

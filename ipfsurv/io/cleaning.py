@@ -2,17 +2,20 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError, listing, plural, warn
 from ipfsurv.io import dates, numbers
-from ipfsurv.io.labels import interval_order, turned_into_dates
-from ipfsurv.io.levels import merge_spellings, total_rows
+from ipfsurv.io.distinct import TEXT, Distinct
+from ipfsurv.io.labels import could_be_interval, interval_order, turned_into_dates
+from ipfsurv.io.levels import Spellings, could_hold_totals, in_order, total_rows
 from ipfsurv.io.options import ReadOptions, find_name, match_name
+from ipfsurv.solvers.arrays import Mask, in_threads
 
-TEXT = "string[pyarrow]"
 MISSING = ("", ".", "..", "...", "na", "n/a", "n.a.", "nan", "<na>", "null", "#n/a", "\\n")
 WITHHELD = ("suppressed", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 NOT_A_NUMBER = (
@@ -21,17 +24,20 @@ NOT_A_NUMBER = (
 )
 """Missing among numbers or dates; among text, a level like any other."""
 
+LONG_COLUMN = 2000
+"""Rows from which ISO dates and decimal commas are first tried in one cast by Arrow."""
+
 _SPACES = "[ \t\r\n\u00a0\u2009\u202f]+"
+_MOST = 0.8
+"""The share of a column's cells that shows its kind, whatever the rest are."""
+_EVIDENCE_ROWS = 20_000
+_THREADED_ROWS = 50_000
 
 
 def trimmed(cells: pd.Series) -> pd.Series:
     if not cells.str.contains("[^!-~]").any():
         return cells
     return cells.str.replace("[\u200b\ufeff]", "", regex=True).str.replace(_SPACES, " ", regex=True).str.strip()
-
-
-def _mostly(matches: pd.Series, share: float = 0.8) -> bool:
-    return len(matches) > 0 and bool(matches.mean() >= share)
 
 
 class Cleaner:
@@ -45,47 +51,58 @@ class Cleaner:
         self.kinds: dict[str, str] = {}
         self.decimals: dict[str, str] = {}
         self.day_first: dict[str, bool] = {}
-        self.spellings: dict[str, dict[str, str]] = defaultdict(dict)
+        self.spellings: dict[str, Spellings] = defaultdict(Spellings)
         self.marks_in_file: set[str] = set()
         self.orders_in_file: set[bool] = set()
+        self.date_reader = dates.DateReader()
 
     def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Columns that are not text pass as they are."""
         verbatim = [find_name(name, frame.columns) for name in self.options.text]
         texts = {
-            name: column.astype(TEXT).fillna("")
+            name: column
             for name, column in frame.items()
             if name not in verbatim and pd.api.types.infer_dtype(column) == "string"
         }
         if not self.parses_text:
             self.kinds = dict.fromkeys(texts, "text")
-        plain, unread, present = {}, {}, {}
-        for name, cells in texts.items():
-            present[name] = cells[filled] if not (filled := cells != "").all() else cells
-            read = None if self.options.na_values else self._plain(present[name], name)
-            if read is None:
-                present[name] = self._present(trimmed(cells), name)
-                read = self._plain(present[name], name)
-            if read is None:
-                unread[name] = present[name]
-            else:
-                plain[name] = read
-        if unread:
-            self._gather_evidence(present)
-            totals = self._totals(frame, unread, plain)
+        on_every_core = partial(in_threads, worthwhile=len(frame) > _THREADED_ROWS)
+        tries = on_every_core(lambda name: self._first_try(texts[name], name), list(texts))
+        first_tries = dict(zip(texts, tries, strict=True))
+        cells: dict[str, Distinct] = {}
+        typed: dict[str, Distinct] = {}
+        for name, (column, found) in first_tries.items():
+            if found is None:
+                column = self._present(column, name)
+                found = self._plain_numbers(column, name)
+            if found is None and len(column) >= LONG_COLUMN:
+                found = self._decimal_commas(column, name)
+            cells[name] = column
+            if found is not None:
+                typed[name] = found
+        self._gather_evidence(cells, typed)
+        if (totals := self._totals(frame, cells, typed)).any():
             frame = frame[~totals]
-            unread = {name: cells[cells.index.isin(frame.index)] for name, cells in unread.items()}
-        columns = {}
-        for name in self._wanted(frame):
-            if name in texts:
-                column = plain[name] if name in plain else self._convert(unread[name], name)
-                huge = column.dtype.kind == "i" and len(column) < len(frame) and column.abs().max() > 2**53
-                columns[name] = (column.astype("Int64") if huge else column).reindex(frame.index)
-            elif name in verbatim:
-                cells = frame[name].astype(TEXT)
-                columns[name] = self._as_text(cells[cells.fillna("") != ""]).reindex(frame.index)
-            else:
-                columns[name] = frame[name]
+            cells, typed = ({name: c.on_rows(~totals) for name, c in group.items()} for group in (cells, typed))
+        wanted = self._wanted(frame)
+        typed |= {name: self._convert(cells[name], name) for name in wanted if name in cells and name not in typed}
+
+        groups = {match_name(name, wanted) for name in self.options.groups}
+
+        def finished(name: str) -> pd.Series:
+            if name in verbatim:
+                written = frame[name].astype(TEXT)
+                return _as_text(written[written.fillna("") != ""]).reindex(frame.index)
+            if name not in typed:
+                return frame[name]
+            is_text = self.kinds.get(name) == "text" and typed[name].values.dtype != "category"
+            if is_text and name in groups:
+                return _as_categories(typed[name])
+            if is_text and _needed_no_cleaning(typed[name], first_tries[name][0]):
+                return _as_text(frame[name])
+            return typed[name].rows()
+
+        columns = dict(zip(wanted, on_every_core(finished, wanted), strict=True))
         return pd.DataFrame(columns, index=frame.index, copy=False)
 
     def _wanted(self, frame: pd.DataFrame) -> list[str]:
@@ -97,131 +114,210 @@ class Cleaner:
     def _is_wanted(self, name: str) -> bool:
         return self.options.columns is None or any(match_name(c, [name]) for c in self.options.columns)
 
-    def _present(self, cells: pd.Series, name: str) -> pd.Series:
-        lower = cells.str.lower()
+    def _first_try(self, column: pd.Series, name: str) -> tuple[Distinct, Distinct | None]:
+        """A column's cells and, if they need no cleaning, their values. It never warns, so it may run in a thread."""
+        text = column.astype(TEXT).fillna("")
+        if not self.options.na_values and self.kinds.get(name) != "text":
+            filled = Distinct.row_by_row(text).without_blanks()
+            found = self._plain_numbers(filled, name)
+            if found is None and len(filled) >= LONG_COLUMN:
+                found = self._iso_dates(filled, name)
+            if found is not None:
+                return filled, found
+        return Distinct.of(text), None
+
+    def _present(self, cells: Distinct, name: str) -> Distinct:
+        cells = cells.read_as(trimmed(cells.values))
+        lower = cells.values.str.lower()
         missing = lower.isin([*MISSING, *(str(value).lower() for value in self.options.na_values)])
-        return self._without(cells[~missing], lower[~missing].isin(WITHHELD), name)
+        return self._without(cells.where(~missing), lower[~missing].isin(WITHHELD), name)
 
-    def _without(self, cells: pd.Series, unusable: pd.Series, name: str) -> pd.Series:
+    def _without(self, cells: Distinct, unusable: pd.Series, name: str) -> Distinct:
         if unusable.any() and self._is_wanted(name):
+            found, rows = cells.values[unusable], cells.counts()[unusable.to_numpy(bool)].sum()
             warn(
-                f"Column {name!r} has {listing(cells[unusable].unique())} in {plural(unusable.sum(), 'row')}, first "
-                f"on line {cells.index[unusable][0]}: read as missing, not as zero."
+                f"Column {name!r} has {listing(found.unique())} in {plural(rows, 'row')}, first on line "
+                f"{found.index[0]}: read as missing, not as zero."
             )
-        return cells[~unusable]
+        return cells.where(~unusable)
 
-    def _plain(self, cells: pd.Series, name: str) -> pd.Series | None:
-        """The quick way, for a column of ordinary numbers."""
-        decimal = self.options.decimal or self.decimals.get(name)
-        if self.kinds.get(name, "number") != "number" or self._has_format(cells) or _is_code(cells):
+    def _plain_numbers(self, cells: Distinct, name: str) -> Distinct | None:
+        """The quick way, for a column of numbers as Python writes them."""
+        if not self._may_be_numbers(cells, name):
             return None
         try:
-            read = numbers.plain_numbers(cells)
+            read = numbers.plain_numbers(cells.values)
         except ValueError:
             return None
-        if read.dtype.kind == "f" and len(read):
-            if (decimal or next(iter(numbers.decimal_marks(cells.iloc[:1000])), None)) != ".":
+        if not len(read):
+            return cells.read_as(read.astype(float))
+        if read.dtype.kind == "f":
+            if self._first_mark(cells, name) != ".":
                 return None
             self.decimals[name] = "."
-        if len(read):
-            self.kinds[name] = "number"
-        return read if len(read) else read.astype(float)
+        self.kinds[name] = "number"
+        return cells.read_as(read)
 
-    def _has_format(self, cells: pd.Series) -> bool:
-        date_format = self.options.date_format
-        return bool(date_format) and _mostly(
-            cells.iloc[:50].map(lambda text: dates.fits_format(text, str(date_format)))
-        )
+    def _decimal_commas(self, cells: Distinct, name: str) -> Distinct | None:
+        if not self._may_be_numbers(cells, name) or self._first_mark(cells, name) != ",":
+            return None
+        if (read := numbers.with_decimal_commas(cells.values)) is None:
+            return None
+        self.kinds[name], self.decimals[name] = "number", ","
+        return cells.read_as(read)
 
-    def _gather_evidence(self, present: dict[str, pd.Series]) -> None:
-        for cells in present.values():
-            sample = cells.iloc[:20_000]
-            if _mostly(sample.str.fullmatch(numbers.NUMBER)):
-                self.marks_in_file |= set(numbers.decimal_marks(sample))
-            elif _mostly(sample.str.lower().str.fullmatch(dates.DATE)):
-                self.orders_in_file |= dates.day_orders(sample)
+    def _iso_dates(self, cells: Distinct, name: str) -> Distinct | None:
+        if self.kinds.get(name, "date") != "date" or self._has_format(cells):
+            return None
+        if (read := dates.iso_dates(cells.values)) is None:
+            return None
+        self.kinds[name] = "date"
+        return cells.read_as(read)
 
-    def _totals(self, frame: pd.DataFrame, unread: dict[str, pd.Series], plain: dict[str, pd.Series]) -> np.ndarray:
-        def amounts() -> list[pd.Series]:
-            found = [column for _, column in frame.items() if column.dtype.kind in "iuf"] + list(plain.values())
-            for name, cells in unread.items():
+    def _may_be_numbers(self, cells: Distinct, name: str) -> bool:
+        return self.kinds.get(name, "number") == "number" and not self._has_format(cells) and not _is_code(cells)
+
+    def _first_mark(self, cells: Distinct, name: str) -> str | None:
+        """The column's decimal mark, if it is known already or its first rows show it."""
+        known = self.options.decimal or self.decimals.get(name)
+        return known or next(iter(numbers.decimal_marks(cells.head(1000).values)), None)
+
+    def _has_format(self, cells: Distinct) -> bool:
+        if not (date_format := self.options.date_format):
+            return False
+        sample = cells.head(50)
+        return sample.share([dates.fits_format(text, date_format) for text in sample.values]) >= _MOST
+
+    def _gather_evidence(self, cells: dict[str, Distinct], typed: dict[str, Distinct]) -> None:
+        """Note the decimal marks and orders of day and month that some column proves, for those that do not."""
+        for name, column in cells.items():
+            if name in typed and typed[name].values.dtype.kind != "f":
+                continue  # whole numbers and ISO dates prove nothing
+            if self.decimals.get(name) in self.marks_in_file or self.day_first.get(name) in self.orders_in_file:
+                continue
+            if not column.values.iloc[:_EVIDENCE_ROWS].str.contains("[0-9][-/.,]|[.,][0-9]").any():
+                continue
+            sample = column.head(_EVIDENCE_ROWS)
+            if sample.share(numbers.are_numbers(sample.values)) >= _MOST:
+                self.marks_in_file |= set(numbers.decimal_marks(sample.values))
+            elif _mostly_dates(sample):
+                self.orders_in_file |= dates.day_orders(sample.values)
+
+    def _totals(self, frame: pd.DataFrame, cells: dict[str, Distinct], typed: dict[str, Distinct]) -> Mask:
+        unread = {name: column for name, column in cells.items() if name not in typed}
+
+        def amounts() -> Iterator[pd.Series]:
+            yield from (column for _, column in frame.items() if column.dtype.kind in "iuf")
+            yield from (column.rows() for column in typed.values() if column.values.dtype.kind != "M")
+            for name, column in unread.items():
                 try:
-                    found.append(self._numbers(cells[cells.str.fullmatch(numbers.NUMBER)], name))
+                    yield self._numbers(column.where(numbers.are_numbers(column.values)), name).rows()
                 except DataError:
                     continue
-            return [column.reindex(frame.index).astype(float) for column in found]
 
         totals = np.zeros(len(frame), bool)
-        for name, cells in unread.items():
-            if cells.str.contains("(?i)total|sum|all|gesamt|both|persons|combined").any():
-                totals |= total_rows(cells.reindex(frame.index).rename(name), amounts())
+        for name, column in unread.items():
+            if could_hold_totals(column.values):
+                totals |= total_rows(column.rows().rename(name), [amount.astype(float) for amount in amounts()])
         return totals
 
-    def _numbers(self, cells: pd.Series, name: str) -> pd.Series:
+    def _numbers(self, cells: Distinct, name: str) -> Distinct:
         decimal = self.options.decimal or self.decimals.get(name)
-        if decimal := decimal or numbers.choose_decimal(cells, name, self.marks_in_file, self.point_is_usual):
+        if decimal := decimal or numbers.choose_decimal(cells.values, name, self.marks_in_file, self.point_is_usual):
             self.decimals[name] = decimal
-        return numbers.to_numbers(cells, name, decimal or ".")
+        return cells.read_as(numbers.to_numbers(cells.values, name, decimal or "."))
 
-    def _dates(self, cells: pd.Series, name: str) -> pd.Series:
+    def _dates(self, cells: Distinct, name: str) -> Distinct:
         day_first = self.day_first.get(name, self.options.day_first)
         if day_first is None:
-            own = dates.day_orders(cells)
+            own = dates.day_orders(cells.values)
             if len(own) > 1:
                 raise DataError(
                     f"Column {name!r} has dates with the day first and with the month first. Use one order."
                 )
             if len(orders := own or self.orders_in_file) == 1:
                 day_first = self.day_first[name] = next(iter(orders))
-        return dates.to_dates(cells, name, day_first, self.options.date_format if self._has_format(cells) else None)
+        date_format = self.options.date_format if self._has_format(cells) else None
+        if date_format is None and len(cells) >= LONG_COLUMN:
+            read = dates.iso_dates(dates.year_first(cells.values, day_first))
+            if read is not None:
+                return cells.read_as(read)
+        return cells.read_as(self.date_reader.read(cells.values, name, day_first, date_format))
 
-    def _convert(self, cells: pd.Series, name: str) -> pd.Series:
-        filler = cells.str.lower().isin(NOT_A_NUMBER)
-        values = cells[~filler].str.replace("−", "-", regex=False)
-        if values.str.contains("[０-９]").any():
-            values = values.str.normalize("NFKC").astype(TEXT)
-        numeric = values.str.fullmatch(numbers.NUMBER)
-        if name not in self.kinds and len(cells):
-            if self._has_format(values) or _mostly(values.iloc[:20_000].str.lower().str.fullmatch(dates.DATE)):
-                self.kinds[name] = "date"
-            else:
-                self.kinds[name] = "number" if _mostly(numeric, 1) and not _is_code(values) else "text"
-        if self.kinds.get(name) == "text":
-            return self._text(cells, name, numeric)
-        self._without(cells, filler, name)
+    def _convert(self, cells: Distinct, name: str) -> Distinct:
+        filler = cells.values.str.lower().isin(NOT_A_NUMBER)
+        meant = cells.where(~filler)
+        meant = meant.read_as(_in_ascii_digits(meant.values))
+        undecided = name not in self.kinds and len(cells) > 0
+        if undecided and (self._has_format(meant) or _mostly_dates(meant.head(_EVIDENCE_ROWS))):
+            self.kinds[name] = "date"
         if self.kinds.get(name) == "date":
-            return self._dates(values, name)
+            return self._dates(self._without(cells, filler, name).read_as(meant.values), name)
+        numeric = numbers.are_numbers(meant.values)
+        if undecided:
+            self.kinds[name] = "number" if len(meant) and numeric.all() and not _is_code(meant) else "text"
+        if self.kinds.get(name) == "text":
+            strays = numeric.index[~numeric] if meant.share(numeric) >= _MOST else numeric.index[:0]
+            return self._text(cells, name, strays)
+        self._without(cells, filler, name)
         if not numeric.all():
+            odd = meant.values[~numeric]
             raise DataError(
-                f"Column {name!r}, line {values.index[~numeric][0]}: found {values[~numeric].iloc[0]!r} after many "
-                "numbers. Correct it, list it in na_values= (--na), or read the column as text with text= (--text)."
+                f"Column {name!r}, line {odd.index[0]}: found {odd.iloc[0]!r} after many numbers. Correct it, list it "
+                "in na_values= (--na), or read the column as text with text= (--text)."
             )
-        return self._numbers(values, name)
+        return self._numbers(meant, name)
 
-    def _text(self, cells: pd.Series, name: str, numeric: pd.Series) -> pd.Series:
-        cells = merge_spellings(cells, name, self.spellings[name])
-        distinct = list(cells.unique())
+    def _text(self, cells: Distinct, name: str, strays: pd.Index) -> Distinct:
+        """`strays` are the lines of the words in a column that is otherwise numbers."""
+        labels = self.spellings[name].merged(cells, name)
+        distinct = list(labels.unique()) if len(labels) and could_be_interval(labels.iloc[0]) else []
         if order := interval_order(distinct):
-            return pd.Series(pd.Categorical(cells.tolist(), order, ordered=True), index=cells.index)
+            return cells.read_as(pd.Series(pd.Categorical(labels.tolist(), order, ordered=True), index=labels.index))
         if message := turned_into_dates(distinct):
             warn(f"Column {name!r} has the labels {message}")
-        elif _mostly(numeric) and not numeric.all():
-            odd = cells[numeric.index[~numeric]]
+        elif len(strays):
             warn(
-                f"Column {name!r} is mostly numbers, but is read as text because of {listing(odd.unique(), 3)} (first "
-                f"on line {odd.index[0]}). Correct those cells, or list them in na_values= (--na)."
+                f"Column {name!r} is mostly numbers, but is read as text because of "
+                f"{listing(labels[strays].unique(), 3)} (first on line {strays[0]}). Correct those cells, or list "
+                "them in na_values= (--na)."
             )
-        return self._as_text(cells)
-
-    @staticmethod
-    def _as_text(cells: pd.Series) -> pd.Series:
-        return cells.astype(pd.Series([""]).dtype)  # whichever type this pandas gives to text
+        return cells.read_as(_as_text(labels))
 
 
-def _is_code(cells: pd.Series) -> bool:
+def _as_text(cells: pd.Series) -> pd.Series:
+    return cells.astype(pd.Series([""]).dtype)  # whichever type this pandas gives to text
+
+
+def _as_categories(labels: Distinct) -> pd.Series:
+    levels = pd.Categorical(labels.values, in_order(labels.values.unique().tolist()))
+    return labels.read_as(pd.Series(levels, labels.values.index)).rows()
+
+
+def _needed_no_cleaning(labels: Distinct, written: Distinct) -> bool:
+    """Whether the cells as written can serve. Where pandas holds text as objects, it is quicker to share a few."""
+    if labels.codes is not written.codes or labels.values.dtype == object:
+        return False
+    return labels.values.equals(_as_text(written.values))
+
+
+def _in_ascii_digits(values: pd.Series) -> pd.Series:
+    if not values.str.contains("[−０-９]").any():
+        return values
+    values = values.str.replace("−", "-", regex=False)
+    return values.str.normalize("NFKC").astype(TEXT) if values.str.contains("[０-９]").any() else values
+
+
+def _mostly_dates(cells: Distinct) -> bool:
+    return cells.share(cells.values.str.lower().str.fullmatch(dates.DATE)) >= _MOST
+
+
+def _is_code(cells: Distinct) -> bool:
     """Digits that would not survive as numbers: padded with zeros to one width, or too many."""
-    sample = cells.iloc[:1000].tolist()
-    if not sample or not all(re.fullmatch("[0-9]{3,}", text) for text in sample):
+    if not len(cells) or not re.fullmatch("[0-9]{3,}", cells.values.iloc[0]):
+        return False
+    sample = cells.head(1000).values.tolist()
+    if not all(re.fullmatch("[0-9]{3,}", text) for text in sample):
         return False
     widths = {len(text) for text in sample}
     return max(widths) > 18 or (len(widths) == 1 and any(text[0] == "0" for text in sample))

@@ -7,18 +7,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError
-from ipfsurv.io.cleaning import TEXT, Cleaner
+from ipfsurv.io.blocks import ArrowReader, Block, read_blocks
+from ipfsurv.io.cleaning import Cleaner
 from ipfsurv.io.encoding import find_encoding, uncompressed
 from ipfsurv.io.layout import Layout, Line, find_header
-from ipfsurv.io.options import ReadOptions
+from ipfsurv.io.options import ReadOptions, match_name
 
-BLOCK_CHARACTERS = 1 << 24
 _SAMPLE_LINES = 300
 _SEPARATORS = "\t;|,"
 _WORD = re.compile(r'"[^"]*"|\S+')
@@ -85,72 +84,37 @@ def _padded_splitter(sample: str) -> Callable[[str], list[str]]:
     return at_gutters if cuts else words
 
 
-def _blocks(stream: IO[str]) -> Iterator[str]:
-    """Whole lines, never cut inside quotation marks."""
-    while block := stream.read(BLOCK_CHARACTERS):
-        block += stream.readline()
-        quotes = block.count('"')
-        rest: list[str] = []
-        while quotes % 2 and len(rest) < 1000 and (line := stream.readline()):
-            quotes += line.count('"')
-            rest.append(line)
-        yield block + "".join(rest)
-
-
-def _regular(block: str, separator: str, layout: Layout, first: int) -> pd.DataFrame | None:
-    """Arrow's reader, many times faster, for a long block in which every line is a full row of data."""
-    import pyarrow as pa
-    from pyarrow import csv as arrow
-
-    try:
-        table = arrow.read_csv(
-            io.BytesIO(block.encode()),
-            arrow.ReadOptions(column_names=layout.names),
-            arrow.ParseOptions(delimiter=separator),
-            arrow.ConvertOptions(column_types=dict.fromkeys(layout.names, pa.string())),
-        )
-    except pa.ArrowInvalid:
-        return None
-    if len(table) != block.count("\n") or f'{separator} "' in block or layout.held or layout.units == first:
-        return None
-    frame = table.to_pandas(types_mapper=lambda _: pd.api.types.pandas_dtype(TEXT))
-    frame.index = pd.RangeIndex(first, first + len(frame))
-    if layout.names[1:] and ((frame.iloc[:, 1] == "") | frame.iloc[:, 1].str.isspace()).any():
-        filled = sum((column.str.strip() != "").to_numpy(int) for _, column in frame.items())
-        if np.any(filled < 2):  # an empty row, or a note
-            return None
-    repeats_header = (frame.iloc[:, 0] == layout.header[0]) & (frame.iloc[:, -1] == layout.header[-1])
-    return None if repeats_header.any() or frame.iloc[:, 0].str.startswith("#").any() else layout.finish(frame)
-
-
 def read_text(path: Path, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame, float]]:
     """Frames of text, each with the file's cleaner and the share of the file read so far."""
     encoding = find_encoding(path, options.encoding)
     with path.open("rb") as raw, io.TextIOWrapper(uncompressed(raw), encoding) as stream:
         sample = "".join(islice(stream, max(_SAMPLE_LINES, (options.header_row or 0) + 1))).removeprefix("\ufeff")
-        declared = re.match(r'"?sep=([^"\n])"?[,;]*\n', sample)
-        separator = options.separator or (declared[1] if declared else sniff(sample))
-        by_spaces = _padded_splitter(sample) if separator == " " and sample.strip() else None
+    declared = re.match(r'"?sep=([^"\n])"?[,;]*\n', sample)
+    separator = options.separator or (declared[1] if declared else sniff(sample))
+    by_spaces = _padded_splitter(sample) if separator == " " and sample.strip() else None
 
-        def split(text: str, first: int, strict: bool = True) -> Iterator[Line]:
-            text = text.rstrip("\x1a")
-            if by_spaces is None:
-                return _split(text, separator, first, strict)
-            return enumerate(map(by_spaces, text.split("\n")), first)
+    def split(text: str, first: int, strict: bool = True) -> Iterator[Line]:
+        text = text.rstrip("\x1a")
+        if by_spaces is None:
+            return _split(text, separator, first, strict)
+        return enumerate(map(by_spaces, text.split("\n")), first)
 
-        top = list(split(sample, 1, strict=False))[bool(declared) :]
-        place = find_header(top, options.header_row)
-        layout, cleaner = Layout(top[place], top[place + 1 :]), Cleaner(options, point_is_usual=separator != ";")
-        number = top[place][0] + 1 + sum(cell.count("\n") for cell in top[place][1])
-        carried = "".join(islice(io.StringIO(sample), number - 1, None))
-        blocks = _blocks(stream)
-        block: str | None = carried + next(blocks, "")
-        while block is not None:
-            frames = []
-            if by_spaces is None and len(block) > 200_000:  # footnotes can only be among the last lines
-                cut = block.rfind("\n", 0, -20_000) + 1
-                if (frame := _regular(block[:cut], separator, layout, number)) is not None:
-                    frames, block, number = [frame], block[cut:], number + len(frame)
-            frames.append(layout.frame(split(block, number)))
-            yield cleaner, pd.concat(frames), raw.tell() / path.stat().st_size
-            number, block = number + block.count("\n"), next(blocks, None)
+    top = list(split(sample, 1, strict=False))[bool(declared) :]
+    place = find_header(top, options.header_row)
+    layout, cleaner = Layout(top[place], top[place + 1 :]), Cleaner(options, point_is_usual=separator != ";")
+    verbatim = [match_name(name, layout.names) for name in options.text]
+    arrow = ArrowReader(layout, separator, [name for name in verbatim if name is not None])
+
+    def pieces(block: Block) -> Iterator[pd.DataFrame]:
+        """Arrow's where it can be trusted: with the whole block, or else with as many pieces of it as possible."""
+        if by_spaces is None and (frame := arrow.read(block)) is not None:
+            yield frame
+        elif by_spaces is None and len(smaller := block.pieces()) > 1:
+            for piece in smaller:
+                yield from pieces(piece)
+        else:
+            yield layout.rows(split(block.data.decode(), block.first))
+
+    first = top[place][0] + 1 + sum(cell.count("\n") for cell in top[place][1])
+    for block, done in read_blocks(path, encoding, first):
+        yield cleaner, layout.finish(list(pieces(block))), done

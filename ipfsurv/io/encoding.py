@@ -10,6 +10,7 @@ from typing import IO, Any
 from ipfsurv.errors import DataError, warn
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_BLOCK = 1 << 20
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,7 +48,7 @@ def find_encoding(path: Path, declared: str | None) -> str:
         return "utf-8-sig" if codecs.lookup(declared).name == "utf-8" else declared
     with path.open("rb") as raw:
         stream = uncompressed(raw)
-        block = stream.read(1 << 20)
+        block = stream.read(_BLOCK)
         if marked := next((name for mark, name in _MARKS.items() if block.startswith(mark)), None):
             return marked
         even, odd = block[0::2].count(0), block[1::2].count(0)
@@ -56,15 +57,17 @@ def find_encoding(path: Path, declared: str | None) -> str:
         if even or odd:
             line = block.count(b"\n", 0, block.index(0)) + 1
             raise DataError(f"{path.name} is not text: line {line} has a NUL byte. Save it again as CSV or Excel.")
-        decoder, lines = codecs.getincrementaldecoder("utf-8")(), 1
+        decoder, passed = codecs.getincrementaldecoder("utf-8")(), 0
         while True:
             try:
                 decoder.decode(block, final=not block)
             except UnicodeDecodeError as error:
+                stream.seek(0)
+                lines = 1 + sum(stream.read(_BLOCK).count(b"\n") for _ in range(passed))
                 return _guess_code_page(error.object, error.start, lines, path)
             if not block:
                 return "utf-8"
-            lines, block = lines + block.count(b"\n"), stream.read(1 << 20)
+            passed, block = passed + 1, stream.read(_BLOCK)
 
 
 def _guess_code_page(block: bytes, position: int, lines: int, path: Path) -> str:

@@ -54,6 +54,11 @@ def _read(label: Any) -> _Label | None:
     return None
 
 
+def could_be_interval(label: str) -> bool:
+    """Whether it is an interval label, or a date that a spreadsheet may have made of one."""
+    return _read(label) is not None or bool(_DATE.fullmatch(label.strip()))
+
+
 def turned_into_dates(labels: Sequence[Any]) -> str | None:
     """What to tell the user if some of a column's interval labels have become dates."""
     dates = [label for label in labels if _DATE.fullmatch(str(label).strip())]

@@ -4,11 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError, listing, plural, warn
-from ipfsurv.io.cleaning import MISSING, TEXT, WITHHELD
+from ipfsurv.io.cleaning import MISSING, WITHHELD
 from ipfsurv.io.dates import DATE
+from ipfsurv.io.distinct import TEXT
 from ipfsurv.io.numbers import NUMBER
 
 Line = tuple[int, list[str]]
@@ -92,6 +94,7 @@ class Layout:
         self.units = _units_line(following)
         self.held: list[Line] = []
         self.seen: set[str] = set()
+        self.short: list[int] = []
         self.unnamed: list[str] | None = None
 
     def _is_note(self, cells: Sequence[str]) -> bool:
@@ -108,6 +111,9 @@ class Layout:
         return prose and (len(filled) == 1 or (len(cells) < len(self.names) and not _values(cells)))
 
     def frame(self, lines: Iterable[Line]) -> pd.DataFrame:
+        return self.finish([self.rows(lines)])
+
+    def rows(self, lines: Iterable[Line]) -> pd.DataFrame:
         """Rows that could be footnotes are held back; they are data only if more data follows them."""
         kept = list(self._data(lines))
         width = len(self.names)
@@ -116,10 +122,13 @@ class Layout:
                 f"Line {long[0][0]} has {_reach(long[0][1])} values, but the header on line {self.number} has {width} "
                 "names. Quote values that contain the separator, or set separator= or header_row=."
             )
-        if short := [number for number, cells in kept if len(cells) < _reach(self.header)]:
-            warn(f"{plural(len(short), 'line')}, first line {short[0]}, ended early. The rest is read as missing.")
+        named = _reach(self.header)
+        self.short += [number for number, cells in kept if len(cells) < named]
         rows = [(cells + [""] * width)[:width] for _, cells in kept]
-        return self.finish(pd.DataFrame(rows, [number for number, _ in kept], self.names, dtype=TEXT))
+        lines_kept = pd.Index([number for number, _ in kept], dtype=np.int64)
+        if len(kept) and kept[-1][0] - kept[0][0] == len(kept) - 1:  # ranges join at no cost
+            lines_kept = pd.RangeIndex(kept[0][0], kept[-1][0] + 1)
+        return pd.DataFrame(rows, lines_kept, self.names, dtype=TEXT)
 
     def _data(self, lines: Iterable[Line]) -> Iterator[Line]:
         for number, cells in lines:
@@ -139,12 +148,20 @@ class Layout:
                 continue
             yield from self.held
             self.held = []
-            if len(self.seen) < 10_000:
-                self.seen.add(filled[0])
+            self.remember(filled[:1])
             yield number, cells
 
-    def finish(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Drop the columns that have neither a name nor, in the first part of the file, a value."""
+    def remember(self, labels: Iterable[str]) -> None:
+        """A label that began a row of data never begins a note."""
+        if len(self.seen) < 10_000:
+            self.seen.update(labels)
+
+    def finish(self, pieces: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        """Join a block's rows, less the columns that have neither a name nor, in the first block, a value."""
+        if short := self.short:
+            warn(f"{plural(len(short), 'line')}, first line {short[0]}, ended early. The rest is read as missing.")
+            self.short = []
+        frame = pd.concat([piece for piece in pieces if len(piece)] or pieces)
         if self.unnamed is None:
             nameless = [name for name, cell in zip(self.names, self.header, strict=True) if not cell]
             self.unnamed = [name for name in nameless if not (frame[name].str.strip() != "").any()]

@@ -2,9 +2,13 @@
 
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
 
 from ipfsurv.errors import DataError
+from ipfsurv.io.distinct import as_arrow, to_numpy
 
 _GAP = "[ '’]"
 _EXPONENT = r"([eE][+-]?[0-9]+)?"
@@ -19,6 +23,12 @@ SPELLINGS = {".": _spelling(r"\.", ","), ",": _spelling(",", r"\.")}
 NUMBER = f"({SPELLINGS['.']}|{SPELLINGS[',']})"
 TYPED = "e0"
 """Ends a number that a spreadsheet holds as a number, so that its point is never read as a thousands separator."""
+
+
+def are_numbers(values: pd.Series) -> pd.Series:
+    """Which values are numbers in some spelling. A column of words is spared the long pattern."""
+    likely = values.str.contains("^[-+.,0-9]|^[iI]nf")
+    return values.str.fullmatch(NUMBER) if likely.any() else likely
 
 
 def decimal_marks(values: pd.Series) -> dict[str, str]:
@@ -64,11 +74,29 @@ def to_numbers(values: pd.Series, column: str, decimal: str) -> pd.Series:
 
 def plain_numbers(values: pd.Series) -> pd.Series:
     """Raises ValueError unless every value is written as Python would write it."""
-    import pyarrow as pa
+    return pd.Series(_cast(as_arrow(values)), index=values.index, copy=False)
 
-    text = pa.array(values)
-    numbers = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+def with_decimal_commas(values: pd.Series) -> pd.Series | None:
+    """None unless every value is a number with no mark other than a decimal comma."""
+    text = as_arrow(values)
+    if compute.any(compute.match_substring_regex(text, "[^0-9,eE-]")).as_py():
+        return None
+    try:
+        numbers = _cast(compute.replace_substring(text, ",", "."))
+    except ValueError:
+        return None
+    return pd.Series(numbers, index=values.index, copy=False)
+
+
+def _cast(text: pa.ChunkedArray) -> np.ndarray:
+    """As integers if all are written as such, and fit. Arrow would read 0x10 as one, but not as a float."""
+    text[:100].cast(pa.float64())  # Arrow is slow to refuse many values
+    if all(compute.all(compute.ascii_is_decimal(part)).as_py() for part in (text[:100], text)):
+        with suppress(pa.ArrowInvalid):
+            return to_numpy(text.cast(pa.int64()))
+    numbers = to_numpy(text.cast(pa.float64()))
     if not (numbers != numbers.round()).any():
         with suppress(pa.ArrowInvalid):  # written with a point, or too large
-            numbers = text.cast(pa.int64()).to_numpy(zero_copy_only=False)
-    return pd.Series(numbers, index=values.index)
+            return to_numpy(text.cast(pa.int64()))
+    return numbers

@@ -19,6 +19,8 @@ class ReadOptions:
     na_values: Sequence[str] = ()
     text: Sequence[str] = ()
     columns: Sequence[str] | None = None
+    groups: Sequence[str] = ()
+    """Columns by which rows will be grouped. If they are text they come as categories, and need no second coding."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 import ipfsurv as ips
 from ipfsurv.cli import main
-from ipfsurv.io import binary, delimited
+from ipfsurv.io import binary, blocks
 from tests.helpers import close, simulated
 
 OPTIONS = {"time": "t", "event": "e", "entry": "entry", "breaks": [0, 1, 3, 9], "by": ["g", "k"], "cause": "h"}
@@ -33,7 +33,7 @@ def same(cube, wanted):
 
 @pytest.mark.parametrize("name", ["r.csv", "r.csv.gz", "r.parquet", "folder"])
 def test_files_stream(records, name, tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 20_000)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 20_000)
     monkeypatch.setattr(binary, "PARQUET_ROWS", 200)
     if "csv" in name:
         records.to_csv(tmp_path / name, index=False)
@@ -43,7 +43,7 @@ def test_files_stream(records, name, tmp_path, monkeypatch):
 
 
 def test_decisions_and_line_numbers_carry_across_parts(tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 500)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 500)
     lines = ["t;e;g", *["1,5;1;Male"] * 900, *["1,250;0;male"] * 300, *[";0;male"] * 300]
     (path := tmp_path / "r.csv").write_text("\n".join(lines))
     with pytest.warns(ips.DataWarning):
