@@ -68,6 +68,14 @@ def summed(part: Callable[[slice], Any], count: int, size: int) -> Any:
     return reduce(iadd, in_threads(lambda run: reduce(iadd, map(part, parts[run])), runs, worthwhile=count > 200_000))
 
 
+def renumber(codes: Ints, size: int) -> tuple[Ints, Ints]:
+    """The codes that occur, and each entry's place among them."""
+    if size > 8 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    seen = np.bincount(codes, minlength=size) > 0
+    return np.flatnonzero(seen), (np.cumsum(seen) - 1)[codes]
+
+
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     """`top / bottom`, with a stated value where `bottom` is zero."""
     with np.errstate(divide="ignore", invalid="ignore"):

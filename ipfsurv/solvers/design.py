@@ -156,6 +156,9 @@ class Design:
         for block in self.blocks(data):
             if block.codes is None and block.values is not None:
                 out[:, block.span] = block.values.T
+            elif block.codes is not None and block.values is None:
+                rows = np.flatnonzero(block.codes < block.size)
+                out[rows, block.start + block.codes[rows]] = 1
             else:
                 out[:, block.span] = self.matrix([block], count)[:, block.span].toarray()
         return out

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ipfsurv.solvers import newton
-from ipfsurv.solvers.arrays import BLOCK_ROWS, Floats, Ints, Mask, blocks
+from ipfsurv.solvers.arrays import BLOCK_ROWS, Floats, Ints, Mask, blocks, renumber
 from ipfsurv.solvers.design import Block, Data, Design, predictor
 from ipfsurv.solvers.information import Gram, Information
 from ipfsurv.solvers.stays import Stays
@@ -32,14 +32,6 @@ class Rows:
     stays: Stays
     deaths: Floats
     exposure: Floats
-
-
-def renumber(codes: Ints, size: int) -> tuple[Ints, Ints]:
-    """The codes that occur, and each entry's place among them."""
-    if size > 8 * len(codes):
-        return np.unique(codes, return_inverse=True)
-    seen = np.bincount(codes, minlength=size) > 0
-    return np.flatnonzero(seen), (np.cumsum(seen) - 1)[codes]
 
 
 def _grouped(data: Data, variables: Sequence[int], count: int) -> tuple[Any, Ints]:

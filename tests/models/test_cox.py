@@ -1,10 +1,13 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from scipy.optimize import minimize
 
 import ipfsurv as ips
+from ipfsurv.models.cox import data
 from ipfsurv.solvers.cox import partial
 from tests.helpers import TIES, close, generators, gradient, quiet, simulated
 
@@ -238,3 +241,22 @@ def test_degenerate_data_give_a_result(records, ties, change):
         assert np.isfinite(fit.loglik) and "Cox regression" in repr(fit)
         close(fit.residuals().sum(), 0)
         assert 0 <= ips.cox(change(records), "1", **OPTIONS, ties=ties).survival(0).item() <= 1
+
+
+@given(generators)
+@settings(max_examples=8)
+def test_sorting_rows_for_speed_changes_no_result(rng):
+    records = simulated(rng, 300, grain=0.05).assign(family=lambda rows: rows.index // 3)
+    options = {"time": "t", "event": "e", "entry": "entry", "strata": "h", "weights": "w", "offset": "off"}
+
+    def results():
+        fit = ips.cox(records, "x + g", **options, cluster="family")
+        changing = ips.cox(records, "x + x:t", **options)
+        kinds = ("martingale", "score", "dfbeta", "schoenfeld")
+        found = [fit.coefficients(), fit.tests(), fit.proportional_hazards_test(), fit.concordance]
+        return [*found, *map(fit.residuals, kinds), fit.convexity_test().members, changing.coefficients()]
+
+    wanted = results()
+    with mock.patch.object(data, "SORTED_ROWS", 0):
+        for found, right in zip(results(), wanted, strict=True):
+            close(found, right, 1e-9)

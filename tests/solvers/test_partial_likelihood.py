@@ -8,7 +8,7 @@ from scipy.special import gammaln, logsumexp
 from ipfsurv.solvers.cox import discrete
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
-from ipfsurv.solvers.cox.spans import Segments, Spans
+from ipfsurv.solvers.cox.spans import Spans
 from ipfsurv.solvers.kernel import Kernel
 from tests.helpers import TIES, close, generators, gradient
 
@@ -94,10 +94,10 @@ def test_kernels_give_the_same_compiled_or_not(monkeypatch):
 
 @given(generators)
 def test_spans_keep_a_tiny_risk_set_beside_a_huge_one(rng):
-    size = rng.integers(1, 70)
+    size = rng.integers(1, rng.choice([70, 700, 20_000]))
     first, last = rng.integers(0, size, (2, 40))
     weights, values = 10.0 ** rng.uniform(-60, 60, 40), 10.0 ** rng.uniform(-60, 60, size)
     covers = (first[:, None] <= np.arange(size)) & (np.arange(size) <= last[:, None])
-    spans = Spans(first, last, Segments(np.zeros(1, int), size))
+    spans = Spans(first, last, size)
     close(spans.accumulate(weights, np.ones((40, 1)))[:, 1], weights @ covers, 1e-13, 0)
     close(spans.gather(values), covers @ values, 1e-13, 0)

@@ -26,10 +26,16 @@ from ipfsurv.solvers.cox.risk_sets import RiskSets
 MAX_ENTRIES = 500_000_000
 MAX_COEFFICIENTS = 2000
 MAX_COPIES = 20_000_000
+SORTED_ROWS = 50_000
+"""With delayed entry, sorting more rows than this is repaid by the first iteration."""
 
 
 class CoxData:
-    """Under the exact treatments of ties a row of weight w stands as w rows; `firsts` finds each record's first."""
+    """`copies` gives the record behind each row of the risk sets, and `firsts` the first row of each record.
+
+    They differ from the records where rows are sorted for speed, and under the exact treatments of ties, where a
+    record of weight w stands as w rows.
+    """
 
     def __init__(
         self,
@@ -80,6 +86,10 @@ class CoxData:
             self.stratum, self.members = np.argsort(order)[stratum], members[order]
         each = self.rows.take(self.copies)
         self.sets = RiskSets.of(each.risk_entry(), each.exit, each.died, weights, part_of(self.stratum, self.copies))
+        if not exact and not self.sets.nested and len(weights) > SORTED_ROWS:
+            self.copies = self.sets.neighbourly_order()
+            self.sets, self.firsts = self.sets.reordered(self.copies), np.empty_like(self.copies)
+            self.firsts[self.copies] = np.arange(len(weights))
 
     def _replicate(self, weights: Floats, name: str) -> None:
         if (fractional := weights % 1 != 0).any():
@@ -123,13 +133,14 @@ class CoxData:
         return coding.design.dense(coding.data(chosen | {self.time: times}), len(rows))
 
     def _matrix(self, coding: Coding) -> Floats:
-        raw, matrix = coding.raw(self.columns), np.empty((len(self.index), coding.design.width))
+        raw, matrix = coding.raw(self.columns), np.empty((len(self.sets.died), coding.design.width))
 
         def fill(part: slice) -> None:
-            matrix[part] = coding.design.dense(coding.standardise(raw, part), part.stop - part.start)
+            records = part if isinstance(self.copies, slice) else self.copies[part]
+            matrix[part] = coding.design.dense(coding.standardise(raw, records), part.stop - part.start)
 
         in_threads(fill, blocks(len(matrix), 1 << 15), worthwhile=len(matrix) > 200_000)
-        return matrix[self.copies]
+        return matrix
 
     def likelihood(self, formula: Formula, ties: str, risk: str) -> tuple[Coding, PartialLikelihood]:
         varying = self.time in formula.columns

@@ -66,7 +66,8 @@ def residuals(solved: Solved, kind: str) -> pd.Series | pd.DataFrame:
         ):  # a score is for one person, and dfbeta for the whole row
             scores *= (1 if kind == "score" else data.rows.weights[:, None]) / weights[:, None]
         return pd.DataFrame(scores, data.index, names, copy=False)
-    order = np.argsort(sets.death_time, kind="stable")
+    by_record = [] if isinstance(data.copies, slice) else [data.copies[sets.dead]]
+    order = np.lexsort([*by_record, sets.death_time])
     values = likelihood.schoenfeld(solved.beta).take(order, axis=0)
     if kind == "schoenfeld":
         values = values @ solved.to_user
@@ -98,8 +99,9 @@ def proportional_hazards_test(solved: Solved, transform: str) -> pd.DataFrame:
     g = g / (np.abs(g).max() or 1)
     kept = ~solved.contrasts.resting_on(solved.dependent)
     scale = solved.to_user[:, kept]
-    score = (sets.weights[sets.dead] * g[sets.death_time]) @ likelihood.schoenfeld(beta) @ scale
-    level, cross, square = (scale.T @ likelihood.information(beta, g**power) @ scale for power in range(3))
+    score, matrices = likelihood.derivatives_in_time(beta, g)
+    score = score @ scale
+    level, cross, square = (scale.T @ matrix @ scale for matrix in matrices)
     variance = square - cross @ Information.plain(level, np.zeros(len(level))).apply_inverse(cross)
     owners, rows = solved.contrasts.terms[kept], {}
     parts = {term_text(term): owners == place for place, term in enumerate(solved.coding.terms)}

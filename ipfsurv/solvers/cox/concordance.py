@@ -37,10 +37,11 @@ def concordant_pairs(sets: RiskSets, scores: Floats) -> tuple[float, float]:
     levels, ranks = np.unique(scores, return_inverse=True)
     alive = np.flatnonzero(sets.last - sets.died >= sets.first)
     leaving = alive[sets.first[alive] > 0]
+    joins, leaves = (sets.last - sets.died)[alive], sets.first[leaving]
     rows = np.concatenate([alive, sets.dead, leaving])
-    actions = np.repeat([_JOIN, _DIE, _LEAVE], [len(alive), len(sets.dead), len(leaving)])
-    times = np.concatenate([(sets.last - sets.died)[alive], sets.death_time, sets.first[leaving]])
-    order = np.argsort(actions - 3 * times)
+    actions = np.repeat(np.array([_JOIN, _DIE, _LEAVE], np.int8), [len(alive), len(sets.dead), len(leaving)])
+    backwards = sets.size - 1 - np.concatenate([joins, sets.death_time, leaves])
+    order = np.argsort(backwards.astype(np.uint16) if sets.size <= 2**16 else backwards, kind="stable")
     count = _count.sized(len(rows) * np.log2(len(levels) + 1) / 2)
-    concordant, pairs = count(actions[order], ranks[rows[order]], sets.weights[rows[order]], len(levels))
+    concordant, pairs = count(actions[order], ranks[rows][order], sets.weights[rows][order], len(levels))
     return float(concordant), float(pairs)

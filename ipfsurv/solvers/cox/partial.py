@@ -178,9 +178,15 @@ class PartialLikelihood:
             out[place] = state.x[sets.dead] - (state.totals() / sets.deaths[:, None])[sets.death_time]
         return out
 
-    def information(self, beta: Floats, scale: Floats) -> Floats:
-        """Σ scale × the expected information of each death time."""
-        return np.sum([state.information(scale[piece.times])[0] for piece, state in self.evaluations(beta)], axis=0)
+    def derivatives_in_time(self, beta: Floats, scale: Floats) -> tuple[Floats, Floats]:
+        """For adding each covariate times `scale`, a function of the death time: its score, and Σ scaleᵏ × the
+        expected information of each time for k = 0, 1, 2."""
+        score, matrices = np.zeros(self.width), np.zeros((3, self.width, self.width))
+        for piece, state in self.evaluations(beta):
+            own, sets = scale[piece.times], piece.sets
+            score += (sets.death_weights * own[sets.last.clip(0)]) @ state.x - own @ state.totals()
+            matrices += [state.information(own**power)[0] for power in range(3)]
+        return score, matrices
 
     def baseline(self, beta: Floats) -> tuple[Floats, Floats, Floats]:
         """At each death time: the log hazard at zero, its relative variance, and the mean that it moves against."""

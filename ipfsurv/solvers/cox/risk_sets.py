@@ -12,7 +12,8 @@ from ipfsurv.solvers.cox.spans import Segments, Spans, scatter
 def _few_whole(values: Floats, count: int) -> bool:
     """Whether the values are whole numbers in a range short enough to use as places in a table."""
     low, high = values.min(), values.max()
-    return bool(high - low < 4 * count and max(-low, high) < 1e15 and np.array_equal(values, np.floor(values)))
+    whole = values.dtype.kind == "i" or np.array_equal(values, np.floor(values))
+    return bool(high - low < 4 * count and max(-low, high) < 1e15 and whole)
 
 
 def _distinct(values: Floats) -> Floats:
@@ -26,7 +27,8 @@ def _ranks(times: Floats, values: Floats) -> Ints:
     low, high = times[0], times[-1]
     if _few_whole(times, len(values)):
         table = np.searchsorted(times, np.arange(low - 1, high + 1), side="right")
-        return table.take((np.floor(np.clip(values, low - 1, high)) - (low - 1)).astype(np.intp))
+        places = np.clip(values, low - 1, high)
+        return table.take((places if places.dtype.kind == "i" else np.floor(places)).astype(np.intp) - int(low - 1))
     order = np.argsort(values)
     ranks = np.empty(len(values), np.intp)
     ranks[order] = np.searchsorted(times, values[order], side="right")
@@ -49,10 +51,22 @@ class RiskSets:
         # Without delayed entry the risk sets of a stratum are nested, and a row's last time says all there is to say.
         opens = np.zeros(self.size + 1, bool)
         opens[self.segments.starts] = True
-        nested = not first.any() or bool((opens[first] | (last < first)).all())
-        self._survivors = None if nested else Spans(first, last - died, self.segments)
-        self._place: Ints = last.astype(np.int32) + died * np.int32(self.size)
-        self._place[last < first] = 2 * self.size
+        self.nested = not first.any() or bool((opens[first] | (last < first)).all())
+
+    @cached_property
+    def _survivors(self) -> Spans:
+        return Spans(self.first, self.last - self.died, self.size)
+
+    @cached_property
+    def _death_place(self) -> Ints:
+        return np.where(self.died, self.last, self.size).astype(np.int32)
+
+    @cached_property
+    def _place(self) -> Ints:
+        """For nested risk sets: each row's last time, among those for the censored and then those for deaths."""
+        place = self.last.astype(np.int32) + self.died * np.int32(self.size)
+        place[self.last < self.first] = 2 * self.size
+        return place
 
     @classmethod
     def of(cls, entry: Floats | None, exit: Floats, died: Mask, weights: Floats, strata: Ints | None) -> "RiskSets":
@@ -63,9 +77,17 @@ class RiskSets:
         if strata is None:
             return cls(times, np.zeros(len(times), np.intp), first, last, died, weights)
         base = strata.astype(np.int64) * len(times)
-        keys = np.unique((base + last)[died])
-        first, last = np.searchsorted(keys, base + first), np.searchsorted(keys, base + last, side="right") - 1
+        keys = _distinct((base + last)[died])
+        first, last = _ranks(keys, base + first - 1), _ranks(keys, base + last) - 1
         return cls(times[keys % len(times)], keys // len(times), first, last, died, weights)
+
+    def neighbourly_order(self) -> Ints:
+        """An order in which neighbouring rows have similar spans, so that sums over them stay in the cache."""
+        first, last = (ends.clip(0) * 255 // self.size for ends in (self.first, self.last))
+        return np.argsort((last * 256 + first).astype(np.uint16), kind="stable")
+
+    def reordered(self, rows: Ints) -> "RiskSets":
+        return RiskSets(self.times, self.strata, self.first[rows], self.last[rows], self.died[rows], self.weights[rows])
 
     def thinned(self, rows: slice) -> "RiskSets":
         first, last = self.first[rows], self.last[rows]
@@ -74,17 +96,19 @@ class RiskSets:
 
     def sums(self, weights: Floats, x: Floats) -> tuple[Floats, Floats]:
         """At each death time, Σ weight × (1, x) over those at risk who survive it, and over those who die."""
+        if not self.nested:
+            return self._survivors.accumulate(weights, x), scatter(self._death_place, self.size + 1, weights, x)[:-1]
         censored, dying = np.split(scatter(self._place, 2 * self.size + 1, weights, x)[:-1], 2)
-        if self._survivors is not None:
-            return self._survivors.accumulate(weights, x), dying
         censored[:-1] += dying[1:] * (np.diff(self.strata) == 0)[:, None]
         return self.segments.cumsum(censored, backwards=True), dying
 
     def spread(self, alive: Floats, dying: Floats) -> Floats:
         """For each row, the sum of a value over the times that it survives, and another value at its death."""
         nothing = np.zeros_like(alive[:1])
-        if self._survivors is not None:
-            return self._survivors.gather(alive) + np.concatenate([0 * dying, dying, nothing]).take(self._place, axis=0)
+        if not self.nested:
+            total = self._survivors.gather(alive)
+            total[self.dead] += dying[self.death_time]
+            return total
         through = self.segments.cumsum(alive)
         before = np.concatenate([nothing, through[:-1]])
         before[self.segments.starts] = 0

@@ -1,16 +1,22 @@
 """Sums between records and the death times at which they are at risk, by additions alone.
 
 Subtracting those who have not yet entered from a running total loses a small risk set behind a large one. Instead,
-each span is cut where it crosses the coarsest power of two, into the end of one block and the start of the next.
+positions are taken in blocks, and each span is cut into the end of one block, some whole blocks, and the start of
+another. The runs of whole blocks are spans again, but few and on fewer positions.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import iadd
 
 import numpy as np
 from scipy import sparse
 
-from ipfsurv.solvers.arrays import Floats, Ints, summed
+from ipfsurv.solvers.arrays import Floats, Ints, in_threads, renumber, summed
+
+_LONGEST_BLOCK = 64
+"""Positions. Longer blocks leave fewer distinct runs, but more spans inside one block, which are summed one by one."""
+_SHORTEST_BLOCK = 4
 
 
 class Segments:
@@ -37,63 +43,105 @@ class Segments:
         return out[:-1]
 
 
-@dataclass(frozen=True)
-class _Blocks:
-    """Segments of one length."""
+def _incidence(positions: Ints, size: int, weights: Floats) -> sparse.csc_array:
+    """Positions × rows, with each row's weight at its position."""
+    return sparse.csc_array((weights, positions, np.arange(len(weights) + 1, dtype=np.int32)), (size, len(weights)))
 
-    length: int
 
-    def cumsum(self, values: Floats, backwards: bool = False) -> Floats:
-        way = slice(None, None, -1 if backwards else 1)
-        padded = np.concatenate([values, np.zeros((-len(values) % self.length, *values.shape[1:]))])
-        stacked = padded.reshape(len(padded) // self.length, self.length, *values.shape[1:])
-        return np.cumsum(stacked[:, way], axis=1)[:, way].reshape(padded.shape)[: len(values)]
+def _scatter_rows(positions: Ints, size: int, weights: Floats, x: Floats) -> Floats:
+    incidence = _incidence(positions, size, weights)
+    return np.column_stack([incidence @ np.ones(len(x)), incidence @ x])
 
 
 def scatter(positions: Ints, size: int, weights: Floats, x: Floats) -> Floats:
     """Σ weight × (1, x) at each position."""
 
     def part(rows: slice) -> Floats:
-        count = rows.stop - rows.start
-        incidence = sparse.csc_array(
-            (weights[rows], positions[rows], np.arange(count + 1, dtype=np.int32)), (size, count)
-        )
-        return np.column_stack([incidence @ np.ones(count), incidence @ x[rows]])
+        return _scatter_rows(positions[rows], size, weights[rows], x[rows])
 
     return summed(part, len(x), max(1 << 18, 4 * size))
 
 
-class Spans:
-    """Row i covers positions `first[i]` to `last[i]`, both included; none, if `last[i]` is the smaller."""
+def _block_length(first: Ints, last: Ints) -> int:
+    """The longest that leaves seven spans in eight across the edge of a block."""
+    length, sample = _LONGEST_BLOCK, slice(None, None, len(first) // 1000 + 1)
+    first, last = first[sample], last[sample]
+    while length > _SHORTEST_BLOCK and 8 * np.sum((first // length == last // length) & (first <= last)) > len(first):
+        length //= 2
+    return length
 
-    def __init__(self, first: Ints, last: Ints, strata: Segments) -> None:
-        self.size, self.count = strata.size, len(first)
-        rows = np.flatnonzero(last >= first)
-        first, last = first[rows], last[rows]
-        # Each piece: rows, one end of their spans, the segments that hold the other end, and whether that is earlier.
-        self.pieces: list[tuple[Ints, Ints, Any, bool]] = []
-        opens = np.zeros(self.size, bool)
-        opens[strata.starts] = True
-        whole = opens[first]
-        level = np.where(whole, -1, np.frexp(first ^ last)[1])
-        for k in np.flatnonzero(np.bincount(level + 1)) - 1:
-            chosen = np.flatnonzero(level == k)
-            segments = strata if k < 0 else _Blocks(1 << max(int(k) - 1, 0))
-            self.pieces.append((rows[chosen], last[chosen], segments, True))
-            if k > 0:
-                self.pieces.append((rows[chosen], first[chosen], segments, False))
+
+class Spans:
+    """Row i covers positions `first[i]` to `last[i]` of `size`, both included; none, if `last[i]` is the smaller.
+
+    A span has a head, from `first` to the end of that block; a tail, from the start of a block to `last`; and between
+    them a middle of whole blocks. One that lies inside a block is all middle. Rows are summed by their heads, their
+    tails and their distinct middles, each with one place to spare for the rows that have none.
+    """
+
+    def __init__(self, first: Ints, last: Ints, size: int) -> None:
+        self.size, self.length = size, _block_length(first, last)
+        self.blocks = -(-size // self.length)
+        self.padded, bits = self.blocks * self.length, self.length.bit_length() - 1
+        low, high = first >> bits, last >> bits
+        self._heads, self._tails = (np.where(low < high, end, self.padded).astype(np.int32) for end in (first, last))
+        long, short = np.flatnonzero(high - low > 1), np.flatnonzero((low == high) & (first <= last))
+        runs, run = renumber((low[long].astype(np.int64) + 1) * self.blocks + high[long] - 1, self.blocks**2)
+        inside, span = renumber(first[short].astype(np.int64) * self.length + (last - first)[short], size * self.length)
+        self._middles = np.full(len(first), len(runs) + len(inside), np.int32)
+        self._middles[long], self._middles[short] = run, len(runs) + span
+        self._runs = Spans(*np.divmod(runs, self.blocks), self.blocks) if len(runs) else None
+        self._run_count = len(runs)
+        self._inside = _coverage(*np.divmod(inside, self.length), size)
+        self._onwards = np.tri(self.length)
 
     def accumulate(self, weights: Floats, x: Floats) -> Floats:
         """At each position, Σ weight × (1, x) over the rows that cover it."""
-        total = np.zeros((self.size, 1 + x.shape[1]))
-        for rows, ends, segments, backwards in self.pieces:
-            total += segments.cumsum(scatter(ends, self.size, weights[rows], x.take(rows, axis=0)), backwards)
-        return total
+        return self._accumulate(lambda places, size: _scatter_rows(places, size, weights, x))
+
+    def _accumulate(self, add_up: Callable[[Ints, int], Floats]) -> Floats:
+        """`add_up` sums the rows by their places, into a table of a given length."""
+
+        def ends(places: Ints, reach: Floats) -> Floats:
+            table = add_up(places, self.padded + 1)[:-1]
+            return (reach @ table.reshape(self.blocks, self.length, -1)).reshape(table.shape)[: self.size]
+
+        def middles() -> Floats:
+            table = add_up(self._middles, self._run_count + self._inside.shape[0] + 1)[:-1]
+            runs, inside = np.split(table, [self._run_count])
+            total = self._inside.T @ inside
+            if self._runs is not None:
+                ones = np.ones(len(runs))
+                by_block = self._runs._accumulate(lambda places, size: _incidence(places, size, ones) @ runs)
+                total += np.repeat(by_block, self.length, axis=0)[: self.size]
+            return total
+
+        jobs: list[Callable[[], Floats]] = [
+            middles,
+            partial(ends, self._heads, self._onwards),
+            partial(ends, self._tails, self._onwards.T),
+        ]
+        return reduce(iadd, in_threads(lambda job: job(), jobs, worthwhile=len(self._heads) > 200_000))
 
     def gather(self, values: Floats) -> Floats:
         """For each row, the sum of the values at the positions that it covers."""
-        total = np.zeros((self.count, *values.shape[1:]))
-        for rows, ends, segments, backwards in self.pieces:
-            found = segments.cumsum(values, not backwards).take(ends, axis=0)
-            total[rows] += found
+        columns = values[:, None] if values.ndim == 1 else values
+        width = columns.shape[1]
+        blocked = np.pad(columns, ((0, self.padded - self.size), (0, 0))).reshape(self.blocks, self.length, width)
+        runs = columns[:0] if self._runs is None else self._runs.gather(blocked.sum(axis=1))
+
+        def look_up(places: Ints, *parts: Floats) -> Floats:
+            table = np.concatenate([*parts, np.zeros((1, width))])
+            return table.reshape(len(table), *values.shape[1:]).take(places, axis=0)
+
+        total = look_up(self._middles, runs, self._inside @ columns)
+        total += look_up(self._heads, (self._onwards.T @ blocked).reshape(self.padded, width))
+        total += look_up(self._tails, (self._onwards @ blocked).reshape(self.padded, width))
         return total
+
+
+def _coverage(first: Ints, further: Ints, size: int) -> sparse.csr_array:
+    """Spans × positions: 1 at the first position of each span, and at as many further ones."""
+    starts = np.append(0, np.cumsum(further + 1))
+    positions = np.arange(starts[-1]) - np.repeat(starts[:-1] - first, further + 1)
+    return sparse.csr_array((np.ones(len(positions)), positions, starts), (len(first), size))

@@ -19,14 +19,15 @@ SMALLEST_RISK_SET = 1e-130
 """Relative to the largest risk. Below this the squares in the information leave the range of a float."""
 
 
-def weighted_square(x: Floats, weights: Floats) -> Floats:
-    def square(rows: slice) -> Floats:
-        # Repeating is faster than a broadcast over short rows.
-        weighted = np.repeat(weights[rows], x.shape[1]).reshape(x[rows].shape)
-        weighted *= x[rows]
-        return weighted.T @ x[rows]
+def _scaled_rows(scale: Floats, x: Floats) -> Floats:
+    """Twice as fast as a broadcast over short rows."""
+    return np.einsum("i,ij->ij", scale, x)
 
-    return summed(square, len(x), max(1024, 80_000 // max(x.shape[1], 1)))
+
+def weighted_square(x: Floats, weights: Floats) -> Floats:
+    """Xᵀ W X. OpenBLAS has a much quicker routine for products of under a million multiplications."""
+    rows_at_once = min(max(1_000_000 // max(x.shape[1], 1) ** 2, 1024), 8192)
+    return summed(lambda rows: _scaled_rows(weights[rows], x[rows]).T @ x[rows], len(x), rows_at_once)
 
 
 class OutOfRangeError(ArithmeticError):
@@ -85,7 +86,9 @@ class Breslow:
         return self._plain_expected
 
     def _mix(self, alive: Floats, dying: Floats) -> Floats:
-        return alive[:, None] * self.alive[:, 1:] + dying[:, None] * self.dying[:, 1:]
+        mixed = _scaled_rows(alive, self.alive[:, 1:])
+        mixed += _scaled_rows(dying, self.dying[:, 1:])
+        return mixed
 
     def totals(self) -> Floats:
         """The expected sum of the covariates of each time's deaths."""
