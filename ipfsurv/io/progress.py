@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 CLEAR_LINE = "\r\x1b[K"
@@ -13,6 +14,9 @@ _DELAY = 0.5
 _CLOCK_DELAY = 2.0
 _line = threading.RLock()
 """Held by whichever display is using the terminal's last line."""
+_showing: list[str] = []
+"""The bar on display, if any. Work within its work, such as binning a block that was read, shows none."""
+_command_started: ContextVar[float | None] = ContextVar("command_started", default=None)
 
 
 @contextmanager
@@ -31,31 +35,42 @@ def elapsed_time() -> Iterator[None]:
         yield
         return
     (clock := threading.Thread(target=tick, daemon=True)).start()
+    earlier = _command_started.set(started)
     try:
         yield
     finally:
+        _command_started.reset(earlier)
         finished.set()
         clock.join()
 
 
 @contextmanager
 def progress_bar(label: str, show: bool | None = None) -> Iterator[Callable[[float, str], None]]:
-    """Gives a function of the share done and a remark. `show` forces the bar on or off."""
-    started = time.monotonic()
+    """Gives a function of the share done and a remark. `show` forces the bar on or off.
+
+    Within `elapsed_time` the wait counts from its start, so a command that has proved long shows each later stage.
+    """
+    started = _command_started.get() or time.monotonic()
     bars: list[Any] = []
     with ExitStack() as stack:
 
         def update(done: float, remark: str) -> None:
             if not bars:
-                if not (show or (show is None and sys.stderr.isatty() and time.monotonic() - started > _DELAY)):
+                is_long = 0 < done < 1 and time.monotonic() - started > _DELAY
+                if not (show or (show is None and is_long and sys.stderr.isatty())) or _showing:
                     return
                 from rich.console import Console
                 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
                 stack.enter_context(_line)
+                _showing.append(label)
+                stack.callback(_showing.clear)
                 print(CLEAR_LINE * sys.stderr.isatty(), end="", file=sys.stderr)
                 columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
-                bar = stack.enter_context(Progress(*columns, console=Console(stderr=True), redirect_stdout=False))
+                console = Console(stderr=True)
+                bar = stack.enter_context(
+                    Progress(*columns, console=console, redirect_stdout=False, transient=not show)
+                )
                 bars.extend([bar, bar.add_task(label, total=1)])
             bars[0].update(bars[1], completed=done, description=f"{label} {remark}".strip())
 
