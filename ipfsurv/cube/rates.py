@@ -88,7 +88,7 @@ def _ratios(
     kept = [*map(str, top.dims)] if by is None else as_names(by)
     check_dimensions(kept, top.dims)
     check_names(kept, [*names, "lower", "upper"])
-    top, bottom = (v.sum([dim for dim in v.dims if dim not in kept]) for v in (top, bottom))
+    top, bottom = (v.sum([dim for dim in v.dims if dim not in kept], skipna=False) for v in (top, bottom))
     top, bottom = (v.transpose(*kept) for v in xr.broadcast(top, bottom))
     values = [
         top.copy(data=divide(v * scale, bottom.values, np.nan))

@@ -135,11 +135,11 @@ class HazardFit(Regression, Curves):
 
     @property
     def pearson(self) -> float:
-        return self._cells.statistic("pearson")
+        return self._cells.pearson
 
     @property
     def freeman_tukey(self) -> float:
-        return self._cells.statistic("freeman-tukey")
+        return self._cells.freeman_tukey
 
     @property
     def df(self) -> int:

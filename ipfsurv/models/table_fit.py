@@ -88,8 +88,16 @@ class TableFit:
         values = poisson.deviates(kind, self.table.deaths, self.solution.expected)
         return np.where(self.solution.exposed.cells, values, np.nan)
 
-    def statistic(self, kind: str) -> float:
-        return float(np.nansum(self.deviates(kind) ** 2))
+    @cached_property
+    def pearson(self) -> float:
+        return self._sum_of_squares("pearson")
+
+    @cached_property
+    def freeman_tukey(self) -> float:
+        return self._sum_of_squares("freeman-tukey")
+
+    def _sum_of_squares(self, kind: str) -> float:
+        return poisson.sum_of_squares(kind, self.table.deaths, self.solution.expected, self.solution.exposed.cells)
 
     def hazard(self) -> xr.DataArray:
         """In a cell without exposure: the model's hazard if the other cells determine it, else NaN."""

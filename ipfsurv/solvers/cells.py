@@ -4,7 +4,7 @@ A margin keeps every axis of the table, with length 1 where it was summed out, s
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import groupby
 from math import prod
 from typing import Any
@@ -48,6 +48,16 @@ def grid(shape: Sequence[int], axes: Axes) -> dict[int, Ints]:
     return dict(zip(axes, np.indices(lengths).reshape(len(axes), prod(lengths)), strict=True))
 
 
+def _times_exponential(values: Floats, logs: Sequence[Floats]) -> Floats:
+    total = np.zeros(values.shape)
+    for log in logs:
+        total += log
+    total *= values > 0
+    np.exp(total, out=total)
+    total *= values
+    return total
+
+
 class GridCells:
     """Values are an array of the table's own shape."""
 
@@ -70,6 +80,20 @@ class GridCells:
             return np.array(slab(...))
         parts = in_threads(slab, blocks(len(values), -(-len(values) // cores())))
         return np.concatenate(parts) if 0 in axes else sum(parts, np.zeros(()))
+
+    def times_exponential(self, values: Floats, logs: Sequence[Floats]) -> Floats:
+        """`values` × exp(the sum of some margins), and 0 wherever `values` is, however large that sum."""
+        spans = [tuple(axis for axis, n in enumerate(log.shape) if n > 1) for log in logs]
+        sums = [reduce(np.add, (logs[m] for m in members)) for _, members in self.groups(spans)]
+        if values.size < _THREADED_CELLS:
+            return _times_exponential(values, sums)
+        out = np.empty(self.shape)
+
+        def slab(rows: slice) -> None:
+            out[rows] = _times_exponential(values[rows], [log[rows] if len(log) > 1 else log for log in sums])
+
+        in_threads(slab, blocks(len(values), _THREADED_CELLS * len(values) // values.size))
+        return out
 
     def groups(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]]:
         """Group margins so that each group leaves out some axes: one pass over the table then serves the group."""
@@ -116,6 +140,9 @@ class ListedCells:
             values *= self.spread(factor)
         shape = margin_shape(self.shape, axes)
         return np.bincount(self._position(axes), values, prod(shape)).astype(float, copy=False).reshape(shape)
+
+    def times_exponential(self, values: Floats, logs: Sequence[Floats]) -> Floats:
+        return _times_exponential(values, [self.spread(log) for log in logs])
 
     def groups(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]]:
         return [(axes, [m]) for m, axes in enumerate(margins)]

@@ -25,5 +25,10 @@ def critical_value(level: float, df: float | None = None) -> float:
 def poisson_limits(count: Any, level: float) -> tuple[Any, Any]:
     """Garwood's exact interval for the mean of a Poisson count."""
     critical_value(level)
-    lower = np.where(count > 0, special.gammaincinv(np.where(count > 0, count, 1), (1 - level) / 2), 0)
-    return lower, special.gammaincinv(count + 1, (1 + level) / 2)
+    count = np.asarray(count, float)
+    some = count != 0
+    distinct, place = np.unique(count[some], return_inverse=True)  # each quantile is costly, and counts repeat
+    lower, upper = np.zeros(count.shape), np.full(count.shape, special.gammaincinv(1, (1 + level) / 2))
+    lower[some] = special.gammaincinv(distinct, (1 - level) / 2)[place]
+    upper[some] = special.gammaincinv(distinct + 1, (1 + level) / 2)[place]
+    return lower, upper

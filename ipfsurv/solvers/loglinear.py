@@ -210,10 +210,7 @@ def _by_newton(
     observed, skip = model.totals(deaths), support.fixed[design.absorbed :]
 
     def expected_at(parameters: Floats) -> Floats:
-        log_hazard = np.zeros(seed.shape)
-        for table in model.term_tables(parameters):
-            log_hazard += cells.spread(table)
-        return seed * np.exp(np.where(support.cells, log_hazard, 0))
+        return cells.times_exponential(seed, model.term_tables(parameters))
 
     def objective(parameters: Floats) -> newton.Point[Information] | None:
         with np.errstate(all="ignore"):
@@ -222,10 +219,10 @@ def _by_newton(
             shift = np.log(np.where(wanted > 0, divide(wanted, fitted, np.inf), 1))
         if not np.isfinite(shift).all():
             return None
-        expected *= cells.spread(np.exp(shift))
+        total = cells.margin(expected, model.term_axes[0], [np.exp(shift)]).sum()
         parameters = parameters + np.pad(shift.ravel(), (0, design.width - design.absorbed))
         information = Information.of(model.gram(expected), singular=1e-15, skip=skip)
-        value = float(observed @ parameters - expected.sum())
+        value = float(observed @ parameters - total)
         return newton.Point(parameters, value, observed - model.totals(expected), information)
 
     climb = newton.maximise(

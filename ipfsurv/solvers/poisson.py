@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, blocks, divide, in_threads
+from ipfsurv.solvers.arrays import Floats, Mask, blocks, divide, in_threads
 
 DEVIATES = ("freeman-tukey", "pearson", "deviance")
 
@@ -34,7 +34,18 @@ def deviates(kind: str, deaths: Floats, expected: Floats) -> Floats:
     return np.sqrt(deaths) + np.sqrt(deaths + 1) - np.sqrt(4 * expected + 1)
 
 
+def sum_of_squares(kind: str, deaths: Floats, expected: Floats, cells: Mask) -> float:
+    """Of the deviates in some of the cells."""
+    d, m, chosen = deaths.ravel(), expected.ravel(), cells.ravel()
+
+    def part(rows: slice) -> float:
+        at = np.flatnonzero(chosen[rows])
+        return float(np.nansum(deviates(kind, d[rows][at], m[rows][at]) ** 2))
+
+    return sum(in_threads(part, blocks(len(d), 1 << 18)))
+
+
 def log_likelihood(deaths: Floats, expected: Floats, exposure: Floats) -> float:
     """Σ deaths × log hazard − expected deaths: the likelihood of the survival times, however they are binned."""
-    died = deaths > 0
-    return float((deaths[died] * np.log(expected[died] / exposure[died])).sum() - expected.sum())
+    died = np.flatnonzero(deaths > 0)
+    return float((deaths.take(died) * np.log(expected.take(died) / exposure.take(died))).sum() - expected.sum())
