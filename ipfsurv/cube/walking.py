@@ -6,6 +6,8 @@ compiled walk of `solvers.life_lines`, on every core. Tests hold the two to the 
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from math import prod
 
 import numpy as np
@@ -21,6 +23,8 @@ _NUMPY_ROWS = 1 << 15
 """Rows stepped together: their working arrays stay in the cache."""
 _COMPILED_ROWS = 1 << 18
 """Rows sorted by group together: enough that a group's cells are used many times while they are in the cache."""
+_CACHED_CELLS = 1 << 17
+"""A cube this small stays in the cache whatever the order of the rows, so they are not sorted."""
 _SMALL_JOB = 500_000
 """Steps that NumPy takes in a tenth of a second. A job below this never counts towards compiling."""
 _NUMPY_STEP = 0.2
@@ -62,11 +66,17 @@ def walk(
     Rows that have `continued` from earlier ones, such as the next block of a file, are not a small job by themselves.
     """
     compiled = _compiling_pays(batch, count, continued)
-    add = _add_compiled if compiled else _add_by_numpy
     with progress_bar("Binning") as update:
         for part in blocks(count, _COMPILED_ROWS if compiled else _NUMPY_ROWS):
             update(part.start / count, "")
-            add(batch(part), window, closed, into)
+            if not compiled:
+                _add_by_numpy(batch(part), window, closed, into)
+            elif into.deaths.size <= _CACHED_CELLS:
+                edges = np.linspace(part.start, part.stop, cores() + 1).astype(int).tolist()
+                lanes = [partial(batch, slice(start, stop)) for start, stop in pairwise(edges)]
+                _add_compiled(lanes, True, window, closed, into)
+            else:
+                _add_compiled(*_lanes_by_group(batch(part), into.deaths.size), window, closed, into)
 
 
 def _compiling_pays(batch: Callable[[slice], Batch], count: int, continued: bool) -> bool:
@@ -125,45 +135,48 @@ def _steps(
         at, now, exit, slack, clocks = at[go], soonest[go], exit[go], slack[go], [clock.take(go) for clock in clocks]
 
 
-def _add_compiled(batch: Batch, window: Sequence[Limit], closed: str, into: Binned) -> None:
-    grid, kernel = _grid(batch, window, closed), life_lines.walk.compiled
-    count, cells = len(into.exposure), prod(into.exposure.shape[1:])
+def _add_compiled(
+    lanes: Sequence[Callable[[], Batch]], share_groups: bool, window: Sequence[Limit], closed: str, into: Binned
+) -> None:
+    """Each thread fetches its own rows. Threads that `share_groups` need arrays of their own."""
+    count, cells, kernel = len(into.exposure), prod(into.exposure.shape[1:]), life_lines.walk.compiled
     deaths, exposure = into.deaths.reshape(len(into.deaths), count, cells), into.exposure.reshape(count, cells)
-    order = np.argsort(batch.groups.astype(np.int16) if count < 2**15 else batch.groups, kind="stable")
-    lanes, share_groups = _lanes(order, batch.groups, deaths.size)
 
-    def lane(place: int) -> tuple[Floats, Floats, Floats]:
+    def lane(place: int) -> tuple[Batch, Floats, Floats, Floats]:
+        batch = lanes[place]()
         own = (np.zeros_like(deaths), np.zeros_like(exposure)) if share_groups and place else (deaths, exposure)
         left_out = np.zeros((1 + len(batch.clocks), 2, 3))
-        kernel(_lines(batch.take(lanes[place])), grid, *own, left_out)
-        return *own, left_out
+        kernel(_lines(batch), _grid(batch, window, closed), *own, left_out)
+        return batch, *own, left_out
 
-    found = in_threads(lane, range(len(lanes)))
-    for more_deaths, more_exposure, _ in found[1:] if share_groups else ():
-        deaths += more_deaths
-        exposure += more_exposure
-    left_out = np.sum([amounts for _, _, amounts in found], axis=0)
-    reasons = [(before, after) for before, after, _, _ in window] + batch.reasons()
-    for pair, amounts in zip(reasons, left_out if window else left_out[1:], strict=True):
-        for reason, (rows, dead, time) in zip(pair, amounts, strict=True):
-            batch.rows.account.note(reason, rows, dead, time)
+    batches, more_deaths, more_exposure, amounts = zip(*in_threads(lane, range(len(lanes))), strict=True)
+    if share_groups:
+        deaths += sum(more_deaths[1:])
+        exposure += sum(more_exposure[1:])
+    left_out = np.sum(amounts, axis=0)
+    reasons = [(before, after) for before, after, _, _ in window] + batches[0].reasons()
+    for pair, sides in zip(reasons, left_out if window else left_out[1:], strict=True):
+        for reason, (rows, dead, time) in zip(pair, sides, strict=True):
+            batches[0].rows.account.note(reason, rows, dead, time)
 
 
-def _lanes(order: Ints, groups: Ints, cells: int) -> tuple[list[Ints], bool]:
-    """The rows of each thread, and whether threads share groups and so need arrays of their own.
+def _lanes_by_group(batch: Batch, cells: int) -> tuple[list[Callable[[], Batch]], bool]:
+    """The rows of each thread, sorted by group, and whether threads share a group.
 
     Whole groups are dealt out where that is even enough, or where the cube is too large to copy.
     """
+    sizes = np.bincount(batch.groups)
+    order = np.argsort(batch.groups.astype(np.int16) if len(sizes) < 2**15 else batch.groups, kind="stable")
     even = np.arange(1, cores()) * len(order) // cores()
-    edges = np.append(0, np.cumsum(np.bincount(groups)))
+    edges = np.append(0, np.cumsum(sizes))
     whole = edges[np.abs(edges[:, None] - even).argmin(axis=0)]
-    if cells > COPIED_CELLS or np.all(np.abs(whole - even) < 0.05 * len(order)):
-        return np.split(order, whole), False
-    return np.split(order, even), True
+    share_groups = cells <= COPIED_CELLS and bool(np.any(np.abs(whole - even) > 0.05 * len(order)))
+    return [partial(batch.take, rows) for rows in np.split(order, even if share_groups else whole)], share_groups
 
 
 def _lines(batch: Batch) -> life_lines.Lines:
-    count = len(batch.groups)
+    """Always contiguous and writeable, since numba would compile the kernel again for each other kind of array."""
+    count, plain = len(batch.groups), partial(np.require, requirements=["C", "A", "W"])
     origins, days = np.zeros((2, len(batch.clocks), count))
     for k, clock in enumerate(batch.clocks.values()):
         if isinstance(clock, AnniversaryClock):
@@ -171,10 +184,10 @@ def _lines(batch: Batch) -> life_lines.Lines:
         else:
             origins[k] = clock.origin
     return life_lines.Lines(
-        entry=batch.entry,
-        exit=batch.rows.exit,
-        died=batch.rows.died,
-        weights=batch.weights,
+        entry=plain(batch.entry),
+        exit=plain(batch.rows.exit),
+        died=plain(batch.rows.died),
+        weights=plain(batch.weights),
         groups=batch.groups.astype(np.int32),
         causes=np.zeros(count, np.int32) if batch.causes is None else batch.causes.astype(np.int32),
         origins=origins,

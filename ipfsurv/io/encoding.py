@@ -60,7 +60,8 @@ def find_encoding(path: Path, declared: str | None) -> str:
         decoder, passed = codecs.getincrementaldecoder("utf-8")(), 0
         while True:
             try:
-                decoder.decode(block, final=not block)
+                if not block.isascii() or decoder.getstate()[0]:
+                    decoder.decode(block, final=not block)
             except UnicodeDecodeError as error:
                 stream.seek(0)
                 lines = 1 + sum(stream.read(_BLOCK).count(b"\n") for _ in range(passed))

@@ -12,6 +12,8 @@ ROUNDING = 4 * np.finfo(float).eps
 
 _MONTH = 365.2425 / 12
 """In days, on average."""
+_NEAR = 0.03
+"""Years. A clock read by average months is out by less than a week, so further from a break it needs no calendar."""
 
 
 class Lines(NamedTuple):
@@ -82,16 +84,30 @@ def _snapped(edge: float, entry: float, exit: float, slack: float) -> float:
 
 
 @called_by_kernels
+def _reading(grid: Grid, time: float, origin: float, day: float) -> float:
+    """What a clock shows; with dates, roughly."""
+    if len(grid.month_starts):
+        return ((time - day - grid.month_starts[0]) * (1 / _MONTH) - origin) * (1 / 12)
+    return time + origin
+
+
+@called_by_kernels
+def _well_within(grid: Grid, first: float, last: float, low: float, high: float) -> bool:
+    """Whether rough readings show that dates lie between two breaks."""
+    return len(grid.month_starts) > 0 and low + _NEAR < first and last < high - _NEAR
+
+
+@called_by_kernels
 def _interval_from(grid: Grid, k: int, time: float, origin: float, day: float) -> int:
     """The interval of clock k in which a record runs on. Bisection comes within one, and the exact times settle it."""
-    reading = time + origin
-    if len(grid.month_starts):
-        reading = ((time - day - grid.month_starts[0]) / _MONTH - origin) / 12
+    reading = _reading(grid, time, origin, day)
     found, span = 0, grid.intervals[k]
     while span > 1:
         half = span // 2
         found = found + half if grid.breaks[k, found + half] <= reading else found
         span -= half
+    if _well_within(grid, reading, reading, grid.breaks[k, found], grid.breaks[k, found + 1]):
+        return found
     time += _slack(grid, origin)
     while found < grid.intervals[k] - 1 and _reaches(grid, k, found + 1, origin, day) <= time:
         found += 1
@@ -109,6 +125,9 @@ def _trimmed(lines: Lines, row: int, grid: Grid, left_out: Floats) -> tuple[floa
         if limit > 0:
             k = limit - 1
             origin, day = lines.origins[k, row], lines.days[k, row]
+            first, last = _reading(grid, entry, origin, day), _reading(grid, exit, origin, day)
+            if _well_within(grid, first, last, grid.breaks[k, 0], grid.breaks[k, grid.intervals[k]]):
+                continue
             low, high = _reaches(grid, k, 0, origin, day), _reaches(grid, k, grid.intervals[k], origin, day)
             low = _snapped(low, lines.entry[row], lines.exit[row], _slack(grid, origin))
             high = _snapped(high, lines.entry[row], lines.exit[row], _slack(grid, origin))

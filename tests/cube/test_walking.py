@@ -97,7 +97,9 @@ COARSE = REGISTRY | {"scales": {"age": ("born", [35, 50, 62.5, 80]), "year": (No
 
 
 @pytest.mark.parametrize("by", [[], ["sex"], ["sex", "region", "stage"]])
-def test_threads_and_batches_share_out_a_register(by, monkeypatch):
+@pytest.mark.parametrize("cached_cells", [0, 10**6])
+def test_threads_and_batches_share_out_a_register(by, cached_cells, monkeypatch):
+    monkeypatch.setattr(walking, "_CACHED_CELLS", cached_cells)
     monkeypatch.setattr(walking, "_COMPILED_ROWS", 700)
     records, plan = registry(3000), COARSE | {"by": by}
     same(found := outcome(records, plan, True), outcome(records, plan, False))

@@ -1,11 +1,12 @@
 """Who is at risk, and who dies, at each death time of each stratum."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
-from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 from ipfsurv.solvers.cox.spans import Segments, Spans, scatter
 
 
@@ -58,8 +59,9 @@ class RiskSets:
         return Spans(self.first, self.last - self.died, self.size)
 
     @cached_property
-    def _death_place(self) -> Ints:
-        return np.where(self.died, self.last, self.size).astype(np.int32)
+    def _dead_by_time(self) -> Ints:
+        times = self.death_time.astype(np.uint16) if self.size <= 2**16 else self.death_time  # a radix sort
+        return self.dead[np.argsort(times, kind="stable")]
 
     @cached_property
     def _place(self) -> Ints:
@@ -97,10 +99,20 @@ class RiskSets:
     def sums(self, weights: Floats, x: Floats) -> tuple[Floats, Floats]:
         """At each death time, Σ weight × (1, x) over those at risk who survive it, and over those who die."""
         if not self.nested:
-            return self._survivors.accumulate(weights, x), scatter(self._death_place, self.size + 1, weights, x)[:-1]
+            jobs: list[Callable[[], Floats]] = [
+                partial(self._sums_of_deaths, weights, x),
+                partial(self._survivors.accumulate, weights, x),
+            ]
+            dying, alive = in_threads(lambda job: job(), jobs, worthwhile=len(x) > 200_000)
+            return alive, dying
         censored, dying = np.split(scatter(self._place, 2 * self.size + 1, weights, x)[:-1], 2)
         censored[:-1] += dying[1:] * (np.diff(self.strata) == 0)[:, None]
         return self.segments.cumsum(censored, backwards=True), dying
+
+    def _sums_of_deaths(self, weights: Floats, x: Floats) -> Floats:
+        rows, starts = self._dead_by_time, np.append(0, np.cumsum(self.counts))
+        deaths = sparse.csr_array((weights[rows], rows, starts), (self.size, len(x)))
+        return np.column_stack([deaths @ np.ones(len(x)), deaths @ x])
 
     def spread(self, alive: Floats, dying: Floats) -> Floats:
         """For each row, the sum of a value over the times that it survives, and another value at its death."""
