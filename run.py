@@ -18,7 +18,7 @@ JOBS = {  # the environment, its extras, and the commands
     "kidney": (".venv", "", [["python", "examples/kidney.py"]]),
     "test": (".venv", "[test]", [["pytest"]]),
     "lint": (".venv", "[dev]", [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]]),
-    "benchmark": (".venv-bench", "[bench]", [["python", "-m", "benchmarks"]]),  # some peers need an older pandas
+    "benchmark": (".venv-bench", "[bench]", [["python", "-m", "benchmarks"]]),
 }
 
 

@@ -6,7 +6,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-JOBS = ("loglinear", "startup", "tabulating", "piecewise", "cox", "exact_ties", "smoothing")
+JOBS = (
+    "register",
+    "register_file",
+    "cox_on_age",
+    "loglinear",
+    "startup",
+    "tabulating",
+    "piecewise",
+    "cox",
+    "exact_ties",
+    "smoothing",
+)
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
 
 

@@ -7,7 +7,15 @@ from itertools import combinations
 import numpy as np
 
 import ipfsurv as ips
-from benchmarks.measure import Section, Timing, best, extra_memory, in_r, installed
+from benchmarks.measure import (
+    Peer,
+    R,
+    Section,
+    extra_memory,
+    installed,
+    median,
+    timed,
+)
 from benchmarks.workloads import dense_cube
 
 MODEL = "(a + b + c + d + e + f)^2"
@@ -23,17 +31,7 @@ def run() -> Section:
     def margin(table: np.ndarray, pair: tuple[int, ...]) -> np.ndarray:
         return table.sum(tuple(axis for axis in range(6) if axis not in pair))
 
-    first = best(lambda: ips.fit(cube, MODEL).g2, 1)
-    ours = Timing(best(lambda: ips.fit(cube, MODEL).g2).seconds, ips.fit(cube, MODEL).expected.values)
-    section.ours("ipfsurv", ours)
-    shape = f"c{deaths.shape}"
-    theirs = in_r(
-        {"y": deaths, "e": exposure},
-        f"dim(y) <- dim(e) <- {shape}",
-        "f <- loglin(y, combn(6, 2, simplify=FALSE), start=e, fit=TRUE, eps=1e-4, iter=1000, print=FALSE)",
-        "aperm(f$fit)",
-    )
-    section.peer("R `loglin`, to 1e-4 deaths", theirs, ours, within=1e-8, target=40)
+    first = median(lambda: ips.fit(cube, MODEL).g2, 1)
 
     def by_ipfn() -> np.ndarray:
         from ipfn.ipfn import ipfn
@@ -43,12 +41,23 @@ def run() -> Section:
         with contextlib.redirect_stdout(io.StringIO()):
             return solver.iteration()
 
-    section.peer("`ipfn`", best(by_ipfn, 1) if installed("ipfn") else None, ours, within=1e-7)
+    def to_g2() -> object:
+        fit = ips.fit(cube, MODEL)
+        assert fit.g2 > 0
+        return fit
+
+    loglin = "f <- loglin(y, combn(6, 2, simplify=FALSE), start=e, fit=TRUE, eps=1e-4, iter=1000, print=FALSE)"
+    with R({"y": deaths, "e": exposure}, setup=f"dim(y) <- dim(e) <- c{deaths.shape}") as r:
+        peers = [
+            Peer("R `loglin`, to 1e-4 deaths", r.timed(loglin, "aperm(f$fit)"), 1e-8, target=40),
+            Peer("`ipfn`", timed(by_ipfn) if installed("ipfn") else None, 1e-7),
+        ]
+        ours = section.race("ipfsurv", timed(to_g2, lambda fit: fit.expected.values), peers)
     miss = max(np.abs(margin(ours.answer, pair) - margin(deaths, pair)).max() for pair in pairs)
     section.at_most("Largest miss in any margin", miss, 1e-4, " deaths")
     memory = extra_memory(lambda: ips.fit(cube, MODEL).g2)
     section.at_most(f"Extra memory, {memory:.0f} MB, over the cube's size", memory * 1e6 / cube.nbytes, 3)
     larger = cube.isel(a=np.tile(np.arange(40), 10)).assign_coords(a=np.arange(400))
-    section.growth("38.4 million cells", ours.seconds, best(lambda: ips.fit(larger, MODEL).g2, 2).seconds)
+    section.growth("38.4 million cells", ours.seconds, median(lambda: ips.fit(larger, MODEL).g2, 2).seconds)
     section.facts.append(f"First call in a process, with imports: {first.seconds:.2g} s. Nothing is compiled.")
     return section

@@ -4,7 +4,16 @@ import numpy as np
 import pandas as pd
 
 import ipfsurv as ips
-from benchmarks.measure import Section, best, extra_memory, in_r, installed
+from benchmarks.measure import (
+    Peer,
+    R,
+    Section,
+    extra_memory,
+    installed,
+    median,
+    ratio,
+    timed,
+)
 from benchmarks.workloads import continuous_records
 
 NAMES = [f"x{i}" for i in range(10)]
@@ -35,21 +44,21 @@ def _glum(records: pd.DataFrame) -> np.ndarray:
 def run() -> Section:
     records = continuous_records(100_000)
     work = "`continuous_records(100_000)`: ten covariates and 20 intervals, from a DataFrame to standard errors."
-    section, ours = Section("Continuous covariates", work), best(lambda: _ours(records), 15)
-    section.ours("ipfsurv", ours)
+    section = Section("Continuous covariates", work)
     split = 's <- survSplit(Surv(t, e) ~ ., d, cut=seq(0, 3650, length=21)[2:20], episode="k")'
     fit = f"g <- coef(summary(glm(e ~ {TERMS} + factor(k) + offset(log(t - tstart)), poisson, s)))"
-    theirs = in_r(records, "library(survival)", f"{split}; {fit}", "g[2:11, 1:2]", repeats=2)
-    section.peer("R `survSplit` + `glm`", theirs, ours, within=1e-5, target=80)
-    section.peer(
-        "split rows + `glum`", best(lambda: _glum(records), 2) if installed("glum") else None, ours, within=1e-5
-    )
+    with R(records, ["survival"]) as r:
+        peers = [
+            Peer("R `survSplit` + `glm`", r.timed(f"{split}; {fit}", "g[2:11, 1:2]"), 1e-5, target=80),
+            Peer("split rows + `glum`", timed(lambda: _glum(records)) if installed("glum") else None, 1e-5),
+        ]
+        section.race("ipfsurv", timed(lambda: _ours(records)), peers)
     wide = records.assign(centre=np.random.default_rng(4).integers(0, 5000, len(records)))
-    slower = best(lambda: _ours(wide, " + C(centre)"), 15).seconds / ours.seconds
+    slower = ratio(lambda: _ours(wide, " + C(centre)"), lambda: _ours(records), 15)
     section.at_most("Time with a factor of 5,000 levels added", slower, 2)
     million = continuous_records()
-    small, large = best(lambda: _ours(million), 3).seconds, continuous_records(10_000_000)
-    section.growth("one to ten million rows", small, best(lambda: _ours(large), 2).seconds)
+    small, large = median(lambda: _ours(million), 3).seconds, continuous_records(10_000_000)
+    section.growth("one to ten million rows", small, median(lambda: _ours(large), 2).seconds)
     memory = extra_memory(lambda: _ours(large))
     section.at_most(
         f"Extra memory at ten million rows, {memory:.0f} MB, over the data's",

@@ -6,7 +6,15 @@ import numpy as np
 from scipy.linalg import cholesky_banded
 
 import ipfsurv as ips
-from benchmarks.measure import Section, best, extra_memory, in_new_process, in_r
+from benchmarks.measure import (
+    Peer,
+    R,
+    Section,
+    extra_memory,
+    in_new_process,
+    median,
+    timed,
+)
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 FILES = [str(FOLDER / f"hmd_uk_{name}_1x1.txt") for name in ("deaths", "exposures")]
@@ -24,16 +32,14 @@ def run() -> Section:
         assert abs(smoothed.penalty["age"] / 586 - 1) < 0.01 and abs(smoothed.penalty["year"] / 211 - 1) < 0.01
         return smoothed.se.values
 
-    ours = best(smooth, 5)
-    section.ours("ipfsurv", ours)
     cells = cube.to_dataframe().reset_index()[["age", "year", "deaths", "exposure"]]
-    timed = (
-        'g <- gam(deaths ~ te(age, year, k=c(15, 10)) + offset(log(exposure)), quasipoisson, d, method="REML", scale=1)'
-    )
-    theirs = in_r(cells, "library(mgcv)", timed, "0")
-    section.peer("mgcv `gam`, with `te()` of 150 coefficients to our 2,400", theirs, ours, within=None)
+    model = "deaths ~ te(age, year, k=c(15, 10)) + offset(log(exposure))"
+    with R(cells, ["mgcv"]) as r:
+        gam = r.timed(f'g <- gam({model}, quasipoisson, d, method="REML", scale=1)', "0")
+        peer = Peer("mgcv `gam`, with `te()` of 150 coefficients to our 2,400", gam, None)
+        ours = section.race("ipfsurv", timed(smooth), [peer], rounds=3)
     bands = np.vstack([np.full(2400, 200.0), np.random.default_rng(0).uniform(-1, 1, (80, 2400))])
-    one = best(lambda: cholesky_banded(bands[::-1].copy()), 50).seconds
+    one = median(lambda: cholesky_banded(bands[::-1].copy()), 50).seconds
     section.at_most(
         f"Time over one `cholesky_banded` of shape (81, 2400), which took {one * 1e3:.2g} ms", ours.seconds / one, 300
     )

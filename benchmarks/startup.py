@@ -5,7 +5,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.measure import Section, best
+from benchmarks.measure import (
+    Section,
+    alternating,
+    timed,
+)
 
 
 def run() -> Section:
@@ -14,13 +18,14 @@ def run() -> Section:
     command = [sys.executable, "-m", "ipfsurv", "fit", str(table), "--model", "time + match*donor"]
     with tempfile.TemporaryDirectory() as folder:
         runs = [
-            [best(lambda c=c: subprocess.run(c, cwd=folder, capture_output=True, check=True), 1) for c in pair]
-            for pair in [(command, [sys.executable, "-c", "import xarray, scipy.special"])] * 9
+            timed(lambda arguments=arguments: subprocess.run(arguments, cwd=folder, capture_output=True, check=True))
+            for arguments in (command, [sys.executable, "-c", "import xarray, scipy.special"])
         ]
-    ours, floor = (min(timings, key=lambda timing: timing.seconds) for timings in zip(*runs, strict=True))
+        first, first_floor = alternating(runs, 1)
+        ours, floor = alternating(runs, 9)
     assert b"146.44 on 135 df" in ours.answer.stdout
-    section.ours("ipfsurv", ours)
+    section.rows.append(f"| **ipfsurv** | {ours.seconds:.3g} | | | |")
     section.rows.append(f'| `python -c "import xarray, scipy.special"` | {floor.seconds:.3g} | | | |')
     section.at_most("The command over those imports", ours.seconds / floor.seconds, 1.6)
-    section.at_most("On its first run, which compiles nothing", runs[0][0].seconds / runs[0][1].seconds, 1.6)
+    section.at_most("On its first run, which compiles nothing", first.seconds / first_floor.seconds, 1.6)
     return section

@@ -9,7 +9,15 @@ import pyarrow as pa
 from pyarrow import parquet
 
 import ipfsurv as ips
-from benchmarks.measure import Section, best, extra_memory, in_new_process, in_r, installed
+from benchmarks.measure import (
+    Peer,
+    R,
+    Section,
+    extra_memory,
+    in_new_process,
+    installed,
+    timed,
+)
 from benchmarks.workloads import categorical_records
 
 BY = [f"c{i}" for i in range(5)]
@@ -41,21 +49,24 @@ def _polars(frame: object) -> np.ndarray:
 
 def run() -> Section:
     records = categorical_records()
-    section = Section("Tabulating", "`categorical_records()`: 10 million rows to 320,000 cells, from a DataFrame.")
-    ours = best(lambda: _ours(records))
-    section.ours("ipfsurv", ours)
-    formula = f"Surv(t, e) ~ {' + '.join(BY)} + tcut(0 * t, 0:40)"
-    theirs = in_r(
-        records, "library(survival)", f"p <- pyears({formula}, d, scale=1)", "aperm(p$event), aperm(p$pyears)"
+    section = Section(
+        "Tabulating integer codes on one clock",
+        "`categorical_records()`: 10 million rows to 320,000 cells, from a DataFrame.",
     )
-    section.peer("R `pyears`", theirs, ours, within=1e-10, target=80)
-    theirs = None
+    formula = f"Surv(t, e) ~ {' + '.join(BY)} + tcut(0 * t, 0:40)"
+    by_polars = None
     if installed("polars"):
         import polars as pl
 
         frame = pl.from_pandas(records)
-        theirs = best(lambda: _polars(frame), 3)
-    section.peer("a Polars group-by, from a Polars frame", theirs, ours, within=1e-10, target=4)
+        by_polars = timed(lambda: _polars(frame))
+    with R(records, ["survival"]) as r:
+        pyears = r.timed(f"p <- pyears({formula}, d, scale=1)", "aperm(p$event), aperm(p$pyears)")
+        peers = [
+            Peer("R `pyears`", pyears, 1e-10, target=80),
+            Peer("a Polars group-by, from a Polars frame", by_polars, 1e-10, target=4),
+        ]
+        ours = section.race("ipfsurv", timed(lambda: _ours(records)), peers, rounds=3)
     section.facts.append(f"Extra memory: {extra_memory(lambda: _ours(records)):.0f} MB. Nothing is compiled.")
     with tempfile.TemporaryDirectory() as folder:
         table, found = pa.Table.from_pandas(records), []
