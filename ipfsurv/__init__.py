@@ -3,7 +3,9 @@
 Names load on first use, so that importing the package does not import the numerical stack.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 __version__ = "0.1.0"
@@ -33,11 +35,11 @@ _EXPORTS = {
         "SizeError",
     ],
     "io.read": ["read_table"],
-    "models.comparison": ["compare"],
-    "models.cox.fitting": ["compare_ties", "cox"],
-    "models.fitting": ["fit"],
-    "models.raking": ["ipf"],
-    "models.selection": ["drop_terms", "select"],
+    "selection.comparison": ["compare"],
+    "cox.fitting": ["compare_ties", "cox"],
+    "hazard.fitting": ["fit"],
+    "raking.ipf": ["ipf"],
+    "selection.stepwise": ["drop_terms", "select"],
     "report.curve_plots": ["plot_hazard", "plot_survival"],
     "report.estimate_plots": ["plot_deviates", "plot_ratios", "plot_schoenfeld", "plot_u_terms"],
     "report.page": ["write_report"],
@@ -55,3 +57,13 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Python binds each subpackage here as it loads it. The room `cox` must not hide the function `cox`."""
+        if not (name in _MODULE_OF and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -2,6 +2,8 @@ from ipfsurv.actuarial.follow_up import follow_up_table as follow_up_table
 from ipfsurv.actuarial.graduation import graduation_tests as graduation_tests
 from ipfsurv.actuarial.life_tables import life_table as life_table
 from ipfsurv.actuarial.smoothing import smooth as smooth
+from ipfsurv.cox.fitting import compare_ties as compare_ties
+from ipfsurv.cox.fitting import cox as cox
 from ipfsurv.cube.hmd import read_hmd as read_hmd
 from ipfsurv.cube.ledger import ledger as ledger
 from ipfsurv.cube.rates import rates as rates
@@ -23,14 +25,9 @@ from ipfsurv.errors import IpfsurvWarning as IpfsurvWarning
 from ipfsurv.errors import MissingExtraError as MissingExtraError
 from ipfsurv.errors import ModelError as ModelError
 from ipfsurv.errors import SizeError as SizeError
+from ipfsurv.hazard.fitting import fit as fit
 from ipfsurv.io.read import read_table as read_table
-from ipfsurv.models.comparison import compare as compare
-from ipfsurv.models.cox.fitting import compare_ties as compare_ties
-from ipfsurv.models.cox.fitting import cox as cox
-from ipfsurv.models.fitting import fit as fit
-from ipfsurv.models.raking import ipf as ipf
-from ipfsurv.models.selection import drop_terms as drop_terms
-from ipfsurv.models.selection import select as select
+from ipfsurv.raking.ipf import ipf as ipf
 from ipfsurv.report.curve_plots import plot_hazard as plot_hazard
 from ipfsurv.report.curve_plots import plot_survival as plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates as plot_deviates
@@ -40,5 +37,8 @@ from ipfsurv.report.estimate_plots import plot_u_terms as plot_u_terms
 from ipfsurv.report.page import write_report as write_report
 from ipfsurv.report.smoothing_plots import plot_smoothed as plot_smoothed
 from ipfsurv.report.smoothing_plots import plot_surface as plot_surface
+from ipfsurv.selection.comparison import compare as compare
+from ipfsurv.selection.stepwise import drop_terms as drop_terms
+from ipfsurv.selection.stepwise import select as select
 
 __version__: str

@@ -12,8 +12,8 @@ from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.schema import Intervals, name_cells
 from ipfsurv.cube.tables import with_intervals
 from ipfsurv.errors import DataError, check_dimensions, listing, show
-from ipfsurv.models.hazard_fit import HazardFit
-from ipfsurv.models.table import Table
+from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.result import HazardFit
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 
 Errors = Callable[[int, Floats], Floats]
@@ -45,7 +45,7 @@ class Experience:
                 source.hazard.values,
             ]
         elif isinstance(source, xr.Dataset):
-            table = Table.of_cube(source, time)
+            table = CellData.of_cube(source, time)
             dims, arrays = table.dims, [table.deaths, table.exposure, divide(table.deaths, table.exposure, np.nan)]
         else:
             raise DataError(f"Expected a cube, or a result of fit or smooth, but found {type(source).__name__}.")
@@ -68,11 +68,11 @@ class Experience:
                 return np.sqrt(np.maximum(variance, 0))
 
         elif isinstance(source, HazardFit):
-            parameters, surface = source._cells.solution.support.rank, source._surface.along(dims[axis].name)
-            columns = surface.layout(None)[1]
+            parameters, piecewise = source._cells.solution.support.rank, source._piecewise.along(dims[axis].name)
+            columns = piecewise.layout(None)[1]
 
             def errors(group: int, gradient: Floats) -> Floats:
-                (batch,) = surface.batches([], {name: values[[group]] for name, values in columns.items()})
+                (batch,) = piecewise.batches([], {name: values[[group]] for name, values in columns.items()})
                 return batch.se(gradient[None])[0]
 
         else:

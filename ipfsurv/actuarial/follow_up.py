@@ -8,7 +8,7 @@ import xarray as xr
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.cube.dimension import dataset
 from ipfsurv.errors import DataError, EstimateWarning, warn
-from ipfsurv.models.curves import log_band
+from ipfsurv.results.curves import log_band
 from ipfsurv.solvers.arrays import divide
 from ipfsurv.solvers.distributions import critical_value
 

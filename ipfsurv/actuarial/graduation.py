@@ -16,7 +16,7 @@ from ipfsurv.cube.dimension import labelled
 from ipfsurv.cube.rates import standard_rates
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, ModelError, plural
-from ipfsurv.models.summary import Result, Summary, number
+from ipfsurv.results.summary import Result, Summary, number
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import chi_square_tail, poisson_limits, two_sided
 

@@ -10,8 +10,8 @@ from ipfsurv.actuarial.experience import Experience
 from ipfsurv.actuarial.separation import separation_factors
 from ipfsurv.cube.dimension import Dimension, dataset
 from ipfsurv.errors import DataError, EstimateWarning, ModelError, SizeError, plural, show, warn
-from ipfsurv.models.curves import log_band
-from ipfsurv.models.surface import mean_survival
+from ipfsurv.hazard.piecewise import mean_survival
+from ipfsurv.results.curves import log_band
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.distributions import critical_value
 

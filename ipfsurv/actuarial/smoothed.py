@@ -11,13 +11,13 @@ import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.errors import ModelError, check_choice, plural
-from ipfsurv.models.curves import log_band
-from ipfsurv.models.summary import Result, Summary
-from ipfsurv.models.table import Table
+from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.results.curves import log_band
+from ipfsurv.results.summary import Result, Summary
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value
-from ipfsurv.solvers.whittaker import Extension
+from ipfsurv.solvers.smoothing.whittaker import Extension
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +30,7 @@ class Smoothed(Result):
     over: tuple[str, ...]
     order: Mapping[str, int]
     criterion: str | None
-    _table: Table
+    _table: CellData
     _dims: tuple[Dimension, ...]
     _axes: tuple[int, ...]
     """The axes of the groups, then the smoothed ones, as `_fits` lay them out."""
@@ -55,7 +55,7 @@ class Smoothed(Result):
 
     @property
     def converged(self) -> bool:
-        return all(fit.found.climb.status == "converged" for fit in self._fits)
+        return all(fit.found.run.status == "converged" for fit in self._fits)
 
     @property
     def penalty(self) -> dict[str, Any]:

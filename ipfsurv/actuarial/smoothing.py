@@ -24,11 +24,11 @@ from ipfsurv.errors import (
     unknown,
     warn,
 )
+from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.io.options import as_names
 from ipfsurv.io.progress import progress_bar
-from ipfsurv.models.table import Table
 from ipfsurv.solvers.arrays import Floats
-from ipfsurv.solvers.whittaker import CRITERIA, Extension, Roughness, Smoother
+from ipfsurv.solvers.smoothing.whittaker import CRITERIA, Extension, Roughness, Smoother
 
 MAX_LEVELS = 3000
 MAX_BAND_ENTRIES = 30_000_000
@@ -53,7 +53,7 @@ def smooth(
     standard: reference rates, as in `smr`; it is then the ratio to them that is smoothed.
     """
     check_choice("criterion", criterion, CRITERIA)
-    table = Table.of_cube(cube)
+    table = CellData.of_cube(cube)
     table = table if standard is None else table.relative_to(standard)
     names = [dim.name for dim in table.dims if dim.role == "time" or len(table.dims) == 1]
     names = names if over is None else as_names(over)

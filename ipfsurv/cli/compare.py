@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from ipfsurv.cli.inputs import hazard_input
 from ipfsurv.cli.output import Outcome
-from ipfsurv.models.comparison import compare
-from ipfsurv.models.fitting import fit_together
-from ipfsurv.models.formula import variables_of
-from ipfsurv.models.summary import Summary
+from ipfsurv.formula.parsing import variables_of
+from ipfsurv.hazard.fitting import fit_together
+from ipfsurv.results.summary import Summary
+from ipfsurv.selection.comparison import compare
 
 
 def run(args: Namespace) -> Outcome:

@@ -6,9 +6,9 @@ from typing import Any
 from ipfsurv.cli.inputs import given, has_records, read_frame
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.regression import outcome_of, statistics
+from ipfsurv.cox.fitting import compare_ties, cox
 from ipfsurv.errors import DataError
-from ipfsurv.models.cox.fitting import compare_ties, cox
-from ipfsurv.models.formula import variables_of
+from ipfsurv.formula.parsing import variables_of
 
 _COLUMNS = ("time", "event", "entry", "weights", "offset", "cluster")
 _OPTIONS = ("strata", "risk", "event_values", "missing", "start", "tolerance", "max_iterations")

@@ -5,8 +5,8 @@ from argparse import Namespace
 from ipfsurv.cli.inputs import hazard_input
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.regression import outcome_of
-from ipfsurv.models.fitting import fit
-from ipfsurv.models.formula import variables_of
+from ipfsurv.formula.parsing import variables_of
+from ipfsurv.hazard.fitting import fit
 
 
 def run(args: Namespace) -> Outcome:
@@ -15,7 +15,7 @@ def run(args: Namespace) -> Outcome:
     if args.u_terms:
         extras["u_terms"] = ("u-terms", result.u_terms.to_frame())
     if args.drop_terms:
-        from ipfsurv.models.selection import drop_terms
+        from ipfsurv.selection.stepwise import drop_terms
 
         extras["drop_terms"] = ("Dropping each term", drop_terms(result))
     return outcome_of(result, args, extras)

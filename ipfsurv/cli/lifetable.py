@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.actuarial.digest import life_table_summary
 from ipfsurv.actuarial.follow_up import follow_up_table
+from ipfsurv.actuarial.life_table_summary import life_table_summary
 from ipfsurv.actuarial.life_tables import life_table
 from ipfsurv.actuarial.smoothing import smooth
 from ipfsurv.cli import inputs
@@ -15,8 +15,8 @@ from ipfsurv.cli.output import Outcome
 from ipfsurv.cube.hmd import read_hmd
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.cube.schema import long_table
-from ipfsurv.models.fitting import fit
-from ipfsurv.models.formula import variables_of
+from ipfsurv.formula.parsing import variables_of
+from ipfsurv.hazard.fitting import fit
 
 _OF_THE_TABLE = ["radix", "start", "method", "infant", "sex", "open_last"]
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ipfsurv.errors import DataError, require
 from ipfsurv.io.write import TABLE_SUFFIXES, flatten, write_tables
-from ipfsurv.models.summary import Summary
+from ipfsurv.results.summary import Summary
 
 
 @dataclass(frozen=True)

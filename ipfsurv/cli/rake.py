@@ -6,7 +6,7 @@ from dataclasses import replace
 from ipfsurv.cli.inputs import given, read_array
 from ipfsurv.cli.output import Outcome
 from ipfsurv.io.options import match_name
-from ipfsurv.models.raking import ipf
+from ipfsurv.raking.ipf import ipf
 
 
 def run(args: Namespace) -> Outcome:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ipfsurv.cli.output import Outcome
-from ipfsurv.models.summary import Summary
+from ipfsurv.results.summary import Summary
 
 _COMMON = ("model", "status", "converged", "iterations", "deaths", "n_parameters", "loglik", "aic", "bic")
 _OF_CELLS = (

@@ -6,8 +6,8 @@ from dataclasses import replace
 from ipfsurv.cli.inputs import given, hazard_input
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.regression import outcome_of
-from ipfsurv.models.formula import variables_of
-from ipfsurv.models.selection import select
+from ipfsurv.formula.parsing import variables_of
+from ipfsurv.selection.stepwise import select
 
 
 def run(args: Namespace) -> Outcome:

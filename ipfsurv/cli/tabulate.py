@@ -9,7 +9,7 @@ from ipfsurv.cli.output import Outcome
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.cube.schema import dimensions, long_table
 from ipfsurv.errors import DataError
-from ipfsurv.models.summary import Summary
+from ipfsurv.results.summary import Summary
 
 _SHOWN = 60
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cube.admission import AFTER, BEFORE, FollowUp, part_of
+from ipfsurv.cube.exclusions import AFTER, BEFORE, part_of
+from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks, cores, in_threads
-from ipfsurv.solvers.stays import Stays, add_whole_intervals
+from ipfsurv.solvers.piecewise.spells import Spells, add_whole_intervals
 
 Groups = Callable[[slice], Ints]
 Limit = tuple[str, str, Any, Any]
@@ -58,20 +59,20 @@ def trim(rows: FollowUp, limits: Sequence[Limit], closed: str) -> tuple[Floats |
     return entry, exit, died, gone if gone is not None and gone.any() else None
 
 
-def stays_in(
+def spells_in(
     intervals: Intervals, rows: FollowUp, limits: Sequence[Limit] = ()
-) -> tuple[Callable[[slice], Stays], Mask]:
-    """On one clock that reads 0 at time 0: the stays of any run of rows, and the deaths that fall inside."""
+) -> tuple[Callable[[slice], Spells], Mask]:
+    """On one clock that reads 0 at time 0: the spells of any run of rows, and the deaths that fall inside."""
     if intervals.risk_sets:
-        return partial(_stays, partial(Stays.at_risk, intervals.ends), rows.risk_entry(), rows.exit), rows.died
+        return partial(_spells, partial(Spells.at_risk, intervals.ends), rows.risk_entry(), rows.exit), rows.died
     breaks = intervals.breaks
     entry, exit, died, _ = trim(rows, [*limits, (BEFORE, AFTER, breaks[0], breaks[-1])], intervals.closed)
     if entry is None and breaks[0] < 0:
         entry = np.zeros(len(exit))
-    return partial(_stays, partial(Stays.of, breaks, closed=intervals.closed), entry, exit), died
+    return partial(_spells, partial(Spells.of, breaks, closed=intervals.closed), entry, exit), died
 
 
-def _stays(make: Callable[..., Stays], entry: Floats | None, exit: Floats, part: slice) -> Stays:
+def _spells(make: Callable[..., Spells], entry: Floats | None, exit: Floats, part: slice) -> Spells:
     return make(part_of(entry, part), exit[part])
 
 
@@ -82,7 +83,7 @@ def _lanes(count: int, cells: int) -> list[list[slice]]:
 
 
 def bin_one_clock(
-    stays_of: Callable[[slice], Stays],
+    spells_of: Callable[[slice], Spells],
     died: Mask,
     weights: Floats | None,
     groups: Groups,
@@ -90,19 +91,19 @@ def bin_one_clock(
     causes: tuple[Ints, int] | None,
 ) -> Binned:
     """A record adds to its last interval only; a reverse cumulative sum gives the whole intervals before it."""
-    widths = stays_of(slice(0)).widths
+    widths = spells_of(slice(0)).widths
     size, kinds = count * len(widths), causes[1] if causes else 1
 
     def sums(part: slice, weight: Floats | None) -> list[Any]:
         """By cell: the exits of the censored and then of each cause, less the entries; and the odd parts of time."""
-        stays, base = stays_of(part), groups(part) * len(widths)
-        last = np.add(stays.last, base, out=stays.last)
-        parts = np.bincount(last, stays.tail if weight is None else stays.tail * weight, size)
+        spells, base = spells_of(part), groups(part) * len(widths)
+        last = np.add(spells.last, base, out=spells.last)
+        parts = np.bincount(last, spells.tail if weight is None else spells.tail * weight, size)
         last += died[part] * (size * (1 + causes[0][part].astype(np.int32)) if causes else np.int32(size))
         ends = np.bincount(last, weight, size * (kinds + 1))
-        if stays.first is not None and stays.head is not None:
-            parts -= np.bincount(base + stays.first, stays.head if weight is None else stays.head * weight, size)
-            ends[:size] -= np.bincount(base + stays.first, weight, size)
+        if spells.first is not None and spells.head is not None:
+            parts -= np.bincount(base + spells.first, spells.head if weight is None else spells.head * weight, size)
+            ends[:size] -= np.bincount(base + spells.first, weight, size)
         return [ends, parts]
 
     def binned(weights: Floats | None) -> Binned:
@@ -117,7 +118,7 @@ def bin_one_clock(
         )
 
     found = binned(weights)
-    if weights is not None and stays_of(slice(0)).first is not None:
+    if weights is not None and spells_of(slice(0)).first is not None:
         # Weights that enter and leave need not cancel exactly, but counts do.
         found.exposure[(binned((weights > 0).astype(float)).exposure <= 0) | (found.exposure < 0)] = 0
     return found

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cube.admission import FollowUp, report
+from ipfsurv.cube.exclusions import report
+from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, listing, warn
 from ipfsurv.solvers.arrays import Floats, Ints

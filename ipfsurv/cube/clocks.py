@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from ipfsurv.solvers.arrays import Floats, Ints
-from ipfsurv.solvers.life_lines import ROUNDING
+from ipfsurv.solvers.piecewise.life_lines import ROUNDING
 
 FIRST_MONTH, _LAST_MONTH = -12 * 1970, 12 * 8100
 

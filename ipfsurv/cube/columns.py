@@ -1,7 +1,7 @@
 """The one set of input checks: a user's frame, and its columns as numbers, events and factors."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -225,3 +225,16 @@ def warn_of_lookalikes(name: str, labels: pd.Index) -> None:
             f"Column {name!r} has levels that differ only by case or spaces, and are kept apart: "
             f"{'; '.join(listing(group) for group in groups[:5])}. If they are one group, give them one spelling."
         )
+
+
+def patterns(factors: Sequence[Ints], count: int) -> tuple[Ints, Ints]:
+    """Each row's combination of levels, among those that occur; and one row with each."""
+    pattern, size = np.zeros(count, np.int64), 1
+    for codes in factors:
+        if size * (levels := int(codes.max()) + 1) > 2**62:
+            pattern, size = pd.factorize(pattern)[0], count
+        pattern, size = pattern * levels + codes, size * levels
+    pattern, distinct = pd.factorize(pattern)
+    members = np.empty(len(distinct), np.intp)
+    members[pattern] = np.arange(count)
+    return pattern, members

@@ -12,10 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube import binning, columns, walking
-from ipfsurv.cube.admission import FollowUp, gaps, window_edges
 from ipfsurv.cube.breaks import band, check_breaks, time_intervals
 from ipfsurv.cube.clocks import AnniversaryClock, Clock
 from ipfsurv.cube.dimension import Dimension, check_dimension_names, dataset, labelled
+from ipfsurv.cube.exclusions import gaps
+from ipfsurv.cube.follow_up import FollowUp, window_edges
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, check_choice
@@ -169,8 +170,8 @@ class Records:
             binned = binning.Binned(np.zeros((1 if self.cause is None else len(self.cause), *shape)), np.zeros(shape))
             self._walk(rows, groups, binned, continued=False)
         else:
-            stays, died = binning.stays_in(first, rows, plan.window_limits(dated=False))
-            binned = binning.bin_one_clock(stays, died, rows.weights, groups, count, self._cause_codes)
+            spells, died = binning.spells_in(first, rows, plan.window_limits(dated=False))
+            binned = binning.bin_one_clock(spells, died, rows.weights, groups, count, self._cause_codes)
         time = rows.account.kept(rows.account.time).sum() if first.risk_sets else binned.exposure.sum()
         return binned, rows.account.ledger(binned.deaths.sum(), time)
 

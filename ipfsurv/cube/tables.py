@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube import columns
-from ipfsurv.cube.admission import Account, gaps, report
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
+from ipfsurv.cube.exclusions import Account, gaps, report
 from ipfsurv.cube.schema import Intervals, check_intervals, check_size, first_cell
 from ipfsurv.errors import DataError, show, warn
 from ipfsurv.io.labels import parse_intervals
@@ -48,7 +48,7 @@ class _Grouped:
             self.codes.append(codes)
         check_size({dim.name: len(dim) for dim in self.dims})
 
-    def admit(self, account: Account, amounts: dict[str, Floats]) -> None:
+    def exclude_gaps(self, account: Account, amounts: dict[str, Floats]) -> None:
         account.drop("totals", self.totals)
         labels = {dim.name: (codes < 0) & ~self.totals for dim, codes in zip(self.dims, self.codes, strict=True)}
         account.drop_missing(labels | {name: gaps(np.where(self.totals, 0, v)) for name, v in amounts.items()})
@@ -138,7 +138,7 @@ def from_counts(
     account = Account(
         frame.index, amounts[deaths], np.zeros(len(frame)) if exposure is None else amounts[exposure], missing
     )
-    grouped.admit(account, amounts)
+    grouped.exclude_gaps(account, amounts)
     counts, spent = grouped.add_up(amounts[deaths]), grouped.add_up(account.time)
     ledger = account.ledger(counts.sum(), spent.sum())
     if exposure is None:
@@ -176,7 +176,7 @@ def from_life_table(
         frame[time], np.isinf(widths), "needs closed intervals for actuarial exposure", "Give the last interval an end."
     )
     account = Account(frame.index, amounts[deaths], (amounts[entered] - leaving / 2) * widths, missing)
-    grouped.admit(account, amounts)
+    grouped.exclude_gaps(account, amounts)
     parts = {"deaths": amounts[deaths], "exposure": account.time, "entered": amounts[entered], "withdrawn": lost}
     sums = {name: grouped.add_up(values) for name, values in parts.items()}
     _report_jumps(sums, grouped, frame.index)

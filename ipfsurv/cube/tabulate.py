@@ -7,8 +7,8 @@ from typing import Any
 import xarray as xr
 
 from ipfsurv.cube import columns
-from ipfsurv.cube.admission import report
 from ipfsurv.cube.breaks import depends_on_data
+from ipfsurv.cube.exclusions import report
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.parts import Part, add_parts, condensed
 from ipfsurv.cube.records import Plan, Records

@@ -1,7 +1,7 @@
 """Records on dates or on several clocks, binned by following each life line from break to break.
 
 A small job steps all its records forward together in NumPy, and never waits for a compiler. A large one takes the
-compiled walk of `solvers.life_lines`, on every core. Tests hold the two to the same cells and the same ledger.
+compiled walk of `life_lines`, on every core. Tests hold the two to the same cells and the same ledger.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,12 +12,13 @@ from math import prod
 
 import numpy as np
 
-from ipfsurv.cube.admission import AFTER, BEFORE, FollowUp, part_of
 from ipfsurv.cube.binning import COPIED_CELLS, Binned, Limit, trim
 from ipfsurv.cube.clocks import FIRST_MONTH, AnniversaryClock, Clock, in_months, month_starts
+from ipfsurv.cube.exclusions import AFTER, BEFORE, part_of
+from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.io.progress import progress_bar
-from ipfsurv.solvers import life_lines
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks, cores, in_threads
+from ipfsurv.solvers.piecewise import life_lines
 
 _NUMPY_ROWS = 1 << 15
 """Rows stepped together: their working arrays stay in the cache."""

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ipfsurv.cox.result import CoxFit
 from ipfsurv.cube.columns import column_names, select
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import EstimateWarning, ModelError
-from ipfsurv.models.coding import as_table
-from ipfsurv.models.cox.result import CoxFit
-from ipfsurv.models.hazard_fit import HazardFit
-from ipfsurv.models.summary import number
+from ipfsurv.formula.coding import as_frame
+from ipfsurv.hazard.result import HazardFit
 from ipfsurv.report import style
+from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats, divide
 
 MOST_CURVES = 200
@@ -26,7 +26,7 @@ def _typical(fit: HazardFit | CoxFit) -> tuple[pd.DataFrame, str]:
     """Covariates for a telling set of curves, and a remark on those held fixed."""
     coding, time = fit._coding, fit._clock[0]
     names = [*coding.formula.columns, *(fit._solved.data.strata_names if isinstance(fit, CoxFit) else [])]
-    if isinstance(fit, HazardFit) and fit._surface.standard is not None:
+    if isinstance(fit, HazardFit) and fit._piecewise.standard is not None:
         names = list(coding.dims)
     names = [n for n in dict.fromkeys(names) if n != time and (n not in coding.dims or coding.dims[n].role != "cause")]
     levels = {name: list(coding.dims[name].labels[coding.used[name]]) for name in names if name in coding.dims}
@@ -48,7 +48,7 @@ def _label(value: Any) -> str:
 
 
 def _chosen(fit: HazardFit | CoxFit, at: Any) -> tuple[pd.DataFrame, str]:
-    return _typical(fit) if at is None else (select(as_table(at), column_names(as_table(at))), "")
+    return _typical(fit) if at is None else (select(as_frame(at), column_names(as_frame(at))), "")
 
 
 def _names(at: pd.DataFrame, dims: list[Any]) -> tuple[list[str], str]:
@@ -63,7 +63,7 @@ def _last_time(fit: HazardFit | CoxFit) -> float:
     """Where a plot ends. An open interval is shown for a quarter of the time before it, or a mean lifetime."""
     if isinstance(fit, CoxFit):
         return float(fit._solved.data.follow_up_ends.max())
-    span = fit._surface.intervals
+    span = fit._piecewise.intervals
     if np.isfinite(span.ends[-1]):
         return float(span.ends[-1])
     return float(
@@ -92,7 +92,7 @@ def _empirical(fit: HazardFit, at: pd.DataFrame) -> Floats | None:
     table = fit._problem.table
     if table is None or not set(at.columns) <= set(table.names) or np.prod(table.cells.shape, dtype=float) > 1e7:
         return None
-    time, cause = fit._surface.time, fit._surface.cause
+    time, cause = fit._piecewise.time, fit._piecewise.cause
     arrays = [table.on_grid(table.deaths, 0), table.on_grid(table.exposure, 0) / (1 if cause is None else len(cause))]
     counts = getattr(table.source, "data_vars", {})
     actuarial = "entered" in counts and "withdrawn" in counts
@@ -103,7 +103,7 @@ def _empirical(fit: HazardFit, at: pd.DataFrame) -> Floats | None:
         np.atleast_2d(a.sum([d for d in a.dims if d not in (*at, time.name)]).transpose(*at, time.name).values[places])
         for a in arrays
     )
-    span, rate = fit._surface.intervals, divide(deaths, base, np.nan)
+    span, rate = fit._piecewise.intervals, divide(deaths, base, np.nan)
     if actuarial or span.risk_sets:
         return np.cumprod(np.maximum(1 - rate, 0), axis=1)
     return np.exp(-np.cumsum(rate * np.where(np.isinf(span.widths), np.nan, span.widths), axis=1))
@@ -134,7 +134,7 @@ def plot_survival(
     """
     style.expect(fit, HazardFit | CoxFit, "fit or cox")
     (at, remark), (name, changes) = _chosen(fit, at), fit._clock
-    steps = isinstance(fit, CoxFit) or fit._surface.intervals.risk_sets
+    steps = isinstance(fit, CoxFit) or fit._piecewise.intervals.risk_sets
     first = min(0.0, changes[0]) if steps else changes[0]
     kept = changes[:: -(-len(changes) // _MOST_STEPS)]
     times = np.union1d(np.linspace(first, _last_time(fit), 2 if steps else 150), kept)
@@ -147,7 +147,7 @@ def plot_survival(
         for row, look in zip(points, styles, strict=True):
             size = 4 if points.size < 200 else 1.5
             ax.plot(
-                fit._surface.intervals.ends, row, "o", markersize=size, color=look["color"], markerfacecolor="white"
+                fit._piecewise.intervals.ends, row, "o", markersize=size, color=look["color"], markerfacecolor="white"
             )
         remark = f"Lines: fitted. Points: life-table estimates{'; ' * bool(remark)}{remark}"
     if log:
@@ -165,7 +165,7 @@ def plot_hazard(
 ) -> Axes:
     """The fitted hazard as steps with bands, for each group or row of `at`."""
     style.expect(fit, HazardFit, "fit")
-    span, (at, remark) = fit._surface.intervals, _chosen(fit, at)
+    span, (at, remark) = fit._piecewise.intervals, _chosen(fit, at)
     if span.risk_sets:
         raise ModelError("With one interval per death there is no hazard between deaths. Use plot_survival.")
     edges = np.append(span.starts, _last_time(fit))

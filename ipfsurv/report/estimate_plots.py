@@ -9,11 +9,11 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from ipfsurv.cox.result import CoxFit
 from ipfsurv.errors import ModelError, check_dimensions, unknown
+from ipfsurv.formula.bases import natural_spline
+from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.options import as_names
-from ipfsurv.models.bases import natural_spline
-from ipfsurv.models.cox.result import CoxFit
-from ipfsurv.models.hazard_fit import HazardFit
 from ipfsurv.report import style
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.distributions import critical_value

@@ -19,8 +19,8 @@ import ipfsurv
 from ipfsurv.errors import IpfsurvError, IpfsurvWarning, printable
 from ipfsurv.io.read import PathLike
 from ipfsurv.io.write import atomically
-from ipfsurv.models.summary import table_html
 from ipfsurv.report.sections import sections
+from ipfsurv.results.summary import table_html
 
 _MOST_ROWS = 200
 

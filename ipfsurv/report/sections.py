@@ -11,20 +11,20 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ipfsurv.actuarial.digest import life_table_summary
 from ipfsurv.actuarial.graduation import graduation_tests
+from ipfsurv.actuarial.life_table_summary import life_table_summary
 from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.cox.fitting import TiesComparison
+from ipfsurv.cox.result import CoxFit
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.errors import ModelError
-from ipfsurv.models.cox.fitting import TiesComparison
-from ipfsurv.models.cox.result import CoxFit
-from ipfsurv.models.hazard_fit import HazardFit
-from ipfsurv.models.raking import Raked
-from ipfsurv.models.selection import Selection
-from ipfsurv.models.summary import Result, Summary
+from ipfsurv.hazard.result import HazardFit
+from ipfsurv.raking.ipf import Raked
 from ipfsurv.report.curve_plots import plot_hazard, plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates, plot_ratios, plot_schoenfeld, plot_u_terms
 from ipfsurv.report.smoothing_plots import plot_smoothed, plot_surface
+from ipfsurv.results.summary import Result, Summary
+from ipfsurv.selection.stepwise import Selection
 
 _WORST = 10
 _MOST_PANELS = 6
@@ -84,7 +84,7 @@ def _hazard_fit(fit: HazardFit, options: dict[str, Any]) -> Section:
     exhibits: dict[str, Any] = {_LEDGER: lambda: fit.ledger}
     if any(dim.role == "time" for dim in fit._coding.dims.values()):
         exhibits["Survival"] = partial(plot_survival, fit, level=None if fit._has_cells else 0.95)
-        exhibits |= {} if fit._surface.intervals.risk_sets else {"Hazard": partial(plot_hazard, fit)}
+        exhibits |= {} if fit._piecewise.intervals.risk_sets else {"Hazard": partial(plot_hazard, fit)}
     if 1 < fit._coding.design.width <= 2000:
         exhibits["Hazard ratios"] = partial(plot_ratios, fit, **options)
         exhibits |= {"u-terms": partial(plot_u_terms, fit)} if fit._has_cells and not fit._coding.numerics else {}

@@ -13,8 +13,8 @@ from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import ModelError, check_dimensions
 from ipfsurv.io.options import as_names
-from ipfsurv.models.curves import log_band
 from ipfsurv.report import style
+from ipfsurv.results.curves import log_band
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import critical_value
 

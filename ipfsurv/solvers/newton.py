@@ -1,4 +1,4 @@
-"""The one Newton driver: hazard models, Cox regression and smoothing all climb with it."""
+"""The one Newton driver: hazard models, Cox regression and smoothing all maximise with it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Climb(Generic[C]):
+class Run(Generic[C]):
     first: Point[C]
     last: Point[C]
     status: Literal["converged", "iteration limit", "stalled"]
@@ -62,8 +62,8 @@ def maximise(
     *,
     max_iterations: int = MAX_ITERATIONS,
     tolerance: float = TOLERANCE,
-) -> Climb[C]:
-    """Climb from `start`, halving each step until the objective rises.
+) -> Run[C]:
+    """Iterate from `start`, halving each step until the objective rises.
 
     The objective returns None outside its domain and where it overflows; `start` must be inside.
     """
@@ -78,11 +78,11 @@ def maximise(
         decrement = float(point.score @ step)
         trace.append(Step(point.value, decrement, halvings, point.at))
         if abs(decrement) <= tolerance:
-            return Climb(first, point, "converged", tuple(trace))
+            return Run(first, point, "converged", tuple(trace))
         if len(trace) > max_iterations:
-            return Climb(first, point, "iteration limit", tuple(trace))
+            return Run(first, point, "iteration limit", tuple(trace))
         if len(trace) > _CRAWL and min(past.halvings for past in trace[-_CRAWL:]) > _HALVINGS // 3:
-            return Climb(first, point, "stalled", tuple(trace))
+            return Run(first, point, "stalled", tuple(trace))
         floor = point.value - _ROUNDING * abs(point.value) - tolerance
         for halvings in range(_HALVINGS):
             trial = objective(point.at + np.ldexp(step, -halvings))
@@ -90,7 +90,7 @@ def maximise(
                 point = trial
                 break
         else:
-            return Climb(first, point, "stalled", tuple(trace))
+            return Run(first, point, "stalled", tuple(trace))
 
 
 def unit_of(deaths: Floats) -> float:

@@ -1,10 +1,10 @@
 import numpy as np
 from hypothesis import given
 
-from ipfsurv.solvers.banded import Banded, to_bands
-from ipfsurv.solvers.design import Design
-from ipfsurv.solvers.information import Gram, Information
 from ipfsurv.solvers.newton import Point, maximise
+from ipfsurv.solvers.regression.design import Design
+from ipfsurv.solvers.regression.information import Gram, Information
+from ipfsurv.solvers.smoothing.banded import Banded, to_bands
 from tests.helpers import close, generators
 
 
@@ -15,9 +15,9 @@ def hill(at):
 
 
 def test_steps_are_halved_until_the_objective_rises():
-    climb = maximise(hill, np.array([5.0]))
-    assert climb.status == "converged" and climb.trace[1].halvings > 0 and abs(climb.last.at.item()) < 1e-7
-    assert np.all(np.diff([step.value for step in climb.trace]) >= 0)
+    run = maximise(hill, np.array([5.0]))
+    assert run.status == "converged" and run.trace[1].halvings > 0 and abs(run.last.at.item()) < 1e-7
+    assert np.all(np.diff([step.value for step in run.trace]) >= 0)
 
 
 def test_failures_have_their_own_status():

@@ -7,8 +7,8 @@ import numpy as np
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.cox.partial import PartialLikelihood
-from ipfsurv.solvers.information import Information
-from ipfsurv.solvers.regression import Regression, regress
+from ipfsurv.solvers.regression.fitting import Regression, regress
+from ipfsurv.solvers.regression.information import Information
 
 _NO_RISK = 1e-4
 _BARRIERS = 10.0 ** np.arange(-1, -11, -1)
@@ -16,7 +16,7 @@ _BARRIERS = 10.0 ** np.arange(-1, -11, -1)
 
 @dataclass(frozen=True)
 class Maximum:
-    """`status` is the climb's, or "infinite", or "boundary" where a linear risk has reached zero."""
+    """`status` is that of Newton's method, or "infinite", or "boundary" where a linear risk has reached zero."""
 
     regression: Regression
     status: str
@@ -28,38 +28,38 @@ def find_maximum(likelihood: PartialLikelihood, start: Floats | None, max_iterat
     tolerance *= likelihood.unit
     found = _after_pilot(likelihood, max_iterations, tolerance) if start is None and max_iterations else None
     found = found or regress(likelihood.point, likelihood.width, start, max_iterations, tolerance)
-    climb, skip = found.climb, found.dependent
-    if likelihood.linear and max_iterations and likelihood.lowest_risk(climb.last.at) < _NO_RISK:
-        climb = _along_the_boundary(likelihood, skip, max_iterations, tolerance) or climb
-        found = replace(found, climb=climb, drifted=~climb.last.information.free & ~skip)
-        if likelihood.lowest_risk(climb.last.at) < _NO_RISK:
-            return Maximum(found, "boundary", climb.last.information, np.zeros_like(skip))
-    if max_iterations and found.drifted.any() and climb.status == "converged":
-        return Maximum(found, "infinite", climb.last.information, found.drifted)
-    if climb.status == "stalled" and likelihood.out_of_range:
+    run, skip = found.run, found.dependent
+    if likelihood.linear and max_iterations and likelihood.lowest_risk(run.last.at) < _NO_RISK:
+        run = _along_the_boundary(likelihood, skip, max_iterations, tolerance) or run
+        found = replace(found, run=run, drifted=~run.last.information.free & ~skip)
+        if likelihood.lowest_risk(run.last.at) < _NO_RISK:
+            return Maximum(found, "boundary", run.last.information, np.zeros_like(skip))
+    if max_iterations and found.drifted.any() and run.status == "converged":
+        return Maximum(found, "infinite", run.last.information, found.drifted)
+    if run.status == "stalled" and likelihood.out_of_range:
         # Risks already differ by a factor of 1e130 and the likelihood still rises.
-        step = np.abs(climb.last.information.solve(climb.last.score))
+        step = np.abs(run.last.information.solve(run.last.score))
         drifted = found.drifted | (step > 0.01 * step.max())
-        last = likelihood.point(climb.last.at, skip | drifted) or climb.last
+        last = likelihood.point(run.last.at, skip | drifted) or run.last
         return Maximum(found, "infinite", last.information, drifted)
-    return Maximum(found, climb.status, climb.last.information, found.drifted)
+    return Maximum(found, run.status, run.last.information, found.drifted)
 
 
 def _after_pilot(likelihood: PartialLikelihood, max_iterations: int, tolerance: float) -> Regression | None:
-    """If a part of the rows has full rank, so has the whole, and the climb need not begin at zero."""
+    """If a part of the rows has full rank, so has the whole, and Newton's method need not begin at zero."""
     if (pilot := likelihood.pilot()) is None:
         return None
     trial = regress(pilot.point, pilot.width, None, 10, 1e-4 * likelihood.unit)
-    clean = trial.climb.status == "converged" and trial.climb.last.information.free.all()
-    if not clean or (first := likelihood.point(trial.climb.last.at)) is None:
+    clean = trial.run.status == "converged" and trial.run.last.information.free.all()
+    if not clean or (first := likelihood.point(trial.run.last.at)) is None:
         return None
-    climb = newton.maximise(likelihood.point, first, max_iterations=max_iterations, tolerance=tolerance)
-    return Regression(None, climb, trial.dependent, ~climb.last.information.free)
+    run = newton.maximise(likelihood.point, first, max_iterations=max_iterations, tolerance=tolerance)
+    return Regression(None, run, trial.dependent, ~run.last.information.free)
 
 
 def _along_the_boundary(
     likelihood: PartialLikelihood, skip: Mask, max_iterations: int, tolerance: float
-) -> newton.Climb[Information] | None:
+) -> newton.Run[Information] | None:
     """Halved steps stick at the first risk to reach zero. A shrinking barrier finds the constrained maximum."""
     at = np.zeros(likelihood.width)
     trace: tuple[newton.Step, ...] = ()
@@ -69,10 +69,10 @@ def _along_the_boundary(
         def objective(beta: Floats, barrier: float = barrier) -> newton.Point[Information] | None:
             return likelihood.point(beta, skip, barrier)
 
-        climb = newton.maximise(objective, at, max_iterations=max_iterations, tolerance=max(tolerance, barrier * 1e-3))
-        at, trace = climb.last.at, trace + climb.trace
+        run = newton.maximise(objective, at, max_iterations=max_iterations, tolerance=max(tolerance, barrier * 1e-3))
+        at, trace = run.last.at, trace + run.trace
     last = likelihood.point(at, skip)
-    return None if last is None else replace(climb, last=last, trace=trace)
+    return None if last is None else replace(run, last=last, trace=trace)
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def profile_limit(likelihood: PartialLikelihood, found: Maximum, functional: Flo
     from scipy.linalg import null_space
     from scipy.optimize import brentq
 
-    top, skip = found.regression.climb.last, found.regression.dependent
+    top, skip = found.regression.run.last, found.regression.dependent
     basis = null_space(np.vstack([functional, np.eye(len(functional))[skip]]))
     lean = found.information.apply_inverse(functional)
     spread = float(functional @ lean)

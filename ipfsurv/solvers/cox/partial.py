@@ -11,7 +11,7 @@ from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.cox.ties import Breslow, OutOfRangeError, evaluate, weighted_square
-from ipfsurv.solvers.information import SINGULAR, Information
+from ipfsurv.solvers.regression.information import SINGULAR, Information
 
 _ENTRIES_AT_ONCE = 8_000_000
 _PILOT_DEATHS = 500

@@ -27,9 +27,9 @@ def _ranks(times: Floats, values: Floats) -> Ints:
     """How many of the sorted times are at or before each value."""
     low, high = times[0], times[-1]
     if _few_whole(times, len(values)):
-        table = np.searchsorted(times, np.arange(low - 1, high + 1), side="right")
+        lookup = np.searchsorted(times, np.arange(low - 1, high + 1), side="right")
         places = np.clip(values, low - 1, high)
-        return table.take((places if places.dtype.kind == "i" else np.floor(places)).astype(np.intp) - int(low - 1))
+        return lookup.take((places if places.dtype.kind == "i" else np.floor(places)).astype(np.intp) - int(low - 1))
     order = np.argsort(values)
     ranks = np.empty(len(values), np.intp)
     ranks[order] = np.searchsorted(times, values[order], side="right")

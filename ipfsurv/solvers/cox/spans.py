@@ -103,12 +103,12 @@ class Spans:
         """`add_up` sums the rows by their places, into a table of a given length."""
 
         def ends(places: Ints, reach: Floats) -> Floats:
-            table = add_up(places, self.padded + 1)[:-1]
-            return (reach @ table.reshape(self.blocks, self.length, -1)).reshape(table.shape)[: self.size]
+            sums = add_up(places, self.padded + 1)[:-1]
+            return (reach @ sums.reshape(self.blocks, self.length, -1)).reshape(sums.shape)[: self.size]
 
         def middles() -> Floats:
-            table = add_up(self._middles, self._run_count + self._inside.shape[0] + 1)[:-1]
-            runs, inside = np.split(table, [self._run_count])
+            sums = add_up(self._middles, self._run_count + self._inside.shape[0] + 1)[:-1]
+            runs, inside = np.split(sums, [self._run_count])
             total = self._inside.T @ inside
             if self._runs is not None:
                 ones = np.ones(len(runs))
@@ -131,8 +131,8 @@ class Spans:
         runs = columns[:0] if self._runs is None else self._runs.gather(blocked.sum(axis=1))
 
         def look_up(places: Ints, *parts: Floats) -> Floats:
-            table = np.concatenate([*parts, np.zeros((1, width))])
-            return table.reshape(len(table), *values.shape[1:]).take(places, axis=0)
+            sums = np.concatenate([*parts, np.zeros((1, width))])
+            return sums.reshape(len(sums), *values.shape[1:]).take(places, axis=0)
 
         total = look_up(self._middles, runs, self._inside @ columns)
         total += look_up(self._heads, (self._onwards.T @ blocked).reshape(self.padded, width))

@@ -1,0 +1,1 @@
+"""`cox`: regression by partial likelihood, with its baseline, residuals and tests."""

@@ -1,0 +1,170 @@
+"""Records made ready for Cox regression: checked, sorted into risk sets, and coded for any model in their columns."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.cube import columns as checks
+from ipfsurv.cube.columns import patterns
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.exclusions import gaps, part_of
+from ipfsurv.cube.records import Plan
+from ipfsurv.cube.tabulate import announce
+from ipfsurv.errors import DataError, ModelError, SizeError, show
+from ipfsurv.formula.coding import Coding
+from ipfsurv.formula.covariates import Covariates
+from ipfsurv.formula.parsing import Formula, term_text
+from ipfsurv.formula.transforms import Levels
+from ipfsurv.results.identity import Identity, checksums, sample_of
+from ipfsurv.solvers.arrays import Floats, Ints, blocks, in_threads
+from ipfsurv.solvers.cox.partial import PartialLikelihood
+from ipfsurv.solvers.cox.risk_sets import RiskSets
+
+MAX_ENTRIES = 500_000_000
+MAX_COEFFICIENTS = 2000
+MAX_COPIES = 20_000_000
+SORTED_ROWS = 50_000
+"""With delayed entry, sorting more rows than this is repaid by the first iteration."""
+
+
+class CoxData:
+    """`copies` gives the record behind each row of the risk sets, and `firsts` the first row of each record.
+
+    They differ from the records where rows are sorted for speed, and under the exact treatments of ties, where a
+    record of weight w stands as w rows.
+    """
+
+    def __init__(
+        self,
+        records: Any,
+        formula: Formula,
+        plan: Plan,
+        strata: Sequence[str],
+        offset: str | None,
+        cluster: str | None,
+        exact: bool,
+    ) -> None:
+        if plan.event in formula.columns:
+            raise ModelError(f"The event {plan.event!r} is the response, so it cannot be in the model.")
+        if any(word.factor and word.key == plan.time for word in formula.words):
+            raise ModelError(f"In a Cox model time is continuous. For a step, write x:I({plan.time} > 10).")
+        frame = checks.select(records, [*plan.columns, *formula.columns, *strata, offset, cluster])
+        self.time, self.strata_names, self.offset_name = plan.time, list(strata), offset
+        covariates = Covariates.read(frame, formula, [plan.time], offset, cluster, given_are_factors=False)
+        rows = plan.follow_up(frame)
+        if rows.dated:
+            raise DataError(f"cox needs times as numbers, but {plan.time!r} holds dates. Subtract the date of origin.")
+        factors = {name: checks.factor(frame[name]) for name in dict.fromkeys([*covariates.factors, *strata])}
+        account = rows.account
+        account.drop_missing({name: gaps(found.codes) for name, found in factors.items()} | dict(covariates.absent))
+        rows.drop_empty(keep_at_zero=True)
+        account.drop("zero weight", None if rows.weights is None else rows.weights == 0)
+        self.rows, self.covariates = rows.kept(), covariates.kept(rows)
+        self.formula, self.index = covariates.formula, account.kept(frame.index)
+        self.ledger = account.ledger(account.kept(account.deaths).sum(), account.kept(account.time).sum())
+        factors = {name: checks.Factor(f.labels, account.kept(f.codes)).used() for name, f in factors.items()}
+        announce(plan, self.ledger, {name: found.labels for name, found in factors.items()})
+        if not self.rows.died.any():
+            raise DataError(f"There are no events in column {plan.event!r}, so there is nothing to estimate.")
+        self.dims = {name: Dimension(name, found.labels) for name, found in factors.items()}
+        self.columns: dict[str, Any] = {name: Levels(self.dims[name], f.codes) for name, f in factors.items()}
+        self.columns |= self.covariates.numbers
+        self.copies: Any = slice(None)
+        self.firsts: Any = slice(None)
+        weights = np.ones(len(self.index)) if self.rows.weights is None else self.rows.weights
+        if exact and self.rows.weights is not None:
+            self._replicate(weights, str(plan.weights))
+            weights = np.ones(int(weights.sum()))
+        self.stratum: Ints | None = None
+        self.members: Ints = np.zeros(1, int)
+        if strata:
+            stratum, members = patterns([factors[name].codes for name in strata], len(self.index))
+            order = np.lexsort([factors[name].codes[members] for name in reversed(strata)])
+            self.stratum, self.members = np.argsort(order)[stratum], members[order]
+        each = self.rows.take(self.copies)
+        self.sets = RiskSets.of(each.risk_entry(), each.exit, each.died, weights, part_of(self.stratum, self.copies))
+        if not exact and not self.sets.nested and len(weights) > SORTED_ROWS:
+            self.copies = self.sets.neighbourly_order()
+            self.sets, self.firsts = self.sets.reordered(self.copies), np.empty_like(self.copies)
+            self.firsts[self.copies] = np.arange(len(weights))
+
+    def _replicate(self, weights: Floats, name: str) -> None:
+        if (fractional := weights % 1 != 0).any():
+            raise ModelError(
+                f"The exact treatments of ties count people, so weights must be whole numbers, but {name!r} is "
+                f"{show(weights[fractional][0])} in {checks.name_rows(self.index, fractional)}. Use ties='efron'."
+            )
+        if weights.sum() > MAX_COPIES:
+            raise SizeError(
+                f"The weights stand for {weights.sum():,.0f} people; exact ties take {MAX_COPIES:,}. Use ties='efron'."
+            )
+        counts = weights.astype(np.intp)
+        self.copies, self.firsts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
+
+    @cached_property
+    def strata(self) -> Dimension | None:
+        """The strata that occur, as one dimension."""
+        levels = [self.dims[name].labels[self.columns[name].codes[self.members]] for name in self.strata_names]
+        if len(levels) < 2:
+            return Dimension(self.strata_names[0], levels[0]) if levels else None
+        names = [", ".join(map(str, labels)) for labels in zip(*levels, strict=True)]
+        return Dimension(", ".join(self.strata_names), pd.Index(names, dtype=object))
+
+    @cached_property
+    def follow_up_ends(self) -> Floats:
+        ends = np.full(len(self.members), -np.inf)
+        np.maximum.at(ends, np.zeros(len(self.index), int) if self.stratum is None else self.stratum, self.rows.exit)
+        return ends
+
+    def identity(self, ties: str, risk: str) -> Identity:
+        settings = {"likelihoods": "cox", "ties": ties, "forms of risk": risk, "strata": sorted(self.strata_names)}
+        sample = sample_of(self.columns | {self.time: self._event_times()})
+        return Identity(settings, checksums(self.rows, self.columns, self.covariates.offset), sample)
+
+    def _event_times(self) -> Floats:
+        return np.clip(self.rows.exit, self.sets.times.min(), self.sets.times.max())
+
+    def _at_times(self, coding: Coding, rows: Ints, times: Floats) -> Floats:
+        records = rows if isinstance(self.copies, slice) else self.copies[rows]
+        chosen = {name: self.columns[name][records] for name in coding.formula.columns if name != self.time}
+        return coding.design.dense(coding.data(chosen | {self.time: times}), len(rows))
+
+    def _matrix(self, coding: Coding) -> Floats:
+        raw, matrix = coding.raw(self.columns), np.empty((len(self.sets.died), coding.design.width))
+
+        def fill(part: slice) -> None:
+            records = part if isinstance(self.copies, slice) else self.copies[part]
+            matrix[part] = coding.design.dense(coding.standardise(raw, records), part.stop - part.start)
+
+        in_threads(fill, blocks(len(matrix), 1 << 15), worthwhile=len(matrix) > 200_000)
+        return matrix
+
+    def likelihood(self, formula: Formula, ties: str, risk: str) -> tuple[Coding, PartialLikelihood]:
+        varying = self.time in formula.columns
+        coding = Coding(
+            formula,
+            self.dims,
+            self.columns | ({self.time: self._event_times()} if varying else {}),
+            lambda where: checks.name_rows(self.index, where),
+            baseline=[{self.time, *self.strata_names}],
+            centred=risk != "linear",
+        )
+        if lone := [term for term in formula.highest() if term and term not in coding.terms]:
+            raise ModelError(
+                f"{term_text(lone[0])} depends only on time and strata, so it is part of the "
+                f"baseline hazard. Leave it out, or cross it with a covariate, as in x:log({self.time})."
+            )
+        design, count = coding.design, len(self.index)
+        if design.width > MAX_COEFFICIENTS or design.width * len(self.sets.died) > MAX_ENTRIES:
+            raise SizeError(
+                f"The model has {design.width:,} coefficients on {count:,} rows; the limits are {MAX_COEFFICIENTS:,}, "
+                f"and {MAX_ENTRIES:,} for their product. Make a factor with many levels strata=, or use fit."
+            )
+        covariates: Any = partial(self._at_times, coding) if varying else self._matrix(coding)
+        offset = part_of(self.covariates.offset, self.copies)
+        return coding, PartialLikelihood(
+            self.sets, covariates, design.width, ties=ties, linear=risk == "linear", offset=offset
+        )

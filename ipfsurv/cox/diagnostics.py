@@ -1,0 +1,182 @@
+"""Tests and residuals of a Cox model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.cox.model import CoxModel
+from ipfsurv.errors import EstimateWarning, ModelError, check_choice, listing, warn
+from ipfsurv.formula.parsing import term_text
+from ipfsurv.results.residuals import record_residuals
+from ipfsurv.results.summary import Result, Summary, number, probability
+from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.cox.concordance import concordant_pairs
+from ipfsurv.solvers.cox.risk_sets import RiskSets
+from ipfsurv.solvers.cox.ties import evaluate
+from ipfsurv.solvers.distributions import chi_square_tail
+from ipfsurv.solvers.regression.information import Information
+
+RESIDUALS = ("martingale", "deviance", "cox-snell", "score", "dfbeta", "schoenfeld", "scaled-schoenfeld")
+TIME_TRANSFORMS = ("km", "rank", "identity", "log")
+
+
+def _quadratic(vector: Floats, matrix: Floats) -> float:
+    return float(vector @ Information.plain(matrix, 1e-11 * matrix.diagonal()).apply_inverse(vector))
+
+
+def _chi_square_table(rows: dict[str, tuple[float, int]], name: str) -> pd.DataFrame:
+    values = [(statistic, df, chi_square_tail(statistic, df)) for statistic, df in rows.values()]
+    return pd.DataFrame(values, pd.Index(list(rows), name=name), ["statistic", "df", "p_value"])
+
+
+def global_tests(model: CoxModel) -> pd.DataFrame:
+    """That every coefficient is zero. With clusters, the Wald and score tests are robust."""
+    found, free = model.maximum.regression, ~model.dependent
+    zero = np.zeros(len(free))
+    spread = model.likelihood.derivatives(zero)[3] if model.settings.risk == "linear" else model.null.information.schur
+    spread = spread if model.data.covariates.clusters is None else model.meat(zero)
+    wald = np.nan
+    if model.maximum.status not in ("infinite", "boundary"):
+        wald = _quadratic(model.beta[free], model.estimate.covariance(np.eye(len(free))[free]))
+    statistics = {
+        "likelihood ratio": 2 * (found.run.last.value - model.null.value),
+        "Wald": wald,
+        "score": _quadratic(model.null.score[free], spread[np.ix_(free, free)]),
+    }
+    return _chi_square_table({name: (value, int(free.sum())) for name, value in statistics.items()}, "test")
+
+
+def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
+    check_choice("residual", kind, RESIDUALS)
+    data, likelihood, sets = model.data, model.likelihood, model.data.sets
+    weights = None if data.rows.weights is None else sets.weights[data.firsts]
+    if kind in ("martingale", "deviance", "cox-snell"):
+        return record_residuals(kind, data.rows.died, likelihood.expected(model.beta)[data.firsts], weights, data.index)
+    names, plain = model.contrasts.names, model.plain_estimate
+    to_change = plain.covariance(np.eye(len(names))) @ model.contrasts.matrix.T
+    if kind in ("score", "dfbeta"):
+        scores = likelihood.scores(model.beta)[data.firsts] @ (model.to_user if kind == "score" else to_change)
+        if (
+            weights is not None and data.rows.weights is not None
+        ):  # a score is for one person, and dfbeta for the whole row
+            scores *= (1 if kind == "score" else data.rows.weights[:, None]) / weights[:, None]
+        return pd.DataFrame(scores, data.index, names, copy=False)
+    by_record = [] if isinstance(data.copies, slice) else [data.copies[sets.dead]]
+    order = np.lexsort([*by_record, sets.death_time])
+    values = likelihood.schoenfeld(model.beta).take(order, axis=0)
+    if kind == "schoenfeld":
+        values = values @ model.to_user
+    else:
+        values = sets.deaths.sum() * values @ to_change + plain.values(model.contrasts.matrix)
+    return pd.DataFrame(values, pd.Index(sets.times[sets.death_time[order]], name=data.time), names, copy=False)
+
+
+def _transformed_times(model: CoxModel, transform: str) -> Floats:
+    check_choice("transform", transform, TIME_TRANSFORMS)
+    times, rows = model.data.sets.times, model.data.rows.take(model.data.copies)
+    if transform == "log" and times.min() <= 0:
+        raise ModelError("transform='log' needs death times above zero. Use 'km' or 'rank'.")
+    if transform in ("identity", "log"):
+        return times if transform == "identity" else np.log(times)
+    if transform == "rank":
+        exits = np.sort(rows.exit)
+        return (np.searchsorted(exits, times) + np.searchsorted(exits, times, side="right") + 1) / 2
+    pooled = RiskSets.of(rows.risk_entry(), rows.exit, rows.died, np.ones(len(rows.exit)), None)
+    return 1 - np.append(1, np.cumprod(1 - pooled.deaths / pooled.at_risk))[np.searchsorted(pooled.times, times)]
+
+
+def proportional_hazards_test(model: CoxModel, transform: str) -> pd.DataFrame:
+    """Grambsch and Therneau's score test for adding each term times a function of time."""
+    _require_plain_maximum(model, "The test of proportional hazards")
+    sets, likelihood, beta = model.data.sets, model.likelihood, model.beta
+    g = _transformed_times(model, transform)
+    g = g - np.average(g, weights=sets.deaths)
+    g = g / (np.abs(g).max() or 1)
+    kept = ~model.contrasts.resting_on(model.dependent)
+    scale = model.to_user[:, kept]
+    score, matrices = likelihood.derivatives_in_time(beta, g)
+    score = score @ scale
+    level, cross, square = (scale.T @ matrix @ scale for matrix in matrices)
+    variance = square - cross @ Information.plain(level, np.zeros(len(level))).apply_inverse(cross)
+    owners, rows = model.contrasts.terms[kept], {}
+    parts = {term_text(term): owners == place for place, term in enumerate(model.coding.terms)}
+    for name, own in (parts | {"all terms": owners >= 0}).items():
+        part = Information.plain(variance[np.ix_(own, own)], 1e-10 * square.diagonal()[own])
+        rows[name] = (float(score[own] @ part.apply_inverse(score[own])), part.rank)
+    return _chi_square_table(rows, "term")
+
+
+def concordance(model: CoxModel) -> float:
+    counts = [concordant_pairs(piece.sets, eta) for piece, eta in model.likelihood.predictors(model.beta)]
+    concordant, pairs = np.sum(counts, axis=0)
+    return float(concordant / pairs) if pairs > 1e-9 * model.likelihood.unit**2 else np.nan
+
+
+def _require_plain_maximum(model: CoxModel, what: str) -> None:
+    if model.maximum.status != "converged":
+        raise ModelError(f"{what} needs a finite maximum, but the fit's status is {model.maximum.status!r}.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConvexityTest(Result):
+    """Arjas and Venzon's D. `members` marks the set used: the `lowest` and `highest` risks, counted in records."""
+
+    statistic: float
+    p_value: float
+    lowest: int
+    highest: int
+    observed: float
+    expected: float
+    members: pd.Series
+
+    def summary(self) -> Summary:
+        facts = {
+            "D": f"{number(self.statistic)}; one-sided p {probability(self.p_value)}",
+            "Set": f"the {self.lowest:,} lowest and {self.highest:,} highest of {len(self.members):,} risks",
+            "Deaths in it": f"{number(self.observed)} observed, {number(self.expected)} expected",
+        }
+        note = "A negative D speaks for a relative risk less convex than the exponential, such as risk='linear'."
+        return Summary("Arjas-Venzon test of multiplicative against additive risk", facts, notes=[note])
+
+
+def _groups_at_end(sizes: Ints, wanted: int | None, total: int, name: str) -> int:
+    """How many whole tie groups come nearest to the wanted count, or to a quarter; at least one."""
+    counts = np.cumsum(sizes)
+    if wanted is not None and not (isinstance(wanted, int | np.integer) and 0 < wanted < total):
+        raise ModelError(f"{name} must be a count of subjects from 1 to {total - 1}, but is {wanted!r}.")
+    best = int(np.abs(counts - (total / 4 if wanted is None else wanted)).argmin())
+    if wanted is not None and counts[best] != wanted:
+        warn(
+            f"{name}={wanted} would split tied risks, so {counts[best]} are used. Whole groups end at "
+            f"{listing(counts[max(best - 2, 0) : best + 3])}.",
+            EstimateWarning,
+        )
+    return best + 1
+
+
+def convexity_test(model: CoxModel, lowest: int | None, highest: int | None) -> ConvexityTest:
+    from scipy.special import ndtr
+
+    data, sets = model.data, model.data.sets
+    if model.settings.risk == "linear" or data.time in model.coding.formula.columns:
+        raise ModelError("The convexity test is of exponential risk with fixed covariates. Fit that model first.")
+    _require_plain_maximum(model, "The convexity test")
+    ((piece, eta),) = model.likelihood.predictors(model.beta)
+    levels, place = np.unique((piece.x @ model.beta)[data.firsts], return_inverse=True)
+    group = np.cumsum(np.diff(levels, prepend=levels[0]) > 1e-10 * np.ptp(levels))[place]
+    sizes = np.bincount(group)
+    if len(sizes) < 3:
+        raise ModelError(f"The convexity test needs at least three distinct risks, but the model has {len(sizes)}.")
+    low = _groups_at_end(sizes[:-2], lowest, len(group), "lowest")
+    high = _groups_at_end(sizes[:low:-1], highest, len(group), "highest")
+    members = (group < low) | (group >= len(sizes) - high)
+    inside = members[data.copies]
+    state = evaluate(model.settings.ties, sets, inside[:, None].astype(float), eta)
+    observed, expected = float(sets.weights[inside & sets.died].sum()), float(state.totals().sum())
+    variance = float(state.information()[0][0, 0])
+    if variance < 1e-10 * model.likelihood.unit:
+        raise ModelError("No risk set mixes extreme with middling risks, so the convexity test is not defined.")
+    statistic = (observed - expected) / np.sqrt(variance)
+    counts = int(sizes[:low].sum()), int(sizes[-high:].sum())
+    return ConvexityTest(statistic, float(ndtr(statistic)), *counts, observed, expected, pd.Series(members, data.index))

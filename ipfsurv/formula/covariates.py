@@ -1,0 +1,79 @@
+"""The columns that a model on records needs, read once for every model fitted to those rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ipfsurv.cube import columns as checks
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.exclusions import gaps
+from ipfsurv.cube.follow_up import FollowUp
+from ipfsurv.errors import DataError, ModelError
+from ipfsurv.formula.parsing import Formula
+from ipfsurv.formula.transforms import Levels
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """`numbers` are the continuous columns, and `factors` the names of the categorical ones."""
+
+    formula: Formula
+    numbers: Mapping[str, Floats]
+    factors: list[str]
+    offset: Floats | None
+    clusters: Ints | None
+    absent: Mapping[str, Mask | None]
+    frame: pd.DataFrame
+    """While this lives, pandas copies the caller's columns before it changes them, so `numbers` stay as they were."""
+
+    @classmethod
+    def read(
+        cls,
+        frame: pd.DataFrame,
+        formula: Formula,
+        given: Sequence[str | None],
+        offset: str | None,
+        cluster: str | None,
+        *,
+        given_are_factors: bool,
+    ) -> "Covariates":
+        """The names in `given` are time and the like, which the caller supplies."""
+        names = [name for name in formula.columns if name not in given]
+        declared = [word.key for word in formula.words if word.factor]
+        if dated := [name for name in names if checks.is_dates(frame[name]) and name not in declared]:
+            raise DataError(f"Column {dated[0]!r} holds dates. Turn it into a number, such as a year or an age.")
+        numeric = {name for name in names if checks.is_numeric(frame[name])}
+        formula = formula.with_factors(lambda name: given_are_factors if name in given else name not in numeric)
+        as_factor = {word.key for word in formula.words if word.factor}
+        as_number = {name for word in formula.words if not word.factor for name in word.columns}
+        factors = [name for name in names if name not in numeric or name in as_factor]
+        continuous = [name for name in names if name not in factors and name in as_number]
+
+        def read(name: str) -> tuple[Floats, Mask | None]:
+            values = checks.numbers(frame[name])
+            return values, gaps(values)
+
+        extra = [] if offset is None else [offset]
+        found = dict(
+            zip(continuous + extra, in_threads(read, continuous + extra, worthwhile=len(frame) > 300_000), strict=True)
+        )
+        clusters = None if cluster is None else pd.factorize(frame[cluster])[0]
+        absent = {name: where for name, (_, where) in found.items()} | ({cluster: gaps(clusters)} if cluster else {})
+        numbers = {name: found[name][0] for name in continuous}
+        return cls(
+            formula, numbers, factors, None if offset is None else found[offset][0].copy(), clusters, absent, frame
+        )
+
+    def kept(self, rows: FollowUp) -> "Covariates":
+        keep = rows.account.kept
+        numbers = {name: keep(values) for name, values in self.numbers.items()}
+        clusters = keep(self.clusters)
+        if clusters is not None and len(clusters) and clusters.min() == clusters.max():
+            raise ModelError("Robust errors need more than one cluster.")
+        return Covariates(self.formula, numbers, self.factors, keep(self.offset), clusters, {}, self.frame)
+
+
+def levels_of(dims: list[Dimension], codes: list[Ints]) -> dict[str, Levels]:
+    return {dim.name: Levels(dim, own) for dim, own in zip(dims, codes, strict=True)}

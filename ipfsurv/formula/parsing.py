@@ -1,0 +1,245 @@
+"""Model formulas: the one parser, and the closure that makes a model hierarchical."""
+
+import ast
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import Any
+
+from ipfsurv.errors import ModelError, SizeError
+from ipfsurv.formula.transforms import columns_of, parse_expression
+
+MAX_TERMS = 5000
+
+_NAME = r"[^\W\d][\w.]*"
+_TOKEN = re.compile(rf"\s*(\*\*|[-+*:^()]|`[^`]+`|{_NAME}|[0-9]{{1,6}}|\.)")
+_MAX_DEPTH = 40
+
+
+@dataclass(frozen=True)
+class Word:
+    """A column, or a function of columns. Factors are the same word however they were written."""
+
+    key: str
+    factor: bool
+    text: str = field(compare=False)
+    columns: tuple[str, ...] = field(compare=False)
+    tree: ast.expr | None = field(default=None, compare=False)
+
+    @classmethod
+    def column(cls, name: str) -> "Word":
+        return cls(name, False, name if re.fullmatch(_NAME, name) else f"`{name}`", (name,))
+
+
+Term = tuple[Word, ...]
+
+
+def term_text(term: Term) -> str:
+    return ":".join(word.text for word in term) or "1"
+
+
+def term_columns(term: Term) -> set[str]:
+    return {column for word in term for column in word.columns}
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    found: dict[frozenset[Word], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(found) > MAX_TERMS:
+            raise SizeError(f"The model has more than {MAX_TERMS:,} terms. Use interactions of a lower order.")
+    return list(found.values())
+
+
+def _crossed(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
+    return _distinct(a + b for a in left for b in right)
+
+
+class _Parser:
+    """sum: product {+|- product};  product: pair {* pair};  pair: power {: power};  power: atom [^ number]."""
+
+    def __init__(self, text: str, everything: Sequence[str] | None) -> None:
+        self.text, self.everything, self.depth = text, everything, 0
+        self.at = len(text) - len(text.lstrip().removeprefix("~"))
+        self.removed: list[Term] = []
+
+    def fail(self, expected: str) -> ModelError:
+        rest = self.text[self.at :].strip()
+        if rest.startswith("~"):
+            return ModelError(f"Give only the right-hand side of {self.text!r}; time= and event= name the response.")
+        found = f"{rest[:20]!r} at character {len(self.text.rstrip()) - len(rest) + 1}" if rest else "the end"
+        return ModelError(
+            f"Cannot read the model {self.text!r}: expected {expected}, but found {found}. Join terms with + : * ^, "
+            "and put backticks around a name with spaces or symbols."
+        )
+
+    def take(self, *wanted: str) -> str | None:
+        found = _TOKEN.match(self.text, self.at)
+        if found is None or (wanted and found[1] not in wanted):
+            return None
+        self.at = found.end()
+        return found[1]
+
+    def sum(self) -> list[Term]:
+        terms = self.product()
+        while sign := self.take("+", "-"):
+            other = self.product()
+            if sign == "-":
+                self.removed += other
+            gone = {frozenset(term) for term in other}
+            terms = _distinct(terms + other) if sign == "+" else [t for t in terms if frozenset(t) not in gone]
+            self.removed = [t for t in self.removed if sign == "-" or frozenset(t) not in gone]
+        return terms
+
+    def product(self) -> list[Term]:
+        terms = self.pair()
+        while self.take("*"):
+            other = self.pair()
+            terms = _distinct(terms + other + _crossed(terms, other))
+        return terms
+
+    def pair(self) -> list[Term]:
+        terms = self.power()
+        while self.take(":"):
+            terms = _crossed(terms, self.power())
+        return terms
+
+    def power(self) -> list[Term]:
+        terms = base = self.atom()
+        if self.take("^", "**"):
+            before, order = self.at, self.take()
+            if order is None or not re.fullmatch("[0-9]+", order) or int(order) < 1:
+                self.at = before
+                raise self.fail("the order of the interactions, such as 2")
+            if len(base) == 1 and len(base[0]) == 1:
+                raise ModelError(f"In a formula ^ crosses terms. For a power, write I({base[0][0].text}**{order}).")
+            for _ in range(min(int(order), len(base)) - 1):
+                terms = _distinct(terms + _crossed(terms, base))
+        return terms
+
+    def atom(self) -> list[Term]:
+        before, token = self.at, self.take()
+        if token == "(" and self.depth < _MAX_DEPTH:
+            self.depth += 1
+            terms = self.sum()
+            self.depth -= 1
+            if not self.take(")"):
+                raise self.fail("a closing bracket")
+            return terms
+        if token == "1":
+            return [()]
+        if token == "." and self.everything is not None:
+            return [(Word.column(name),) for name in self.everything]
+        if token and token[0] == "`":
+            return [(Word.column(token[1:-1]),)]
+        if token and re.fullmatch(_NAME, token):
+            return [(self.call(before) if self.take("(") else Word.column(token),)]
+        self.at = before
+        raise self.fail("a name")
+
+    def call(self, start: int) -> Word:
+        depth = 1
+        for found in re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[()]").finditer(self.text, self.at):
+            depth += {"(": 1, ")": -1}.get(found[0], 0)
+            if depth == 0:
+                self.at = found.end()
+                return _call(self.text[start : self.at].strip())
+        self.at = len(self.text)
+        raise self.fail("a closing bracket")
+
+
+def _call(text: str) -> Word:
+    tree = parse_expression(text)
+    columns = columns_of(tree)
+    if re.match(r"(C|factor)\s*\(", text):
+        if (
+            not (isinstance(tree, ast.Call) and len(tree.args) == 1 and isinstance(tree.args[0], ast.Name))
+            or tree.keywords
+        ):
+            raise ModelError(f"In {text}, C takes one column. Choose the reference level in coefficients(reference=).")
+        return Word(columns[0], True, text, columns)
+    if not columns:
+        raise ModelError(f"{text} names no column.")
+    return Word(ast.dump(tree), False, text, columns, tree)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Terms in order of degree, each with all of its margins, the intercept first."""
+
+    text: str
+    terms: tuple[Term, ...]
+
+    @classmethod
+    def parse(cls, model: Any, everything: Sequence[str] | None = None) -> "Formula":
+        """From text, or from a list of generators. A dot stands for the names in `everything`."""
+        if isinstance(model, Formula):
+            return model
+        if not isinstance(model, str):
+            try:
+                generators = [[g] if isinstance(g, str) else list(g) for g in model]
+                terms = [tuple(Word.column(name) for name in generator) for generator in generators]
+            except TypeError:
+                raise ModelError(
+                    f"A model is a formula like 'time + a*b', or a list like ['time', ('a', 'b')], not {model!r}."
+                ) from None
+            return cls.of(terms)
+        parser = _Parser(model, everything)
+        terms = parser.sum()
+        if model[parser.at :].strip():
+            raise parser.fail("+, -, : or *")
+        formula = cls.of(terms, " ".join(model.split()))
+        if needed := [term for term in parser.removed if formula.has(term)]:
+            raise ModelError(
+                f"{term_text(needed[0])} cannot be removed from {model!r}: models are hierarchical, so they keep the "
+                "intercept and every part of an interaction."
+            )
+        return formula
+
+    @classmethod
+    def of(cls, terms: Iterable[Term], text: str | None = None) -> "Formula":
+        written = _distinct([(), *terms])
+        margins = (part for term in written for n in range(len(term) + 1) for part in combinations(term, n))
+        formula = cls("", tuple(sorted(_distinct(margins), key=len)))
+        generators = ("*".join(word.text for word in term) for term in formula.highest())
+        return replace(formula, text=text or " + ".join(generators) or "1")
+
+    def has(self, term: Term) -> bool:
+        return any(set(term) == set(own) for own in self.terms)
+
+    def highest(self) -> list[Term]:
+        """The terms that are part of no other."""
+        inner = {frozenset(term) - {word} for term in self.terms for word in term}
+        return [term for term in self.terms if frozenset(term) not in inner]
+
+    @property
+    def words(self) -> list[Word]:
+        return [term[0] for term in self.terms if len(term) == 1]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(column for word in self.words for column in word.columns))
+
+    def with_factors(self, is_factor: Callable[[str], bool]) -> "Formula":
+        """Settle which bare names are factors."""
+
+        def settled(word: Word) -> Word:
+            return replace(word, factor=True) if word.tree is None and is_factor(word.key) else word
+
+        return Formula.of((tuple(map(settled, term)) for term in self.terms), self.text)
+
+    def without_redundant_margins(self) -> list[Term]:
+        """Leave out a score that came in with an interaction, where a factor on its column already covers it."""
+        covered = [term_columns(term) for term in self.terms if all(word.factor for word in term)]
+        highest = self.highest()
+        return [
+            term
+            for term in self.terms
+            if all(word.factor for word in term) or term in highest or term_columns(term) not in covered
+        ]
+
+
+def variables_of(*models: str | None) -> list[str]:
+    """The columns that some formulas name."""
+    return list(dict.fromkeys(name for model in models if model for name in Formula.parse(model, []).columns))

@@ -1,0 +1,1 @@
+"""`fit`: piecewise-exponential hazard models, on the cells of a cube or on records."""

@@ -1,0 +1,229 @@
+"""The piecewise-constant hazard of a fit, for any curves, and what follows from it by the delta method."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.schema import Intervals, check_size
+from ipfsurv.errors import ModelError
+from ipfsurv.formula.coding import Coding
+from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.results.curves import Accumulated, beyond, curve_layout, log_band
+from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
+from ipfsurv.solvers.loglinear.cells import grid
+from ipfsurv.solvers.regression.estimate import Estimate
+
+_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some curves: their hazards as curves × causes × intervals, and the design rows behind them."""
+
+    by_cause: Floats
+    rows: sparse.csr_array
+    estimate: Estimate
+
+    @property
+    def hazard(self) -> Floats:
+        return self.by_cause.sum(axis=1)
+
+    def se(self, gradient: Floats) -> Floats:
+        """Of quantities whose gradient by the total hazard of each interval is curves × quantities × intervals."""
+        curves, count, _ = gradient.shape
+        weights = (gradient[:, :, None] * np.nan_to_num(self.by_cause)[:, None]).reshape(curves * count, -1)
+        row, column = np.nonzero(np.nan_to_num(weights))
+        where = (row, row // count * weights.shape[1] + column)
+        spread = sparse.csr_array((weights[row, column], where), shape=(len(weights), self.rows.shape[0]))
+        return np.sqrt(self.estimate.variance(spread @ self.rows)).reshape(curves, count)
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseHazard:
+    """`standard` holds reference rates on the grid of `coding.dims`."""
+
+    coding: Coding
+    estimate: Estimate
+    standard: Floats | None = None
+    time_name: str | None = None
+
+    def along(self, name: str) -> "PiecewiseHazard":
+        return replace(self, time_name=name)
+
+    def _role(self, role: str) -> Dimension | None:
+        if role == "time" and self.time_name is not None:
+            return self.coding.dims[self.time_name]
+        return next((dim for dim in self.coding.dims.values() if dim.role == role), None)
+
+    @property
+    def cause(self) -> Dimension | None:
+        return self._role("cause")
+
+    @property
+    def time(self) -> Dimension:
+        if (dim := self._role("time")) is None:
+            raise ModelError(
+                "Curves need a dimension of time intervals. Build the cube with time=, or name the dimension to "
+                "follow with fit(cube, model, time=...)."
+            )
+        return dim
+
+    @property
+    def intervals(self) -> Intervals:
+        span = self.time.intervals
+        assert span is not None
+        if not span.contiguous:
+            raise ModelError(f"The intervals of {span.name!r} have gaps, across which survival is unknown.")
+        return span
+
+    def layout(self, at: Any) -> tuple[list[Dimension], Columns]:
+        """The dimensions of the curves, and their covariates."""
+        groups = [dim for dim in self.coding.dims.values() if dim not in (self.time, self.cause)]
+        named = [
+            name
+            for name in self.coding.formula.columns
+            if name not in self.coding.dims or self.coding.dims[name] in groups
+        ]
+        dims, columns = curve_layout(
+            self.coding, at, named if self.standard is None else [d.name for d in groups], groups
+        )
+        check_size({dim.name: len(dim) for dim in (*dims, self.time)}, "Choose fewer curves with at=: their table")
+        return dims, columns
+
+    def log_standard(self, columns: Mapping[str, Any]) -> Any:
+        if self.standard is None:
+            return 0.0
+        with np.errstate(divide="ignore"):
+            return np.log(self.standard[tuple(columns[name].codes for name in self.coding.dims)])
+
+    def batches(self, dims: Sequence[Dimension], columns: Columns, width: int = 1) -> Iterator[Batch]:
+        inner = [dim for dim in (self.cause, self.time) if dim is not None]
+        each = prod(map(len, inner))
+        levels = grid([len(dim) for dim in inner], tuple(range(len(inner))))
+        for part in blocks(prod(map(len, dims)), _ENTRIES // (each * max(width, 20))):
+            count = part.stop - part.start
+            curve = np.repeat(np.arange(part.start, part.stop), each)
+            cells = {name: values[curve] for name, values in columns.items()}
+            cells |= {dim.name: Levels(dim, np.tile(levels[axis], count)) for axis, dim in enumerate(inner)}
+            rows = self.coding.design.rows(self.coding.data(cells), len(curve))
+            with np.errstate(over="ignore", invalid="ignore"):
+                hazard = np.exp(self.estimate.values(rows) + self.log_standard(cells))
+            hazard[np.isinf(hazard)] = np.nan
+            yield Batch(hazard.reshape(count, -1, len(self.time)), rows, self.estimate)
+
+    def spent(self, times: Floats) -> Floats:
+        """Times × intervals: how much of each interval has passed. The last interval runs on."""
+        span = self.intervals
+        if span.risk_sets:
+            return (times[:, None] >= span.ends).astype(float)
+        return np.clip(times[:, None] - span.starts, 0, np.append(span.widths[:-1], np.inf))
+
+    def _passed(self, times: Floats) -> tuple[Ints, Floats, Floats]:
+        """Each time's interval and how much of it has passed; and how much of each interval passes before the next."""
+        span = self.intervals
+        place = np.searchsorted(span.starts[1:], times, side="left" if span.closed == "right" else "right")
+        inside = (times >= span.ends[place]) * 1.0 if span.risk_sets else np.maximum(times - span.starts[place], 0)
+        return place, inside, np.append(np.ones(len(span) - 1) if span.risk_sets else span.widths[:-1], 0)
+
+    def _asked(self, times: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Columns, Floats]:
+        """The curves' layout, and NaN for each time that is too late (else 0)."""
+        dims, columns = self.layout(at)
+        check_size({"curves": prod(map(len, dims)), "times": len(times)}, "Ask for fewer curves or times: the result")
+        return dims, columns, np.where(beyond(times, self.intervals.ends[-1], extrapolate), np.nan, 0)
+
+    def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
+        (dims, columns, late), span = self._asked(times, at, extrapolate), self.intervals
+        if errors:
+            check_size({"times": len(times), span.name: len(span)}, "Ask for bands at fewer times: their weights")
+        place, inside, whole = self._passed(times)
+        found: list[list[Floats]] = []
+        for batch in self.batches(dims, columns, len(times) if errors else len(times) // len(span)):
+            hazard = batch.hazard[:, place]
+            total = _sums_before(batch.hazard * whole)[:, place] + np.where(inside > 0, hazard, 0) * inside
+            found.append([total + late])
+            if errors:
+                se = np.empty((2, *hazard.shape))
+                for some in blocks(len(times), _ENTRIES // len(span)):
+                    own = place[some, None] == np.arange(len(span))
+                    for out, weights in zip(se, (self.spent(times[some]), own), strict=True):
+                        out[:, some] = batch.se(np.broadcast_to(weights, (len(hazard), *weights.shape)))
+                hazard = hazard + late + np.where(times < span.starts[0], np.nan, 0)
+                found[-1] += [se[0] + 0 * found[-1][0], hazard, divide(se[1], hazard, np.nan)]
+        cumulative, *rest = map(np.vstack, zip(*found, strict=True))
+        if not errors:
+            return Accumulated(dims, cumulative)
+        return Accumulated(dims, cumulative, rest[0], None if span.risk_sets else (rest[1], rest[2]))
+
+    def crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
+        """When the cumulative hazard, its upper band and its lower band reach a target: by bisection in log time."""
+        (dims, columns), span = self.layout(at), self.intervals
+        origin, sides = span.starts[0], np.array([0, z, -z])
+        furthest = 1e100 if extrapolate else min(span.ends[-1] - origin, 1e100) * (1 + 1e-12)
+        found = []
+        for batch in self.batches(dims, columns, 3):
+
+            def reached(logs: Floats, batch: Batch = batch) -> Floats:
+                """1 or 0, and NaN where the hazard is unknown."""
+                spent = self.spent(origin + np.exp(logs.ravel())).reshape(*logs.shape, -1)
+                total = (np.where(spent > 0, batch.hazard[:, None], 0) * spent).sum(axis=-1)
+                return np.heaviside(log_band(total, divide(batch.se(spent), total), sides)[1] - target, 1)
+
+            low, high = np.full((len(batch.hazard), 3), -230.0), np.full((len(batch.hazard), 3), np.log(furthest))
+            for _ in range(58):
+                late = reached(middle := (low + high) / 2) != 0
+                low, high = np.where(late, low, middle), np.where(late, middle, high)
+            found.append(np.where(reached(high) == 1, origin + np.exp(high), np.nan))
+        times = np.concatenate(found)
+        if span.risk_sets:  # bisection stops just past the step
+            times = span.ends[np.searchsorted(span.ends, times, side="right") - 1] + 0 * times
+        estimate, lower, upper = times.T
+        return dims, estimate, lower, upper
+
+    def restricted_mean(self, horizon: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Floats, Floats]:
+        (dims, columns), span = self.layout(at), self.intervals
+        late = np.nan if beyond(horizon, span.ends[-1], extrapolate).any() else 0.0
+        spent = self.spent(horizon)[0]
+        lengths = np.clip(horizon - span.starts, 0, np.append(span.widths[:-1], np.inf))
+        found = []
+        for batch in self.batches(dims, columns):
+            steps = np.where(spent > 0, batch.hazard, 0) * spent
+            alive = np.exp(steps - np.cumsum(steps, axis=1))
+            if span.risk_sets:
+                lengths[-1] = min(lengths[-1], span.widths[-1])
+                tail = np.exp(-steps.sum(axis=1)) * max(horizon[0] - span.ends[-1], 0)
+                lived, own = alive * lengths, 0.0
+            else:
+                mean, slope = mean_survival(steps)
+                lived, own, tail = alive * lengths * mean, alive * lengths * slope, np.zeros(len(steps))
+            later = np.cumsum(lived[:, ::-1], axis=1)[:, ::-1] - lived + tail[:, None]
+            total = lived.sum(axis=1) + tail + late
+            found.append([total, batch.se(((own - later) * spent)[:, None])[:, 0] + 0 * total])
+        estimate, se = map(np.concatenate, zip(*found, strict=True))
+        return dims, estimate, se
+
+    def incidence(self, times: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Floats]:
+        """Curves × causes × times."""
+        (dims, columns, late), (place, inside, whole) = self._asked(times, at, extrapolate), self._passed(times)
+        found = []
+        for batch in self.batches(dims, columns, len(times)):
+            hazard = batch.hazard[:, None]
+            share = divide(batch.by_cause, hazard) * np.exp(-_sums_before(hazard * whole))
+            before = _sums_before(share * -np.expm1(-hazard * whole))
+            now = np.where(inside > 0, share[..., place] * -np.expm1(-hazard[..., place] * inside), 0)
+            found.append(before[..., place] + now + late)
+        return dims, np.concatenate(found)
+
+
+def _sums_before(values: Floats) -> Floats:
+    return np.concatenate([np.zeros_like(values[..., :1]), np.cumsum(values[..., :-1], axis=-1)], axis=-1)
+
+
+def mean_survival(x: Floats) -> tuple[Floats, Floats]:
+    """(1 − exp(−x)) / x, the mean survival across an interval of cumulative hazard x, and its derivative."""
+    mean = divide(-np.expm1(-x), x, 1.0)
+    return mean, np.where(x < 1e-5, x / 3 - 0.5, divide(np.exp(-x) - mean, x))

@@ -1,0 +1,107 @@
+"""The u-terms of a table model: the parts of its log hazard that sum to zero over each of their dimensions."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from itertools import combinations
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from ipfsurv.cube.dimension import labelled
+from ipfsurv.errors import ModelError, SizeError, unknown
+from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.results.summary import Result, Summary
+from ipfsurv.solvers.arrays import Floats
+from ipfsurv.solvers.loglinear.cells import Axes
+from ipfsurv.solvers.regression.estimate import Estimate
+
+MAX_ENTRIES = 50_000_000
+
+
+class _UnknownTermError(ModelError, KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class UTerms(Result, Mapping[Any, xr.DataArray]):
+    """`u[()]`, `u["a"]`, `u["a", "b"]`; and `u.se[...]` likewise. A level with no exposure is NaN, outside the sums."""
+
+    def __init__(self, fit: CellFit, estimate: Estimate, errors: bool = False) -> None:
+        self._fit, self._estimate, self._errors = fit, estimate, errors
+        self._model, self._dims = fit.solution.model, fit.table.dims
+        subsets = {s for axes in self._model.term_axes for n in range(len(axes) + 1) for s in combinations(axes, n)}
+        self._terms = sorted(subsets, key=lambda axes: (len(axes), axes))
+        self._shares = [fit.coding.used[dim.name] / fit.coding.used[dim.name].sum() for dim in self._dims]
+
+    @property
+    def se(self) -> "UTerms":
+        return UTerms(self._fit, self._estimate, errors=True)
+
+    def __len__(self) -> int:
+        return len(self._terms)
+
+    def __iter__(self) -> Iterator[tuple[str, ...]]:
+        return (tuple(self._dims[axis].name for axis in axes) for axes in self._terms)
+
+    def __getitem__(self, key: Any) -> xr.DataArray:
+        wanted, names = list(key) if isinstance(key, tuple | list) else [key], self._fit.table.names
+        axes = tuple(sorted(names.index(name) if name in names else -1 for name in wanted))
+        if axes not in self._terms:
+            raise _UnknownTermError(unknown("term", ":".join(map(str, wanted)), [":".join(t) for t in self if t]))
+        values = self._values(axes)
+        if self._errors:
+            values = self._estimate.errors(self._functionals(axes), values)
+        return labelled(values, [self._dims[axis] for axis in axes], "se" if self._errors else "u").transpose(*wanted)
+
+    def _values(self, axes: Axes) -> Floats:
+        total = np.zeros(prod(len(self._dims[axis]) for axis in axes))
+        for own, table in zip(self._model.term_axes, self._model.term_arrays(self._estimate.parameters), strict=True):
+            if set(axes) <= set(own):
+                for axis in own:
+                    mean = np.expand_dims(np.tensordot(table, self._shares[axis], (axis, 0)), axis)
+                    table = table - mean if axis in axes else mean
+                total += table.ravel()
+        if self._estimate.limit.null.shape[1]:
+            total += self._estimate.limit.marks(self._functionals(axes))
+        used: Any = reduce(np.multiply.outer, [self._shares[axis] > 0 for axis in axes], np.ones(1, bool))
+        return np.where(used.ravel(), total, np.nan)
+
+    def _functionals(self, axes: Axes) -> sparse.csr_array:
+        model, count = self._model, prod(len(self._dims[axis]) for axis in axes)
+        total = sparse.csr_array((count, model.design.width))
+        for own, block in zip(model.term_axes, model.on_margins, strict=True):
+            if not set(axes) <= set(own) or block.span.start == block.span.stop:
+                continue
+            if (entries := count * prod(len(self._dims[axis]) for axis in own)) > MAX_ENTRIES:
+                raise SizeError(
+                    f"This u-term needs {entries:,} weights; the limit is {MAX_ENTRIES:,}. Use coefficients()."
+                )
+            shares = [(axis, self._shares[axis]) for axis in own]
+            steps = [np.eye(len(share)) - share if axis in axes else share[None] for axis, share in shares]
+            removal: Floats = reduce(lambda a, b: np.kron(a, b), steps, np.ones((1, 1)))
+            total += sparse.csr_array(removal) @ model.design.matrix([block], removal.shape[1])
+        return total
+
+    def to_frame(self) -> pd.DataFrame:
+        """Every u-term as a row: `estimate` and `se`, by term and level."""
+        parts = []
+        for axes in self._terms:
+            dims, values = [self._dims[axis] for axis in axes], self._values(axes)
+            index = [(":".join(dim.name for dim in dims) or "u", level) for level in _cell_names(dims)]
+            columns = {"estimate": values, "se": self._estimate.errors(self._functionals(axes), values)}
+            parts.append(pd.DataFrame(columns, pd.MultiIndex.from_tuples(index, names=["term", "level"])))
+        return pd.concat(parts)
+
+    def summary(self) -> Summary:
+        return Summary(f"u-terms of {self._fit.coding.formula.text}", {}, {"On the log hazard": self.to_frame()})
+
+
+def _cell_names(dims: Sequence[Any]) -> list[str]:
+    names = [""]
+    for dim in dims:
+        names = [f"{before}, {name}" if before else name for before in names for name in dim.names()]
+    return names

@@ -1,1 +1,0 @@
-"""Formulas, fits and their comparison."""

@@ -1,0 +1,1 @@
+"""`ipf`: iterative proportional fitting of any labelled array to given margins."""

@@ -1,0 +1,30 @@
+"""The options of an iteration, and what is said when it falls short."""
+
+import numpy as np
+
+from ipfsurv.errors import ConvergenceWarning, EstimateWarning, ModelError, plural, warn
+
+
+def unfinished(status: str, iterations: int) -> list[str]:
+    """The note for a fit that stopped early."""
+    reasons = {
+        "iteration limit": "it ran out of iterations. Raise max_iterations, or simplify the model",
+        "stalled": "no step raised the likelihood. Look for extreme covariate values, or simplify the model",
+    }
+    return (
+        [f"The fit did not converge in {plural(iterations, 'iteration')}: {reasons[status]}."]
+        if status in reasons
+        else []
+    )
+
+
+def check_iteration_options(tolerance: float | None, max_iterations: int | None, least: int = 1) -> None:
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise ModelError(f"tolerance must be between 0 and 1, but is {tolerance}.")
+    if max_iterations is not None and not (isinstance(max_iterations, int | np.integer) and max_iterations >= least):
+        raise ModelError(f"max_iterations must be a whole number of at least {least}, but is {max_iterations}.")
+
+
+def warn_of(status: str, notes: list[str]) -> None:
+    if notes:
+        warn(" ".join(notes), ConvergenceWarning if status in ("iteration limit", "stalled") else EstimateWarning)

@@ -1,0 +1,1 @@
+"""Choosing among fits of any kind: comparison, tests of single terms, and stepwise search."""

@@ -1,0 +1,158 @@
+"""Which terms a model needs: tests for dropping each, and a stepwise search over hierarchical models."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.errors import ModelError, check_choice, plural
+from ipfsurv.formula.parsing import Formula, Term, term_text
+from ipfsurv.hazard.fitting import prepare
+from ipfsurv.hazard.result import HazardFit
+from ipfsurv.hazard.summary import status_notes
+from ipfsurv.io.progress import progress_bar
+from ipfsurv.results.coefficients import ModelFit
+from ipfsurv.results.convergence import warn_of
+from ipfsurv.results.summary import Result, Summary
+from ipfsurv.selection.comparison import likelihood_ratio, statistics, warn_of_doubtful_tests
+
+_SATURATED_UP_TO = 4
+
+
+def _without(formula: Formula, term: Term) -> Formula:
+    return Formula.of(own for own in formula.terms if set(own) != set(term))
+
+
+def drop_terms(fit: ModelFit) -> pd.DataFrame:
+    """For each term that can go without breaking the hierarchy: the model without it, and the test of dropping it."""
+    if not isinstance(fit, ModelFit):
+        raise ModelError("drop_terms takes a result of fit, or of cox.")
+    warn_of_doubtful_tests([fit])
+    formula = fit._coding.formula
+    terms = [term for term in formula.highest() if term and term in fit._coding.terms]
+    smaller = [fit._refit(_without(formula, term)) for term in terms]
+    rows = [likelihood_ratio(other, fit) | statistics(other) for other in smaller]
+    columns = ["lr", "lr_df", "lr_p_value", *statistics(fit)]
+    return pd.DataFrame(rows, pd.Index([term_text(term) for term in terms], name="term"), columns)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection(Result):
+    """The chosen `fit`, and the `path` that led to it."""
+
+    fit: HazardFit
+    path: pd.DataFrame
+    criterion: str
+    direction: str
+    models_fitted: int
+
+    @property
+    def model(self) -> str:
+        return self.fit.model
+
+    def summary(self) -> Summary:
+        search = f"{self.direction}, by {self.criterion}; {plural(self.models_fitted, 'model')} fitted"
+        shown = [name for name in self.path if name not in ("loglik", "n_parameters", "p_value", "model")]
+        note = "The p-values and intervals of a chosen model take no account of the search."
+        return Summary(
+            f"Selected model: {self.model}", {"Search": search}, {"Path": self.path[[*shown, "model"]]}, [note]
+        )
+
+
+class _Search:
+    def __init__(self, scope: Formula, keep: Formula, direction: str, criterion: str, alpha: float) -> None:
+        self.scope, self.keep, self.direction, self.criterion, self.alpha = scope, keep, direction, criterion, alpha
+
+    def moves(self, formula: Formula) -> Iterator[tuple[str, Term, Formula]]:
+        if self.direction != "forward":
+            yield from (("drop", t, _without(formula, t)) for t in formula.highest() if not self.keep.has(t))
+        for term in self.scope.terms if self.direction != "backward" else ():
+            if not formula.has(term) and all(formula.has(tuple(set(term) - {word})) for word in term):
+                yield "add", term, Formula.of(own for own in self.scope.terms if own == term or formula.has(own))
+
+    def merit(
+        self, action: str, current: HazardFit, other: HazardFit, test: dict[str, Any]
+    ) -> tuple[float, ...] | None:
+        """Larger is better, and None is no improvement. By tests, any drop comes before any addition."""
+        if test["lr_df"] <= 0:
+            return (2.0,) if action == "drop" else None
+        if self.criterion == "lr":
+            if (test["lr_p_value"] > self.alpha) != (action == "drop"):
+                return None
+            return (1.0, test["lr_p_value"]) if action == "drop" else (0.0, -test["lr_p_value"], test["lr"])
+        each = 2.0 if self.criterion == "aic" else np.log(max(current.deaths, 1))
+        larger = current if action == "drop" else other
+        gain = (test["lr"] / larger.dispersion - each * test["lr_df"]) * (1 if action == "add" else -1)
+        return (0.0, gain) if gain > 1e-9 else None
+
+
+def select(
+    data: Any,
+    model: Any = None,
+    *,
+    keep: Any = None,
+    start: Any = None,
+    direction: str = "backward",
+    criterion: str = "aic",
+    alpha: float = 0.05,
+    progress: bool | None = None,
+    **options: Any,
+) -> Selection:
+    """Search step by step among the hierarchical models between `keep` and `model`.
+
+    model: the largest to consider. For a cube it defaults to the saturated model or, past four dimensions (or
+        with an estimated dispersion), to all two-way terms.
+    keep: terms that are forced in. start: where to begin; by default `model`, or `keep` going forward.
+    direction: "backward", "forward" or "both". criterion: "aic", "bic", or "lr" for tests at the level `alpha`.
+    options: those of `fit`.
+    """
+    check_choice("direction", direction, ("backward", "forward", "both"))
+    check_choice("criterion", criterion, ("aic", "bic", "lr"))
+    if not 0 < alpha < 1:
+        raise ModelError(f"alpha must be between 0 and 1, but is {alpha}.")
+    if model is None:
+        if not isinstance(data, xr.Dataset):
+            raise ModelError("For records, give the largest model to consider.")
+        order = len(data.dims) if len(data.dims) <= _SATURATED_UP_TO and not options.get("dispersion") else 2
+        model = f".^{order}" if len(data.dims) > 1 else "."
+    problem, scope = prepare(data, model, **options)
+    forced = _part_of(scope, keep, "keep")
+    first = _part_of(scope, start, "start") if start is not None else forced if direction == "forward" else scope
+    search = _Search(scope, forced, direction, criterion, alpha)
+    current = problem.solve(Formula.of(term for term in scope.terms if first.has(term) or forced.has(term)))
+    path = [{"action": "start", "term": "", "model": current.model} | statistics(current)]
+    visited, fitted = {current.model}, 1
+    with progress_bar("Selecting", progress) as update:
+        while True:
+            best = None
+            moves = [move for move in search.moves(current._coding.formula) if move[2].text not in visited]
+            for done, (action, term, formula) in enumerate(moves):
+                update(done / len(moves), f"step {len(path)}")
+                other, fitted = current._refit(formula), fitted + 1
+                test = likelihood_ratio(*((other, current) if action == "drop" else (current, other)))
+                if (merit := search.merit(action, current, other, test)) and (best is None or merit > best[0]):
+                    best = merit, other, {"action": action, "term": term_text(term), "model": other.model} | test
+            if best is None:
+                update(1, "done")
+                break
+            current = best[1]
+            visited.add(current.model)
+            path.append(best[2] | statistics(current))
+    warn_of(current.status, status_notes(current))
+    warn_of_doubtful_tests([current])
+    table = pd.DataFrame(path).reindex(columns=[*path[0], "lr", "lr_df", "lr_p_value"]).rename_axis("step")
+    how = f"likelihood-ratio tests at {100 * alpha:.4g}%" if criterion == "lr" else criterion.upper()
+    return Selection(current, table, how, direction, fitted)
+
+
+def _part_of(scope: Formula, model: Any, option: str) -> Formula:
+    factors = {word.key for word in scope.words if word.factor}
+    part = Formula.parse("1" if model is None else model, scope.columns).with_factors(factors.__contains__)
+    if strays := [term for term in part.terms if not scope.has(term)]:
+        raise ModelError(
+            f"{option}= has the term {term_text(strays[0])}, which is not in the largest model, {scope.text!r}."
+        )
+    return part

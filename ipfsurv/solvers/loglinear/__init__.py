@@ -1,0 +1,1 @@
+"""Log-linear models on cells: margins, iterative proportional fitting, and cells forced to zero."""

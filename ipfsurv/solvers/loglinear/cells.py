@@ -1,0 +1,171 @@
+"""Two layouts of cells: every cell of a grid, or a list of the occupied ones.
+
+A margin keeps every axis of the grid, with length 1 where it was summed out, so margins broadcast.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from itertools import groupby
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ipfsurv.solvers.arrays import Floats, Ints, blocks, cores, in_threads
+
+Axes = tuple[int, ...]
+
+_THREADED_CELLS = 1 << 20
+_SHRINK = 32
+
+
+def margin_shape(shape: Sequence[int], axes: Axes) -> tuple[int, ...]:
+    return tuple(n if axis in axes else 1 for axis, n in enumerate(shape))
+
+
+@lru_cache(maxsize=4096)
+def _summing(shape: tuple[int, ...], axes: Axes) -> tuple[list[tuple[int, int, int]], tuple[int, ...]]:
+    """Neighbouring axes go at once, longest run first: the shapes to sum the middle of, and the final shape."""
+    runs = [(kept, prod(shape[a] for a in run)) for kept, run in groupby(range(len(shape)), lambda a: a in axes)]
+    lengths, steps = [length for _, length in runs], []
+    for run in sorted((i for i, (kept, n) in enumerate(runs) if not kept and n > 1), key=lambda i: -lengths[i]):
+        steps.append((prod(lengths[:run]), lengths[run], prod(lengths[run + 1 :])))
+        lengths[run] = 1
+    return steps, margin_shape(shape, axes)
+
+
+def sum_to(array: Floats, axes: Axes) -> Floats:
+    """The margin on `axes`, several times faster than `sum`. It may be a view of the array."""
+    steps, shape = _summing(array.shape, axes)
+    for step in steps:
+        array = np.einsum("ijk->ik", array.reshape(step))
+    return array.reshape(shape)
+
+
+def grid(shape: Sequence[int], axes: Axes) -> dict[int, Ints]:
+    """The level of each axis in every cell of a margin."""
+    lengths = [shape[axis] for axis in axes]
+    return dict(zip(axes, np.indices(lengths).reshape(len(axes), prod(lengths)), strict=True))
+
+
+def _times_exponential(values: Floats, logs: Sequence[Floats]) -> Floats:
+    total = np.zeros(values.shape)
+    for log in logs:
+        total += log
+    total *= values > 0
+    np.exp(total, out=total)
+    total *= values
+    return total
+
+
+class GridCells:
+    """Values are an array of the grid's own shape."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        self.shape = tuple(shape)
+
+    def spread(self, margin: Floats) -> Floats:
+        return margin
+
+    def margin(self, values: Floats, axes: Axes, factors: Sequence[Floats] = ()) -> Floats:
+        """Multiply `values` in place by each factor, and sum to `axes`: a slab of the first axis on each core."""
+
+        def slab(rows: Any) -> Floats:
+            part = values[rows]
+            for factor in factors:
+                part *= factor[rows] if factor.shape[:1] > (1,) else factor
+            return sum_to(part, axes)
+
+        if values.size < _THREADED_CELLS:
+            return np.array(slab(...))
+        parts = in_threads(slab, blocks(len(values), -(-len(values) // cores())))
+        return np.concatenate(parts) if 0 in axes else sum(parts, np.zeros(()))
+
+    def times_exponential(self, values: Floats, logs: Sequence[Floats]) -> Floats:
+        """`values` × exp(the sum of some margins), and 0 wherever `values` is, however large that sum."""
+        spans = [tuple(axis for axis, n in enumerate(log.shape) if n > 1) for log in logs]
+        sums = [reduce(np.add, (logs[m] for m in members)) for _, members in self.groups(spans)]
+        if values.size < _THREADED_CELLS:
+            return _times_exponential(values, sums)
+        out = np.empty(self.shape)
+
+        def slab(rows: slice) -> None:
+            out[rows] = _times_exponential(values[rows], [log[rows] if len(log) > 1 else log for log in sums])
+
+        in_threads(slab, blocks(len(values), _THREADED_CELLS * len(values) // values.size))
+        return out
+
+    def groups(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]]:
+        """Group margins so that each group leaves out some axes: one pass over the cells then serves the group."""
+        size = prod(self.shape)
+        left, groups = list(range(len(margins))), []
+        while left:
+            kept, members = {axis for m in left for axis in margins[m]}, left
+            while prod(self.shape[axis] for axis in kept) > max(size // _SHRINK, 4096):
+                without = {axis: [m for m in members if axis not in margins[m]] for axis in sorted(kept)}
+                fewer = without[max(without, key=lambda axis: (len(without[axis]), self.shape[axis]))]
+                if not fewer:
+                    break
+                kept, members = {axis for m in fewer for axis in margins[m]}, fewer
+            groups.append((tuple(sorted(kept)), members))
+            left = [m for m in left if m not in members]
+        return groups
+
+    def levels(self, positions: Ints) -> dict[int, Ints]:
+        return dict(enumerate(np.unravel_index(positions, self.shape)))
+
+
+class ListedCells:
+    """Values are a vector, with one entry for each listed cell."""
+
+    def __init__(self, shape: Sequence[int], codes: Sequence[Ints]) -> None:
+        self.shape = tuple(shape)
+        self.codes = dict(enumerate(codes))
+        self._positions: dict[Axes, Ints] = {}
+
+    def _position(self, axes: Axes) -> Ints:
+        axes = tuple(axis for axis in axes if self.shape[axis] > 1)
+        if axes not in self._positions:
+            position = np.zeros(len(self.codes[0]), np.intp)
+            for axis in axes:
+                position = position * self.shape[axis] + self.codes[axis]
+            self._positions[axes] = position
+        return self._positions[axes]
+
+    def spread(self, margin: Floats) -> Floats:
+        return margin.ravel()[self._position(tuple(axis for axis, n in enumerate(margin.shape) if n > 1))]
+
+    def margin(self, values: Floats, axes: Axes, factors: Sequence[Floats] = ()) -> Floats:
+        for factor in factors:
+            values *= self.spread(factor)
+        shape = margin_shape(self.shape, axes)
+        return np.bincount(self._position(axes), values, prod(shape)).astype(float, copy=False).reshape(shape)
+
+    def times_exponential(self, values: Floats, logs: Sequence[Floats]) -> Floats:
+        return _times_exponential(values, [self.spread(log) for log in logs])
+
+    def groups(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]]:
+        return [(axes, [m]) for m, axes in enumerate(margins)]
+
+    def levels(self, positions: Ints) -> dict[int, Ints]:
+        return {axis: codes[positions] for axis, codes in self.codes.items()}
+
+
+Cells = GridCells | ListedCells
+
+
+def margins_of(cells: Cells, values: Floats, margins: Sequence[Axes], factors: Sequence[Floats] = ()) -> list[Floats]:
+    """Many margins, in one pass for each group. The first pass also multiplies `values` by the factors."""
+    found: dict[int, Floats] = {}
+    for axes, members in cells.groups(margins):
+        small = cells.margin(values, axes, () if found else factors)
+        found |= {m: sum_to(small, margins[m]) for m in members}
+    return [found[m] for m in range(len(margins))]
+
+
+def fewest_cells_moved(shape: tuple[int, ...], margins: list[Axes]) -> int:
+    """No change of parameters that alters the log hazard alters it in fewer cells of the grid than this.
+
+    So if fewer cells than this are missing or empty, the rest determine the fit, and the estimate is finite.
+    """
+    return prod(shape) // max(prod(shape[axis] for axis in axes) for axes in margins)

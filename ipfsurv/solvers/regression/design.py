@@ -1,0 +1,192 @@
+"""A linear predictor as blocks of codes and columns, so that no rows × parameters matrix is built.
+
+The first term is *absorbed*: it has one parameter for each of its cells, which makes its part of the information
+diagonal. Every other term leaves out level 0 of each factor.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ipfsurv.solvers.arrays import Floats, Ints
+
+Data = Mapping[int, Any]
+"""For each variable, the rows' codes (a factor) or an array of columns × rows (a numeric variable)."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Row i has `values[:, i]` (or 1) in the columns of `codes[i]`. The code `size` stands for no column."""
+
+    start: int
+    size: int
+    codes: Ints | None
+    values: Floats | None
+
+    @property
+    def depth(self) -> int:
+        return 1 if self.values is None else len(self.values)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.size * self.depth)
+
+    def dot(self, parameters: Floats) -> Any:
+        by_code = parameters[self.span].reshape(self.size, self.depth)
+        if self.codes is None:
+            return by_code[0, 0] if self.values is None else by_code[0] @ self.values
+        by_code = np.vstack([by_code, np.zeros(self.depth)])
+        return (
+            by_code[:, 0][self.codes]
+            if self.values is None
+            else np.einsum("ik,ki->i", by_code[self.codes], self.values)
+        )
+
+    def weighted(self, weights: Floats) -> Floats:
+        return weights[None] if self.values is None else self.values * weights
+
+    def total(self, weights: Floats) -> Floats:
+        if self.codes is None:
+            return weights.sum(keepdims=True) if self.values is None else self.values @ weights
+        return np.stack([np.bincount(self.codes, w, self.size + 1)[:-1] for w in self.weighted(weights)], 1).ravel()
+
+    def totals(self, weights: Floats) -> Floats:
+        """`total` for many sets of weights on a few rows, which run along the last axis."""
+        count = weights.shape[-1]
+        matrix = sparse_rows([replace(self, start=0)], count, self.size * self.depth)
+        flat = weights.reshape(-1, count)
+        return (flat @ (matrix.toarray() if count < 100 else matrix)).reshape(*weights.shape[:-1], -1)
+
+    def cross(self, other: "Block", weighted: Floats) -> Floats:
+        """selfᵀ W other, given `other.weighted(W)`."""
+        if self.codes is None and other.codes is None:
+            return weighted.sum(1)[None] if self.values is None else self.values @ weighted.T
+        if self.codes is None or other.codes is None:
+            codes: Any = other.codes if self.codes is None else self.codes
+            shape = (self.size + (self.codes is not None), other.size + (other.codes is not None))
+        else:
+            codes, shape = self.codes * (other.size + 1) + other.codes, (self.size + 1, other.size + 1)
+        out = np.empty((self.size, self.depth, other.size, len(weighted)))
+        for j, column in enumerate(weighted):
+            for i, both in enumerate(self.weighted(column)):
+                out[:, i, :, j] = np.bincount(codes, both, prod(shape)).reshape(shape)[: self.size, : other.size]
+        return out.reshape(self.size * self.depth, -1)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Variables below `factors` have `sizes[v]` levels; the others have that many numeric columns.
+
+    Without `absorbs`, the first term is an ordinary one and there is no intercept.
+    """
+
+    sizes: tuple[int, ...]
+    factors: int
+    terms: tuple[tuple[int, ...], ...]
+    absorbs: bool = True
+
+    def skips(self, term: int) -> int:
+        """How many leading levels of each factor have no parameter in this term."""
+        return 0 if self.absorbs and term == 0 else 1
+
+    def shape(self, term: int) -> tuple[int, ...]:
+        return tuple(self.sizes[v] - self.skips(term) * (v < self.factors) for v in self.terms[term])
+
+    @cached_property
+    def starts(self) -> list[int]:
+        return [0, *accumulate(prod(self.shape(term)) for term in range(len(self.terms)))]
+
+    @property
+    def width(self) -> int:
+        return self.starts[-1]
+
+    @property
+    def absorbed(self) -> int:
+        return self.starts[1] if self.absorbs else 0
+
+    def span(self, term: int) -> slice:
+        return slice(self.starts[term], self.starts[term + 1])
+
+    def numeric_columns(self) -> Any:
+        numeric = [any(v >= self.factors for v in term) for term in self.terms]
+        return np.repeat(np.array(numeric, dtype=bool), np.diff(self.starts))
+
+    def block(self, term: int, data: Data) -> Block:
+        skips, size = self.skips(term), 1
+        codes: Any = None
+        outside: Any = False
+        values = None
+        for v, length in zip(self.terms[term], self.shape(term), strict=True):
+            if v >= self.factors:
+                values = data[v] if values is None else (values[:, None] * data[v]).reshape(-1, values.shape[1])
+                continue
+            level = data[v].astype(np.intp) - skips
+            codes, size = level if codes is None else codes * length + level, size * length
+            outside = outside | (level < 0)
+        return Block(self.starts[term], size, np.where(outside, size, codes) if np.any(outside) else codes, values)
+
+    def blocks(self, data: Data, terms: Sequence[int] | None = None) -> list[Block]:
+        """The terms' blocks; neighbours that are plain columns become one, for BLAS."""
+        runs: list[list[Block]] = []
+        for term in range(len(self.terms)) if terms is None else terms:
+            if self.starts[term] == self.starts[term + 1]:
+                continue
+            block = self.block(term, data)
+            plain = [b.codes is None and b.values is not None for b in (block, runs[-1][-1] if runs else block)]
+            if runs and all(plain) and runs[-1][-1].span.stop == block.start:
+                runs[-1].append(block)
+            else:
+                runs.append([block])
+        columns: Any = [[block.values for block in run] for run in runs]
+        return [
+            r[0] if len(r) == 1 else Block(r[0].start, 1, None, np.vstack(c))
+            for r, c in zip(runs, columns, strict=True)
+        ]
+
+    def matrix(self, blocks: Sequence[Block], count: int) -> sparse.csr_array:
+        return sparse_rows(blocks, count, self.width)
+
+    def rows(self, data: Data, count: int) -> sparse.csr_array:
+        return self.matrix(self.blocks(data), count)
+
+    def dense(self, data: Data, count: int) -> Floats:
+        out = np.zeros((count, self.width))
+        for block in self.blocks(data):
+            if block.codes is None and block.values is not None:
+                out[:, block.span] = block.values.T
+            elif block.codes is not None and block.values is None:
+                rows = np.flatnonzero(block.codes < block.size)
+                out[rows, block.start + block.codes[rows]] = 1
+            else:
+                out[:, block.span] = self.matrix([block], count)[:, block.span].toarray()
+        return out
+
+
+def predictor(blocks: Sequence[Block], parameters: Floats, count: int) -> Floats:
+    total = np.zeros(count)
+    for block in blocks:
+        total += block.dot(parameters)
+    return total
+
+
+def sparse_rows(blocks: Sequence[Block], count: int, width: int) -> sparse.csr_array:
+    """Sparse rows, for the few cells or covariate values that a prediction asks about."""
+    depth = sum(block.depth for block in blocks)
+    columns, values = np.zeros((count, depth), np.int64), np.zeros((count, depth))
+    at = 0
+    for block in blocks:
+        codes = np.zeros(count, np.intp) if block.codes is None else block.codes
+        inside = (codes < block.size)[:, None]
+        part = slice(at, at := at + block.depth)
+        columns[:, part] = block.start + inside * (codes[:, None] * block.depth + np.arange(block.depth))
+        values[:, part] = inside * (1.0 if block.values is None else block.values.T)
+    pointers = np.arange(count + 1) * depth
+    rows = sparse.csr_array((values.ravel(), columns.ravel(), pointers), shape=(count, width))
+    rows.eliminate_zeros()
+    return rows

@@ -1,0 +1,1 @@
+"""Whittaker-Henderson smoothing, and the banded algebra under it."""

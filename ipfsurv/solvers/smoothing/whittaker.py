@@ -1,0 +1,202 @@
+"""Whittaker-Henderson smoothing of a log hazard on a grid, by penalised Poisson likelihood.
+
+It maximises the log-likelihood − ½ Σ λ ‖Δ log hazard‖², with one λ and one difference operator Δ for each axis.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ipfsurv.solvers import newton, poisson
+from ipfsurv.solvers.arrays import Floats, Mask, blocks
+from ipfsurv.solvers.smoothing.banded import Banded, to_bands
+
+CRITERIA = ("reml", "aic", "bic")
+STIFFEST = 1e13
+"""The most that a penalty may weigh on a cell, over a cell's mean deaths. Beyond it, the data would round away."""
+
+_SEARCH = np.log([1e-6, 1e10])
+
+
+def differences(points: Floats, order: int, step: float) -> Floats:
+    """Divided differences, scaled so that on points `step` apart they are the plain ones."""
+    matrix = np.eye(len(points))
+    for k in range(1, order + 1):
+        matrix = np.diff(matrix, axis=0) * (k * step / (points[k:] - points[:-k]))[:, None]
+    return matrix
+
+
+class Roughness:
+    """The penalties on a grid. Make the shorter axis the last, since the band is as wide as it."""
+
+    def __init__(self, points: Sequence[Floats], orders: Sequence[int], steps: Sequence[float] | None = None) -> None:
+        self.points, self.orders, self.shape = points, orders, tuple(map(len, points))
+        self.steps = [float(np.median(np.diff(p))) for p in points] if steps is None else steps
+        self.along = [differences(*axis) for axis in zip(points, orders, self.steps, strict=True)]
+        self.operators = []
+        for axis, matrix in enumerate(self.along):
+            before, after = sparse.eye_array(prod(self.shape[:axis])), sparse.eye_array(prod(self.shape[axis + 1 :]))
+            self.operators.append(sparse.csr_array(sparse.kron(sparse.kron(before, sparse.csr_array(matrix)), after)))
+        self.squares = [operator.T @ operator for operator in self.operators]
+
+    @cached_property
+    def bands(self) -> list[Floats]:
+        reach = max(order * prod(self.shape[axis + 1 :]) for axis, order in enumerate(self.orders))
+        return [to_bands(square, reach) for square in self.squares]
+
+    @cached_property
+    def spectra(self) -> list[Floats]:
+        return [np.pad(np.linalg.svd(d, compute_uv=False) ** 2, (0, d.shape[1] - len(d))) for d in self.along]
+
+    def log_determinant(self, penalties: Floats) -> float:
+        """Over the directions that are penalised."""
+        values: Any = reduce(np.add.outer, [p * spectrum for p, spectrum in zip(penalties, self.spectra, strict=True)])
+        return float(np.log(values[values > 0]).sum())
+
+    def determined_by(self, cells: Mask) -> bool:
+        """Whether these cells fix the polynomial that the penalties leave free."""
+        powers = [
+            np.vander((p - p.mean()) / np.ptp(p), order) for p, order in zip(self.points, self.orders, strict=True)
+        ]
+        free = reduce(np.kron, powers)[cells.ravel()]
+        return len(free) > 0 and np.linalg.matrix_rank(free) == free.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Graduation:
+    """Vectors over the flattened grid. `run.last.information` is the inverse of the posterior covariance."""
+
+    penalties: Floats
+    run: newton.Run[Banded]
+    expected: Floats
+    deviance: float
+
+    @property
+    def log_hazard(self) -> Floats:
+        return self.run.last.at
+
+    @cached_property
+    def variance(self) -> Floats:
+        return self.run.last.information.inverse_diagonal()
+
+    @property
+    def edf(self) -> float:
+        return float(self.expected @ self.variance)
+
+
+class Smoother:
+    """Each fit starts from the one before it."""
+
+    def __init__(self, roughness: Roughness, deaths: Floats, exposure: Floats) -> None:
+        self.roughness, self.deaths, self.exposure = roughness, deaths.ravel(), exposure.ravel()
+        self.exposed = self.exposure > 0
+        self.typical = float(self.deaths.mean())
+        self.stiffest = np.array([STIFFEST * self.typical / square.diagonal().max() for square in roughness.squares])
+        self.start: Floats | None = None
+
+    def _expected(self, log_hazard: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return self.exposure * np.exp(np.where(self.exposed, log_hazard, 0))
+
+    def fit(self, penalties: Floats) -> Graduation:
+        roughness, weights = self.roughness, np.minimum(penalties, self.stiffest)
+        stiffness: Any = sum(weight * bands for weight, bands in zip(weights, roughness.bands, strict=True))
+
+        def factor(expected: Floats) -> Banded:
+            bands = np.array(stiffness, order="F")
+            bands[0] += expected
+            return Banded(bands)
+
+        def objective(log_hazard: Floats) -> newton.Point[Banded] | None:
+            expected = self._expected(log_hazard)
+            if not 0 < expected.sum() < np.inf:
+                return None
+            level = self.deaths.sum() / expected.sum()  # the overall level is not penalised, so it is profiled out
+            log_hazard, expected = log_hazard + np.log(level), expected * level
+            value, score = float((self.deaths * log_hazard - expected).sum()), self.deaths - expected
+            for weight, operator in zip(weights, roughness.operators, strict=True):
+                rough = operator @ log_hazard
+                value, score = value - weight * (rough**2).sum() / 2, score - weight * (rough @ operator)
+            try:
+                return newton.Point(log_hazard, value, score, factor(expected))
+            except np.linalg.LinAlgError:
+                return None
+
+        if self.start is None:  # least squares on the crude log rates
+            counts = (self.deaths + 0.1 * min(self.typical, 1)) * self.exposed
+            crude = np.log(np.where(self.exposed, counts, 1) / np.where(self.exposed, self.exposure, 1))
+            self.start = factor(counts).solve(counts * crude)
+        noise = 1e-28 * np.sum(stiffness, axis=1)[0]  # what rounding the log hazard does to the penalty
+        run = newton.maximise(objective, self.start, tolerance=newton.TOLERANCE * newton.unit_of(self.deaths) + noise)
+        self.start, expected = run.last.at, self._expected(run.last.at)
+        return Graduation(penalties, run, expected, poisson.deviance(self.deaths, expected))
+
+    def badness(self, found: Graduation, criterion: str) -> float:
+        """−2 × the Laplace approximation to the marginal likelihood, or deviance plus a charge for each df."""
+        if criterion != "reml":
+            return found.deviance + found.edf * (2 if criterion == "aic" else np.log(self.exposed.sum()))
+        pairs = zip(found.penalties, self.roughness.operators, strict=True)
+        rough = sum(penalty * ((operator @ found.log_hazard) ** 2).sum() for penalty, operator in pairs)
+        volume = found.run.last.information.log_determinant - self.roughness.log_determinant(found.penalties)
+        return float(found.deviance + rough + volume)
+
+    def choose(self, given: Floats, criterion: str) -> Graduation:
+        """Fill in the penalties that are NaN: a coarse scan finds the valley, and a local search its floor."""
+        free = np.isnan(given)
+        if not free.any():
+            return self.fit(given)
+        from scipy.optimize import minimize
+
+        def fitted(logs: Floats) -> Graduation:
+            penalties = given.copy()
+            penalties[free] = np.exp(logs) * self.typical
+            return self.fit(np.minimum(penalties, self.stiffest))
+
+        def badness(logs: Floats) -> float:
+            return self.badness(fitted(logs), criterion)
+
+        scan = np.log(10) * (np.arange(9, -4, -1.0) if free.sum() == 1 else np.arange(6, -4, -2.0))
+        start = np.full(free.sum(), min(scan, key=lambda log: badness(np.full(free.sum(), log))))
+        options = {"initial_tr_radius": 1.0, "final_tr_radius": 1e-3}
+        best = minimize(badness, start, method="COBYQA", bounds=[_SEARCH] * len(start), options=options)
+        found = fitted(best.x)
+        return Graduation(np.where(free, found.penalties, given), found.run, found.expected, found.deviance)
+
+
+class Extension:
+    """A graduation carried on to a wider grid, as smoothly as possible and without moving it."""
+
+    def __init__(self, found: Graduation, wider: Roughness | None = None, inside: Mask | None = None) -> None:
+        self.found = found
+        self.inside = np.ones(len(found.expected), bool) if inside is None else inside.ravel()
+        self.log_hazard = np.zeros(len(self.inside))
+        self.log_hazard[self.inside] = found.log_hazard
+        if wider is not None and not self.inside.all():
+            from scipy.sparse.linalg import splu
+
+            penalty: Any = sum(weight * square for weight, square in zip(found.penalties, wider.squares, strict=True))
+            outer = sparse.csr_array(penalty)[np.flatnonzero(~self.inside)]
+            self.link = outer[:, np.flatnonzero(self.inside)]
+            self.outer = splu(sparse.csc_array(outer[:, np.flatnonzero(~self.inside)]))
+            self.log_hazard[~self.inside] = -self.outer.solve(self.link @ found.log_hazard)
+
+    def covariance(self, cells: Any) -> Floats:
+        """Of the log hazard in some cells: what the data leave open, plus the roughness still to come."""
+        chosen = np.zeros((len(self.inside), len(cells)))
+        chosen[cells, np.arange(len(cells))] = 1
+        inner, outer = chosen[self.inside], chosen[~self.inside]
+        ahead = self.outer.solve(outer) if outer.any() else None
+        inner = inner if ahead is None else inner - self.link.T @ ahead
+        return self.found.run.last.information.inverse_form(inner) + (0 if ahead is None else outer.T @ ahead)
+
+    def variance(self) -> Floats:
+        out, beyond = np.empty(len(self.inside)), np.flatnonzero(~self.inside)
+        out[self.inside] = self.found.variance
+        for part in blocks(len(beyond), 128):
+            out[beyond[part]] = self.covariance(beyond[part]).diagonal()
+        return out
