@@ -49,7 +49,7 @@ class ConvergenceWarning(IpfsurvWarning):
 def warn(message: str, category: type[IpfsurvWarning] = DataWarning) -> None:
     """Warn at the first caller outside the package."""
     home = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = sys._getframe()  # noqa: SLF001 (inspect is slow to import)
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(home):
         frame, depth = frame.f_back, depth + 1

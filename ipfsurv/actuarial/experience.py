@@ -14,6 +14,7 @@ from ipfsurv.cube.tables import with_intervals
 from ipfsurv.errors import DataError, check_dimensions, listing, show
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.result import HazardFit
+from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 
 Errors = Callable[[int, Floats], Floats]
@@ -35,18 +36,20 @@ class Experience:
     @classmethod
     def of(cls, source: Any, time: str | None = None) -> "Experience":
         if isinstance(source, Smoothed):
-            dims, table = source._dims, source._table
-            arrays = [source._observed(table.deaths), source._observed(table.exposure), source.hazard.values]
+            smoothing = internals(source)
+            dims, cells = smoothing.dims, smoothing.data
+            arrays = [smoothing.observed(cells.deaths), smoothing.observed(cells.exposure), source.hazard.values]
         elif isinstance(source, HazardFit):
-            dims, table = source._cells.table.dims, source._cells.table
+            model = internals(source)
+            dims, cells = model.cell_fit.data.dims, model.cell_fit.data
             arrays = [
-                table.on_grid(table.deaths, 0).values,
-                table.on_grid(table.exposure, 0).values,
+                cells.on_grid(cells.deaths, 0).values,
+                cells.on_grid(cells.exposure, 0).values,
                 source.hazard.values,
             ]
         elif isinstance(source, xr.Dataset):
-            table = CellData.of_cube(source, time)
-            dims, arrays = table.dims, [table.deaths, table.exposure, divide(table.deaths, table.exposure, np.nan)]
+            cells = CellData.of_cube(source, time)
+            dims, arrays = cells.dims, [cells.deaths, cells.exposure, divide(cells.deaths, cells.exposure, np.nan)]
         else:
             raise DataError(f"Expected a cube, or a result of fit or smooth, but found {type(source).__name__}.")
         axis = _time_axis(dims, time)
@@ -64,11 +67,11 @@ class Experience:
                 for cause, rates in enumerate(hazard[group]):
                     position = [int(at.get(a, cause)) for a in range(len(dims)) if a != axis]
                     weights = gradient * np.nan_to_num(rates)
-                    variance += np.einsum("ij,ij->i", weights @ source._covariance_along(axis, position), weights)
+                    variance += np.einsum("ij,ij->i", weights @ smoothing.covariance_along(axis, position), weights)
                 return np.sqrt(np.maximum(variance, 0))
 
         elif isinstance(source, HazardFit):
-            parameters, piecewise = source._cells.solution.support.rank, source._piecewise.along(dims[axis].name)
+            parameters, piecewise = model.cell_fit.solution.support.rank, model.curves.along(dims[axis].name)
             columns = piecewise.layout(None)[1]
 
             def errors(group: int, gradient: Floats) -> Floats:

@@ -41,5 +41,5 @@ def life_table_summary(table: xr.Dataset) -> Summary:
     if is_life:
         facts |= {"Radix": number(table.attrs.get("radix")), "ex": str(table.attrs.get("ex", "life expectancy"))}
     partial = count > 2 or len(ages) < table.sizes[time]
-    notes = ["This is an extract. Write the whole table to a CSV or Excel file with --output."] * partial
+    notes = ["This is an extract. Write the whole table to a CSV or Excel file with --output."] if partial else []
     return Summary("Life table" if is_life else "Follow-up life table", facts, tables, notes)

@@ -9,155 +9,202 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.dimension import Dimension, dataset, labelled
+from ipfsurv.cube.dimension import Dimension, dataset, labelled, shape_text
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.results.curves import log_band
-from ipfsurv.results.summary import Result, Summary
+from ipfsurv.results.protocols import WithInternals
+from ipfsurv.results.summary import Summary
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.solvers.smoothing.whittaker import Extension
+from ipfsurv.types import Deviate
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Smoothed(Result):
-    """A smoothed hazard. `penalty`, `edf` and `deviance` are numbers, or arrays over the dimensions not smoothed.
-
-    `criterion` is None if every penalty was given.
-    """
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """One fit for each level of the dimensions that are not smoothed, and how to lay them out as the cube is."""
 
     over: tuple[str, ...]
     order: Mapping[str, int]
     criterion: str | None
-    _table: CellData
-    _dims: tuple[Dimension, ...]
-    _axes: tuple[int, ...]
-    """The axes of the groups, then the smoothed ones, as `_fits` lay them out."""
-    _fits: tuple[Extension, ...]
-    _standard: Floats | None
+    data: CellData
+    dims: tuple[Dimension, ...]
+    """Those of the cube, with any extrapolated levels."""
+    axes: tuple[int, ...]
+    """The axes of the groups, then the smoothed ones, as `fits` lay them out."""
+    fits: tuple[Extension, ...]
+    standard: Floats | None
+    """Reference rates on `dims`, if the ratio to them is what was smoothed."""
 
     @property
-    def _groups(self) -> list[Dimension]:
-        return [self._dims[axis] for axis in self._axes[: -len(self.over)]]
+    def groups(self) -> list[Dimension]:
+        return [self.dims[axis] for axis in self.axes[: -len(self.over)]]
 
-    def _by_group(self, values: Sequence[float], name: str) -> Any:
-        return labelled(values, self._groups, name) if self._groups else float(values[0])
+    def by_group(self, values: Sequence[float], name: str) -> Any:
+        return labelled(values, self.groups, name) if self.groups else float(values[0])
 
-    def _on_grid(self, parts: Any) -> Floats:
-        return np.reshape(parts, [len(self._dims[axis]) for axis in self._axes]).transpose(np.argsort(self._axes))
+    def on_grid(self, parts: Any) -> Floats:
+        return np.reshape(parts, [len(self.dims[axis]) for axis in self.axes]).transpose(np.argsort(self.axes))
 
-    def _observed(self, values: Floats) -> Floats:
+    def observed(self, values: Floats) -> Floats:
         """An array of the cube, with zeros in extrapolated cells."""
-        out = np.zeros((len(self._fits), len(self._fits[0].inside)))
-        out[:, self._fits[0].inside] = values.transpose(self._axes).reshape(len(out), -1)
-        return self._on_grid(out)
+        out = np.zeros((len(self.fits), len(self.fits[0].inside)))
+        out[:, self.fits[0].inside] = values.transpose(self.axes).reshape(len(out), -1)
+        return self.on_grid(out)
+
+    @property
+    def relative(self) -> Floats:
+        return np.exp(self.on_grid([fit.log_hazard for fit in self.fits]))
+
+    @cached_property
+    def variance(self) -> Floats:
+        return self.on_grid([fit.variance() for fit in self.fits])
+
+    def covariance_along(self, axis: int, position: Sequence[int]) -> Floats:
+        """Of the log hazard along one axis, at the given position on the others."""
+        index: list[Any] = [*position[:axis], np.arange(len(self.dims[axis])), *position[axis:]]
+        shape = [len(self.dims[a]) for a in self.axes]
+        flat = np.ravel_multi_index(np.broadcast_arrays(*(index[a] for a in self.axes)), shape)
+        fits, cells = np.divmod(flat, len(self.fits[0].inside))
+        if np.ptp(fits):  # each level was smoothed by itself
+            return np.diag(self.variance[tuple(index)])
+        return self.fits[fits[0]].covariance(cells)
+
+
+class Smoothed(WithInternals[Smoothing]):
+    """A smoothed hazard, as `smooth` gives it.
+
+    `penalty`, `edf` and `deviance` are numbers, or arrays over the dimensions that were not smoothed.
+    """
+
+    @property
+    def over(self) -> tuple[str, ...]:
+        """The dimensions that were smoothed."""
+        return self._inner.over
+
+    @property
+    def order(self) -> Mapping[str, int]:
+        """Of the differences, for each of them."""
+        return self._inner.order
+
+    @property
+    def criterion(self) -> str | None:
+        """By which penalties were chosen; None if all were given."""
+        return self._inner.criterion
 
     @property
     def converged(self) -> bool:
-        return all(fit.found.run.status == "converged" for fit in self._fits)
+        """Whether every group's fit met its tolerance."""
+        return all(fit.found.run.status == "converged" for fit in self._inner.fits)
 
     @property
-    def penalty(self) -> dict[str, Any]:
+    def penalty(self) -> dict[str, float | xr.DataArray]:
+        """The weight on roughness, for each smoothed dimension."""
+        smoothing = self._inner
         places = {name: list(self.order).index(name) for name in self.over}
         return {
-            name: self._by_group([fit.found.penalties[i] for fit in self._fits], "penalty")
-            for name, i in places.items()
+            name: smoothing.by_group([fit.found.penalties[place] for fit in smoothing.fits], "penalty")
+            for name, place in places.items()
         }
 
     @property
-    def edf(self) -> Any:
-        return self._by_group([fit.found.edf for fit in self._fits], "edf")
+    def edf(self) -> float | xr.DataArray:
+        """The effective number of parameters."""
+        return self._inner.by_group([fit.found.edf for fit in self._inner.fits], "edf")
 
     @property
-    def deviance(self) -> Any:
-        return self._by_group([fit.found.deviance for fit in self._fits], "deviance")
+    def deviance(self) -> float | xr.DataArray:
+        """G² of the deaths against those expected."""
+        return self._inner.by_group([fit.found.deviance for fit in self._inner.fits], "deviance")
 
     @property
     def ratio(self) -> xr.DataArray:
         """The smoothed ratio to the standard."""
-        if self._standard is None:
+        if self._inner.standard is None:
             raise ModelError("There is a ratio only after smoothing with standard=.")
-        return labelled(self._relative, self._dims, "ratio")
-
-    @property
-    def _relative(self) -> Floats:
-        return np.exp(self._on_grid([fit.log_hazard for fit in self._fits]))
+        return labelled(self._inner.relative, self._inner.dims, "ratio")
 
     @property
     def hazard(self) -> xr.DataArray:
-        return labelled(self._relative * (1 if self._standard is None else self._standard), self._dims, "hazard")
-
-    @cached_property
-    def _variance(self) -> Floats:
-        return self._on_grid([fit.variance() for fit in self._fits])
+        """In every cell, including those without exposure and those extrapolated."""
+        smoothing = self._inner
+        standard = 1 if smoothing.standard is None else smoothing.standard
+        return labelled(smoothing.relative * standard, smoothing.dims, "hazard")
 
     @property
     def se(self) -> xr.DataArray:
         """The standard error of the *log* hazard, at the chosen penalty."""
-        return labelled(np.sqrt(self._variance), self._dims, "se")
+        return labelled(np.sqrt(self._inner.variance), self._inner.dims, "se")
 
     @property
     def extrapolated(self) -> xr.DataArray:
-        return labelled(self._on_grid([~fit.inside for fit in self._fits]), self._dims, "extrapolated")
+        """True in the cells that lie beyond the cube."""
+        smoothing = self._inner
+        return labelled(smoothing.on_grid([~fit.inside for fit in smoothing.fits]), smoothing.dims, "extrapolated")
 
     @property
     def expected(self) -> xr.DataArray:
-        return labelled(self._relative * self._observed(self._table.seed), self._dims, "expected")
+        """The deaths that the smoothed hazard gives in each cell."""
+        smoothing = self._inner
+        return labelled(smoothing.relative * smoothing.observed(smoothing.data.seed), smoothing.dims, "expected")
 
     @property
     def cube(self) -> xr.Dataset:
-        return self._table.cube()
+        """The deaths and exposure that were smoothed."""
+        return self._inner.data.cube()
 
     @property
     def ledger(self) -> pd.DataFrame:
-        return self._table.ledger.frame("in the fit")
+        """The rows, deaths and time that came in, that are in the fit, and that were left out, by reason."""
+        return self._inner.data.ledger.frame("in the fit")
 
-    def residuals(self, kind: str = "deviance") -> xr.DataArray:
-        """Of the kind "deviance", "pearson" or "freeman-tukey"; NaN where there is no exposure."""
+    def residuals(self, kind: Deviate = "deviance") -> xr.DataArray:
         check_choice("residual", kind, poisson.DEVIATES)
-        values = poisson.deviates(kind, self._observed(self._table.deaths), self.expected.values)
-        return labelled(np.where(self._observed(self._table.seed) > 0, values, np.nan), self._dims, kind)
+        smoothing = self._inner
+        values = poisson.deviates(kind, smoothing.observed(smoothing.data.deaths), self.expected.values)
+        exposed = smoothing.observed(smoothing.data.seed) > 0
+        return labelled(np.where(exposed, values, np.nan), smoothing.dims, kind)
 
     def to_dataset(self, *, level: float = 0.95) -> xr.Dataset:
-        """The data, `expected`, `hazard` with `se`, `lower` and `upper`, deviance `residual`, `extrapolated`."""
+        smoothing = self._inner
         lower, upper = log_band(self.hazard.values, self.se.values, critical_value(level))
-        data = {"deaths": self._observed(self._table.deaths), "exposure": self._observed(self._table.exposure)}
-        fitted = {"expected": self.expected, "hazard": self.hazard, "se": self.se, "lower": lower, "upper": upper}
-        return dataset(data | fitted | {"residual": self.residuals(), "extrapolated": self.extrapolated}, self._dims)
-
-    def _covariance_along(self, axis: int, position: Sequence[int]) -> Floats:
-        """Of the log hazard along one axis, at the given position on the others."""
-        index: list[Any] = [*position[:axis], np.arange(len(self._dims[axis])), *position[axis:]]
-        shape = [len(self._dims[a]) for a in self._axes]
-        flat = np.ravel_multi_index(np.broadcast_arrays(*(index[a] for a in self._axes)), shape)
-        fits, cells = np.divmod(flat, len(self._fits[0].inside))
-        if np.ptp(fits):  # each level was smoothed by itself
-            return np.diag(self._variance[tuple(index)])
-        return self._fits[fits[0]].covariance(cells)
+        variables = {
+            "deaths": smoothing.observed(smoothing.data.deaths),
+            "exposure": smoothing.observed(smoothing.data.exposure),
+            "expected": self.expected,
+            "hazard": self.hazard,
+            "se": self.se,
+            "lower": lower,
+            "upper": upper,
+            "residual": self.residuals(),
+            "extrapolated": self.extrapolated,
+        }
+        return dataset(variables, smoothing.dims)
 
     def summary(self) -> Summary:
-        shape = " × ".join(f"{dim.name} {len(dim)}" for dim in self._table.dims)
+        data = self._inner.data
         facts = {
-            "Data": f"{plural(self._table.deaths.size, 'cell')} ({shape}); {self._table.deaths.sum():,.0f} deaths",
+            "Data": f"{plural(data.deaths.size, 'cell')} ({shape_text(data.dims)}); {data.deaths.sum():,.0f} deaths",
             "Differences": ", ".join(f"order {self.order[name]} in {name}" for name in self.over),
             "Penalty": "given" if self.criterion is None else f"chosen by {self.criterion}",
         }
-        if self._standard is not None:
+        if self._inner.standard is not None:
             facts["Standard"] = "the ratio to the standard rates is what is smoothed"
-        columns = {f"penalty {name}": value for name, value in self.penalty.items()}
-        columns |= {"edf": self.edf, "deviance": self.deviance}
-        exposed = (self._table.seed > 0).transpose(self._axes).reshape(len(self._fits), -1).sum(axis=1)
-        index = (
-            pd.MultiIndex.from_product([d.names() for d in self._groups], names=[d.name for d in self._groups])
-            if self._groups
-            else None
-        )
-        table = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()} | {"cells": exposed}, index)
-        counts = {
-            "without exposure filled in": (self._table.seed == 0).sum(),
-            "extrapolated": self.extrapolated.values.sum(),
-        }
+        counts = {"without exposure filled in": (data.seed == 0).sum(), "extrapolated": self.extrapolated.values.sum()}
         notes = [f"{plural(count, 'cell')} {what}." for what, count in counts.items() if count]
-        notes += ["Smoothing did not converge."] * (not self.converged)
-        return Summary(f"Whittaker-Henderson smoothing over {' and '.join(self.over)}", facts, {"Fit": table}, notes)
+        if not self.converged:
+            notes.append("Smoothing did not converge.")
+        title = f"Whittaker-Henderson smoothing over {' and '.join(self.over)}"
+        return Summary(title, facts, {"Fit": self._by_group()}, notes)
+
+    def _by_group(self) -> pd.DataFrame:
+        smoothing, groups = self._inner, self._inner.groups
+        columns: dict[str, Any] = {f"penalty {name}": value for name, value in self.penalty.items()}
+        exposed = (smoothing.data.seed > 0).transpose(smoothing.axes).reshape(len(smoothing.fits), -1)
+        columns |= {"edf": self.edf, "deviance": self.deviance, "cells": exposed.sum(axis=1)}
+        index = None
+        if groups:
+            index = pd.MultiIndex.from_product([dim.names() for dim in groups], names=[dim.name for dim in groups])
+        return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.actuarial.smoothed import Smoothed, Smoothing
 from ipfsurv.cube.columns import plain_labels
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.rates import standard_rates
@@ -53,16 +53,15 @@ def smooth(
     standard: reference rates, as in `smr`; it is then the ratio to them that is smoothed.
     """
     check_choice("criterion", criterion, CRITERIA)
-    table = CellData.of_cube(cube)
-    table = table if standard is None else table.relative_to(standard)
-    names = [dim.name for dim in table.dims if dim.role == "time" or len(table.dims) == 1]
+    data = CellData.of_cube(cube).relative_to(standard)
+    names = [dim.name for dim in data.dims if dim.role == "time" or len(data.dims) == 1]
     names = names if over is None else as_names(over)
     if not 1 <= len(set(names)) == len(names) <= 2:
         raise ModelError(
-            f"Name one dimension or two to smooth over, with over=. The cube has: {', '.join(table.names)}."
+            f"Name one dimension or two to smooth over, with over=. The cube has: {', '.join(data.names)}."
         )
-    axes = sorted((_axis(name, table.names) for name in names), key=lambda axis: -len(table.dims[axis]))
-    smoothed, others = [table.dims[a] for a in axes], [a for a in range(len(table.dims)) if a not in axes]
+    axes = sorted((_axis(name, data.names) for name in names), key=lambda axis: -len(data.dims[axis]))
+    smoothed, others = [data.dims[a] for a in axes], [a for a in range(len(data.dims)) if a not in axes]
     orders = _each("order", order, smoothed, 2)
     given = _each("penalty", penalty, smoothed)
     if not all(value is None or _is_positive(value) for value in given):
@@ -76,8 +75,8 @@ def smooth(
     beyond = Roughness([_points(dim) for dim in wider], orders, roughness.steps) if extrapolate else None
     inside = np.zeros([len(dim) for dim in wider], bool)
     inside[np.ix_(*(new.labels.get_indexer(old.labels) for old, new in zip(smoothed, wider, strict=True)))] = True
-    deaths, seed = (v.transpose(*others, *axes).reshape(-1, *roughness.shape) for v in (table.deaths, table.seed))
-    groups = [table.dims[axis] for axis in others]
+    deaths, seed = (v.transpose(*others, *axes).reshape(-1, *roughness.shape) for v in (data.deaths, data.seed))
+    groups = [data.dims[axis] for axis in others]
     if (thin := np.array([not roughness.determined_by(counts > 0) for counts in deaths])).any():
         where = f" in {name_cells(labelled(thin, groups), thin.reshape([*map(len, groups)]))}" if groups else ""
         raise DataError(
@@ -89,20 +88,21 @@ def smooth(
         for counts, exposure in zip(deaths, seed, strict=True):
             fits.append(Extension(Smoother(roughness, counts, exposure).choose(penalties, criterion), beyond, inside))
             update(len(fits) / len(deaths), "")
-    dims = [dict(zip(axes, wider, strict=True)).get(axis, dim) for axis, dim in enumerate(table.dims)]
+    dims = [dict(zip(axes, wider, strict=True)).get(axis, dim) for axis, dim in enumerate(data.dims)]
     check_size({dim.name: len(dim) for dim in dims})
     rates = None if standard is None else standard_rates(standard, labelled(np.zeros([*map(len, dims)]), dims)).values
     chosen = criterion.upper() if None in given else None
-    result = Smoothed(
-        tuple(names),
-        dict(zip((d.name for d in smoothed), orders, strict=True)),
-        chosen,
-        table,
-        tuple(dims),
-        (*others, *axes),
-        tuple(fits),
-        rates,
+    smoothing = Smoothing(
+        over=tuple(names),
+        order=dict(zip((dim.name for dim in smoothed), orders, strict=True)),
+        criterion=chosen,
+        data=data,
+        dims=tuple(dims),
+        axes=(*others, *axes),
+        fits=tuple(fits),
+        standard=rates,
     )
+    result = Smoothed(smoothing)
     if not result.converged:
         warn("Smoothing did not converge. Try a larger penalty, or leave out ages with no deaths.", ConvergenceWarning)
     return result

@@ -20,7 +20,8 @@ BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
 def _say(kind: str, message: Any) -> None:
-    print(f"{CLEAR_LINE * sys.stderr.isatty()}ipfsurv: {kind}: {printable(str(message))}", file=sys.stderr)
+    clear = CLEAR_LINE if sys.stderr.isatty() else ""
+    print(f"{clear}ipfsurv: {kind}: {printable(str(message))}", file=sys.stderr)
 
 
 class _WithoutDask(PathFinder):

@@ -42,7 +42,8 @@ def check_destinations(args: Namespace) -> None:
         *getattr(args, "margins", []),
     ]
     inputs = [Path(name).expanduser() for name in named if name]
-    allowed = {"output": (*TABLE_SUFFIXES, *[".nc"] * (args.command == "tabulate")), "report": (".html", ".htm")}
+    outputs = (*TABLE_SUFFIXES, ".nc") if args.command == "tabulate" else TABLE_SUFFIXES
+    allowed = {"output": outputs, "report": (".html", ".htm")}
     for option, suffixes in allowed.items():
         if (name := getattr(args, option, None)) is None:
             continue

@@ -8,6 +8,8 @@ from typing import Any
 import pandas as pd
 
 from ipfsurv.cli.output import Outcome
+from ipfsurv.hazard.result import HazardFit
+from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Summary
 
 _COMMON = ("model", "status", "converged", "iterations", "deaths", "n_parameters", "loglik", "aic", "bic")
@@ -27,8 +29,12 @@ Extras = Mapping[str, tuple[str, pd.DataFrame]]
 """Further tables: by the name that JSON and Excel use, a caption and the table."""
 
 
+def _has_cells(fit: Any) -> bool:
+    return isinstance(fit, HazardFit) and internals(fit).has_cells
+
+
 def statistics(fit: Any) -> dict[str, Any]:
-    own = _OF_COX if hasattr(fit, "ties") else ("method", "dispersion", *(_OF_CELLS if fit._has_cells else ()))
+    own = ("method", "dispersion", *(_OF_CELLS if _has_cells(fit) else ())) if isinstance(fit, HazardFit) else _OF_COX
     return {name: getattr(fit, name) for name in (*_COMMON, *own)}
 
 
@@ -42,7 +48,7 @@ def outcome_of(fit: Any, args: Namespace, extras: Extras, beside: Sequence[Any] 
 
     def sheets() -> dict[str, pd.DataFrame]:
         workbook = args.output.lower().endswith(".xlsx")  # a CSV file holds only the first table
-        cells = {"cells": fit.cells()} if workbook and getattr(fit, "_has_cells", False) else {}
+        cells = {"cells": fit.cells()} if workbook and _has_cells(fit) else {}
         return tables() | {"fit": pd.Series(statistics(fit)).rename_axis("statistic").to_frame("value")} | cells
 
     def summaries() -> list[Summary]:

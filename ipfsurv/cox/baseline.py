@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cox.model import CoxModel
+from ipfsurv.cox.data import CoxData
 from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import check_size
@@ -14,24 +14,37 @@ from ipfsurv.errors import DataError, ModelError
 from ipfsurv.formula.coding import as_frame
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.io.options import match_name
-from ipfsurv.results.curves import Accumulated, beyond, curve_layout
-from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.results.curves import beyond, curve_layout, log_band
+from ipfsurv.results.protocols import Accumulated, FittedModel
+from ipfsurv.solvers.arrays import Floats, Ints, divide
+from ipfsurv.solvers.cox.maximum import Maximum
+from ipfsurv.solvers.cox.partial import PartialLikelihood
 
 Covariates = Callable[[int, Floats], Floats]
 """A curve's coded covariates at the given death times; one row may stand for all."""
 
 
 class Baseline:
-    def __init__(self, model: CoxModel) -> None:
-        self.model, self.data, self.coding = model, model.data, model.coding
-        self.log_hazard, self.variance, self.means = model.likelihood.baseline(model.beta)
-        self.varying = self.data.time in self.coding.formula.columns
+    def __init__(self, data: CoxData, likelihood: PartialLikelihood, maximum: Maximum, model: FittedModel) -> None:
+        self.data, self.likelihood, self.model, self.coding = data, likelihood, model, model.coding
+        self.beta, self.on_boundary = maximum.regression.run.last.at, maximum.status == "boundary"
+        self.log_hazard, self.variance, self.means = likelihood.baseline(self.beta)
+        self.varying = data.time in self.coding.formula.columns
+        self.time_name, self.change_times, self.jumps = data.time, np.unique(data.sets.times), True
 
     @cached_property
     def covariance(self) -> Floats:
         return self.model.estimate.covariance(np.eye(self.coding.design.width))
 
-    def at_covariates(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
+    def crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
+        times = self.change_times
+        found = self.accumulate(times, at, True, True)
+        low, high = log_band(found.cumulative, divide(found.se, found.cumulative), z)
+        reached = [values >= target for values in (found.cumulative, high, low)]
+        estimate, lower, upper = (np.where(hit.any(axis=1), times[hit.argmax(axis=1)], np.nan) for hit in reached)
+        return found.dims, estimate, lower, upper
+
+    def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
         """If `at` has the strata, each curve is in its own; otherwise each is given in every stratum."""
         data, at = self.data, as_frame(at)
         given = [] if at is None else checks.column_names(at)
@@ -68,7 +81,7 @@ class Baseline:
             raise ModelError(
                 "With effects that change over time there is no one baseline. Use survival(times, at=...)."
             )
-        design, likelihood = self.coding.design, self.model.likelihood
+        design, likelihood = self.coding.design, self.likelihood
         if origin == "means":
             row = np.average(next(likelihood.pieces()).x, axis=0, weights=likelihood.sets.weights)[None]
         else:
@@ -109,9 +122,7 @@ class Baseline:
                 continue
             passed = np.searchsorted(sets.times[own], times, side="right")
             with np.errstate(all="ignore"):
-                eta, gradient = self.model.likelihood.risk_function(
-                    covariates(int(curve), sets.times[own]), self.model.beta
-                )
+                eta, gradient = self.likelihood.risk_function(covariates(int(curve), sets.times[own]), self.beta)
                 steps = np.exp(self.log_hazard[own] + eta + offsets[curve])
                 if np.isnan(eta).any():
                     raise DataError(
@@ -123,8 +134,9 @@ class Baseline:
                     spread = _running(steps**2 * self.variance[own])[passed]
                     se[row] = np.sqrt(spread + np.einsum("ij,ij->i", moved @ self.covariance, moved))
         unknown = beyond(times, data.follow_up_ends[strata, None], extrapolate) | (strata < 0)[:, None]
-        valid = self.model.maximum.status != "boundary"
-        return Accumulated(dims, np.where(unknown, np.nan, cumulative), np.where(unknown | (not valid), np.nan, se))
+        return Accumulated(
+            dims, np.where(unknown, np.nan, cumulative), np.where(unknown | self.on_boundary, np.nan, se)
+        )
 
 
 def _running(values: Floats) -> Floats:

@@ -13,12 +13,13 @@ from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import gaps, part_of
 from ipfsurv.cube.records import Plan
 from ipfsurv.cube.tabulate import announce
-from ipfsurv.errors import DataError, ModelError, SizeError, show
+from ipfsurv.errors import DataError, ModelError, SizeError, plural, show
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.covariates import Covariates
 from ipfsurv.formula.parsing import Formula, term_text
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.results.identity import Identity, checksums, sample_of
+from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, in_threads
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
@@ -118,6 +119,15 @@ class CoxData:
         ends = np.full(len(self.members), -np.inf)
         np.maximum.at(ends, np.zeros(len(self.index), int) if self.stratum is None else self.stratum, self.rows.exit)
         return ends
+
+    @property
+    def tied_share(self) -> float:
+        return float(self.sets.deaths[self.sets.counts > 1].sum() / self.sets.deaths.sum())
+
+    def describe(self) -> str:
+        strata = "" if self.strata is None else f" in {len(self.strata):,} strata of {self.strata.name}"
+        deaths = f"{number(float(self.sets.deaths.sum()))} deaths, {self.tied_share:.1%} of them tied"
+        return f"{plural(len(self.index), 'record')}{strata}; {deaths}"
 
     def identity(self, ties: str, risk: str) -> Identity:
         settings = {"likelihoods": "cox", "ties": ties, "forms of risk": risk, "strata": sorted(self.strata_names)}

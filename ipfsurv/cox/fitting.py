@@ -14,6 +14,7 @@ from ipfsurv.errors import ModelError, check_choice
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.io.options import as_names
 from ipfsurv.results.convergence import check_iteration_options, warn_of
+from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Result, Summary
 from ipfsurv.solvers import newton
 
@@ -56,9 +57,9 @@ def cox(
     data = CoxData(
         records, Formula.parse(model), plan, as_names(strata), offset, cluster, ties in ("discrete", "marginal")
     )
-    result = CoxFit(CoxModel.of(data, data.formula, Settings(ties, risk, tolerance, max_iterations), start))
-    warn_of(result.status, result._notes())
-    return result
+    fitted = CoxModel.of(data, data.formula, Settings(ties, risk, tolerance, max_iterations), start)
+    warn_of(fitted.status, fitted.notes())
+    return CoxFit(fitted)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +87,9 @@ class TiesComparison(Result):
             f"Ratios, with {100 * level:.4g}% intervals": self.coefficients(reference=reference, level=level),
             "Fit (deviance is −2 log L)": self.statistics(),
         }
-        return Summary(f"Four treatments of ties: {first.model}", {"Data": first._data_fact()}, tables, [note])
+        return Summary(
+            f"Four treatments of ties: {first.model}", {"Data": internals(first).data.describe()}, tables, [note]
+        )
 
 
 def compare_ties(records: Any, model: Any, **options: Any) -> TiesComparison:

@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipfsurv.cox.baseline import Baseline
 from ipfsurv.cox.data import CoxData
+from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import ModelError, listing, unknown
-from ipfsurv.formula.coding import Coding, Contrasts
+from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula
+from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.results.coefficients import estimate_notes
+from ipfsurv.results.convergence import unfinished
+from ipfsurv.results.identity import Identity
+from ipfsurv.results.protocols import FittedModel
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.cox.maximum import Maximum, find_maximum
@@ -30,25 +37,22 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False)
-class CoxModel:
+class CoxModel(FittedModel):
     data: CoxData
     settings: Settings
     coding: Coding
-    contrasts: Contrasts
     likelihood: PartialLikelihood
     maximum: Maximum
 
     @classmethod
     def of(cls, data: CoxData, formula: Formula, settings: Settings, start: Any = None) -> "CoxModel":
         coding, likelihood = data.likelihood(formula, settings.ties, settings.risk)
-        contrasts = coding.coefficients()
-        first = (
-            None
-            if start is None
-            else np.linalg.solve(contrasts.matrix.toarray(), _starting_values(start, contrasts.names))
-        )
+        first = None
+        if start is not None:
+            contrasts = coding.coefficients()
+            first = np.linalg.solve(contrasts.matrix.toarray(), _starting_values(start, contrasts.names))
         maximum = find_maximum(likelihood, first, settings.max_iterations, settings.tolerance)
-        return cls(data, settings, coding, contrasts, likelihood, maximum)
+        return cls(data, settings, coding, likelihood, maximum)
 
     @property
     def beta(self) -> Floats:
@@ -84,6 +88,82 @@ class CoxModel:
         if self.data.covariates.clusters is None:
             return self.plain_estimate
         return replace(self.plain_estimate, meat=self.meat(self.beta))
+
+    @property
+    def status(self) -> str:
+        status = self.maximum.status
+        if self.settings.max_iterations == 0:
+            return "evaluated"
+        return "aliased" if status == "converged" and self.dependent.any() else status
+
+    @property
+    def converged(self) -> bool:
+        return self.maximum.status == "converged"
+
+    @property
+    def iterations(self) -> int:
+        return self.maximum.regression.run.iterations
+
+    @property
+    def loglik(self) -> float:
+        return self.maximum.regression.run.last.value
+
+    @property
+    def n_parameters(self) -> int:
+        return int((~self.dependent).sum())
+
+    @property
+    def deaths(self) -> float:
+        return float(self.data.sets.deaths.sum())
+
+    def errors(self, functionals: Any, values: Floats) -> Floats:
+        maximum = self.maximum
+        invalid = maximum.status == "boundary" or (maximum.status != "infinite" and maximum.drifted.any())
+        return super().errors(functionals, values) * (np.nan if invalid else 1)
+
+    def log_ratio(self, columns: Columns, given: set[str]) -> tuple[Floats, Any]:
+        strata = [columns[name] for name in self.data.strata_names]
+        if any(isinstance(levels, Levels) and np.ptp(levels.codes) for levels in strata):
+            raise ModelError("Strata have baselines of their own, so there is no hazard ratio between them.")
+        if self.settings.risk != "linear":
+            return super().log_ratio(columns, given)
+        if absent := [name for name in self.coding.formula.columns if name not in given]:
+            raise ModelError(f"With linear risk a ratio depends on every covariate. Also give {listing(absent)}.")
+        rows = self.coding.design.dense(self.coding.data(columns), 2)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            eta, gradient = self.likelihood.risk_function(rows, self.beta)
+        return -np.diff(eta), -np.diff(gradient, axis=0)
+
+    def notes(self) -> list[str]:
+        leads = {
+            "aliased": "The information matrix is singular.",
+            "infinite": "The estimate is unbounded."
+            if self.settings.risk == "linear"
+            else "The likelihood is monotone.",
+            "boundary": "The estimate is on the boundary, where some record's linear risk 1 + β′z is zero. Standard "
+            "errors do not apply there.",
+        }
+        lead = [leads[self.status]] if self.status in leads else unfinished(self.status, self.iterations)
+        return lead + (estimate_notes(self) if self.status != "converged" else [])
+
+    @property
+    def robust(self) -> bool:
+        return self.data.covariates.clusters is not None
+
+    @cached_property
+    def identity(self) -> Identity:
+        return self.data.identity(self.settings.ties, self.settings.risk)
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.data.ledger
+
+    @cached_property
+    def curves(self) -> Baseline:
+        return Baseline(self.data, self.likelihood, self.maximum, self)
+
+    def refit(self, formula: Formula) -> "CoxModel":
+        return CoxModel.of(self.data, Formula.of(t for t in self.coding.terms if formula.has(t)), self.settings)
 
     def meat(self, beta: Floats) -> Floats:
         assert self.data.covariates.clusters is not None

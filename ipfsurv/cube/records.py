@@ -117,7 +117,7 @@ class Records:
         self.rows: FollowUp = rows.kept()
         self.groups: list[Dimension] = [dim for dim, _ in groups]
         self.codes: list[Ints] = [account.kept(codes) for _, codes in groups]
-        self._cause_codes = (account.kept(causes), len(self.cause)) if self.cause is not None else None
+        self.cause_codes = (account.kept(causes), len(self.cause)) if self.cause is not None else None
         self._origins = {name: account.kept(values) for name, values in origins.items()}
         spans = [] if plan.breaks is None else [time_intervals(plan.breaks, plan.time, self.rows, plan.closed)]
         spans += [Intervals.between(name, check_breaks(s[1], name), plan.closed) for name, s in plan.scales.items()]
@@ -168,10 +168,10 @@ class Records:
         if self.walks:
             shape = (count, *map(len, self.clocks))
             binned = binning.Binned(np.zeros((1 if self.cause is None else len(self.cause), *shape)), np.zeros(shape))
-            self._walk(rows, groups, binned, continued=False)
+            self.walk(rows, groups, binned, continued=False)
         else:
             spells, died = binning.spells_in(first, rows, plan.window_limits(dated=False))
-            binned = binning.bin_one_clock(spells, died, rows.weights, groups, count, self._cause_codes)
+            binned = binning.bin_one_clock(spells, died, rows.weights, groups, count, self.cause_codes)
         time = rows.account.kept(rows.account.time).sum() if first.risk_sets else binned.exposure.sum()
         return binned, rows.account.ledger(binned.deaths.sum(), time)
 
@@ -180,10 +180,10 @@ class Records:
         """Whether each record crosses the breaks at times of its own, so that its life line must be followed."""
         return self.rows.dated or bool(self.plan.scales)
 
-    def _walk(self, rows: FollowUp, groups: binning.Groups, into: binning.Binned, *, continued: bool) -> None:
+    def walk(self, rows: FollowUp, groups: binning.Groups, into: binning.Binned, *, continued: bool) -> None:
         def batch(part: slice) -> walking.Batch:
             clocks = {dim.name: self._clock(dim, part) for dim in self.clocks}
-            causes = None if self._cause_codes is None else self._cause_codes[0][part]
+            causes = None if self.cause_codes is None else self.cause_codes[0][part]
             return walking.Batch(rows.take(part), clocks, groups(part), causes)
 
         window = self.plan.window_limits(rows.dated)
@@ -200,12 +200,12 @@ class Records:
         aligned = copy(self)
         aligned.groups = [Dimension.of(cube, dim.name) for dim in self.groups]
         aligned.codes = [places[dim.name][codes] for dim, codes in zip(self.groups, self.codes, strict=True)]
-        if self.cause is not None and self._cause_codes is not None:
-            recoded = np.append(places[self.cause.name], -1)[self._cause_codes[0]]
-            aligned._cause_codes = (recoded, cube.sizes[self.cause.name])
+        if self.cause is not None and self.cause_codes is not None:
+            recoded = np.append(places[self.cause.name], -1)[self.cause_codes[0]]
+            aligned.cause_codes = (recoded, cube.sizes[self.cause.name])
         rows, shape = self.rows.apart(), (prod(map(len, aligned.groups)), *map(len, self.clocks))
         into = binning.Binned(cube["deaths"].values.reshape(-1, *shape), cube["exposure"].values.reshape(shape))
-        aligned._walk(rows, aligned.grid_groups, into, continued=True)
+        aligned.walk(rows, aligned.grid_groups, into, continued=True)
         return rows.account.ledger(0, 0)
 
     def _clock(self, dim: Dimension, part: slice) -> Clock:

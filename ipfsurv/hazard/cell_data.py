@@ -1,4 +1,4 @@
-"""The table that a model is fitted to: a cube's arrays, or the occupied cells of binned records."""
+"""The cells that a model is fitted to: a cube's arrays, or the occupied cells of binned records."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,7 +32,7 @@ _SPARSE_SHARE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class CellData:
-    """`standard` holds reference rates on the whole grid, and `source` the cube that the table came from."""
+    """`standard` holds reference rates on the whole grid, and `source` the cube that the cells came from."""
 
     dims: tuple[Dimension, ...]
     cells: Cells
@@ -89,6 +89,8 @@ class CellData:
         return cls(dims, ListedCells(shape, levels_at(*where)), deaths[where], exposure[where], ledger, lost)
 
     def relative_to(self, standard: Any) -> "CellData":
+        if standard is None:
+            return self
         exposure = self.on_grid(self.exposure, 0.0)
         rates = standard_rates(standard, exposure)
         if (impossible := (rates.values == 0) & (self.on_grid(self.deaths, 0.0).values > 0)).any():

@@ -1,4 +1,4 @@
-"""What a fit says about the cells of its table."""
+"""A log-linear fit to cells, and what it says of each."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, Mask, divide
+from ipfsurv.solvers.distributions import chi_square_tail
 from ipfsurv.solvers.loglinear.cells import GridCells
 from ipfsurv.solvers.loglinear.design import CellDesign
 from ipfsurv.solvers.loglinear.fitting import CellSolution, fit_cells
@@ -24,44 +25,44 @@ from ipfsurv.solvers.regression.estimate import Estimate
 
 @dataclass(frozen=True, eq=False)
 class CellFit:
-    table: CellData
+    data: CellData
     coding: Coding
     solution: CellSolution
 
     @classmethod
     def of(
         cls,
-        table: CellData,
+        data: CellData,
         formula: Formula,
         method: str,
         tolerance: float | None = None,
         max_iterations: int | None = None,
         start: Sequence[Floats] = (),
     ) -> "CellFit":
-        dims = {dim.name: dim for dim in table.dims}
+        dims = {dim.name: dim for dim in data.dims}
         for word in formula.words:
             check_dimensions(word.columns, dims, ModelError)
             if len(word.columns) > 1:
                 raise ModelError(f"{word.text} mixes dimensions. Write it as an interaction, like score(a):score(b).")
-        if not table.seed.any():
+        if not data.seed.any():
             raise DataError("No cell has any exposure, so there is nothing to fit.")
         levels = {name: Levels(dim, np.arange(len(dim))) for name, dim in dims.items()}
         coding = Coding(
-            formula, dims, levels, lambda bad: f"the level in place {listing(np.flatnonzero(bad) + 1)}", used=table.used
+            formula, dims, levels, lambda bad: f"the level in place {listing(np.flatnonzero(bad) + 1)}", used=data.used
         )
         scores = {v: values for v, values in coding.data(levels).items() if v >= len(coding.factors)}
-        axes = tuple(table.names.index(word.columns[0]) for word in coding.words)
-        model = CellDesign(coding.design, table.cells, axes, scores)
+        axes = tuple(data.names.index(word.columns[0]) for word in coding.words)
+        model = CellDesign(coding.design, data.cells, axes, scores)
         solution = fit_cells(
             model,
-            table.deaths,
-            table.seed,
+            data.deaths,
+            data.seed,
             method=method,
             tolerance=tolerance,
             max_iterations=max_iterations,
             start=start,
         )
-        return cls(table, coding, solution)
+        return cls(data, coding, solution)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -81,11 +82,14 @@ class CellFit:
 
     @cached_property
     def g2(self) -> float:
-        return poisson.deviance(self.table.deaths, self.solution.expected)
+        return poisson.deviance(self.data.deaths, self.solution.expected)
+
+    def p_value(self, statistic: float) -> float:
+        return chi_square_tail(statistic, self.df)
 
     def deviates(self, kind: str) -> Floats:
         """NaN in cells that are out of the model."""
-        values = poisson.deviates(kind, self.table.deaths, self.solution.expected)
+        values = poisson.deviates(kind, self.data.deaths, self.solution.expected)
         return np.where(self.solution.exposed.cells, values, np.nan)
 
     @cached_property
@@ -97,26 +101,26 @@ class CellFit:
         return self._sum_of_squares("freeman-tukey")
 
     def _sum_of_squares(self, kind: str) -> float:
-        return poisson.sum_of_squares(kind, self.table.deaths, self.solution.expected, self.solution.exposed.cells)
+        return poisson.sum_of_squares(kind, self.data.deaths, self.solution.expected, self.solution.exposed.cells)
 
     def hazard(self) -> xr.DataArray:
         """In a cell without exposure: the model's hazard if the other cells determine it, else NaN."""
-        table, model = self.table, self.solution.model
-        fitted = np.where(self.solution.exposed.cells, divide(self.solution.expected, table.exposure), np.nan)
-        hazard = table.on_grid(fitted, np.nan).values
+        data, model = self.data, self.solution.model
+        fitted = np.where(self.solution.exposed.cells, divide(self.solution.expected, data.exposure), np.nan)
+        hazard = data.on_grid(fitted, np.nan).values
         if (empty := np.flatnonzero(np.isnan(hazard))).size:
             whole = CellDesign(model.design, GridCells(hazard.shape), model.axis_of, model.scores)
             for positions, rows in whole.rows(empty):
                 with np.errstate(over="ignore", invalid="ignore"):
-                    scale = 1.0 if table.standard is None else table.standard.flat[positions]
+                    scale = 1.0 if data.standard is None else data.standard.flat[positions]
                     hazard.flat[positions] = np.exp(self.estimate.values(rows)) * scale
-        return labelled(hazard, table.dims, "hazard")
+        return labelled(hazard, data.dims, "hazard")
 
-    def cells(self) -> pd.DataFrame:
+    def frame(self) -> pd.DataFrame:
         positions = np.flatnonzero(self.solution.exposed.cells)
         deaths, exposure, expected = (
-            values.ravel()[positions] for values in (self.table.deaths, self.table.exposure, self.solution.expected)
+            values.ravel()[positions] for values in (self.data.deaths, self.data.exposure, self.solution.expected)
         )
         values = {"deaths": deaths, "exposure": exposure, "expected": expected, "hazard": expected / exposure}
         values |= {kind.replace("-", "_"): poisson.deviates(kind, deaths, expected) for kind in poisson.DEVIATES}
-        return pd.DataFrame(values, self.table.index(positions) if self.table.dims else None)
+        return pd.DataFrame(values, self.data.index(positions) if self.data.dims else None)

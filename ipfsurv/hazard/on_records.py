@@ -1,151 +1,112 @@
 """Newton's method on records: the piecewise-exponential model with continuous covariates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns as checks
-from ipfsurv.cube.binning import spells_in
-from ipfsurv.cube.columns import patterns
-from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
-from ipfsurv.cube.records import Records
 from ipfsurv.cube.schema import check_size
-from ipfsurv.errors import DataError, ModelError, plural, warn
+from ipfsurv.errors import ModelError, plural
 from ipfsurv.formula.coding import Coding
-from ipfsurv.formula.covariates import Covariates, levels_of
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.formula.transforms import Levels
-from ipfsurv.hazard.cell_data import NO_EXPOSURE
-from ipfsurv.results.identity import Identity, checksums, sample_of
+from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.hazard.model import HazardModel, Settings
+from ipfsurv.hazard.record_data import RecordData
+from ipfsurv.results.coefficients import estimate_notes
+from ipfsurv.results.convergence import unfinished
+from ipfsurv.results.identity import Identity
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.solvers import newton
-from ipfsurv.solvers.arrays import Floats, Mask, blocks
-from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood, Rows
+from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.regression.estimate import Estimate
 from ipfsurv.solvers.regression.existence import Limit
 from ipfsurv.solvers.regression.fitting import Regression, regress
 from ipfsurv.solvers.regression.information import Information
 
-RESIDUALS = ("martingale", "cox-snell", "deviance", "pearson")
 
+class ModelOnRecords(HazardModel):
+    """`cells` are those of the same records, where they make any. `reason` says why the records are fitted instead."""
 
-def identity_of(records: Records, covariates: Covariates) -> Identity:
-    columns: dict[str, Any] = {**levels_of(records.groups, records.codes), **covariates.numbers}
-    clocks = {dim.name: Levels(dim, np.arange(len(dim))) for dim in records.dimensions if dim not in records.groups}
-    spans = [dim.intervals for dim in records.clocks if dim.intervals is not None]
-    settings = {
-        "likelihoods": ("records", spans[0].risk_sets),
-        "breaks": [(span.closed, span.breaks.tolist()) for span in spans],
-        "causes": None if records.cause is None else sorted(records.cause.names()),
-    }
-    return Identity(
-        settings, checksums(records.rows, columns, covariates.offset) | {"standards": 1.0}, sample_of(columns) | clocks
-    )
-
-
-class RecordData:
-    """Rows on one clock, ready for any model in their covariates."""
-
-    def __init__(self, records: Records, covariates: Covariates, tabular: bool) -> None:
-        """If the records also make a table, the deaths that it leaves out for want of exposure go here too."""
-        self.records, self.covariates, self.rows = records, covariates, records.rows.apart()
-        self.time: Dimension = records.clocks[0]
-        span, account = self.time.intervals, self.rows.account
-        assert span is not None
-        self.spells, self.died = spells_in(span, self.rows, records.plan.window_limits(False))
-        self.weights, count = self.rows.weights, len(self.died)
-        self.columns: dict[str, Any] = {**levels_of(records.groups, records.codes), **covariates.numbers}
-        self.index: pd.Index = account.kept(account.index)
-        self._spells = {(part.start, part.stop): self.spells(part) for part in blocks(count)}
-        group, members = patterns(records.codes, count) if tabular else (np.zeros(count, np.int8), np.zeros(1))
-        exposure, exposed, time = np.zeros((len(members), len(span))), np.empty(count, bool), 0.0
-        for part, spells in zip(blocks(count), self._spells.values(), strict=True):
-            weights = self._weights(part)
-            exposure += spells.exposure(group[part].astype(np.intp), len(members), (weights > 0)[None] * 1.0)[0]
-            lengths = spells.integrate(0, np.ones((1, len(span)))) * weights
-            exposed[part], time = lengths > 0, time + lengths.sum()
-        if not exposure.all():
-            stray = self.died & (exposure[group, np.concatenate([s.last for s in self._spells.values()])] <= 0)
-            if lost := float(self._weights(slice(0, count))[stray].sum()):
-                if not tabular:
-                    warn(
-                        f"Left out {plural(lost, 'death')} without exposure, in {checks.name_rows(self.index, stray)}."
-                    )
-                account.note(NO_EXPOSURE, 0, lost, 0)
-                self.died = self.died & ~stray
-        self.used = {self.time.name: exposure.sum(axis=0) > 0}
-        for dim, codes in zip(records.groups, records.codes, strict=True):
-            self.used[dim.name] = np.bincount(codes, exposed, len(dim)) > 0
-        self.deaths = float(self.died.sum() if self.weights is None else self.weights[self.died].sum())
-        if not self.deaths:
-            raise DataError("There are no deaths within the breaks, so there is nothing to estimate.")
-        self.ledger: Ledger = account.ledger(self.deaths, account.kept(account.time).sum() if span.risk_sets else time)
-
-    def _weights(self, part: slice) -> Floats:
-        return np.ones(part.stop - part.start) if self.weights is None else self.weights[part]
-
-    @cached_property
-    def identity(self) -> Identity:
-        return identity_of(self.records, self.covariates)
-
-    def likelihood(self, formula: Formula) -> tuple[Coding, PiecewiseLikelihood]:
-        time, offset = self.time.name, self.covariates.offset
-        if mixed := [word for word in formula.words if time in word.columns and len(word.columns) > 1]:
-            raise ModelError(
-                f"{mixed[0].text} mixes time with a covariate. Write it as an interaction, like x:log({time})."
-            )
-        clock = {time: Levels(self.time, np.arange(len(self.time)))}
-        dims = {dim.name: dim for dim in (*self.records.groups, self.time) if dim.name in (*formula.columns, time)}
-
-        def name_rows(where: Mask) -> str:
-            return checks.name_rows(self.index, where) if len(where) == len(self.index) else f"an interval of {time!r}"
-
-        coding = Coding(formula, dims, self.columns | clock, name_rows, used=self.used)
-        raw = coding.raw(self.columns)
-
-        def read(part: slice) -> Rows:
-            weights, spells = self._weights(part), self._spells.get((part.start, part.stop)) or self.spells(part)
-            with np.errstate(over="ignore"):
-                exposure = weights if offset is None else weights * np.exp(offset[part])
-            return Rows(coding.standardise(raw, part), spells, weights * self.died[part], exposure)
-
-        return coding, PiecewiseLikelihood(coding.design, coding.data(clock), len(self.died), len(self.time), read)
-
-
-@dataclass(frozen=True, eq=False)
-class RecordFit:
-    """`dependent` marks the parameters that no data could determine, whatever the deaths."""
-
-    data: RecordData
-    coding: Coding
-    likelihood: PiecewiseLikelihood
-    regression: Regression
-    dependent: Mask
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         data: RecordData,
         formula: Formula,
-        tolerance: float | None,
-        max_iterations: int | None,
-        start: "RecordFit | None",
-    ) -> "RecordFit":
-        coding, likelihood = data.likelihood(formula)
-        design = coding.design
-        accuracy = (tolerance or newton.TOLERANCE) * likelihood.unit
-        warm = None if start is None else warm_start(start.coding, start.regression, coding)
-        found = regress(likelihood.profiled, design.width, warm, max_iterations or newton.MAX_ITERATIONS, accuracy)
-        dependent = found.dependent
-        if dependent[: design.absorbed].any():  # levels without deaths still have a parameter
-            level = np.zeros(design.width)
-            level[: design.absorbed] = found.run.first.at[: design.absorbed].max()
-            dependent = ~Information.of(likelihood.derivatives(level)[2], unit=likelihood.unit).free
-        return cls(data, coding, likelihood, found, dependent)
+        settings: Settings,
+        cells: CellData | None,
+        reason: str,
+        start: "ModelOnRecords | None" = None,
+    ) -> None:
+        self.data, self.settings, self._cells, self._reason = data, settings, cells, reason
+        self.coding, self.likelihood = data.likelihood(formula)
+        self.regression: Regression = regress(
+            self.likelihood.profiled,
+            self.coding.design.width,
+            None if start is None else warm_start(start.coding, start.regression, self.coding),
+            settings.max_iterations or newton.MAX_ITERATIONS,
+            (settings.tolerance or newton.TOLERANCE) * self.likelihood.unit,
+        )
+        self.dependent = self._dependent()
+
+    def _dependent(self) -> Mask:
+        """The parameters that no data could determine, whatever the deaths."""
+        design, found = self.coding.design, self.regression
+        if not found.dependent[: design.absorbed].any():
+            return found.dependent
+        level = np.zeros(design.width)  # levels without deaths still have a parameter
+        level[: design.absorbed] = found.run.first.at[: design.absorbed].max()
+        return ~Information.of(self.likelihood.derivatives(level)[2], unit=self.likelihood.unit).free
+
+    def refit(self, formula: Formula) -> "ModelOnRecords":
+        return ModelOnRecords(self.data, formula, self.settings, self._cells, self._reason, self)
+
+    @property
+    def method(self) -> str:
+        return "newton"
+
+    @property
+    def cell_data(self) -> CellData | None:
+        return self._cells
+
+    @cached_property
+    def cell_fit(self) -> CellFit:
+        if self._cells is None:
+            raise ModelError(
+                f"This exists only for a table of cells, and {self.text!r} was fitted to records, "
+                f"{self._reason}. Use coefficients(), loglik, compare(), residuals('martingale') and "
+                "curves(at=...), or band the covariates."
+            )
+        return CellFit.of(self._cells, self.coding.formula, "newton")
+
+    @property
+    def iterations(self) -> int:
+        return self.regression.run.iterations
+
+    @property
+    def n_parameters(self) -> int:
+        return int((~self.dependent).sum())
+
+    @property
+    def deaths(self) -> float:
+        return self.data.deaths
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.data.ledger
+
+    @property
+    def robust(self) -> bool:
+        return self.data.covariates.clusters is not None
+
+    @property
+    def standard(self) -> None:
+        return None
+
+    @property
+    def identity(self) -> Identity:
+        return self.data.identity
 
     @property
     def aliased(self) -> Mask:
@@ -164,20 +125,20 @@ class RecordFit:
             return "infinite"
         if self.regression.run.status != "converged":
             return self.regression.run.status
-        return "boundary" if self.runaway.any() else "aliased" if self.aliased.any() else "converged"
-
-    @property
-    def constant(self) -> float:
-        """The offset's part in the log-likelihood."""
-        offset, data = self.data.covariates.offset, self.data
-        return (
-            0.0
-            if offset is None
-            else float((offset if data.weights is None else offset * data.weights)[data.died].sum())
-        )
+        if self.runaway.any():
+            return "boundary"
+        return "aliased" if self.aliased.any() else "converged"
 
     @cached_property
-    def estimate(self) -> Estimate:
+    def loglik(self) -> float:
+        """The solver's value lacks the offset's part, which no parameter changes."""
+        value, offset, data = self.regression.run.last.value, self.data.covariates.offset, self.data
+        if offset is None:
+            return value
+        return value + float((offset if data.weights is None else offset * data.weights)[data.died].sum())
+
+    @cached_property
+    def unscaled_estimate(self) -> Estimate:
         last, clusters = self.regression.run.last, self.data.covariates.clusters
         limit = Limit.after_newton(last.information, last.at, self.runaway, self.aliased)
         estimate = Estimate(last.at, limit, last.information)
@@ -187,7 +148,21 @@ class RecordFit:
         check_size({"clusters": at_once, self.data.time.name: len(self.data.time)}, "Use cox: the table of scores")
         return replace(estimate, meat=self.likelihood.meat(last.at, clusters))
 
-    def residuals(self, kind: str) -> pd.Series:
+    def notes(self) -> list[str]:
+        notes = unfinished(self.status, self.iterations)
+        if self.status == "boundary":
+            notes.append("The estimate is on the boundary: some groups have no deaths.")
+        if self.status != "converged":
+            notes += estimate_notes(self)
+        return notes
+
+    def describe_size(self) -> str:
+        return f"{plural(len(self.data.died), 'record')} over {plural(len(self.data.time), 'interval')}"
+
+    def describe_method(self) -> str:
+        return f"Newton's method ({self._reason})" if self._reason else "Newton's method"
+
+    def record_residuals(self, kind: str) -> pd.Series:
         data = self.data
         expected = self.likelihood.expected(self.regression.run.last.at)
         return record_residuals(kind, data.died, expected, data.weights, data.index)
@@ -195,7 +170,9 @@ class RecordFit:
 
 def warm_start(old: Coding, found: Regression, new: Coding) -> Floats:
     """The finite parameters of the terms that two models share."""
-    known = np.where(found.run.last.information.free, found.run.last.at, 0) * (not found.drifted.any())
+    known = np.where(found.run.last.information.free, found.run.last.at, 0)
+    if found.drifted.any():
+        known[:] = 0
     terms = {
         (tuple(old.words[v] for v in term), old.design.skips(t)): known[old.design.span(t)]
         for t, term in enumerate(old.design.terms)

@@ -13,7 +13,8 @@ from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import ModelError
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.transforms import Columns, Levels
-from ipfsurv.results.curves import Accumulated, beyond, curve_layout, log_band
+from ipfsurv.results.curves import beyond, curve_layout, log_band
+from ipfsurv.results.protocols import Accumulated
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
 from ipfsurv.solvers.loglinear.cells import grid
 from ipfsurv.solvers.regression.estimate import Estimate
@@ -50,14 +51,15 @@ class PiecewiseHazard:
     coding: Coding
     estimate: Estimate
     standard: Floats | None = None
-    time_name: str | None = None
+    along_name: str | None = None
+    """The dimension to follow, if not the one that is marked as time."""
 
     def along(self, name: str) -> "PiecewiseHazard":
-        return replace(self, time_name=name)
+        return replace(self, along_name=name)
 
     def _role(self, role: str) -> Dimension | None:
-        if role == "time" and self.time_name is not None:
-            return self.coding.dims[self.time_name]
+        if role == "time" and self.along_name is not None:
+            return self.coding.dims[self.along_name]
         return next((dim for dim in self.coding.dims.values() if dim.role == role), None)
 
     @property
@@ -80,6 +82,19 @@ class PiecewiseHazard:
         if not span.contiguous:
             raise ModelError(f"The intervals of {span.name!r} have gaps, across which survival is unknown.")
         return span
+
+    @property
+    def time_name(self) -> str:
+        return self.intervals.name
+
+    @property
+    def change_times(self) -> Floats:
+        span = self.intervals
+        return span.ends if span.risk_sets else span.breaks[np.isfinite(span.breaks)]
+
+    @property
+    def jumps(self) -> bool:
+        return self.intervals.risk_sets
 
     def layout(self, at: Any) -> tuple[list[Dimension], Columns]:
         """The dimensions of the curves, and their covariates."""

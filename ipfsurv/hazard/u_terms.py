@@ -1,4 +1,4 @@
-"""The u-terms of a table model: the parts of its log hazard that sum to zero over each of their dimensions."""
+"""The u-terms of a model on cells: the parts of its log hazard that sum to zero over each of their dimensions."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
@@ -32,7 +32,7 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
 
     def __init__(self, fit: CellFit, estimate: Estimate, errors: bool = False) -> None:
         self._fit, self._estimate, self._errors = fit, estimate, errors
-        self._model, self._dims = fit.solution.model, fit.table.dims
+        self._model, self._dims = fit.solution.model, fit.data.dims
         subsets = {s for axes in self._model.term_axes for n in range(len(axes) + 1) for s in combinations(axes, n)}
         self._terms = sorted(subsets, key=lambda axes: (len(axes), axes))
         self._shares = [fit.coding.used[dim.name] / fit.coding.used[dim.name].sum() for dim in self._dims]
@@ -48,7 +48,7 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
         return (tuple(self._dims[axis].name for axis in axes) for axes in self._terms)
 
     def __getitem__(self, key: Any) -> xr.DataArray:
-        wanted, names = list(key) if isinstance(key, tuple | list) else [key], self._fit.table.names
+        wanted, names = list(key) if isinstance(key, tuple | list) else [key], self._fit.data.names
         axes = tuple(sorted(names.index(name) if name in names else -1 for name in wanted))
         if axes not in self._terms:
             raise _UnknownTermError(unknown("term", ":".join(map(str, wanted)), [":".join(t) for t in self if t]))
@@ -59,12 +59,12 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
 
     def _values(self, axes: Axes) -> Floats:
         total = np.zeros(prod(len(self._dims[axis]) for axis in axes))
-        for own, table in zip(self._model.term_axes, self._model.term_arrays(self._estimate.parameters), strict=True):
+        for own, term in zip(self._model.term_axes, self._model.term_arrays(self._estimate.parameters), strict=True):
             if set(axes) <= set(own):
                 for axis in own:
-                    mean = np.expand_dims(np.tensordot(table, self._shares[axis], (axis, 0)), axis)
-                    table = table - mean if axis in axes else mean
-                total += table.ravel()
+                    mean = np.expand_dims(np.tensordot(term, self._shares[axis], (axis, 0)), axis)
+                    term = term - mean if axis in axes else mean
+                total += term.ravel()
         if self._estimate.limit.null.shape[1]:
             total += self._estimate.limit.marks(self._functionals(axes))
         used: Any = reduce(np.multiply.outer, [self._shares[axis] > 0 for axis in axes], np.ones(1, bool))

@@ -65,7 +65,8 @@ def _padded_splitter(sample: str) -> Callable[[str], list[str]]:
     table = [line for line in lines if "  " in line.strip()] or lines
     if table is lines:
         return words
-    table = table[len(table) > 2 and len(words(table[0])) > 2 * len(words(table[-1])) :]  # a title with two spaces
+    if len(table) > 2 and len(words(table[0])) > 2 * len(words(table[-1])):  # a title with two spaces
+        table = table[1:]
     width = max(map(len, table))
     blank = np.all([[c == " " for c in line.ljust(width)] for line in table], axis=0)
     gutters = [run.span() for run in re.finditer("(?<=x) +", "".join(" " if gap else "x" for gap in blank))]
@@ -99,7 +100,7 @@ def read_text(path: Path, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.Da
             return _split(text, separator, first, strict)
         return enumerate(map(by_spaces, text.split("\n")), first)
 
-    top = list(split(sample, 1, strict=False))[bool(declared) :]
+    top = list(split(sample, 1, strict=False))[1 if declared else 0 :]
     place = find_header(top, options.header_row)
     layout, cleaner = Layout(top[place], top[place + 1 :]), Cleaner(options, point_is_usual=separator != ";")
     verbatim = [match_name(name, layout.names) for name in options.text]

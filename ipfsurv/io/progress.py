@@ -65,7 +65,7 @@ def progress_bar(label: str, show: bool | None = None) -> Iterator[Callable[[flo
                 stack.enter_context(_line)
                 _showing.append(label)
                 stack.callback(_showing.clear)
-                print(CLEAR_LINE * sys.stderr.isatty(), end="", file=sys.stderr)
+                print(CLEAR_LINE if sys.stderr.isatty() else "", end="", file=sys.stderr)
                 columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
                 console = Console(stderr=True)
                 bar = stack.enter_context(

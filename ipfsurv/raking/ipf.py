@@ -27,15 +27,6 @@ class Raked(Result):
     errors: pd.DataFrame
     history: pd.Series
 
-    def _notes(self) -> list[str]:
-        worst = self.errors["relative"].idxmax()
-        note = (
-            f"The margins were not met after {plural(self.iterations, 'iteration')}: {worst} is off by "
-            f"{number(self.errors.loc[worst, 'absolute'])}. The seed's zeros, or the margins taken together, may "
-            "allow no such table. If `history` is still falling, raise max_iterations."
-        )
-        return [] if self.converged else [note]
-
     def summary(self) -> Summary:
         shape = " × ".join(f"{name} {size}" for name, size in self.table.sizes.items())
         facts = {
@@ -43,8 +34,19 @@ class Raked(Result):
             "Outcome": outcome(self.converged, self.iterations),
         }
         return Summary(
-            "Iterative proportional fitting", facts, {"Largest miss in each margin": self.errors}, self._notes()
+            "Iterative proportional fitting", facts, {"Largest miss in each margin": self.errors}, _notes(self)
         )
+
+
+def _notes(raked: Raked) -> list[str]:
+    if raked.converged:
+        return []
+    worst = raked.errors["relative"].idxmax()
+    return [
+        f"The margins were not met after {plural(raked.iterations, 'iteration')}: {worst} is off by "
+        f"{number(raked.errors.loc[worst, 'absolute'])}. The seed's zeros, or the margins taken together, may "
+        "allow no such table. If `history` is still falling, raise max_iterations."
+    ]
 
 
 def ipf(
@@ -82,7 +84,7 @@ def ipf(
     errors = pd.DataFrame(misses, pd.Index(names, name="margin"), ["absolute", "relative"])
     sweeps = pd.Series(history, pd.RangeIndex(1, len(history) + 1, name="iteration"), float, "relative")
     result = Raked(seed.copy(data=table), bool((errors["relative"] <= tolerance).all()), len(history), errors, sweeps)
-    for note in result._notes():
+    for note in _notes(result):
         warn(note, ConvergenceWarning)
     return result
 

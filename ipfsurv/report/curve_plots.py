@@ -15,6 +15,7 @@ from ipfsurv.errors import EstimateWarning, ModelError
 from ipfsurv.formula.coding import as_frame
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.report import style
+from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats, divide
 
@@ -24,13 +25,13 @@ _MOST_STEPS = 400
 
 def _typical(fit: HazardFit | CoxFit) -> tuple[pd.DataFrame, str]:
     """Covariates for a telling set of curves, and a remark on those held fixed."""
-    coding, time = fit._coding, fit._clock[0]
-    names = [*coding.formula.columns, *(fit._solved.data.strata_names if isinstance(fit, CoxFit) else [])]
-    if isinstance(fit, HazardFit) and fit._piecewise.standard is not None:
+    coding, time = internals(fit).coding, internals(fit).curves.time_name
+    names = [*coding.formula.columns, *(internals(fit).data.strata_names if isinstance(fit, CoxFit) else [])]
+    if isinstance(fit, HazardFit) and internals(fit).curves.standard is not None:
         names = list(coding.dims)
     names = [n for n in dict.fromkeys(names) if n != time and (n not in coding.dims or coding.dims[n].role != "cause")]
     levels = {name: list(coding.dims[name].labels[coding.used[name]]) for name in names if name in coding.dims}
-    samples = {name: np.sort(np.asarray(fit._identity.sample[name])) for name in names if name not in levels}
+    samples = {name: np.sort(np.asarray(internals(fit).identity.sample[name])) for name in names if name not in levels}
     for place, (name, values) in enumerate(samples.items()):
         shares = [0.1, 0.5, 0.9] if place == 0 and not levels else [0.5]
         levels[name] = list(np.unique(values[(np.array(shares) * len(values)).astype(int)]))
@@ -62,8 +63,8 @@ def _names(at: pd.DataFrame, dims: list[Any]) -> tuple[list[str], str]:
 def _last_time(fit: HazardFit | CoxFit) -> float:
     """Where a plot ends. An open interval is shown for a quarter of the time before it, or a mean lifetime."""
     if isinstance(fit, CoxFit):
-        return float(fit._solved.data.follow_up_ends.max())
-    span = fit._piecewise.intervals
+        return float(internals(fit).data.follow_up_ends.max())
+    span = internals(fit).curves.intervals
     if np.isfinite(span.ends[-1]):
         return float(span.ends[-1])
     return float(
@@ -89,21 +90,21 @@ def _curves(
 
 def _empirical(fit: HazardFit, at: pd.DataFrame) -> Floats | None:
     """Survival to each interval's end: actuarial if the cube has the counts, else by crude rates."""
-    table = fit._problem.table
-    if table is None or not set(at.columns) <= set(table.names) or np.prod(table.cells.shape, dtype=float) > 1e7:
+    data = internals(fit).cell_data
+    if data is None or not set(at.columns) <= set(data.names) or np.prod(data.cells.shape, dtype=float) > 1e7:
         return None
-    time, cause = fit._piecewise.time, fit._piecewise.cause
-    arrays = [table.on_grid(table.deaths, 0), table.on_grid(table.exposure, 0) / (1 if cause is None else len(cause))]
-    counts = getattr(table.source, "data_vars", {})
+    time, cause = internals(fit).curves.time, internals(fit).curves.cause
+    arrays = [data.on_grid(data.deaths, 0), data.on_grid(data.exposure, 0) / (1 if cause is None else len(cause))]
+    counts = getattr(data.source, "data_vars", {})
     actuarial = "entered" in counts and "withdrawn" in counts
     if actuarial:
         arrays[1] = (counts["entered"] - counts["withdrawn"] / 2).sortby(time.name)
-    places = tuple([fit._coding.dims[name].position(label) for label in at[name]] for name in at)
+    places = tuple([internals(fit).coding.dims[name].position(label) for label in at[name]] for name in at)
     deaths, base = (
         np.atleast_2d(a.sum([d for d in a.dims if d not in (*at, time.name)]).transpose(*at, time.name).values[places])
         for a in arrays
     )
-    span, rate = fit._piecewise.intervals, divide(deaths, base, np.nan)
+    span, rate = internals(fit).curves.intervals, divide(deaths, base, np.nan)
     if actuarial or span.risk_sets:
         return np.cumprod(np.maximum(1 - rate, 0), axis=1)
     return np.exp(-np.cumsum(rate * np.where(np.isinf(span.widths), np.nan, span.widths), axis=1))
@@ -133,8 +134,9 @@ def plot_survival(
     Give a `level` for bands. Without `at`, continuous covariates are held at typical values, which the title gives.
     """
     style.expect(fit, HazardFit | CoxFit, "fit or cox")
-    (at, remark), (name, changes) = _chosen(fit, at), fit._clock
-    steps = isinstance(fit, CoxFit) or fit._piecewise.intervals.risk_sets
+    (at, remark), source = _chosen(fit, at), internals(fit).curves
+    name, changes = source.time_name, source.change_times
+    steps = source.jumps
     first = min(0.0, changes[0]) if steps else changes[0]
     kept = changes[:: -(-len(changes) // _MOST_STEPS)]
     times = np.union1d(np.linspace(first, _last_time(fit), 2 if steps else 150), kept)
@@ -147,9 +149,14 @@ def plot_survival(
         for row, look in zip(points, styles, strict=True):
             size = 4 if points.size < 200 else 1.5
             ax.plot(
-                fit._piecewise.intervals.ends, row, "o", markersize=size, color=look["color"], markerfacecolor="white"
+                internals(fit).curves.intervals.ends,
+                row,
+                "o",
+                markersize=size,
+                color=look["color"],
+                markerfacecolor="white",
             )
-        remark = f"Lines: fitted. Points: life-table estimates{'; ' * bool(remark)}{remark}"
+        remark = "Lines: fitted. Points: life-table estimates" + (f"; {remark}" if remark else "")
     if log:
         style.log_scale(ax, "y")
     else:
@@ -165,7 +172,7 @@ def plot_hazard(
 ) -> Axes:
     """The fitted hazard as steps with bands, for each group or row of `at`."""
     style.expect(fit, HazardFit, "fit")
-    span, (at, remark) = fit._piecewise.intervals, _chosen(fit, at)
+    span, (at, remark) = internals(fit).curves.intervals, _chosen(fit, at)
     if span.risk_sets:
         raise ModelError("With one interval per death there is no hazard between deaths. Use plot_survival.")
     edges = np.append(span.starts, _last_time(fit))

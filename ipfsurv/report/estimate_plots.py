@@ -15,6 +15,7 @@ from ipfsurv.formula.bases import natural_spline
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.options import as_names
 from ipfsurv.report import style
+from ipfsurv.results.protocols import internals
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.distributions import critical_value
 
@@ -55,7 +56,7 @@ def plot_ratios(
     style.expect(fit, HazardFit | CoxFit, "fit or cox")
     table = fit.coefficients(reference=reference, level=level)
     if isinstance(fit, HazardFit):
-        baseline = fit._baseline_rows(reference)
+        baseline = internals(fit).baseline_rows(reference)
         table = table.iloc[1:] if baseline.all() else table[~baseline]
     linear = isinstance(fit, CoxFit) and fit.risk == "linear"
     usable = ~(table["upper"] > 1e30) & (linear | ~(table["lower"] < 1e-30)) & np.isfinite(table["ratio"])
@@ -82,16 +83,16 @@ def plot_deviates(fit: HazardFit, *, over: Sequence[str] | None = None, ax: Axes
     With `over`, they are the deviates of the margin on those dimensions.
     """
     style.expect(fit, HazardFit, "fit")
-    cells = fit._cells
-    table, names = cells.table, cells.table.names if over is None else as_names(over)
-    check_dimensions(names, table.names, ModelError)
-    axes = tuple(axis for axis, name in enumerate(table.names) if name in names)
-    dims = [table.dims[axis] for axis in axes]
+    cells = internals(fit).cell_fit
+    data, names = cells.data, cells.data.names if over is None else as_names(over)
+    check_dimensions(names, data.names, ModelError)
+    axes = tuple(axis for axis, name in enumerate(data.names) if name in names)
+    dims = [data.dims[axis] for axis in axes]
     if not dims or np.prod([len(dim) for dim in dims], dtype=float) > 1e6:
         raise ModelError("A heat map shows up to a million cells. Choose a margin with over=.")
     deaths, expected, exposure = (
-        table.cells.margin(values, axes).reshape([len(dim) for dim in dims])
-        for values in (table.deaths, cells.solution.expected, table.seed)
+        data.cells.margin(values, axes).reshape([len(dim) for dim in dims])
+        for values in (data.deaths, cells.solution.expected, data.seed)
     )
     across = max(dims, key=lambda dim: (dim.role == "time", len(dim)))
     down = [dim for dim in dims if dim is not across]

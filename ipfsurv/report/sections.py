@@ -23,6 +23,7 @@ from ipfsurv.raking.ipf import Raked
 from ipfsurv.report.curve_plots import plot_hazard, plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates, plot_ratios, plot_schoenfeld, plot_u_terms
 from ipfsurv.report.smoothing_plots import plot_smoothed, plot_surface
+from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Result, Summary
 from ipfsurv.selection.stepwise import Selection
 
@@ -81,16 +82,19 @@ def _worst_records(fit: HazardFit | CoxFit) -> pd.DataFrame:
 
 
 def _hazard_fit(fit: HazardFit, options: dict[str, Any]) -> Section:
+    model = internals(fit)
     exhibits: dict[str, Any] = {_LEDGER: lambda: fit.ledger}
-    if any(dim.role == "time" for dim in fit._coding.dims.values()):
-        exhibits["Survival"] = partial(plot_survival, fit, level=None if fit._has_cells else 0.95)
-        exhibits |= {} if fit._piecewise.intervals.risk_sets else {"Hazard": partial(plot_hazard, fit)}
-    if 1 < fit._coding.design.width <= 2000:
+    if any(dim.role == "time" for dim in model.coding.dims.values()):
+        exhibits["Survival"] = partial(plot_survival, fit, level=None if model.has_cells else 0.95)
+        if not model.curves.jumps:
+            exhibits["Hazard"] = partial(plot_hazard, fit)
+    if 1 < model.coding.design.width <= 2000:
         exhibits["Hazard ratios"] = partial(plot_ratios, fit, **options)
-        exhibits |= {"u-terms": partial(plot_u_terms, fit)} if fit._has_cells and not fit._coding.numerics else {}
-    if not fit._has_cells:
+        if model.has_cells and not model.coding.numerics:
+            exhibits["u-terms"] = partial(plot_u_terms, fit)
+    if not model.has_cells:
         return Section(fit.summary(**options), exhibits | {"The records that fit worst": partial(_worst_records, fit)})
-    dims = sorted(fit._cells.table.dims, key=lambda dim: (dim.role != "time", -len(dim)))
+    dims = sorted(model.cell_fit.data.dims, key=lambda dim: (dim.role != "time", -len(dim)))
     shown = [dim.name for i, dim in enumerate(dims) if i < 2 or np.prod([len(d) for d in dims[1 : i + 1]]) <= 60]
     caption = "Where the model misses" + ("" if len(shown) == len(dims) else f", on the margin {' × '.join(shown)}")
     exhibits[caption] = partial(plot_deviates, fit, over=shown)
@@ -113,13 +117,13 @@ def _smoothed(smoothed: Smoothed) -> Iterator[Section]:
         _LEDGER: lambda: smoothed.ledger,
         "Crude and smoothed rates": partial(plot_smoothed, smoothed),
     }
-    groups = smoothed._groups
+    groups = internals(smoothed).groups
     for labels in islice(product(*(dim.labels for dim in groups)), _MOST_PANELS if len(smoothed.over) == 2 else 0):
         at = {dim.name: label for dim, label in zip(groups, labels, strict=True)}
         exhibits[", ".join(["The smoothed surface", *map(str, labels)])] = partial(plot_surface, smoothed, at=at)
     columns = ["deaths", "exposure", "expected", "hazard", "residual"]
     exhibits["The cells that fit worst"] = lambda: _worst(smoothed.to_dataset().to_dataframe()[columns], "residual")
-    if any(dim.role == "time" for dim in smoothed._dims):
+    if any(dim.role == "time" for dim in internals(smoothed).dims):
         exhibits["Graduation tests: a small p-value speaks against the table"] = lambda: (
             graduation_tests(smoothed).tests
         )

@@ -15,12 +15,13 @@ from ipfsurv.errors import ModelError, check_dimensions
 from ipfsurv.io.options import as_names
 from ipfsurv.report import style
 from ipfsurv.results.curves import log_band
+from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import critical_value
 
 
 def _positions(smoothed: Smoothed, at: Mapping[str, Any] | None) -> dict[str, list[int]]:
-    dims = {dim.name: dim for dim in smoothed._dims}
+    dims = {dim.name: dim for dim in internals(smoothed).dims}
     check_dimensions(at or {}, dims, ModelError)
     return {
         name: [dims[name].position(v) for v in as_names(labels if np.ndim(labels) else [labels])]
@@ -46,17 +47,16 @@ def plot_smoothed(
     `at` picks levels of the other dimensions. Of a second smoothed one, the first and last are shown by default.
     """
     style.expect(smoothed, Smoothed, "smooth")
-    chosen, along = _positions(smoothed, at), next(dim for dim in smoothed._dims if dim.name == smoothed.over[0])
-    others = [dim for dim in smoothed._dims if dim is not along]
+    smoothing, chosen = internals(smoothed), _positions(smoothed, at)
+    along = next(dim for dim in smoothing.dims if dim.name == smoothed.over[0])
+    others = [dim for dim in smoothing.dims if dim is not along]
     places = [
         chosen.get(dim.name, [0, len(dim) - 1] if dim.name in smoothed.over else range(len(dim))) for dim in others
     ]
-    crude = divide(smoothed._observed(smoothed._table.deaths), smoothed._observed(smoothed._table.exposure))
+    crude = divide(smoothing.observed(smoothing.data.deaths), smoothing.observed(smoothing.data.exposure))
     arrays = [crude, smoothed.hazard.values, smoothed.se.values, smoothed.extrapolated.values]
-    groups = list(product(*places))
-    crude, hazard, se, ahead = (
-        np.array([np.moveaxis(a, smoothed._dims.index(along), -1)[g] for g in groups]) for a in arrays
-    )
+    groups, axis = list(product(*places)), smoothing.dims.index(along)
+    crude, hazard, se, ahead = (np.array([np.moveaxis(a, axis, -1)[g] for g in groups]) for a in arrays)
     ax, x, lines = style.axes(ax, along.name, "Hazard"), _along(along), []
     order = np.nansum(np.log(np.where(hazard > 0, hazard, np.nan)), axis=1)
     for row, look in enumerate(style.line_styles(order)):
@@ -90,9 +90,9 @@ def plot_surface(smoothed: Smoothed, *, at: Mapping[str, Any] | None = None, ax:
     if len(smoothed.over) != 2:
         raise ModelError("A surface needs smoothing over two dimensions. Use plot_smoothed.")
     chosen = _positions(smoothed, at)
-    fixed = {dim: chosen.get(dim.name, [0])[0] for dim in smoothed._groups}
+    fixed = {dim: chosen.get(dim.name, [0])[0] for dim in internals(smoothed).groups}
     hazard = smoothed.hazard.isel({dim.name: place for dim, place in fixed.items()}).transpose(*smoothed.over).values
-    y, x = (_along(next(dim for dim in smoothed._dims if dim.name == name)) for name in smoothed.over)
+    y, x = (_along(next(dim for dim in internals(smoothed).dims if dim.name == name)) for name in smoothed.over)
     ax = style.axes(ax, smoothed.over[1], smoothed.over[0], (style.SIZE[0], 5.0))
     ax.grid(False)
     mesh = ax.pcolormesh(x, y, hazard, norm=LogNorm(), cmap="viridis", shading="nearest", rasterized=True)

@@ -10,16 +10,17 @@ from scipy import special
 
 from ipfsurv.errors import EstimateWarning, ModelError, warn
 from ipfsurv.formula.parsing import Term, Word, term_columns
-from ipfsurv.hazard.result import HazardFit
-from ipfsurv.results.coefficients import ModelFit
+from ipfsurv.results.model_fit import ModelFit
+from ipfsurv.results.protocols import FittedModel, internals
 from ipfsurv.solvers.distributions import chi_square_tail
 
 
-def check_same_data(a: ModelFit, b: ModelFit) -> None:
-    ours, theirs = a._identity, b._identity
-    tables = [fit._problem.table for fit in (a, b) if isinstance(fit, HazardFit) and fit._problem.table is not None]
-    if len(tables) == 2 and ours.settings["likelihoods"] != theirs.settings["likelihoods"]:
-        ours, theirs = (table.identity() for table in tables)  # records, and a cube that may be theirs
+def check_same_data(a: FittedModel, b: FittedModel) -> None:
+    ours, theirs = a.identity, b.identity
+    if ours.settings["likelihoods"] != theirs.settings["likelihoods"]:  # records, and a cube that may be theirs
+        our_cells, their_cells = a.cell_identity(), b.cell_identity()
+        if our_cells is not None and their_cells is not None:
+            ours, theirs = our_cells, their_cells
     differences = [name for name, value in ours.settings.items() if value != theirs.settings.get(name)]
     for name in (name for name in ours.sums if name in theirs.sums):
         one, other = np.asarray(ours.sums[name], float), np.asarray(theirs.sums[name], float)
@@ -27,27 +28,27 @@ def check_same_data(a: ModelFit, b: ModelFit) -> None:
             differences.append(name)
     if differences:
         raise ModelError(
-            f"{a.model!r} and {b.model!r} are not fitted to the same data: they differ in their {differences[0]}. "
+            f"{a.text!r} and {b.text!r} are not fitted to the same data: they differ in their {differences[0]}. "
             "Fit both to one cube, or to the same rows with the same options (drop rows with missing values first)."
         )
 
 
-def _within(word: Word, small: ModelFit, other: Word, large: ModelFit) -> bool:
+def _within(word: Word, small: FittedModel, other: Word, large: FittedModel) -> bool:
     """Whether every function of one word is a function of the other: a score of its factor, a line of its spline."""
     if not set(word.columns) <= set(other.columns) or (word.factor and not other.factor):
         return False
     if other.factor or word == other:
         return True
-    sample = large._identity.sample
+    sample = large.identity.sample
     own, basis = (
-        next(numeric.standardise(numeric.raw(sample)) for numeric in fit._coding.numerics if numeric.word == which)
+        next(numeric.standardise(numeric.raw(sample)) for numeric in fit.coding.numerics if numeric.word == which)
         for fit, which in ((small, word), (large, other))
     )
     basis = np.vstack([np.ones(basis.shape[1]), basis]).T
     return bool(np.abs(basis @ np.linalg.lstsq(basis, own.T)[0] - own.T).max() <= 1e-8 * np.abs(own).max())
 
 
-def nested(small: ModelFit, large: ModelFit) -> bool:
+def nested(small: FittedModel, large: FittedModel) -> bool:
     def covered(term: Term, by: Term) -> bool:
         """Each word needs a numeric word to itself; a factor can serve any number."""
         if not term_columns(term) <= term_columns(by):
@@ -55,30 +56,28 @@ def nested(small: ModelFit, large: ModelFit) -> bool:
         hosts = [[other for other in by if _within(word, small, other, large)] for word in term]
         return any(all(host.factor or choice.count(host) == 1 for host in choice) for choice in product(*hosts))
 
-    return all(any(covered(term, by) for by in large._coding.terms) for term in small._coding.terms)
+    return all(any(covered(term, by) for by in large.coding.terms) for term in small.coding.terms)
 
 
-def likelihood_ratio(small: ModelFit, large: ModelFit) -> dict[str, Any]:
+def likelihood_ratio(small: FittedModel, large: FittedModel) -> dict[str, Any]:
     """With an estimated dispersion in the larger model, the p-value is that of an F test."""
     statistic, df = max(2 * (large.loglik - small.loglik), 0.0), large.n_parameters - small.n_parameters
-    scaled = statistic / (large.dispersion if isinstance(large, HazardFit) else 1.0)
+    scaled = statistic / large.dispersion
     p_value = chi_square_tail(scaled, df)
-    if large._error_df is not None and df > 0:
-        p_value = float(special.fdtrc(df, large._error_df, scaled / df))
+    if large.error_df is not None and df > 0:
+        p_value = float(special.fdtrc(df, large.error_df, scaled / df))
     return {"lr": statistic, "lr_df": df, "lr_p_value": p_value}
 
 
-def statistics(fit: ModelFit) -> dict[str, Any]:
-    cells = (
-        {"g2": fit.g2, "df": fit.df, "p_value": fit.p_value} if isinstance(fit, HazardFit) and fit._has_cells else {}
-    )
-    return cells | {"n_parameters": fit.n_parameters, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
+def statistics(fit: FittedModel) -> dict[str, Any]:
+    criteria = {"n_parameters": fit.n_parameters, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
+    return fit.goodness_of_fit() | criteria
 
 
-def warn_of_doubtful_tests(fits: Sequence[ModelFit]) -> None:
-    if unsettled := [fit.model for fit in fits if fit.status in ("iteration limit", "stalled", "evaluated")]:
+def warn_of_doubtful_tests(fits: Sequence[FittedModel]) -> None:
+    if unsettled := [fit.text for fit in fits if fit.status in ("iteration limit", "stalled", "evaluated")]:
         warn(f"{unsettled[0]!r} is not at its maximum, so tests that involve it are not valid.", EstimateWarning)
-    if any(fit._robust for fit in fits):
+    if any(fit.robust for fit in fits):
         warn(
             "Likelihood-ratio tests take records as independent. With clusters, trust the robust z tests.",
             EstimateWarning,
@@ -92,13 +91,14 @@ def compare(*fits: Any, test: bool = True) -> pd.DataFrame:
     Fits to different data are refused, and so is a fit that is nested with no other, unless `test` is off.
     """
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
-    models = list(given.values() if isinstance(given, Mapping) else given)
-    if len(models) < 2 or not all(isinstance(fit, ModelFit) for fit in models):
+    results = list(given.values() if isinstance(given, Mapping) else given)
+    if len(results) < 2 or not all(isinstance(fit, ModelFit) for fit in results):
         raise ModelError("compare takes two or more results of fit, or of cox.")
-    names = [str(name) for name in given] if isinstance(given, Mapping) else [fit.model for fit in models]
+    models: list[FittedModel] = [internals(fit) for fit in results]
+    names = [str(name) for name in given] if isinstance(given, Mapping) else [fit.text for fit in models]
     for fit in models[1:]:
         check_same_data(models[0], fit)
-    rows = [({"model": fit.model} if isinstance(given, Mapping) else {}) | statistics(fit) for fit in models]
+    rows = [({"model": fit.text} if isinstance(given, Mapping) else {}) | statistics(fit) for fit in models]
     if test:
         warn_of_doubtful_tests(models)
         inside = np.array([[nested(small, large) for large in models] for small in models])

@@ -10,12 +10,11 @@ import xarray as xr
 
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.formula.parsing import Formula, Term, term_text
-from ipfsurv.hazard.fitting import prepare
+from ipfsurv.hazard.fitting import announced, prepare
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.hazard.summary import status_notes
 from ipfsurv.io.progress import progress_bar
-from ipfsurv.results.coefficients import ModelFit
-from ipfsurv.results.convergence import warn_of
+from ipfsurv.results.model_fit import ModelFit
+from ipfsurv.results.protocols import FittedModel, internals
 from ipfsurv.results.summary import Result, Summary
 from ipfsurv.selection.comparison import likelihood_ratio, statistics, warn_of_doubtful_tests
 
@@ -30,12 +29,13 @@ def drop_terms(fit: ModelFit) -> pd.DataFrame:
     """For each term that can go without breaking the hierarchy: the model without it, and the test of dropping it."""
     if not isinstance(fit, ModelFit):
         raise ModelError("drop_terms takes a result of fit, or of cox.")
-    warn_of_doubtful_tests([fit])
-    formula = fit._coding.formula
-    terms = [term for term in formula.highest() if term and term in fit._coding.terms]
-    smaller = [fit._refit(_without(formula, term)) for term in terms]
-    rows = [likelihood_ratio(other, fit) | statistics(other) for other in smaller]
-    columns = ["lr", "lr_df", "lr_p_value", *statistics(fit)]
+    model: FittedModel = internals(fit)
+    warn_of_doubtful_tests([model])
+    formula = model.coding.formula
+    terms = [term for term in formula.highest() if term and term in model.coding.terms]
+    smaller = (model.refit(_without(formula, term)) for term in terms)
+    rows = [likelihood_ratio(other, model) | statistics(other) for other in smaller]
+    columns = ["lr", "lr_df", "lr_p_value", *statistics(model)]
     return pd.DataFrame(rows, pd.Index([term_text(term) for term in terms], name="term"), columns)
 
 
@@ -74,7 +74,7 @@ class _Search:
                 yield "add", term, Formula.of(own for own in self.scope.terms if own == term or formula.has(own))
 
     def merit(
-        self, action: str, current: HazardFit, other: HazardFit, test: dict[str, Any]
+        self, action: str, current: FittedModel, other: FittedModel, test: dict[str, Any]
     ) -> tuple[float, ...] | None:
         """Larger is better, and None is no improvement. By tests, any drop comes before any addition."""
         if test["lr_df"] <= 0:
@@ -85,7 +85,8 @@ class _Search:
             return (1.0, test["lr_p_value"]) if action == "drop" else (0.0, -test["lr_p_value"], test["lr"])
         each = 2.0 if self.criterion == "aic" else np.log(max(current.deaths, 1))
         larger = current if action == "drop" else other
-        gain = (test["lr"] / larger.dispersion - each * test["lr_df"]) * (1 if action == "add" else -1)
+        worth = test["lr"] / larger.dispersion - each * test["lr_df"]
+        gain = worth if action == "add" else -worth
         return (0.0, gain) if gain > 1e-9 else None
 
 
@@ -118,34 +119,34 @@ def select(
             raise ModelError("For records, give the largest model to consider.")
         order = len(data.dims) if len(data.dims) <= _SATURATED_UP_TO and not options.get("dispersion") else 2
         model = f".^{order}" if len(data.dims) > 1 else "."
-    problem, scope = prepare(data, model, **options)
+    solve, scope = prepare(data, model, **options)
     forced = _part_of(scope, keep, "keep")
     first = _part_of(scope, start, "start") if start is not None else forced if direction == "forward" else scope
     search = _Search(scope, forced, direction, criterion, alpha)
-    current = problem.solve(Formula.of(term for term in scope.terms if first.has(term) or forced.has(term)))
-    path = [{"action": "start", "term": "", "model": current.model} | statistics(current)]
-    visited, fitted = {current.model}, 1
+    current = solve(Formula.of(term for term in scope.terms if first.has(term) or forced.has(term)))
+    path = [{"action": "start", "term": "", "model": current.text} | statistics(current)]
+    visited, fitted = {current.text}, 1
     with progress_bar("Selecting", progress) as update:
         while True:
             best = None
-            moves = [move for move in search.moves(current._coding.formula) if move[2].text not in visited]
+            moves = [move for move in search.moves(current.coding.formula) if move[2].text not in visited]
             for done, (action, term, formula) in enumerate(moves):
                 update(done / len(moves), f"step {len(path)}")
-                other, fitted = current._refit(formula), fitted + 1
+                other, fitted = current.refit(formula), fitted + 1
                 test = likelihood_ratio(*((other, current) if action == "drop" else (current, other)))
                 if (merit := search.merit(action, current, other, test)) and (best is None or merit > best[0]):
-                    best = merit, other, {"action": action, "term": term_text(term), "model": other.model} | test
+                    best = merit, other, {"action": action, "term": term_text(term), "model": other.text} | test
             if best is None:
                 update(1, "done")
                 break
             current = best[1]
-            visited.add(current.model)
+            visited.add(current.text)
             path.append(best[2] | statistics(current))
-    warn_of(current.status, status_notes(current))
+    chosen = announced(current)
     warn_of_doubtful_tests([current])
     table = pd.DataFrame(path).reindex(columns=[*path[0], "lr", "lr_df", "lr_p_value"]).rename_axis("step")
     how = f"likelihood-ratio tests at {100 * alpha:.4g}%" if criterion == "lr" else criterion.upper()
-    return Selection(current, table, how, direction, fitted)
+    return Selection(chosen, table, how, direction, fitted)
 
 
 def _part_of(scope: Formula, model: Any, option: str) -> Formula:

@@ -74,11 +74,11 @@ def test_marks_follow_from_the_directions_of_recession(rng):
     cube, model = problem(rng)
     with quiet():
         fit = ips.fit(cube, model)
-    solution = fit._core.solution
+    solution = fit._inner.cell_fit.solution
     rows = np.vstack([part.toarray() for _, part in solution.model.rows(np.arange(cube.deaths.size))])
-    level, falling = rows[solution.support.cells.ravel()], rows[fit._core.forced_zeros.ravel()]
+    level, falling = rows[solution.support.cells.ravel()], rows[fit._inner.cell_fit.forced_zeros.ravel()]
     limits = {"A_ub": falling, "b_ub": np.zeros(len(falling)), "A_eq": level, "b_eq": np.zeros(len(level))}
-    for value, row in zip(fit.coefficients()["estimate"], fit._contrasts.matrix.toarray(), strict=True):
+    for value, row in zip(fit.coefficients()["estimate"], fit._inner.contrasts.matrix.toarray(), strict=True):
         can_rise, can_fall = (linprog(sign * row, **limits, bounds=(-1, 1)).fun < -1e-9 for sign in (-1, 1))
         found = "finite" if np.isfinite(value) else str(value)
         assert found == {(0, 0): "finite", (1, 0): "inf", (0, 1): "-inf", (1, 1): "nan"}[can_rise, can_fall]

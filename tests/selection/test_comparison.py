@@ -104,4 +104,4 @@ def test_spline_columns_that_are_flat_at_their_median(df):
     records = simulated(np.random.default_rng(df), 2000)
     line, spline = (ips.fit(records, model, **OPTIONS) for model in ("t + x", f"t + bs(x, df={df})"))
     assert ips.compare(line, spline)["lr_df"].iloc[1] == df - 1
-    assert spline._coding.numerics[0].scale.min() > 1e-3
+    assert spline._inner.coding.numerics[0].scale.min() > 1e-3

@@ -97,9 +97,9 @@ class Spans:
 
     def accumulate(self, weights: Floats, x: Floats) -> Floats:
         """At each position, Σ weight × (1, x) over the rows that cover it."""
-        return self._accumulate(lambda places, size: _scatter_rows(places, size, weights, x))
+        return self.accumulate_by(lambda places, size: _scatter_rows(places, size, weights, x))
 
-    def _accumulate(self, add_up: Callable[[Ints, int], Floats]) -> Floats:
+    def accumulate_by(self, add_up: Callable[[Ints, int], Floats]) -> Floats:
         """`add_up` sums the rows by their places, into a table of a given length."""
 
         def ends(places: Ints, reach: Floats) -> Floats:
@@ -112,7 +112,7 @@ class Spans:
             total = self._inside.T @ inside
             if self._runs is not None:
                 ones = np.ones(len(runs))
-                by_block = self._runs._accumulate(lambda places, size: _incidence(places, size, ones) @ runs)
+                by_block = self._runs.accumulate_by(lambda places, size: _incidence(places, size, ones) @ runs)
                 total += np.repeat(by_block, self.length, axis=0)[: self.size]
             return total
 

@@ -1,0 +1,131 @@
+"""What hazard models have in common, whether they were fitted to cells or to records."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.errors import ModelError, listing
+from ipfsurv.formula.parsing import term_columns
+from ipfsurv.formula.transforms import Columns
+from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.hazard.piecewise import PiecewiseHazard
+from ipfsurv.results.identity import Identity
+from ipfsurv.results.protocols import FittedModel
+from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.regression.estimate import Estimate
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `fit` that concern neither the data nor the formula."""
+
+    method: str = "auto"
+    dispersion: str | float | None = None
+    tolerance: float | None = None
+    max_iterations: int | None = None
+
+
+class HazardModel(FittedModel):
+    settings: Settings
+
+    @property
+    @abstractmethod
+    def method(self) -> str:
+        """Either "ipf" or "newton"."""
+
+    @property
+    @abstractmethod
+    def cell_data(self) -> CellData | None:
+        """None where a covariate or an offset differs within cells."""
+
+    @property
+    @abstractmethod
+    def cell_fit(self) -> CellFit:
+        """Raises ModelError where there are no cells."""
+
+    @property
+    @abstractmethod
+    def unscaled_estimate(self) -> Estimate:
+        """Before any dispersion."""
+
+    @property
+    @abstractmethod
+    def standard(self) -> Floats | None:
+        """Reference rates on the whole grid, if hazards are fitted as ratios to them."""
+
+    @abstractmethod
+    def record_residuals(self, kind: str) -> pd.Series:
+        """Raises ModelError where there are no records."""
+
+    @abstractmethod
+    def describe_size(self) -> str: ...
+
+    @abstractmethod
+    def describe_method(self) -> str: ...
+
+    @property
+    def has_cells(self) -> bool:
+        return self.cell_data is not None
+
+    @property
+    def converged(self) -> bool:
+        return self.status in ("converged", "boundary", "aliased")
+
+    @cached_property
+    def dispersion(self) -> float:
+        asked = self.settings.dispersion
+        if not isinstance(asked, str):
+            return 1.0 if asked is None else float(asked)
+        if self.cell_fit.df == 0:
+            raise ModelError("Dispersion cannot be estimated with no degrees of freedom. Fit a smaller model.")
+        return (self.cell_fit.pearson if asked == "pearson" else self.cell_fit.g2) / self.cell_fit.df
+
+    @property
+    def error_df(self) -> float | None:
+        return self.cell_fit.df if isinstance(self.settings.dispersion, str) else None
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return self._dispersed(self.unscaled_estimate)
+
+    @property
+    def cell_estimate(self) -> Estimate:
+        """In the parameters of `cell_fit`."""
+        return self._dispersed(self.cell_fit.estimate)
+
+    def _dispersed(self, estimate: Estimate) -> Estimate:
+        return estimate if self.dispersion == 1 else replace(estimate, dispersion=self.dispersion)
+
+    @cached_property
+    def curves(self) -> PiecewiseHazard:
+        return PiecewiseHazard(self.coding, self.estimate, self.standard)
+
+    def goodness_of_fit(self) -> dict[str, float]:
+        if not self.has_cells:
+            return {}
+        cells = self.cell_fit
+        return {"g2": cells.g2, "df": cells.df, "p_value": cells.p_value(cells.g2)}
+
+    def cell_identity(self) -> Identity | None:
+        return None if self.cell_data is None else self.cell_data.identity()
+
+    def log_ratio(self, columns: Columns, given: set[str]) -> tuple[Floats, Any]:
+        value, functional = super().log_ratio(columns, given)
+        if self.standard is None:
+            return value, functional
+        if absent := [name for name in self.coding.dims if name not in given]:
+            raise ModelError(
+                f"Against a standard, the ratio of hazards needs whole cells. Also give {listing(absent)}."
+            )
+        return value - np.diff(self.curves.log_standard(columns)), functional
+
+    def baseline_rows(self, reference: Mapping[str, Any] | None) -> Mask:
+        """Which coefficients are of the intercept, or of time alone."""
+        clock = {dim.name for dim in self.coding.dims.values() if dim.role == "time"}
+        return np.array([term_columns(term) <= clock for term in self.coding.terms])[self.against(reference).terms]

@@ -1,0 +1,144 @@
+"""A hazard model fitted to cells: by IPF, or by Newton's method where it has scores."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.cube.dimension import shape_text
+from ipfsurv.cube.ledger import Ledger
+from ipfsurv.errors import ModelError, listing, plural
+from ipfsurv.formula.parsing import Formula
+from ipfsurv.formula.transforms import Levels
+from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.hazard.model import HazardModel, Settings
+from ipfsurv.results.coefficients import estimate_notes
+from ipfsurv.results.convergence import unfinished
+from ipfsurv.results.identity import Identity
+from ipfsurv.solvers import poisson
+from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.regression.estimate import Estimate
+
+
+class ModelOnCells(HazardModel):
+    """`records` identifies the rows that the cells were binned from, if any. `start` is a related fit's terms."""
+
+    def __init__(
+        self,
+        data: CellData,
+        formula: Formula,
+        settings: Settings,
+        records: Identity | None = None,
+        start: Sequence[Floats] = (),
+    ) -> None:
+        scored = [word.text for word in formula.words if not word.factor]
+        if scored and settings.method == "ipf":
+            raise ModelError(f"IPF fits factors only, but the model has {listing(scored)}. Use method='auto'.")
+        self._method = "newton" if scored or settings.method == "newton" else "ipf"
+        self._fit = CellFit.of(data, formula, self._method, settings.tolerance, settings.max_iterations, start)
+        self._data, self._records, self._solution = data, records, self._fit.solution
+        self.settings, self.coding = settings, self._fit.coding
+
+    def refit(self, formula: Formula) -> "ModelOnCells":
+        start = self._solution.model.term_arrays(self._solution.parameters)
+        return ModelOnCells(self._data, formula, self.settings, self._records, start)
+
+    @property
+    def method(self) -> str:
+        return self._method
+
+    @property
+    def cell_data(self) -> CellData:
+        return self._data
+
+    @property
+    def cell_fit(self) -> CellFit:
+        return self._fit
+
+    @property
+    def status(self) -> str:
+        solution = self._solution
+        if solution.status != "converged":
+            return solution.status
+        if solution.support is not solution.exposed:
+            return "boundary"
+        return "aliased" if solution.aliased.any() else "converged"
+
+    @property
+    def iterations(self) -> int:
+        return self._solution.iterations
+
+    @cached_property
+    def loglik(self) -> float:
+        return poisson.log_likelihood(self._data.deaths, self._solution.expected, self._data.exposure)
+
+    @property
+    def n_parameters(self) -> int:
+        return self._solution.exposed.rank
+
+    @cached_property
+    def deaths(self) -> float:
+        return float(self._data.deaths.sum())
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._data.ledger
+
+    @property
+    def unscaled_estimate(self) -> Estimate:
+        return self._fit.estimate
+
+    @property
+    def cell_estimate(self) -> Estimate:
+        return self.estimate
+
+    @property
+    def aliased(self) -> Mask:
+        return self._solution.aliased
+
+    @property
+    def robust(self) -> bool:
+        return False
+
+    @property
+    def standard(self) -> Floats | None:
+        return self._data.standard
+
+    @cached_property
+    def identity(self) -> Identity:
+        data = self._data
+        sample = {dim.name: Levels(dim, np.arange(len(dim))) for dim in data.dims}
+        known = self._records or data.identity()
+        return Identity(known.settings, {**known.sums, "standards": data.seed.sum() / data.exposure.sum()}, sample)
+
+    def record_residuals(self, kind: str) -> pd.Series:
+        raise ModelError("Residuals per record need the records. Fit them with method='newton'.")
+
+    def notes(self) -> list[str]:
+        """Nothing here is costly, however many the cells."""
+        notes = unfinished(self.status, self.iterations)
+        if self._solution.support is not self._solution.exposed:
+            cells = np.flatnonzero(self._fit.forced_zeros)
+            levels = zip(self._data.dims, self._data.cells.levels(cells[:1]).values(), strict=False)
+            first = ", ".join(f"{dim.name} {dim.names()[codes[0]]}" for dim, codes in levels)
+            notes.append(
+                f"The estimate is on the boundary: {plural(len(cells), 'cell')} with exposure must be fitted as "
+                f"exactly zero (the first: {first or 'the only cell'}). The fit is the limit, in which some terms are "
+                "infinite; df leaves those cells out."
+            )
+        if self.aliased.any():
+            notes += estimate_notes(self)[:1]
+        return notes
+
+    def describe_size(self) -> str:
+        return f"{plural(self._solution.exposed.count, 'cell')} ({shape_text(self._data.dims)})"
+
+    def describe_method(self) -> str:
+        text = "iterative proportional fitting" if self._method == "ipf" else "Newton's method"
+        if self._solution.finished_by_newton:
+            text += ", finished by Newton's method"
+        if self.coding.numerics:
+            text += " (because the model has scores)"
+        return text

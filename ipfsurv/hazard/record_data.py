@@ -1,0 +1,106 @@
+"""Records on one clock, made ready for Newton's method."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.cube import columns as checks
+from ipfsurv.cube.binning import spells_in
+from ipfsurv.cube.columns import patterns
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.records import Records
+from ipfsurv.errors import DataError, ModelError, plural, warn
+from ipfsurv.formula.coding import Coding
+from ipfsurv.formula.covariates import Covariates, levels_of
+from ipfsurv.formula.parsing import Formula
+from ipfsurv.formula.transforms import Levels
+from ipfsurv.hazard.cell_data import NO_EXPOSURE
+from ipfsurv.results.identity import Identity, checksums, sample_of
+from ipfsurv.solvers.arrays import Floats, Mask, blocks
+from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood, Rows
+
+
+def identity_of(records: Records, covariates: Covariates) -> Identity:
+    columns: dict[str, Any] = {**levels_of(records.groups, records.codes), **covariates.numbers}
+    clocks = {dim.name: Levels(dim, np.arange(len(dim))) for dim in records.dimensions if dim not in records.groups}
+    spans = [dim.intervals for dim in records.clocks if dim.intervals is not None]
+    settings = {
+        "likelihoods": ("records", spans[0].risk_sets),
+        "breaks": [(span.closed, span.breaks.tolist()) for span in spans],
+        "causes": None if records.cause is None else sorted(records.cause.names()),
+    }
+    return Identity(
+        settings, checksums(records.rows, columns, covariates.offset) | {"standards": 1.0}, sample_of(columns) | clocks
+    )
+
+
+class RecordData:
+    """Rows on one clock, ready for any model in their covariates."""
+
+    def __init__(self, records: Records, covariates: Covariates, tabular: bool) -> None:
+        """If the records also make cells, the deaths that those leave out for want of exposure go here too."""
+        self.records, self.covariates, self.rows = records, covariates, records.rows.apart()
+        self.time: Dimension = records.clocks[0]
+        span, account = self.time.intervals, self.rows.account
+        assert span is not None
+        self.spells, self.died = spells_in(span, self.rows, records.plan.window_limits(False))
+        self.weights, count = self.rows.weights, len(self.died)
+        self.columns: dict[str, Any] = {**levels_of(records.groups, records.codes), **covariates.numbers}
+        self.index: pd.Index = account.kept(account.index)
+        self._spells = {(part.start, part.stop): self.spells(part) for part in blocks(count)}
+        group, members = patterns(records.codes, count) if tabular else (np.zeros(count, np.int8), np.zeros(1))
+        exposure, exposed, time = np.zeros((len(members), len(span))), np.empty(count, bool), 0.0
+        for part, spells in zip(blocks(count), self._spells.values(), strict=True):
+            weights = self._weights(part)
+            exposure += spells.exposure(group[part].astype(np.intp), len(members), (weights > 0)[None] * 1.0)[0]
+            lengths = spells.integrate(0, np.ones((1, len(span)))) * weights
+            exposed[part], time = lengths > 0, time + lengths.sum()
+        if not exposure.all():
+            stray = self.died & (exposure[group, np.concatenate([s.last for s in self._spells.values()])] <= 0)
+            if lost := float(self._weights(slice(0, count))[stray].sum()):
+                if not tabular:
+                    warn(
+                        f"Left out {plural(lost, 'death')} without exposure, in {checks.name_rows(self.index, stray)}."
+                    )
+                account.note(NO_EXPOSURE, 0, lost, 0)
+                self.died = self.died & ~stray
+        self.used = {self.time.name: exposure.sum(axis=0) > 0}
+        for dim, codes in zip(records.groups, records.codes, strict=True):
+            self.used[dim.name] = np.bincount(codes, exposed, len(dim)) > 0
+        self.deaths = float(self.died.sum() if self.weights is None else self.weights[self.died].sum())
+        if not self.deaths:
+            raise DataError("There are no deaths within the breaks, so there is nothing to estimate.")
+        self.ledger: Ledger = account.ledger(self.deaths, account.kept(account.time).sum() if span.risk_sets else time)
+
+    def _weights(self, part: slice) -> Floats:
+        return np.ones(part.stop - part.start) if self.weights is None else self.weights[part]
+
+    @cached_property
+    def identity(self) -> Identity:
+        return identity_of(self.records, self.covariates)
+
+    def likelihood(self, formula: Formula) -> tuple[Coding, PiecewiseLikelihood]:
+        time, offset = self.time.name, self.covariates.offset
+        if mixed := [word for word in formula.words if time in word.columns and len(word.columns) > 1]:
+            raise ModelError(
+                f"{mixed[0].text} mixes time with a covariate. Write it as an interaction, like x:log({time})."
+            )
+        clock = {time: Levels(self.time, np.arange(len(self.time)))}
+        dims = {dim.name: dim for dim in (*self.records.groups, self.time) if dim.name in (*formula.columns, time)}
+
+        def name_rows(where: Mask) -> str:
+            return checks.name_rows(self.index, where) if len(where) == len(self.index) else f"an interval of {time!r}"
+
+        coding = Coding(formula, dims, self.columns | clock, name_rows, used=self.used)
+        raw = coding.raw(self.columns)
+
+        def read(part: slice) -> Rows:
+            weights, spells = self._weights(part), self._spells.get((part.start, part.stop)) or self.spells(part)
+            with np.errstate(over="ignore"):
+                exposure = weights if offset is None else weights * np.exp(offset[part])
+            return Rows(coding.standardise(raw, part), spells, weights * self.died[part], exposure)
+
+        return coding, PiecewiseLikelihood(coding.design, coding.data(clock), len(self.died), len(self.time), read)

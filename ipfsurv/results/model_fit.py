@@ -1,0 +1,165 @@
+"""What users can ask of any regression: coefficients, ratios, information criteria and curves."""
+
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.cube.dimension import Dimension, check_dimension_names, dataset, labelled
+from ipfsurv.errors import DataError, ModelError, listing, unknown
+from ipfsurv.formula.parsing import term_columns
+from ipfsurv.results import coefficients as named
+from ipfsurv.results.curves import check_times, log_band
+from ipfsurv.results.protocols import Accumulated, FittedModel, WithInternals
+from ipfsurv.solvers.arrays import divide
+from ipfsurv.solvers.distributions import critical_value
+from ipfsurv.types import At, Labels, Status, Times
+
+Model = TypeVar("Model", bound=FittedModel, covariant=True)
+
+
+class ModelFit(WithInternals[Model]):
+    """What the results of `fit` and of `cox` have in common. Costly results come on first use."""
+
+    @property
+    def model(self) -> str:
+        """The formula."""
+        return self._inner.text
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended. "boundary", "aliased" and "infinite" come with a warning that names the cause."""
+        return cast(Status, self._inner.status)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every margin, or the score, is within tolerance. True also of a limit with cells fitted as zero."""
+        return self._inner.converged
+
+    @property
+    def iterations(self) -> int:
+        """Sweeps of IPF, or steps of Newton's method."""
+        return self._inner.iterations
+
+    @property
+    def loglik(self) -> float:
+        """For `fit`, Σ deaths × log hazard − expected deaths; for `cox`, the log partial likelihood."""
+        return self._inner.loglik
+
+    @property
+    def deaths(self) -> float:
+        """The deaths in the fit, weighted."""
+        return self._inner.deaths
+
+    @property
+    def n_parameters(self) -> int:
+        """The rank of the model, counting parameters that are infinite."""
+        return self._inner.n_parameters
+
+    @property
+    def aic(self) -> float:
+        """−2 log L + 2 × parameters."""
+        return self._inner.aic
+
+    @property
+    def bic(self) -> float:
+        """−2 log L + log(deaths) × parameters."""
+        return self._inner.bic
+
+    @property
+    def ledger(self) -> pd.DataFrame:
+        """The rows, deaths and time that came in, that are in the fit, and that were left out, by reason."""
+        return self._inner.ledger.frame("in the fit")
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """Coefficients of columns that are constant, or that the columns before them determine."""
+        return named.aliased_names(self._inner)
+
+    @property
+    def infinite(self) -> tuple[str, ...]:
+        """Coefficients along which the likelihood keeps rising."""
+        return named.infinite_names(self._inner)
+
+    @property
+    def not_estimable(self) -> tuple[str, ...]:
+        """Other coefficients that the data do not determine."""
+        return named.not_estimable_names(self._inner)
+
+    def coefficients(self, *, reference: Labels | None = None, level: float = 0.95) -> pd.DataFrame:
+        return named.coefficient_table(self._inner, reference, level)
+
+    def covariance(self, *, reference: Labels | None = None) -> pd.DataFrame:
+        model = self._inner
+        contrasts = model.against(reference)
+        known = np.isfinite(model.errors(contrasts.matrix, model.values(contrasts)))
+        matrix = np.where(np.outer(known, known), model.estimate.covariance(contrasts.matrix), np.nan)
+        return pd.DataFrame(matrix, contrasts.names, contrasts.names)
+
+    def hazard_ratio(self, cell: Labels, against: Labels, *, level: float = 0.95) -> pd.Series:
+        model, coding = self._inner, self._inner.coding
+        known = list(dict.fromkeys([*coding.formula.columns, *coding.dims]))
+        if strays := [name for name in (*cell, *against) if name not in known]:
+            raise DataError(unknown("covariate", strays[0], known))
+        if lone := set(cell) ^ set(against):
+            raise DataError(f"Give {listing(sorted(lone))} on both sides of the ratio.")
+        differing = {name for name in cell if cell[name] != against[name]}
+        needed = {name for term in coding.terms if term_columns(term) & differing for name in term_columns(term)}
+        if absent := sorted(needed - set(cell)):
+            raise ModelError(f"In this model the ratio depends on {listing(absent)}. Give its value on both sides.")
+        given, _ = coding.read(pd.DataFrame([dict(cell), dict(against)]), list(cell))
+        columns = {name: values[np.zeros(2, int)] for name, values in model.identity.sample.items()} | given
+        value, functional = model.log_ratio(columns, set(cell))
+        table = named.inference(value, model.errors(functional, value), level, model.error_df)
+        return pd.Series({name: float(column[0]) for name, column in table.items()}, name="hazard ratio")
+
+    def _evaluate(
+        self, times: Times | None, at: At | None, extrapolate: bool, errors: bool
+    ) -> tuple[Accumulated, list[Dimension]]:
+        source = self._inner.curves
+        values = source.change_times if times is None else check_times(times)
+        found = source.accumulate(values, at, extrapolate, errors)
+        check_dimension_names(dims := [*found.dims, Dimension(source.time_name, pd.Index(values))])
+        return found, dims
+
+    def cumulative_hazard(
+        self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False
+    ) -> xr.DataArray:
+        found, dims = self._evaluate(times, at, extrapolate, False)
+        return labelled(found.cumulative, dims, "cumulative_hazard")
+
+    def survival(self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False) -> xr.DataArray:
+        """The chance of surviving each time. Past the end of follow-up it is NaN, unless you `extrapolate`."""
+        found, dims = self._evaluate(times, at, extrapolate, False)
+        return labelled(np.exp(-found.cumulative), dims, "survival")
+
+    def curves(
+        self, times: Times | None = None, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False
+    ) -> xr.Dataset:
+        """`survival`, `cumulative_hazard` and, where there is one, `hazard`, each with `_lower` and `_upper`.
+
+        The bands are pointwise, and symmetric in the logarithm of the hazard or cumulative hazard.
+        """
+        z = critical_value(level)
+        found, dims = self._evaluate(times, at, extrapolate, True)
+        low, high = log_band(found.cumulative, divide(found.se, found.cumulative), z)
+        bands: dict[str, Any] = {
+            "survival": np.exp([-found.cumulative, -high, -low]),
+            "cumulative_hazard": (found.cumulative, low, high),
+        }
+        if found.hazard is not None:
+            bands["hazard"] = (found.hazard[0], *log_band(*found.hazard, z))
+        ends = ("", "_lower", "_upper")
+        variables = {name + end: v for name, band in bands.items() for end, v in zip(ends, band, strict=True)}
+        return dataset(variables | {"cumulative_hazard_se": found.se}, dims, {"level": level})
+
+    def quantile(self, q: float, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
+        """The time by which the share `q` has died: `estimate`, `lower`, `upper`. NaN if not reached in follow-up."""
+        if not 0 < q < 1:
+            raise ModelError(f"q must be between 0 and 1, but is {q}.")
+        dims, *values = self._inner.curves.crossings(float(-np.log1p(-q)), at, critical_value(level), extrapolate)
+        return dataset(dict(zip(("estimate", "lower", "upper"), values, strict=True)), dims, {"level": level})
+
+    def median(self, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
+        return self.quantile(0.5, at=at, level=level, extrapolate=extrapolate)

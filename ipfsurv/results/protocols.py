@@ -1,0 +1,190 @@
+"""What other rooms may rely on behind a public result.
+
+A result shows users only its documented members, and keeps the rest in one inner object. Plots, comparison and the
+actuarial code ask for that with `internals`, and then use the members written down here.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+import numpy as np
+
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.ledger import Ledger
+from ipfsurv.formula.coding import Coding, Contrasts
+from ipfsurv.formula.parsing import Formula
+from ipfsurv.formula.transforms import Columns
+from ipfsurv.results.identity import Identity
+from ipfsurv.results.summary import Result
+from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.regression.estimate import Estimate
+
+Inner = TypeVar("Inner", covariant=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WithInternals(Result, Generic[Inner]):
+    """A result that a function of the package makes. Users do not construct one."""
+
+    _inner: Inner
+
+
+def internals(result: WithInternals[Inner]) -> Inner:
+    return result._inner  # noqa: SLF001
+
+
+@dataclass(frozen=True, eq=False)
+class Accumulated:
+    """Arrays of curves × times. `dims` lay out the curves."""
+
+    dims: Sequence[Dimension]
+    cumulative: Floats
+    se: Floats | None = None
+    """Of the cumulative hazard, if it was asked for."""
+    hazard: tuple[Floats, Floats] | None = None
+    """The hazard itself, and the standard error of its logarithm."""
+
+
+class CurveSource(Protocol):
+    """The cumulative hazard of a fit, for the covariates in the rows of `at` or for every group."""
+
+    @property
+    def time_name(self) -> str: ...
+
+    @property
+    def change_times(self) -> Floats:
+        """The times at which the hazard changes."""
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the hazard is all at the death times, so that curves are steps."""
+
+    def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated: ...
+
+    def crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
+        """The curves' dimensions; and when the cumulative hazard, and then each of its bands, reach a target."""
+
+
+class FittedModel(ABC):
+    """Any regression at its maximum: a hazard model on cells or on records, or a Cox model."""
+
+    coding: Coding
+
+    @property
+    @abstractmethod
+    def status(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def converged(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def iterations(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def loglik(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def deaths(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def n_parameters(self) -> int:
+        """The rank of the model, counting parameters that are infinite."""
+
+    @property
+    @abstractmethod
+    def ledger(self) -> Ledger: ...
+
+    @property
+    @abstractmethod
+    def estimate(self) -> Estimate: ...
+
+    @property
+    @abstractmethod
+    def aliased(self) -> Mask:
+        """The numeric columns of the design that earlier ones determine."""
+
+    @property
+    @abstractmethod
+    def robust(self) -> bool:
+        """Whether errors are by clusters."""
+
+    @property
+    @abstractmethod
+    def identity(self) -> Identity: ...
+
+    @property
+    @abstractmethod
+    def curves(self) -> CurveSource: ...
+
+    @abstractmethod
+    def refit(self, formula: Formula) -> Self:
+        """Another model on the same data, without warnings."""
+
+    @abstractmethod
+    def notes(self) -> list[str]:
+        """What the fit warns of."""
+
+    @property
+    def dispersion(self) -> float:
+        return 1.0
+
+    @property
+    def error_df(self) -> float | None:
+        """The degrees of freedom of an estimated dispersion, which make tests t and F."""
+        return None
+
+    def goodness_of_fit(self) -> dict[str, float]:
+        """`g2`, `df` and `p_value`, where there are cells."""
+        return {}
+
+    def cell_identity(self) -> Identity | None:
+        """Where there are cells: theirs, by which a fit to records can be set beside one to their cube."""
+        return None
+
+    @property
+    def text(self) -> str:
+        return self.coding.formula.text
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.loglik + float(np.log(max(self.deaths, 1))) * self.n_parameters
+
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        """The coefficients against each factor's first level."""
+        return self.coding.coefficients()
+
+    def against(self, reference: Mapping[str, Any] | None) -> Contrasts:
+        return self.coding.coefficients(reference) if reference else self.contrasts
+
+    def values(self, contrasts: Contrasts) -> Floats:
+        """±inf where a coefficient is infinite, and NaN where it is aliased or not estimable."""
+        return self._usual_values if contrasts is self.contrasts else self._work_out(contrasts)
+
+    @cached_property
+    def _usual_values(self) -> Floats:
+        return self._work_out(self.contrasts)
+
+    def _work_out(self, contrasts: Contrasts) -> Floats:
+        return np.where(contrasts.resting_on(self.aliased), np.nan, self.estimate.values(contrasts.matrix))
+
+    def errors(self, functionals: Any, values: Floats) -> Floats:
+        """The standard error of each linear function of the parameters, given its value."""
+        return self.estimate.errors(functionals, values)
+
+    def log_ratio(self, columns: Columns, given: set[str]) -> tuple[Floats, Any]:
+        """Of the hazard in the first of two rows to that in the second, and its gradient. The user named `given`."""
+        rows = self.coding.design.rows(self.coding.data(columns), 2)
+        return self.estimate.values(rows[[0]] - rows[[1]]), rows[[0]] - rows[[1]]

@@ -1,0 +1,60 @@
+"""Names for the kinds of argument that the public functions take."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+
+class ArrowFrame(Protocol):
+    """An Arrow table, a Polars frame, or anything else that streams Arrow."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+class LazyFrame(Protocol):
+    """A Polars query."""
+
+    def collect_schema(self) -> Any: ...
+
+
+class DaskFrame(Protocol):
+    """A Dask DataFrame."""
+
+    def to_delayed(self) -> Any: ...
+
+
+Frame: TypeAlias = pd.DataFrame | ArrowFrame | LazyFrame
+"""Rows and named columns, in pandas, Polars or Arrow."""
+FilePath: TypeAlias = str | os.PathLike[str]
+Model: TypeAlias = str | Sequence[str | Sequence[str]]
+"""A formula such as "time + match*donor", or generators such as ["time", ("match", "donor")]."""
+Edges: TypeAlias = Iterable[float]
+"""Rising numbers, of which the last may be infinite."""
+Breaks: TypeAlias = Edges | int | Literal["deaths"]
+"""Edges; a count of intervals with about equal deaths; or one interval up to each death time."""
+Scales: TypeAlias = Mapping[str, tuple[str | None, Edges]]
+"""By name, a clock's column (None for the calendar) and its breaks."""
+Bands: TypeAlias = Mapping[str, Edges | int]
+Moment: TypeAlias = float | str | date | np.datetime64
+Window: TypeAlias = tuple[Moment | None, Moment]
+Standard: TypeAlias = xr.DataArray | xr.Dataset | pd.Series
+"""Labelled reference hazards, or a cube whose crude rates they are."""
+Label: TypeAlias = str | float | date | np.generic
+Labels: TypeAlias = Mapping[str, Label]
+"""One level or value for each of some covariates."""
+At: TypeAlias = Frame | pd.Series | Mapping[str, Label | Sequence[Label]]
+"""Covariates, with one row for each curve."""
+Times: TypeAlias = ArrayLike
+
+Closed: TypeAlias = Literal["right", "left"]
+Missing: TypeAlias = Literal["drop", "raise"]
+Ties: TypeAlias = Literal["efron", "breslow", "discrete", "marginal"]
+Risk: TypeAlias = Literal["exponential", "linear"]
+Deviate: TypeAlias = Literal["deviance", "pearson", "freeman-tukey"]
+Status: TypeAlias = Literal["converged", "boundary", "aliased", "infinite", "iteration limit", "stalled", "evaluated"]
