@@ -1,9 +1,15 @@
 from ipfsurv.actuarial.follow_up import follow_up_table as follow_up_table
+from ipfsurv.actuarial.graduation import GraduationTests as GraduationTests
 from ipfsurv.actuarial.graduation import graduation_tests as graduation_tests
 from ipfsurv.actuarial.life_tables import life_table as life_table
+from ipfsurv.actuarial.smoothed import Smoothed as Smoothed
 from ipfsurv.actuarial.smoothing import smooth as smooth
+from ipfsurv.cox.diagnostics import ConvexityTest as ConvexityTest
+from ipfsurv.cox.fitting import TiesComparison as TiesComparison
 from ipfsurv.cox.fitting import compare_ties as compare_ties
 from ipfsurv.cox.fitting import cox as cox
+from ipfsurv.cox.poisson_form import PoissonForm as PoissonForm
+from ipfsurv.cox.result import CoxFit as CoxFit
 from ipfsurv.cube.hmd import read_hmd as read_hmd
 from ipfsurv.cube.ledger import ledger as ledger
 from ipfsurv.cube.rates import rates as rates
@@ -26,7 +32,10 @@ from ipfsurv.errors import MissingExtraError as MissingExtraError
 from ipfsurv.errors import ModelError as ModelError
 from ipfsurv.errors import SizeError as SizeError
 from ipfsurv.hazard.fitting import fit as fit
+from ipfsurv.hazard.result import HazardFit as HazardFit
+from ipfsurv.hazard.u_terms import UTerms as UTerms
 from ipfsurv.io.read import read_table as read_table
+from ipfsurv.raking.ipf import Raked as Raked
 from ipfsurv.raking.ipf import ipf as ipf
 from ipfsurv.report.curve_plots import plot_hazard as plot_hazard
 from ipfsurv.report.curve_plots import plot_survival as plot_survival
@@ -37,7 +46,9 @@ from ipfsurv.report.estimate_plots import plot_u_terms as plot_u_terms
 from ipfsurv.report.page import write_report as write_report
 from ipfsurv.report.smoothing_plots import plot_smoothed as plot_smoothed
 from ipfsurv.report.smoothing_plots import plot_surface as plot_surface
+from ipfsurv.results.summary import Summary as Summary
 from ipfsurv.selection.comparison import compare as compare
+from ipfsurv.selection.stepwise import Selection as Selection
 from ipfsurv.selection.stepwise import drop_terms as drop_terms
 from ipfsurv.selection.stepwise import select as select
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,7 @@ Breaks: TypeAlias = Edges | int | Literal["deaths"]
 Scales: TypeAlias = Mapping[str, tuple[str | None, Edges]]
 """By name, a clock's column (None for the calendar) and its breaks."""
 Bands: TypeAlias = Mapping[str, Edges | int]
+"""By continuous column, its edges or a count of bands."""
 Moment: TypeAlias = float | str | date | np.datetime64
 Window: TypeAlias = tuple[Moment | None, Moment]
 Standard: TypeAlias = xr.DataArray | xr.Dataset | pd.Series
@@ -51,10 +52,52 @@ Labels: TypeAlias = Mapping[str, Label]
 At: TypeAlias = Frame | pd.Series | Mapping[str, Label | Sequence[Label]]
 """Covariates, with one row for each curve."""
 Times: TypeAlias = ArrayLike
+EventValues: TypeAlias = Label | Iterable[Label]
+Names: TypeAlias = str | Sequence[str]
+"""One column or dimension, or several."""
+Start: TypeAlias = Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series
+"""Coefficients, in order or by name."""
 
 Closed: TypeAlias = Literal["right", "left"]
 Missing: TypeAlias = Literal["drop", "raise"]
 Ties: TypeAlias = Literal["efron", "breslow", "discrete", "marginal"]
 Risk: TypeAlias = Literal["exponential", "linear"]
 Deviate: TypeAlias = Literal["deviance", "pearson", "freeman-tukey"]
+Method: TypeAlias = Literal["auto", "ipf", "newton"]
+Dispersion: TypeAlias = Literal["pearson", "deviance"] | float
 Status: TypeAlias = Literal["converged", "boundary", "aliased", "infinite", "iteration limit", "stalled", "evaluated"]
+
+
+class _RowOptions(TypedDict, total=False):
+    time: str
+    event: str
+    entry: str | None
+    weights: str | None
+    event_values: EventValues | None
+    offset: str | None
+    cluster: str | None
+    missing: Missing
+    tolerance: float
+    max_iterations: int
+
+
+class FitOptions(_RowOptions, total=False):
+    """The options of `fit`, for functions that pass them on."""
+
+    breaks: Breaks | None
+    scales: Scales | None
+    bands: Bands | None
+    cause: str | None
+    window: Window | None
+    closed: Closed
+    standard: Standard | None
+    dispersion: Dispersion | None
+    method: Method
+
+
+class CoxOptions(_RowOptions, total=False):
+    """The options of `cox`, other than `ties`."""
+
+    risk: Risk
+    strata: Names | None
+    start: Start | None

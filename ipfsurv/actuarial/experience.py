@@ -28,6 +28,7 @@ class Experience:
     groups: list[Dimension]
     time: Dimension
     deaths: Floats
+    """Groups × intervals, as are the next two."""
     exposure: Floats
     hazard: Floats
     errors: Errors

@@ -1,23 +1,47 @@
 """`follow_up_table`: the classical actuarial estimate of survival, and Laird and Olivier's smoothed one."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from ipfsurv.actuarial.experience import Experience
+from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.dimension import dataset
 from ipfsurv.errors import DataError, EstimateWarning, warn
+from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.curves import log_band
 from ipfsurv.solvers.arrays import divide
 from ipfsurv.solvers.distributions import critical_value
 
 
-def follow_up_table(source: Any, *, level: float = 0.95) -> xr.Dataset:
-    """qx = deaths / (entered − withdrawn / 2), and `survival` to each interval's end with `se`, `lower` and `upper`.
+def follow_up_table(source: xr.Dataset | HazardFit | Smoothed, *, level: float = 0.95) -> xr.Dataset:
+    """The actuarial estimate of survival, from qx = deaths / (entered − withdrawn / 2).
 
-    For a cube, the errors are Greenwood's. For a fit or a smoothed surface, its expected deaths take the place of
-    the observed ones, and the errors are the model's.
+    For a cube, the errors are Greenwood's. For a fit or a smoothed surface, its expected deaths take the place of the
+    observed ones, and the errors are the model's.
+
+    Parameters
+    ----------
+    source : cube, HazardFit or Smoothed
+        Its cube must have the numbers `entered` and `withdrawn`.
+    level : float, default 0.95
+        The coverage of intervals.
+
+    Returns
+    -------
+    xarray.Dataset
+        The counts, `at_risk`, `qx` and `px`; and `survival` to each interval's end, with `se`, `lower` and `upper`.
+
+    References
+    ----------
+    Laird and Olivier (1981), Journal of the American Statistical Association 76, 231-240.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> columns = dict(time="time", end="end", entered="entered", deaths="deaths", withdrawn="withdrawn")
+    >>> cube = ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["donor"])
+    >>> ips.follow_up_table(cube)["survival"].isel(time=-1).values.round(2)
+    array([0.36, 0.67])
     """
     data = Experience.of(source).starting_at(None)
     cube, names = source if isinstance(source, xr.Dataset) else source.cube, [dim.name for dim in data.dims]

@@ -4,21 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from ipfsurv.actuarial.experience import Experience
+from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.breaks import check_breaks
 from ipfsurv.cube.dimension import labelled
 from ipfsurv.cube.rates import standard_rates
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, ModelError, plural
+from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.summary import Result, Summary, number
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import chi_square_tail, poisson_limits, two_sided
+from ipfsurv.types import Edges, Standard
 
 _Test = tuple[float, float, str]
 """A statistic, its p-value, and what the statistic is."""
@@ -26,7 +29,19 @@ _Test = tuple[float, float, str]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GraduationTests(Result):
-    """`tests` by name; actual against expected deaths by `bands`; and the standardised `deviations`, in order."""
+    """The tests of a table against the deaths, as `graduation_tests` gives them.
+
+    Attributes
+    ----------
+    tests : pandas.DataFrame
+        By name: `statistic`, `p_value`, and the `meaning` of the statistic.
+    bands : pandas.DataFrame
+        By band of age: `actual`, `expected`, and their `ratio` with `lower` and `upper`.
+    deviations : numpy.ndarray
+        The standardised deviations, group after group.
+    df : float
+        Their number, less the parameters that the table spent.
+    """
 
     tests: pd.DataFrame
     bands: pd.DataFrame
@@ -34,24 +49,56 @@ class GraduationTests(Result):
     df: float
 
     def summary(self) -> Summary:
+        """What printing the result shows.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         facts = {"Deviations": f"{len(self.deviations):,}, none beyond ±{np.abs(self.deviations).max():.2f}"}
         tables = {"Tests (a small p-value speaks against the table)": self.tests, "Actual to expected": self.bands}
         return Summary("Graduation tests", facts, tables)
 
 
 def graduation_tests(
-    source: Any,
+    source: xr.Dataset | HazardFit | Smoothed,
     *,
-    standard: Any = None,
-    bands: Sequence[float] | None = None,
+    standard: Standard | None = None,
+    bands: Edges | None = None,
     min_expected: float = 5.0,
     time: str | None = None,
 ) -> GraduationTests:
-    """The actuarial tests of a fit, of a smoothed surface, or of `standard` rates against a cube.
+    """Test whether a fitted, smoothed or standard table stays true to the deaths.
 
-    Deviations (actual − expected) / √expected run along age or time in each group, and the groups' evidence is
-    pooled. Neighbouring cells are first merged until each expects `min_expected` deaths. `bands` are breaks for the
-    actual-to-expected table.
+    Deviations (actual − expected) / √expected run along age or time in each group, and the groups' evidence is pooled.
+
+    Parameters
+    ----------
+    source : cube, HazardFit or Smoothed
+        A result of `fit` or `smooth`; or a cube, with `standard`.
+    standard : DataArray, Series or cube, optional
+        The hazards to test against a cube.
+    bands : list, optional
+        Breaks for the table of actual to expected.
+    min_expected : float, default 5.0
+        Neighbouring cells are first merged until each expects this many deaths.
+    time : str, optional
+        The dimension of age or time, if the cube has several.
+
+    Returns
+    -------
+    GraduationTests
+        The `tests`, and actual against expected deaths by `bands`.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> columns = dict(time="time", end="end", entered="entered", deaths="deaths", withdrawn="withdrawn")
+    >>> cube = ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["donor"])
+    >>> result = ips.graduation_tests(ips.fit(cube, "weibull(time) + donor"))
+    >>> bool(result.tests.loc["chi-square", "p_value"] < 0.01)
+    True
     """
     data = Experience.of(source, time)
     if (standard is None) == (data.parameters is None):
@@ -143,7 +190,7 @@ def _serial(series: Sequence[Floats], z: Floats) -> _Test:
     return r, float(special.ndtr(-r * np.sqrt(len(products) + 1))), f"at lag 1, from {plural(len(products), 'pair')}"
 
 
-def _bands(data: Experience, breaks: Sequence[float] | None) -> pd.DataFrame:
+def _bands(data: Experience, breaks: Edges | None) -> pd.DataFrame:
     span = data.intervals
     step = next(step for step in (1, 2, 5, 10, 20, len(span) // 10 + 1) if len(span) <= 12 * step)
     edges = np.append(span.starts[::step], span.ends[-1]) if breaks is None else check_breaks(breaks, "bands")

@@ -6,6 +6,7 @@ import xarray as xr
 from ipfsurv.results.summary import Summary, number
 
 _ROWS = 30
+"""About a screenful."""
 _LIFE = ["mx", "qx", "lx", "dx", "Lx", "Tx", "ex", "ex_lower", "ex_upper"]
 _FOLLOW_UP = ["entered", "withdrawn", "deaths", "expected", "qx", "survival", "se", "lower", "upper"]
 

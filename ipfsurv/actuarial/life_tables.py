@@ -1,46 +1,81 @@
 """`life_table`: from hazards to survivors and life expectancy."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.actuarial.separation import separation_factors
+from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.dimension import Dimension, dataset
 from ipfsurv.errors import DataError, EstimateWarning, ModelError, SizeError, plural, show, warn
 from ipfsurv.hazard.piecewise import mean_survival
+from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.curves import log_band
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.distributions import critical_value
 
 MAX_INTERVALS = 2000
+"""The gradient behind the limits has the square of this many entries."""
 _THIN_TAIL = 0.01
 """The share of a group's exposure that may lie beyond an empty interval, for that to count as the end of the data."""
 
 
 def life_table(
-    source: Any,
+    source: xr.Dataset | HazardFit | Smoothed,
     *,
     radix: float = 100_000,
     start: float | None = None,
-    method: str = "constant",
-    infant: str | None = None,
-    sex: str | None = None,
-    ax: Any = None,
+    method: Literal["constant", "uniform"] = "constant",
+    infant: Literal["andreev-kingkade", "coale-demeny"] | None = None,
+    sex: Literal["female", "male"] | None = None,
+    ax: float | Sequence[float] | Mapping[float, float] | pd.Series | xr.DataArray | None = None,
     open_last: bool = False,
     time: str | None = None,
     level: float | None = 0.95,
 ) -> xr.Dataset:
-    """A life table for every group of a cube, a fit or a smoothed surface: mx, qx, px, ax, lx, dx, Lx, Tx, ex.
+    """Make a life table for every group of a cube, a fit or a smoothed surface.
 
-    start: the first age; `lx` is `radix` there.
-    method: "constant" hazard within an interval, or "uniform" deaths.
-    infant: "andreev-kingkade" or "coale-demeny", for ax at age 0. `sex` is needed only if no coordinate gives it.
-    ax: your own values, by age (a dict), for every interval (a list), or labelled (a DataArray).
-    open_last: treat the last interval as open. If it is closed, ex is partial, and is labelled so.
-    level: of the limits of lx and ex, by the delta method; None leaves them out.
+    Parameters
+    ----------
+    source : cube, HazardFit or Smoothed
+        A cube, or a result of `fit` or `smooth`.
+    radix : float, default 100000
+        `lx` at the first age.
+    start : float, optional
+        The first age. By default, that of the data.
+    method : {"constant", "uniform"}, default "constant"
+        Within an interval, a constant hazard or uniform deaths.
+    infant : {"andreev-kingkade", "coale-demeny"}, optional
+        A rule for `ax` at age 0.
+    sex : {"female", "male"}, optional
+        For that rule, if no coordinate gives it.
+    ax : dict, list or DataArray, optional
+        Your own mean times lived in an interval by those who die in it: by age, for every interval, or labelled.
+    open_last : bool, default False
+        Treat the last interval as open. If it is closed, `ex` is partial, and is labelled so.
+    time : str, optional
+        The dimension of age or time, if the cube has several.
+    level : float, default 0.95
+        The coverage of the limits, which are by the delta method. None leaves them out.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mx`, `qx`, `px`, `ax`, `lx`, `dx`, `Lx`, `Tx` and `ex`, with limits for `lx` and `ex`.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"age": ["0-59", "60+"], "deaths": [2, 50], "years": [1000, 1000]})
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="years", time="age")
+    >>> ips.life_table(cube)["ex"].values.round(1)
+    array([74.3, 20. ])
     """
     if not 0 < radix < np.inf:
         raise ModelError(f"radix must be a positive number, but is {radix}.")

@@ -161,6 +161,18 @@ class Smoothed(WithInternals[Smoothing]):
         return self._inner.data.ledger.frame("in the fit")
 
     def residuals(self, kind: Deviate = "deviance") -> xr.DataArray:
+        """How far the deaths are from those expected.
+
+        Parameters
+        ----------
+        kind : {"deviance", "pearson", "freeman-tukey"}, default "deviance"
+            The form of deviate.
+
+        Returns
+        -------
+        xarray.DataArray
+            Like `hazard`, with NaN where there is no exposure.
+        """
         check_choice("residual", kind, poisson.DEVIATES)
         smoothing = self._inner
         values = poisson.deviates(kind, smoothing.observed(smoothing.data.deaths), self.expected.values)
@@ -168,6 +180,19 @@ class Smoothed(WithInternals[Smoothing]):
         return labelled(np.where(exposed, values, np.nan), smoothing.dims, kind)
 
     def to_dataset(self, *, level: float = 0.95) -> xr.Dataset:
+        """The data and the smoothed table together.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of intervals.
+
+        Returns
+        -------
+        xarray.Dataset
+            `deaths`, `exposure`, `expected`, `hazard` with `se`, `lower` and `upper`, the deviance `residual`, and
+            `extrapolated`.
+        """
         smoothing = self._inner
         lower, upper = log_band(self.hazard.values, self.se.values, critical_value(level))
         variables = {
@@ -184,6 +209,13 @@ class Smoothed(WithInternals[Smoothing]):
         return dataset(variables, smoothing.dims)
 
     def summary(self) -> Summary:
+        """What printing the result shows.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         data = self._inner.data
         facts = {
             "Data": f"{plural(data.deaths.size, 'cell')} ({shape_text(data.dims)}); {data.deaths.sum():,.0f} deaths",

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -29,28 +29,59 @@ from ipfsurv.io.options import as_names
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.smoothing.whittaker import CRITERIA, Extension, Roughness, Smoother
+from ipfsurv.types import Names, Standard
 
 MAX_LEVELS = 3000
+"""The penalty of each dimension is a dense matrix of the square of this."""
 MAX_BAND_ENTRIES = 30_000_000
+"""Of the banded matrix that is factored at every iteration: 240 MB."""
 
 
 def smooth(
     cube: xr.Dataset,
-    over: str | Sequence[str] | None = None,
+    over: Names | None = None,
     *,
     penalty: float | Mapping[str, float] | None = None,
-    criterion: str = "reml",
+    criterion: Literal["reml", "aic", "bic"] = "reml",
     order: int | Mapping[str, int] = 2,
-    extrapolate: Mapping[str, Any] | None = None,
-    standard: Any = None,
+    extrapolate: Mapping[str, float | tuple[float | None, float | None]] | None = None,
+    standard: Standard | None = None,
 ) -> Smoothed:
-    """Smooth the log hazard over one dimension or two, separately for every level of the others.
+    """Smooth the log hazard by Whittaker-Henderson graduation, over one dimension or two.
 
-    over: by default, the cube's time dimension.
-    penalty: one number, or one for each dimension; those not given are chosen by `criterion`: "reml", "aic", "bic".
-    order: of the differences. With 2, a huge penalty gives the Gompertz line.
-    extrapolate: for each dimension, the start of the last interval wanted, or of the first and last: {"age": 120}.
-    standard: reference rates, as in `smr`; it is then the ratio to them that is smoothed.
+    This maximises the log-likelihood − ½ Σ penalty × ‖differences of the log hazard‖², separately for every level of
+    the other dimensions.
+
+    Parameters
+    ----------
+    cube : xarray.Dataset
+        Deaths and exposure.
+    over : str or list, optional
+        By default, the cube's time dimension.
+    penalty : float or dict, optional
+        One number, or one for each dimension. Those not given are chosen by `criterion`.
+    criterion : {"reml", "aic", "bic"}, default "reml"
+        How penalties are chosen.
+    order : int or dict, default 2
+        Of the differences. With 2, a huge penalty gives the Gompertz line.
+    extrapolate : dict, optional
+        By dimension, the start of the last interval wanted, as {"age": 120}; or the starts of the first and last.
+    standard : DataArray, Series or cube, optional
+        Reference hazards, as in `smr`. It is then the ratio to them that is smoothed.
+
+    Returns
+    -------
+    Smoothed
+        The `hazard` in every cell, with its standard error.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> columns = dict(time="time", end="end", entered="entered", deaths="deaths", withdrawn="withdrawn")
+    >>> cube = ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["donor"])
+    >>> smoothed = ips.smooth(cube.sum("donor"), penalty=100)
+    >>> round(smoothed.edf, 1)
+    6.0
     """
     check_choice("criterion", criterion, CRITERIA)
     data = CellData.of_cube(cube).relative_to(standard)

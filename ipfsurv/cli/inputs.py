@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ def read_options(args: Namespace) -> ReadOptions:
 
 def read_frame(name: str, args: Namespace, wanted: Sequence[str | None] | None = None) -> pd.DataFrame:
     if is_bundled(name):
-        return datasets.load_dataset(name)
+        return datasets.load_dataset(cast(datasets.Name, name))
     chosen = None if wanted is None else [column for column in wanted if column is not None]
     return read_whole(name, replace(read_options(args), columns=chosen))
 

@@ -23,8 +23,10 @@ class Outcome:
 
     summaries: Callable[[], Sequence[Summary]]
     fields: Callable[[], Mapping[str, Any]]
+    """For JSON."""
     tables: Callable[[], Mapping[str, pd.DataFrame]]
     reported: Sequence[Any] = ()
+    """The results for the HTML report."""
     converged: bool = True
     cube: Any = None
 

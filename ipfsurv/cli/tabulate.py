@@ -12,6 +12,7 @@ from ipfsurv.errors import DataError
 from ipfsurv.results.summary import Summary
 
 _SHOWN = 60
+"""A cube of up to this many cells fits a screen, and is printed whole."""
 
 
 def run(args: Namespace) -> Outcome:

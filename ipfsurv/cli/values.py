@@ -5,6 +5,7 @@ from decimal import Decimal
 from typing import Any
 
 _MOST_BREAKS = 1_000_000
+"""A range that gives more is a slip in its step."""
 
 
 def names(text: str) -> list[str]:

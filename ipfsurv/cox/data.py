@@ -25,8 +25,11 @@ from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 
 MAX_ENTRIES = 500_000_000
+"""Of the dense matrix of covariates: 4 GB."""
 MAX_COEFFICIENTS = 2000
+"""Each iteration costs rows × the square of this."""
 MAX_COPIES = 20_000_000
+"""Under exact ties each person that a weight stands for becomes a row."""
 SORTED_ROWS = 50_000
 """With delayed entry, sorting more rows than this is repaid by the first iteration."""
 

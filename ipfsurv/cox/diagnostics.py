@@ -120,7 +120,21 @@ def _require_plain_maximum(model: CoxModel, what: str) -> None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConvexityTest(Result):
-    """Arjas and Venzon's D. `members` marks the set used: the `lowest` and `highest` risks, counted in records."""
+    """Arjas and Venzon's test, as `CoxFit.convexity_test` gives it.
+
+    Attributes
+    ----------
+    statistic : float
+        D, which is standard normal if the risk is exponential.
+    p_value : float
+        One-sided, against a less convex risk.
+    lowest, highest : int
+        How many records were taken at each end.
+    observed, expected : float
+        The deaths among them.
+    members : pandas.Series
+        True for those records.
+    """
 
     statistic: float
     p_value: float
@@ -131,6 +145,13 @@ class ConvexityTest(Result):
     members: pd.Series
 
     def summary(self) -> Summary:
+        """What printing the result shows.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         facts = {
             "D": f"{number(self.statistic)}; one-sided p {probability(self.p_value)}",
             "Set": f"the {self.lowest:,} lowest and {self.highest:,} highest of {len(self.members):,} risks",

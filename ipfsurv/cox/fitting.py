@@ -1,8 +1,8 @@
 """`cox`, and the four treatments of ties side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack, cast
 
 import pandas as pd
 
@@ -17,33 +17,84 @@ from ipfsurv.results.convergence import check_iteration_options, warn_of
 from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Result, Summary
 from ipfsurv.solvers import newton
+from ipfsurv.types import CoxOptions, EventValues, Frame, Labels, Missing, Model, Names, Risk, Start, Ties
 
 
 def cox(
-    records: Any,
-    model: Any,
+    records: Frame,
+    model: Model,
     *,
     time: str,
     event: str,
-    ties: str = "efron",
-    risk: str = "exponential",
+    ties: Ties = "efron",
+    risk: Risk = "exponential",
     entry: str | None = None,
-    strata: str | Sequence[str] | None = None,
+    strata: Names | None = None,
     weights: str | None = None,
     offset: str | None = None,
     cluster: str | None = None,
-    event_values: Any = None,
-    missing: str = "drop",
-    start: Any = None,
+    event_values: EventValues | None = None,
+    missing: Missing = "drop",
+    start: Start | None = None,
     tolerance: float = newton.TOLERANCE,
     max_iterations: int = newton.MAX_ITERATIONS,
 ) -> CoxFit:
-    """Cox regression. In the model, the time column stands for time itself: "x + x:log(days)".
+    """Fit Cox's proportional-hazards regression, by partial likelihood.
 
-    ties: "efron", "breslow", "discrete" (Cox's) or "marginal" (Kalbfleisch and Prentice's).
-    risk: "exponential" for exp(β′z), or "linear" for 1 + β′z.
-    weights: how many people each row stands for. For sampling weights, also give `cluster`.
-    start: starting coefficients, as a list or by name. With max_iterations=0 the model is evaluated there.
+    The hazard is a free function of time in each stratum, times a relative risk.
+
+    Parameters
+    ----------
+    records : frame
+        A pandas, Polars or Arrow table, with a row for each person or spell.
+    model : str or list
+        A formula such as "age + sex". In it the time column stands for time itself: "x + x:log(days)".
+    time : str
+        The column of exit times.
+    event : str
+        The column that says whether a row ends in death: 0 and 1, booleans, or yes and no.
+    ties : {"efron", "breslow", "discrete", "marginal"}, default "efron"
+        The treatment of tied deaths. "discrete" is Cox's, which R calls exact; "marginal" is Kalbfleisch and
+        Prentice's, which SAS calls exact.
+    risk : {"exponential", "linear"}, default "exponential"
+        The relative risk: exp(β′z), or 1 + β′z.
+    entry : str, optional
+        The column of entry times, for delayed entry or for spells. By default, everyone enters at 0.
+    strata : str or list, optional
+        Columns whose combinations each have a baseline hazard of their own.
+    weights : str, optional
+        The column of how many people each row stands for. For sampling weights, also give `cluster`.
+    offset : str, optional
+        The column of a known part of the log hazard.
+    cluster : str, optional
+        The column that groups dependent rows, for robust standard errors.
+    event_values : label or list, optional
+        The values of `event` that mean a death, if it is coded otherwise.
+    missing : {"drop", "raise"}, default "drop"
+        Leave out rows with missing values, with a warning; or refuse them.
+    start : list or dict, optional
+        Starting coefficients, in order or by name.
+    tolerance : float, optional
+        The bound on score′ × information⁻¹ × score.
+    max_iterations : int, optional
+        The most steps of Newton's method. With 0, the model is evaluated at `start`.
+
+    Returns
+    -------
+    CoxFit
+        Print it for a summary.
+
+    References
+    ----------
+    Cox (1972), Journal of the Royal Statistical Society B 34, 187-220.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> records = ips.load_dataset("leukemia")
+    >>> fit = ips.cox(records, "placebo", time="weeks", event="relapse")
+    >>> fit.coefficients().loc["placebo", "ratio"].round(2).item()
+    4.82
     """
     if str(ties).lower() == "exact":
         raise ModelError(
@@ -64,23 +115,65 @@ def cox(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TiesComparison(Result):
-    """One model under each treatment of ties. `fits` holds them by name."""
+    """One Cox model under each treatment of ties, as `compare_ties` gives it.
+
+    Attributes
+    ----------
+    fits : dict of CoxFit
+        By the name of the treatment.
+    """
 
     fits: Mapping[str, CoxFit]
 
-    def coefficients(self, *, reference: Mapping[str, Any] | None = None, level: float = 0.95) -> pd.DataFrame:
+    def coefficients(self, *, reference: Labels | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients under each treatment.
+
+        Parameters
+        ----------
+        reference : dict, optional
+            The reference level of any factor, as {"donor": "LRD"}. By default, its first level with data.
+        level : float, default 0.95
+            The coverage of intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By name and then ties: `estimate` and `se` on the log scale, `z`, `p_value`, and the `ratio` with its limits
+            `lower` and `upper`.
+        """
         tables = {ties: fit.coefficients(reference=reference, level=level) for ties, fit in self.fits.items()}
         names = next(iter(tables.values())).index
         order = pd.MultiIndex.from_product([names, list(tables)], names=["name", "ties"])
         return pd.concat(tables).swaplevel().reindex(order)
 
     def statistics(self) -> pd.DataFrame:
+        """The fit under each treatment. Likelihoods do not compare across them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ties: `deviance`, `aic`, `bic`, `status`, and the `method` as other programs name it.
+        """
         rows = [(fit.deviance, fit.aic, fit.bic, fit.status, TIES[ties]) for ties, fit in self.fits.items()]
         return pd.DataFrame(
             rows, pd.Index(list(self.fits), name="ties"), ["deviance", "aic", "bic", "status", "method"]
         )
 
-    def summary(self, *, reference: Mapping[str, Any] | None = None, level: float = 0.95) -> Summary:
+    def summary(self, *, reference: Labels | None = None, level: float = 0.95) -> Summary:
+        """What printing the comparison shows, with a choice of reference levels and coverage.
+
+        Parameters
+        ----------
+        reference : dict, optional
+            The reference level of any factor, as {"donor": "LRD"}. By default, its first level with data.
+        level : float, default 0.95
+            The coverage of intervals.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         first = next(iter(self.fits.values()))
         note = "Under discrete ties the ratios are odds ratios. Likelihoods do not compare across treatments of ties."
         tables = {
@@ -92,8 +185,31 @@ class TiesComparison(Result):
         )
 
 
-def compare_ties(records: Any, model: Any, **options: Any) -> TiesComparison:
-    """Fit one model under all four treatments of ties. The options are those of `cox`."""
+def compare_ties(records: Frame, model: Model, **options: Unpack[CoxOptions]) -> TiesComparison:
+    """Fit one Cox model under all four treatments of ties.
+
+    Parameters
+    ----------
+    records : frame
+        A pandas, Polars or Arrow table, with a row for each person or spell.
+    model : str or list
+        A formula, as for `cox`.
+    **options
+        Those of `cox`, other than `ties`.
+
+    Returns
+    -------
+    TiesComparison
+        The fits, which print side by side.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> records = ips.load_dataset("leukemia")
+    >>> four = ips.compare_ties(records, "placebo", time="weeks", event="relapse")
+    >>> four.coefficients()["estimate"].round(2).tolist()
+    [1.51, 1.57, 1.63, 1.6]
+    """
     if "ties" in options:
         raise ModelError("compare_ties fits every treatment of ties, so it takes no ties=.")
-    return TiesComparison({ties: cox(records, model, ties=ties, **options) for ties in TIES})
+    return TiesComparison({ties: cox(records, model, ties=cast(Ties, ties), **options) for ties in TIES})

@@ -30,6 +30,8 @@ from ipfsurv.solvers.regression.information import Information
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of `cox` that concern neither the data nor the formula."""
+
     ties: str
     risk: str
     tolerance: float = newton.TOLERANCE

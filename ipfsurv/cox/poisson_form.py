@@ -16,11 +16,24 @@ from ipfsurv.solvers import newton, poisson
 from ipfsurv.solvers.arrays import Floats
 
 MAX_CELLS = 2_000_000
+"""The cells are listed in Python, which takes seconds at this size."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PoissonForm(Result):
-    """`table` adds the terms one by one to the death times (Whitehead's A); `cells` are the Poisson counts."""
+    """A Cox model as a table of counts, as `CoxFit.poisson_form` gives it.
+
+    Attributes
+    ----------
+    deviance : float
+        Of the counts under the full model.
+    df : int
+        Its degrees of freedom.
+    table : pandas.DataFrame
+        `deviance` and `df` as the terms are added one by one to the death times (Whitehead's A).
+    cells : pandas.DataFrame
+        By death time: the `log_size`, `count` and `expected` count of each cell.
+    """
 
     deviance: float
     df: int
@@ -28,6 +41,13 @@ class PoissonForm(Result):
     cells: pd.DataFrame
 
     def summary(self) -> Summary:
+        """What printing the result shows.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         facts = {"Deviance": f"{number(self.deviance)} on {self.df:,} df", "Cells": f"{len(self.cells):,}"}
         note = "Differences of deviance are χ² tests. A deviance by itself is not, since the cells grow with the data."
         return Summary("Poisson form of a Cox model", facts, {"Analysis of deviance": self.table}, [note])

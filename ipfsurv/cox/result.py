@@ -1,8 +1,7 @@
 """The result of `cox`."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.summary import Summary, chi_square, number, outcome
 from ipfsurv.solvers.cox.maximum import profile_limit
 from ipfsurv.solvers.distributions import critical_value
+from ipfsurv.types import Labels, Times
 
 TIES = {
     "breslow": "Breslow's, also Peto's (SAS: BRESLOW; R: breslow)",
@@ -76,8 +76,22 @@ class CoxFit(ModelFit[CoxModel]):
         """Harrell's C, within strata."""
         return diagnostics.concordance(self._inner)
 
-    def coefficients(self, *, reference: Mapping[str, Any] | None = None, level: float = 0.95) -> pd.DataFrame:
-        """As for `fit`. With linear risk the `ratio` is 1 + β; under discrete ties it is an odds ratio."""
+    def coefficients(self, *, reference: Labels | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients, with tests and intervals.
+
+        Parameters
+        ----------
+        reference : dict, optional
+            The reference level of any factor, as {"donor": "LRD"}. By default, its first level with data.
+        level : float, default 0.95
+            The coverage of intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By name: `estimate` and `se` on the log scale, `z`, `p_value`, and the `ratio` with its limits `lower` and
+            `upper`. With linear risk the ratio is 1 + β; under discrete ties it is an odds ratio.
+        """
         table = super().coefficients(reference=reference, level=level)
         if self.risk != "linear":
             return table
@@ -89,7 +103,18 @@ class CoxFit(ModelFit[CoxModel]):
         return table.assign(ratio=ratio, lower=ratio - reach, upper=ratio + reach)
 
     def profile_intervals(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Likelihood limits `lower` and `upper` for each coefficient, on the scale of its `estimate`."""
+        """Likelihood intervals, which hold up better than Wald intervals in small samples.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By name: `estimate`, and `lower` and `upper` on the same scale.
+        """
         if self._inner.robust or self.status not in ("converged", "aliased", "infinite"):
             raise ModelError("Profile intervals need a fit at its maximum, of independent records (no cluster=).")
         drop, rows = critical_value(level) ** 2 / 2, []
@@ -106,34 +131,120 @@ class CoxFit(ModelFit[CoxModel]):
         return pd.DataFrame(rows, self._inner.contrasts.names, ["estimate", "lower", "upper"])
 
     def tests(self) -> pd.DataFrame:
-        """The likelihood-ratio, Wald and score tests that all coefficients are zero."""
+        """The likelihood-ratio, Wald and score tests that all coefficients are zero.
+
+        With clusters, the Wald and score tests are robust.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By test: `statistic`, `df` and `p_value`.
+        """
         return diagnostics.global_tests(self._inner)
 
-    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """Per record: "martingale", "deviance", "cox-snell", and by coefficient "score" and "dfbeta". Per death, by
-        coefficient: "schoenfeld" and "scaled-schoenfeld"."""
+    def residuals(
+        self,
+        kind: Literal[
+            "martingale", "deviance", "cox-snell", "score", "dfbeta", "schoenfeld", "scaled-schoenfeld"
+        ] = "martingale",
+    ) -> pd.Series | pd.DataFrame:
+        """Residuals of records, or of deaths.
+
+        Parameters
+        ----------
+        kind : str, default "martingale"
+            "martingale", "deviance", "cox-snell", "score", "dfbeta", "schoenfeld" or "scaled-schoenfeld".
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The first three kinds have a value for each record, and the next two a column for each coefficient. The last
+            two have those columns for each death, in order of time.
+        """
         return diagnostics.residuals(self._inner, kind)
 
-    def proportional_hazards_test(self, *, transform: str = "km") -> pd.DataFrame:
-        """For each term, and all: does its effect change with "km", "rank", "identity" or "log" of time?"""
+    def proportional_hazards_test(self, *, transform: Literal["km", "rank", "identity", "log"] = "km") -> pd.DataFrame:
+        """Grambsch and Therneau's score test of whether effects change with time.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}, default "km"
+            The function of time that an effect may follow; "km" is one less the Kaplan-Meier curve.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each term, and for all: `statistic`, `df` and `p_value`.
+        """
         return diagnostics.proportional_hazards_test(self._inner, transform)
 
     def convexity_test(self, lowest: int | None = None, highest: int | None = None) -> diagnostics.ConvexityTest:
-        """Arjas and Venzon's test on this many subjects at each end; by default the tie groups nearest a quarter."""
+        """Arjas and Venzon's test of multiplicative against additive risk.
+
+        Parameters
+        ----------
+        lowest : int, optional
+            How many of the lowest risks to take. By default, the tie groups nearest to a quarter.
+        highest : int, optional
+            Likewise, of the highest.
+
+        Returns
+        -------
+        ConvexityTest
+            The statistic D, which is negative if the risk is less convex than the exponential.
+        """
         return diagnostics.convexity_test(self._inner, lowest, highest)
 
     def poisson_form(self) -> PoissonForm:
+        """Whitehead's table of counts whose log-linear fit has the same coefficients, for Breslow or discrete ties.
+
+        Returns
+        -------
+        PoissonForm
+            Its cells, and an analysis of deviance.
+        """
         return poisson_form(self._inner)
 
-    def baseline_survival(self, times: Any = None, *, at: str = "zero", extrapolate: bool = False) -> xr.DataArray:
-        """In each stratum, with the model's columns at "zero" or at their "means", and no offset."""
+    def baseline_survival(
+        self, times: Times | None = None, *, at: Literal["zero", "means"] = "zero", extrapolate: bool = False
+    ) -> xr.DataArray:
+        """The survival of the baseline, with no offset.
+
+        Parameters
+        ----------
+        times : number or list, optional
+            By default, every time at which the hazard changes.
+        at : {"zero", "means"}, default "zero"
+            Where to hold the model's columns. At zero, factors are at their first level.
+        extrapolate : bool, default False
+            Go on past the end of follow-up, where the result is otherwise NaN.
+
+        Returns
+        -------
+        xarray.DataArray
+            By any strata, and then time.
+        """
         check_choice("at", at, ("zero", "means"))
         values = self._inner.curves.change_times if times is None else check_times(times)
         found = self._inner.curves.at_origin(values, at, extrapolate)
         dims = [*found.dims, Dimension(self._inner.curves.time_name, pd.Index(values))]
         return labelled(np.exp(-found.cumulative), dims, "survival").assign_attrs(at=at)
 
-    def summary(self, *, reference: Mapping[str, Any] | None = None, level: float = 0.95) -> Summary:
+    def summary(self, *, reference: Labels | None = None, level: float = 0.95) -> Summary:
+        """What printing the fit shows, with a choice of reference levels and coverage.
+
+        Parameters
+        ----------
+        reference : dict, optional
+            The reference level of any factor, as {"donor": "LRD"}. By default, its first level with data.
+        level : float, default 0.95
+            The coverage of intervals.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         newton = f"Newton's method; {outcome(self.converged, self.iterations)}"
         facts = {
             "Data": self._inner.data.describe(),

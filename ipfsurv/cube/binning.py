@@ -19,6 +19,7 @@ Limit = tuple[str, str, Any, Any]
 """The reasons for leaving out what is before and after a range, and its two ends."""
 
 _SUMMED_ROWS = 1 << 19
+"""Rows in a part. Each part has a table of its own, whose cost so many rows repay."""
 COPIED_CELLS = 4_000_000
 """Up to this size, each thread can afford arrays of its own."""
 

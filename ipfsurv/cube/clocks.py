@@ -9,6 +9,7 @@ from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.piecewise.life_lines import ROUNDING
 
 FIRST_MONTH, _LAST_MONTH = -12 * 1970, 12 * 8100
+"""Months since 1970 that span the years 0 to 9999, with room for an anniversary after them."""
 
 
 @cache

@@ -15,7 +15,9 @@ from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.read import existing, read_parts
 
 _CONNECT_SECONDS = 10
+"""A wrong address should fail while the user is still watching."""
 _PARTS_IN_FLIGHT = 8
+"""Enough to keep workers busy, and few enough that the file is never held whole."""
 
 
 def tabulate_on(address: str, source: Any, plan: Plan, options: ReadOptions) -> xr.Dataset:

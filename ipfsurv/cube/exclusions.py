@@ -24,8 +24,10 @@ class Account:
     deaths: Any
     time: Floats
     missing: str = "drop"
+    """The option: "drop" or "raise"."""
     keep: Mask | None = None
     left_out: dict[str, Amounts] = field(default_factory=dict)
+    """By reason."""
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))

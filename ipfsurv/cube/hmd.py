@@ -14,13 +14,14 @@ from ipfsurv.errors import DataError, listing, warn
 from ipfsurv.io.encoding import uncompressed
 from ipfsurv.io.labels import parse_intervals
 from ipfsurv.io.options import ReadOptions
-from ipfsurv.io.read import PathLike, existing, read_whole
+from ipfsurv.io.read import existing, read_whole
+from ipfsurv.types import FilePath
 
 _SEXES = ("Female", "Male")
 _CONTENTS = {"deaths": "Deaths", "exposure": "Exposure"}
 
 
-def _read(path: PathLike, holds: str) -> tuple[pd.DataFrame, str]:
+def _read(path: FilePath, holds: str) -> tuple[pd.DataFrame, str]:
     """Rows of age, year, sex and value; and the population that the title names."""
     with existing(path).open("rb") as raw:
         title = uncompressed(raw).readline(400).replace(b"\0", b"").decode("ascii", "ignore")
@@ -46,8 +47,31 @@ def _read(path: PathLike, holds: str) -> tuple[pd.DataFrame, str]:
     return pd.concat(parts), stated[1] if stated else ""
 
 
-def read_hmd(deaths_path: PathLike, exposures_path: PathLike) -> xr.Dataset:
-    """A cube by age, year and sex ("Female", "Male") from a pair of period files, such as 1x1 or 5x5."""
+def read_hmd(deaths_path: FilePath, exposures_path: FilePath) -> xr.Dataset:
+    """Make a cube from a pair of Human Mortality Database period files, such as 1x1 or 5x5.
+
+    Parameters
+    ----------
+    deaths_path : str or path
+        The file of deaths.
+    exposures_path : str or path
+        The file of exposures, in the same layout.
+
+    Returns
+    -------
+    xarray.Dataset
+        `deaths` and `exposure` by `age`, `year` and `sex` ("Female", "Male").
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> from pathlib import Path
+    >>> header = "Year Age Female Male Total"
+    >>> _ = Path("d.txt").write_text("\\n".join([header, "2020 0 3 4 7", "2020 1+ 50 60 110"]))
+    >>> _ = Path("e.txt").write_text("\\n".join([header, "2020 0 90 95 185", "2020 1+ 4000 3900 7900"]))
+    >>> dict(ips.read_hmd("d.txt", "e.txt").sizes)
+    {'age': 2, 'year': 1, 'sex': 2}
+    """
     (deaths, population), (exposure, other) = _read(deaths_path, "deaths"), _read(exposures_path, "exposure")
     if population and other and population.replace(" ", "") != other.replace(" ", ""):
         raise DataError(f"The deaths are for {population!r}, but the exposures are for {other!r}.")

@@ -24,6 +24,7 @@ class Ledger:
     received: Amounts
     kept: Amounts
     left_out: Mapping[str, Amounts] = field(default_factory=dict)
+    """By reason."""
 
     def __add__(self, other: "Ledger") -> "Ledger":
         def add(a: Amounts, b: Amounts) -> Amounts:
@@ -81,7 +82,26 @@ def _amounts(values: Any) -> Amounts:
 
 
 def ledger(cube: xr.Dataset) -> pd.DataFrame:
-    """Rows, deaths and time: the line "in" equals "in the cube" plus the lines "left out: <reason>"."""
+    """Account for every row, death and unit of time behind a cube.
+
+    Parameters
+    ----------
+    cube : xarray.Dataset
+        Deaths and exposure.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `rows`, `deaths` and `time`. The line "in" equals "in the cube" plus the lines "left out: <reason>".
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> records = ips.load_dataset("leukemia")
+    >>> cube = ips.tabulate(records, time="weeks", event="relapse", breaks=[0, 10, 30])
+    >>> ips.ledger(cube)["time"].to_dict()
+    {'in': 541.0, 'in the cube': 528.0, 'left out: after the last break': 13.0}
+    """
     if not isinstance(cube, xr.Dataset) or not {"deaths", "exposure"} <= set(cube.data_vars):
         raise DataError("ledger takes a cube with deaths and exposure. A fit has its own, as fit.ledger.")
     return Ledger.of(cube).frame()

@@ -13,6 +13,7 @@ from ipfsurv.errors import DataError, check_dimensions, listing, plural, unknown
 from ipfsurv.io.options import as_names
 from ipfsurv.solvers.arrays import Ints, divide
 from ipfsurv.solvers.distributions import poisson_limits
+from ipfsurv.types import Names, Standard
 
 
 def exposed_arrays(cube: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, float]:
@@ -99,18 +100,67 @@ def _ratios(
     )
 
 
-def rates(cube: xr.Dataset, by: Sequence[str] | None = None, *, per: float = 1.0, level: float = 0.95) -> xr.Dataset:
-    """Crude rates with exact Poisson intervals, in every cell or on the margin `by`: `deaths`, `exposure`, `rate`,
-    `lower` and `upper`."""
+def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level: float = 0.95) -> xr.Dataset:
+    """Crude rates, with exact Poisson intervals.
+
+    Parameters
+    ----------
+    cube : xarray.Dataset
+        Deaths and exposure.
+    by : str or list, optional
+        The dimensions to keep; the others are summed. By default all are kept.
+    per : float, default 1.0
+        The exposure that a rate is for, such as 1000.
+    level : float, default 0.95
+        The coverage of intervals.
+
+    Returns
+    -------
+    xarray.Dataset
+        `deaths`, `exposure`, `rate`, `lower` and `upper`.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> table = ips.load_dataset("valve")
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="exposure", by=["age", "valve"])
+    >>> ips.rates(cube, by=["valve"], per=1000)["rate"].values.round(2)
+    array([4.11, 2.68])
+    """
     deaths, exposure, _ = exposed_arrays(cube)
     if (cause := cause_dimension(cube)) is not None:
         exposure = exposure.isel({cause: 0}, drop=True)
     return _ratios(deaths, exposure, by, ["deaths", "exposure", "rate"], per, level)
 
 
-def smr(cube: xr.Dataset, standard: Any, by: Sequence[str] = (), *, level: float = 0.95) -> xr.Dataset:
-    """Observed against expected deaths (the SMR, or actual-to-expected), in total or on the margin `by`: `observed`,
-    `expected`, `ratio`, `lower` and `upper`."""
+def smr(cube: xr.Dataset, standard: Standard, by: Names = (), *, level: float = 0.95) -> xr.Dataset:
+    """Observed against expected deaths: the standardised mortality ratio, or actual to expected.
+
+    Parameters
+    ----------
+    cube : xarray.Dataset
+        Deaths and exposure.
+    standard : DataArray, Series or cube
+        Reference hazards, matched by label. They may have fewer dimensions or wider intervals than the cube.
+    by : str or list, optional
+        The dimensions to keep. By default there is one ratio for the whole cube.
+    level : float, default 0.95
+        The coverage of intervals.
+
+    Returns
+    -------
+    xarray.Dataset
+        `observed`, `expected`, `ratio`, and its exact Poisson limits `lower` and `upper`.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> table = ips.load_dataset("valve")
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="exposure", by=["age", "valve"])
+    >>> by_age = ips.rates(cube, by=["age"])["rate"]
+    >>> ips.smr(cube, by_age, by=["valve"])["ratio"].values.round(2)
+    array([1.18, 0.85])
+    """
     deaths, exposure, _ = exposed_arrays(cube)
     cause = cause_dimension(cube)
     if cause is not None and cause not in getattr(standard, "dims", ()) and cause not in as_names(by):

@@ -27,15 +27,35 @@ from ipfsurv.cube.schema import (
 from ipfsurv.errors import DataError, check_dimensions, listing, show, unknown
 from ipfsurv.io.levels import in_order
 from ipfsurv.solvers.arrays import Ints
+from ipfsurv.types import Edges, Label
 
 _ADDITIVE = ("deaths", "exposure", "entered", "withdrawn")
 
 
-def collapse(cube: xr.Dataset, groups: Mapping[str, Any]) -> xr.Dataset:
-    """Merge levels and intervals, by dimension.
+def collapse(cube: xr.Dataset, groups: Mapping[str, Edges | Mapping[Any, Label | Iterable[Label]]]) -> xr.Dataset:
+    """Merge levels and intervals of a cube.
 
-    A list gives new breaks, which must be among the old ones. A dict maps each new label to the levels that it
-    merges, and leaves the others as they are. If a new label is text, all that dimension's labels become text.
+    Parameters
+    ----------
+    cube : xarray.Dataset
+        Deaths and exposure.
+    groups : dict
+        A rule for each dimension to change. A list gives new breaks, which must be among the old. A dict maps each new
+        label to the levels that it merges, and leaves the others as they are. If a new label is text, all that
+        dimension's labels become text.
+
+    Returns
+    -------
+    xarray.Dataset
+        A new cube, with the same totals.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> columns = dict(time="time", end="end", entered="entered", deaths="deaths", withdrawn="withdrawn")
+    >>> cube = ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["donor"])
+    >>> dict(ips.collapse(cube, {"time": [0, 90, 1620], "donor": {"any": ["Cad", "LRD"]}}).sizes)
+    {'donor': 1, 'time': 2}
     """
     cube_arrays(cube)
     cube = cube[[name for name in _ADDITIVE if name in cube]]
@@ -113,7 +133,26 @@ def _merged_intervals(old: Dimension, rule: Any) -> tuple[Dimension, Ints]:
 
 
 def combine(cubes: Iterable[xr.Dataset]) -> xr.Dataset:
-    """Add cubes of different people, by label. Levels may differ; intervals must agree where they meet."""
+    """Add cubes of different people, by label.
+
+    Parameters
+    ----------
+    cubes : list of xarray.Dataset
+        They have the same dimensions. Levels may differ, but intervals must agree where they meet.
+
+    Returns
+    -------
+    xarray.Dataset
+        Their sum, on all their levels, with their ledgers added too.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> table = ips.load_dataset("valve")
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="exposure", by=["age", "valve"])
+    >>> ips.combine([cube, cube])["deaths"].sum().item()
+    42.0
+    """
     cubes = list(cubes)
     if not cubes:
         raise DataError("There are no cubes to combine.")

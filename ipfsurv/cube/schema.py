@@ -13,6 +13,7 @@ from ipfsurv.errors import DataError, SizeError, check_dimensions, listing, plur
 from ipfsurv.solvers.arrays import Floats, Mask
 
 MAX_CELLS = 100_000_000
+"""Each array of a cube this large takes 800 MB, and a fit holds several."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from ipfsurv.io.labels import parse_intervals
 from ipfsurv.io.levels import total_rows
 from ipfsurv.io.options import as_names
 from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.types import Frame, Missing, Names
 
 
 class _Grouped:
@@ -117,19 +117,48 @@ def _next_starts(starts: Floats, name: str) -> Floats:
 
 
 def from_counts(
-    table: Any,
+    table: Frame,
     *,
     deaths: str,
     exposure: str | None = None,
-    by: Sequence[str] = (),
+    by: Names = (),
     time: str | None = None,
     end: str | None = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
 ) -> xr.Dataset:
-    """A cube from rows of deaths and exposure. Repeated rows add, and a cell with no row is out of the model.
+    """Make a cube from rows of deaths and exposure.
 
-    Without `exposure` it is an ordinary contingency table. `time` holds the starts of intervals (with `end`, their
-    ends) or labels such as "1-4" and "85+".
+    Repeated rows add, and a cell with no row is out of the model.
+
+    Parameters
+    ----------
+    table : frame
+        A pandas, Polars or Arrow table.
+    deaths : str
+        The column of deaths, or of any counts.
+    exposure : str, optional
+        The column of time at risk. Without it, the cube is an ordinary contingency table.
+    by : str or list, optional
+        The columns to group by. Each becomes a dimension.
+    time : str, optional
+        The column of the starts of intervals, or of labels such as "1-4" and "85+".
+    end : str, optional
+        The column of the ends of intervals. By default each ends where the next starts.
+    missing : {"drop", "raise"}, default "drop"
+        Leave out rows with missing values, with a warning; or refuse them.
+
+    Returns
+    -------
+    xarray.Dataset
+        `deaths` and `exposure`, by the groups and then time.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> table = ips.load_dataset("valve")
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="exposure", by=["age", "valve"])
+    >>> cube["deaths"].sel(age="young", valve="aortic").item()
+    4.0
     """
     by = [name for name in as_names(by) if name != time]
     frame = columns.select(table, [deaths, exposure, *by, time, end])
@@ -148,19 +177,51 @@ def from_counts(
 
 
 def from_life_table(
-    table: Any,
+    table: Frame,
     *,
     time: str,
     end: str | None = None,
     entered: str,
     deaths: str,
     withdrawn: str | None = None,
-    by: Sequence[str] = (),
-    missing: str = "drop",
+    by: Names = (),
+    missing: Missing = "drop",
 ) -> xr.Dataset:
-    """A cube from follow-up life tables, with exposure (entered − (deaths + withdrawn) / 2) × width.
+    """Make a cube from follow-up life tables.
 
-    Rows may come in any order; rows for the same cell add. The cube also keeps `entered` and `withdrawn`.
+    Exposure is (entered − (deaths + withdrawn) / 2) × width. Rows may come in any order, and rows for one cell add.
+
+    Parameters
+    ----------
+    table : frame
+        A pandas, Polars or Arrow table.
+    time : str
+        The column of the starts of intervals, or of labels such as "1-4".
+    end : str, optional
+        The column of the ends of intervals. By default each ends where the next starts.
+    entered : str
+        The column of the number alive at the start of each interval.
+    deaths : str
+        The column of deaths in the interval.
+    withdrawn : str, optional
+        The column of those lost or withdrawn alive in the interval.
+    by : str or list, optional
+        The columns to group by. Each becomes a dimension.
+    missing : {"drop", "raise"}, default "drop"
+        Leave out rows with missing values, with a warning; or refuse them.
+
+    Returns
+    -------
+    xarray.Dataset
+        `deaths`, `exposure`, `entered` and `withdrawn`, by the groups and then time.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> columns = dict(time="time", end="end", entered="entered", deaths="deaths", withdrawn="withdrawn")
+    >>> cube = ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["donor"])
+    >>> dict(cube.sizes)
+    {'donor': 2, 'time': 16}
     """
     by = [name for name in as_names(by) if name != time]
     frame = columns.select(table, [time, end, entered, deaths, withdrawn, *by])

@@ -14,41 +14,80 @@ from ipfsurv.cube.parts import Part, add_parts, condensed
 from ipfsurv.cube.records import Plan, Records
 from ipfsurv.errors import DataError, listing, require, warn
 from ipfsurv.io.options import ReadOptions, as_names, find_name
+from ipfsurv.types import Bands, Breaks, Closed, DaskFrame, EventValues, FilePath, Frame, Missing, Names, Scales, Window
 
 _FAN_IN = 8
+"""Parts added by one task, which holds them all at once."""
 
 
 def tabulate(
-    records: Any,
+    records: Frame | DaskFrame | FilePath,
     *,
     time: str,
     event: str,
-    breaks: Any = None,
-    by: Sequence[str] = (),
+    breaks: Breaks | None = None,
+    by: Names = (),
     entry: str | None = None,
     weights: str | None = None,
-    event_values: Any = None,
-    scales: Mapping[str, tuple[str | None, Any]] | None = None,
-    bands: Mapping[str, Any] | None = None,
+    event_values: EventValues | None = None,
+    scales: Scales | None = None,
+    bands: Bands | None = None,
     cause: str | None = None,
-    window: tuple[Any, Any] | None = None,
-    closed: str = "right",
-    missing: str = "drop",
+    window: Window | None = None,
+    closed: Closed = "right",
+    missing: Missing = "drop",
     keep_counts: bool = False,
 ) -> xr.Dataset:
     """Bin records into a cube of deaths and exposure, without splitting a row.
 
-    records: a pandas, Polars, Arrow or Dask table, or the path of a file, which is read in parts.
-    time, entry: exit and entry, as numbers or as dates. With dates, breaks and exposure are in years.
-    breaks: a list (the last may be infinite), a count, or "deaths". Optional if there are `scales`.
-    scales: more clocks, as name -> (column, breaks). The column is the clock's reading at time 0 or, with dates,
-        the date from which it counts; None is the calendar.
-    bands: continuous columns to group by, as column -> breaks or a count.
-    cause: the column that tells competing causes of death apart.
-    window: the start and end of the study. An empty exit means still in force at its end.
-    closed: "right" for intervals (a, b], or "left" for [a, b).
-    missing: "drop" leaves rows with missing values out, with a warning; "raise" refuses them.
-    keep_counts: also keep the numbers `entered` and `withdrawn`, for `follow_up_table`.
+    Parameters
+    ----------
+    records : frame or path
+        A pandas, Polars, Arrow or Dask table, or the path of a file, which is read in parts.
+    time : str
+        The column of exit times, as numbers or dates.
+    event : str
+        The column that says whether a row ends in death: 0 and 1, booleans, or yes and no.
+    breaks : list, int or "deaths", optional
+        The edges of the intervals, of which the last may be infinite; a count of intervals with about equal deaths; or
+        one interval up to each death time. With dates they are years since entry. Optional if there are `scales`.
+    by : str or list, optional
+        The columns to group by. Each becomes a dimension.
+    entry : str, optional
+        The column of entry times, for delayed entry or for spells. By default, everyone enters at 0.
+    weights : str, optional
+        The column of how many people each row stands for.
+    event_values : label or list, optional
+        The values of `event` that mean a death, if it is coded otherwise.
+    scales : dict, optional
+        More clocks, as name: (column, breaks). The column is the clock's reading at time 0 or, with dates, the date
+        from which it counts. None is the calendar.
+    bands : dict, optional
+        Continuous columns to group by, as column: breaks, or column: count. Bands are [a, b).
+    cause : str, optional
+        The column that tells competing causes of death apart.
+    window : tuple, optional
+        The start and end of the study. An empty exit then means still in force at its end.
+    closed : {"right", "left"}, default "right"
+        Whether intervals are (a, b] or [a, b).
+    missing : {"drop", "raise"}, default "drop"
+        Leave out rows with missing values, with a warning; or refuse them.
+    keep_counts : bool, default False
+        Also keep the numbers `entered` and `withdrawn`, for `follow_up_table`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `deaths` and `exposure`, by the groups and then the clocks. With dates, exposure is in years.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> records = ips.load_dataset("leukemia")
+    >>> cube = ips.tabulate(records, time="weeks", event="relapse", breaks=[0, 10, 35], by=["placebo"])
+    >>> cube["deaths"].values
+    array([[ 5.,  4.],
+           [13.,  8.]])
     """
     plan = Plan(
         time=time,
@@ -112,7 +151,7 @@ def check_shared_breaks(plan: Plan) -> None:
         raise DataError("Partitions must share their breaks, so with Dask list the breaks and bands as numbers.")
 
 
-def _from_file(path: str | os.PathLike[str], plan: Plan, options: ReadOptions) -> xr.Dataset:
+def _from_file(path: FilePath, plan: Plan, options: ReadOptions) -> xr.Dataset:
     from ipfsurv.io.read import read_parts, read_whole
 
     options = plan.reading(options)

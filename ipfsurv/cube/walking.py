@@ -31,6 +31,7 @@ _SMALL_JOB = 500_000
 _NUMPY_STEP = 0.2
 """What a step costs in NumPy, in the interpreted steps by which a kernel judges whether compiling pays."""
 _SAMPLE = 1000
+"""Records from which the work of the whole walk is judged."""
 
 
 @dataclass(frozen=True)

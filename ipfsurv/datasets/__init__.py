@@ -8,20 +8,38 @@ tables are invented.
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, get_args
 
 from ipfsurv.errors import DataError, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
 
-NAMES = ("kidney", "leukemia", "valve", "survey", "survey_by_age", "survey_by_region")
+Name = Literal["kidney", "leukemia", "valve", "survey", "survey_by_age", "survey_by_region"]
+NAMES = get_args(Name)
 
 
-def load_dataset(name: str) -> pd.DataFrame:
-    """A bundled table: "kidney" (life tables), "valve" (deaths and exposure) or "leukemia" (records).
+def load_dataset(
+    name: Name,
+) -> pd.DataFrame:
+    """Load a bundled table.
 
-    "survey" is an invented sample to rake to "survey_by_age" and "survey_by_region".
+    Parameters
+    ----------
+    name : {"kidney", "leukemia", "valve", "survey", "survey_by_age", "survey_by_region"}
+        "kidney" is life tables, "valve" deaths and exposure, and "leukemia" records. "survey" is an invented sample, to
+        rake to the last two.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A fresh copy.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> list(ips.load_dataset("leukemia"))
+    ['weeks', 'relapse', 'placebo']
     """
     import pandas as pd
 

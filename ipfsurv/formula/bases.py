@@ -10,6 +10,7 @@ from ipfsurv.solvers.arrays import Floats
 Basis = Callable[[Floats], Floats]
 
 _MOST_COLUMNS = 200
+"""Of one basis. More is a slip, and would cost rows × that in memory."""
 
 
 def _whole(name: str, value: float, least: int) -> int:

@@ -21,6 +21,7 @@ from ipfsurv.solvers.regression.design import Data, Design
 
 INTERCEPT = "Intercept"
 MAX_PARAMETERS = 20_000_000
+"""Each needs a name and several numbers."""
 
 _Entries = tuple[Ints, Ints, Floats, int, int]
 """A small sparse matrix: rows, columns, values and shape."""

@@ -24,7 +24,9 @@ class Covariates:
     factors: list[str]
     offset: Floats | None
     clusters: Ints | None
+    """Each row's cluster, as a code."""
     absent: Mapping[str, Mask | None]
+    """By column, the rows where it is missing."""
     frame: pd.DataFrame
     """While this lives, pandas copies the caller's columns before it changes them, so `numbers` stay as they were."""
 

@@ -11,10 +11,12 @@ from ipfsurv.errors import ModelError, SizeError
 from ipfsurv.formula.transforms import columns_of, parse_expression
 
 MAX_TERMS = 5000
+"""Each term costs Python time in every iteration."""
 
 _NAME = r"[^\W\d][\w.]*"
 _TOKEN = re.compile(rf"\s*(\*\*|[-+*:^()]|`[^`]+`|{_NAME}|[0-9]{{1,6}}|\.)")
 _MAX_DEPTH = 40
+"""Of brackets, which keeps the parser far from Python's limit on recursion."""
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,13 @@ class Word:
     """A column, or a function of columns. Factors are the same word however they were written."""
 
     key: str
+    """A column's name, or a function's tree as text."""
     factor: bool
     text: str = field(compare=False)
+    """As the user wrote it."""
     columns: tuple[str, ...] = field(compare=False)
     tree: ast.expr | None = field(default=None, compare=False)
+    """None for a bare column."""
 
     @classmethod
     def column(cls, name: str) -> "Word":

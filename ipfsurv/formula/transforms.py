@@ -47,6 +47,7 @@ _FITTED: dict[str, Callable[..., Callable[[Floats], Floats]]] = {
 _FUNCTIONS = [*_PLAIN, *_FITTED, "score", "C", "factor"]
 _HINTS = {name: f" Use the option {name}= instead." for name in ("strata", "offset", "cluster")}
 _LONGEST = 400
+"""Characters, which keeps Python's parser from deep recursion."""
 
 
 @dataclass(frozen=True, eq=False)

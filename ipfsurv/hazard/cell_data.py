@@ -25,9 +25,12 @@ from ipfsurv.solvers.loglinear.cells import Cells, GridCells, ListedCells, margi
 NO_EXPOSURE = "deaths without exposure"
 
 MAX_DIMENSIONS = 60
+"""NumPy arrays have at most 64 axes."""
 
 _SMALL_GRID = 100_000
+"""A grid of up to this many cells is fitted whole, however empty."""
 _SPARSE_SHARE = 0.1
+"""A listed cell costs about ten on a grid, so the list pays below this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class CellData:
     exposure: Floats
     source: xr.Dataset | Ledger
     lost: float = 0.0
+    """Deaths that were left out, for want of exposure in their cells."""
     standard: Floats | None = None
 
     @classmethod

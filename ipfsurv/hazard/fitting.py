@@ -1,6 +1,6 @@
 """`fit`: from a cube or records, and a model, to the right solver."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -26,43 +26,120 @@ from ipfsurv.hazard.on_records import ModelOnRecords
 from ipfsurv.hazard.record_data import RecordData, identity_of
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.convergence import check_iteration_options, warn_of
+from ipfsurv.types import (
+    Bands,
+    Breaks,
+    Closed,
+    Dispersion,
+    EventValues,
+    Frame,
+    Method,
+    Missing,
+    Model,
+    Scales,
+    Standard,
+    Window,
+)
 
 Solver = Callable[[Formula], HazardModel]
 """Fits any model to data that have been read once."""
 
 
 def fit(
-    data: Any,
-    model: Any,
+    data: xr.Dataset | Frame,
+    model: Model,
     *,
     time: str | None = None,
     event: str | None = None,
-    breaks: Any = None,
+    breaks: Breaks | None = None,
     entry: str | None = None,
     weights: str | None = None,
-    event_values: Any = None,
+    event_values: EventValues | None = None,
     offset: str | None = None,
     cluster: str | None = None,
-    scales: Mapping[str, tuple[str | None, Any]] | None = None,
-    bands: Mapping[str, Any] | None = None,
+    scales: Scales | None = None,
+    bands: Bands | None = None,
     cause: str | None = None,
-    window: tuple[Any, Any] | None = None,
-    closed: str = "right",
-    missing: str = "drop",
-    standard: Any = None,
-    dispersion: str | float | None = None,
-    method: str = "auto",
+    window: Window | None = None,
+    closed: Closed = "right",
+    missing: Missing = "drop",
+    standard: Standard | None = None,
+    dispersion: Dispersion | None = None,
+    method: Method = "auto",
     tolerance: float | None = None,
     max_iterations: int | None = None,
 ) -> HazardFit:
     """Fit a hierarchical log-linear hazard model to a cube or to records.
 
-    model: a formula such as "time + match*donor", or a list of generators such as ["time", ("match", "donor")].
-    time ... missing: for records, as in `tabulate`. For a cube, `time` only says along which dimension curves run.
-    offset, cluster: columns of records, for a known part of the log hazard and for robust errors.
-    standard: reference rates, as in `smr`; the model then describes the ratio to them.
-    dispersion: "pearson", "deviance" or a number, to scale the variances of an overdispersed table.
-    method: "auto" is IPF for factors, and Newton's method once anything is continuous; "ipf" or "newton" insists.
+    The hazard is constant within each interval, and its logarithm is a sum of terms. The options from `event` to
+    `missing` are for records only.
+
+    Parameters
+    ----------
+    data : cube or frame
+        A cube, or records in a pandas, Polars or Arrow table.
+    model : str or list
+        A formula such as "time + match*donor", or generators such as ["time", ("match", "donor")].
+    time : str, optional
+        For records, the column of exit times; in the model it stands for the intervals. For a cube, the dimension along
+        which curves run.
+    event : str, optional
+        The column that says whether a row ends in death: 0 and 1, booleans, or yes and no.
+    breaks : list, int or "deaths", optional
+        The edges of the intervals, of which the last may be infinite; a count of intervals with about equal deaths; or
+        one interval up to each death time. With dates they are years since entry. Optional if there are `scales`.
+    entry : str, optional
+        The column of entry times, for delayed entry or for spells. By default, everyone enters at 0.
+    weights : str, optional
+        The column of how many people each row stands for.
+    event_values : label or list, optional
+        The values of `event` that mean a death, if it is coded otherwise.
+    offset : str, optional
+        The column of a known part of the log hazard.
+    cluster : str, optional
+        The column that groups dependent rows, for robust standard errors.
+    scales : dict, optional
+        More clocks, as name: (column, breaks). The column is the clock's reading at time 0 or, with dates, the date
+        from which it counts. None is the calendar.
+    bands : dict, optional
+        Continuous columns to group by, as column: breaks, or column: count. Bands are [a, b).
+    cause : str, optional
+        The column that tells competing causes of death apart.
+    window : tuple, optional
+        The start and end of the study. An empty exit then means still in force at its end.
+    closed : {"right", "left"}, default "right"
+        Whether intervals are (a, b] or [a, b).
+    missing : {"drop", "raise"}, default "drop"
+        Leave out rows with missing values, with a warning; or refuse them.
+    standard : DataArray, Series or cube, optional
+        Reference hazards, as in `smr`. The model then describes the ratio to them.
+    dispersion : {"pearson", "deviance"} or float, optional
+        Scales the variances of an overdispersed table.
+    method : {"auto", "ipf", "newton"}, default "auto"
+        "auto" is IPF for factors, and Newton's method once anything is continuous.
+    tolerance : float, optional
+        For IPF, the relative miss allowed in any margin (1e-10). For Newton's method, the bound on score′ ×
+        information⁻¹ × score (1e-14).
+    max_iterations : int, optional
+        The most sweeps of IPF, or steps of Newton's method.
+
+    Returns
+    -------
+    HazardFit
+        Print it for a summary.
+
+    References
+    ----------
+    Laird and Olivier (1981), Journal of the American Statistical Association 76, 231-240.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> columns = dict(time="time", end="end", entered="entered", deaths="deaths", withdrawn="withdrawn")
+    >>> cube = ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["donor"])
+    >>> fit = ips.fit(cube, "time + donor")
+    >>> fit.coefficients().loc["donor[LRD]", "ratio"].round(2).item()
+    0.42
     """
     solve, formula = prepare(
         data,

@@ -20,6 +20,7 @@ from ipfsurv.solvers.loglinear.cells import grid
 from ipfsurv.solvers.regression.estimate import Estimate
 
 _ENTRIES = 2_000_000
+"""Of the arrays for one batch of curves: 16 MB each."""
 
 
 @dataclass(frozen=True, eq=False)

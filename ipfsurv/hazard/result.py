@@ -99,6 +99,13 @@ class HazardFit(ModelFit[HazardModel]):
         return UTerms(self._inner.cell_fit, self._inner.cell_estimate)
 
     def cells(self) -> pd.DataFrame:
+        """The data and the fit in each cell that has exposure.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `deaths`, `exposure`, `expected`, `hazard`, and the deviates `freeman_tukey`, `pearson` and `deviance`.
+        """
         return self._inner.cell_fit.frame()
 
     def residuals(
@@ -107,6 +114,20 @@ class HazardFit(ModelFit[HazardModel]):
         *,
         per: Literal["cell", "record"] | None = None,
     ) -> xr.DataArray | pd.Series:
+        """Residuals of cells, or of records.
+
+        Parameters
+        ----------
+        kind : {"deviance", "pearson", "freeman-tukey", "martingale", "cox-snell"}, default "deviance"
+            The third is for cells only, and the last two for records, after a fit by Newton's method.
+        per : {"cell", "record"}, optional
+            By default, cells wherever the fit has them and the kind allows.
+
+        Returns
+        -------
+        xarray.DataArray or pandas.Series
+            Like the cube, with NaN where there is no exposure; or like the rows that were fitted.
+        """
         check_choice("per", per, (None, "cell", "record"))
         check_choice("residual", kind, list(dict.fromkeys([*poisson.DEVIATES, *_OF_RECORDS])))
         if per is None:
@@ -122,6 +143,24 @@ class HazardFit(ModelFit[HazardModel]):
     def restricted_mean(
         self, horizon: float, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False
     ) -> xr.Dataset:
+        """The mean time lived from the first break up to a horizon.
+
+        Parameters
+        ----------
+        horizon : float
+            The time at which to stop counting.
+        at : dict or frame, optional
+            Covariates, with one row for each curve. By default, every combination of the factors.
+        level : float, default 0.95
+            The coverage of intervals.
+        extrapolate : bool, default False
+            Go on past the end of follow-up, where the result is otherwise NaN.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `se`, `lower` and `upper`, by curve or group.
+        """
         if len(until := check_times(horizon)) > 1:
             raise ModelError("restricted_mean takes one horizon.")
         hazard = self._inner.curves
@@ -133,6 +172,22 @@ class HazardFit(ModelFit[HazardModel]):
     def cumulative_incidence(
         self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False
     ) -> xr.DataArray:
+        """The chance of having died of each competing cause.
+
+        Parameters
+        ----------
+        times : number or list, optional
+            By default, every time at which the hazard changes.
+        at : dict or frame, optional
+            Covariates, with one row for each curve. By default, every combination of the factors.
+        extrapolate : bool, default False
+            Go on past the end of follow-up, where the result is otherwise NaN.
+
+        Returns
+        -------
+        xarray.DataArray
+            By curve or group, then cause, then time.
+        """
         hazard = self._inner.curves
         if hazard.cause is None:
             raise ModelError("Cumulative incidence needs competing causes. Tabulate or fit with cause=.")
@@ -142,4 +197,18 @@ class HazardFit(ModelFit[HazardModel]):
         return labelled(incidence, dims, "cumulative_incidence")
 
     def summary(self, *, reference: Labels | None = None, level: float = 0.95) -> Summary:
+        """What printing the fit shows, with a choice of reference levels and coverage.
+
+        Parameters
+        ----------
+        reference : dict, optional
+            The reference level of any factor, as {"donor": "LRD"}. By default, its first level with data.
+        level : float, default 0.95
+            The coverage of intervals.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         return summarise(self._inner, reference, level)

@@ -20,6 +20,7 @@ from ipfsurv.solvers.loglinear.cells import Axes
 from ipfsurv.solvers.regression.estimate import Estimate
 
 MAX_ENTRIES = 50_000_000
+"""Of the dense matrix that removes means: 400 MB."""
 
 
 class _UnknownTermError(ModelError, KeyError):
@@ -28,7 +29,11 @@ class _UnknownTermError(ModelError, KeyError):
 
 
 class UTerms(Result, Mapping[Any, xr.DataArray]):
-    """`u[()]`, `u["a"]`, `u["a", "b"]`; and `u.se[...]` likewise. A level with no exposure is NaN, outside the sums."""
+    """The u-terms of a fit, as `HazardFit.u_terms` gives them.
+
+    `u[()]` is the grand mean, `u["a"]` a main effect and `u["a", "b"]` an interaction, each a DataArray. A level with
+    no exposure is NaN, and outside the sums.
+    """
 
     def __init__(self, fit: CellFit, estimate: Estimate, errors: bool = False) -> None:
         self._fit, self._estimate, self._errors = fit, estimate, errors
@@ -39,6 +44,7 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
 
     @property
     def se(self) -> "UTerms":
+        """The standard errors, looked up in the same way."""
         return UTerms(self._fit, self._estimate, errors=True)
 
     def __len__(self) -> int:
@@ -87,7 +93,13 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
         return total
 
     def to_frame(self) -> pd.DataFrame:
-        """Every u-term as a row: `estimate` and `se`, by term and level."""
+        """Every u-term as a row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term and level: `estimate` and `se`.
+        """
         parts = []
         for axes in self._terms:
             dims, values = [self._dims[axis] for axis in axes], self._values(axes)
@@ -97,6 +109,13 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
         return pd.concat(parts)
 
     def summary(self) -> Summary:
+        """What printing the result shows.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         return Summary(f"u-terms of {self._fit.coding.formula.text}", {}, {"On the log hazard": self.to_frame()})
 
 

@@ -22,6 +22,7 @@ STATISTICAL = {
     ".por": "read_por",
 }
 PARQUET_ROWS = 1 << 20
+"""Read at a time: tens of megabytes, against which the cost of a part is small."""
 
 
 def _cell_text(value: Any) -> str:

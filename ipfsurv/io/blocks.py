@@ -19,12 +19,14 @@ from ipfsurv.io.encoding import uncompressed
 from ipfsurv.io.layout import Layout
 
 BLOCK_BYTES = 1 << 24
+"""Read at a time, which bounds memory."""
 ARROW_BYTES = 100_000
 """Fewer bytes than this are read line by line, which takes milliseconds and spares small files an import."""
 
 _FOOT_BYTES = 20_000
 """The end of a file is always read line by line, since footnotes can be there."""
 _PIECES = 16
+"""The most that a block is cut into, so that cores share it evenly."""
 _QUOTED_LINES = 1000
 """The most lines over which a block is stretched to close a quotation mark, which may be a stray one."""
 _NO_CONTENT = " -=_+|:`" + "".join(chr(code) for code in range(0x3001) if chr(code).isspace())

@@ -31,7 +31,9 @@ _SPACES = "[ \t\r\n\u00a0\u2009\u202f]+"
 _MOST = 0.8
 """The share of a column's cells that shows its kind, whatever the rest are."""
 _EVIDENCE_ROWS = 20_000
+"""Searched for any sign of a decimal mark or a date, before a whole column is."""
 _THREADED_ROWS = 50_000
+"""Above this, columns are cleaned on every core."""
 
 
 def trimmed(cells: pd.Series) -> pd.Series:

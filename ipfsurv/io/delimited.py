@@ -19,6 +19,7 @@ from ipfsurv.io.layout import Layout, Line, find_header
 from ipfsurv.io.options import ReadOptions, match_name
 
 _SAMPLE_LINES = 300
+"""From which the separator and the header are judged: more than any preamble."""
 _SEPARATORS = "\t;|,"
 _WORD = re.compile(r'"[^"]*"|\S+')
 

@@ -13,6 +13,7 @@ from ipfsurv.solvers.arrays import Ints, Mask
 TEXT = "string[pyarrow]"
 
 _SAMPLE = 20_000
+"""Cells that show whether a column repeats its values enough to be worth coding."""
 _NEARLY_ALL = 0.95
 """If this share of a sample is distinct, as in a column of ids, looking for repeats costs more than it saves."""
 

@@ -11,7 +11,9 @@ from typing import Any
 CLEAR_LINE = "\r\x1b[K"
 
 _DELAY = 0.5
+"""Seconds before a bar appears, so that quick jobs show none."""
 _CLOCK_DELAY = 2.0
+"""Seconds before a stage without a bar shows its elapsed time."""
 _line = threading.RLock()
 """Held by whichever display is using the terminal's last line."""
 _showing: list[str] = []

@@ -5,8 +5,9 @@ import os
 import shutil
 import tempfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 
@@ -17,8 +18,7 @@ from ipfsurv.io.delimited import read_text
 from ipfsurv.io.encoding import uncompressed
 from ipfsurv.io.options import ReadOptions, as_names
 from ipfsurv.io.progress import progress_bar
-
-PathLike = str | os.PathLike[str]
+from ipfsurv.types import FilePath, Names
 
 _MAGIC = {
     b"PAR1": ".parquet",
@@ -31,23 +31,60 @@ _REFUSED = {b"\x89HDF": "a stored cube: open it with open_cube", b"CDF\x01": "a 
 
 
 def read_table(
-    path: PathLike,
+    path: FilePath,
     *,
-    columns: Sequence[str] | None = None,
+    columns: Names | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     header_row: int | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     day_first: bool | None = None,
     date_format: str | None = None,
-    na_values: Sequence[str] = (),
-    text: Sequence[str] = (),
+    na_values: Names = (),
+    text: Names = (),
 ) -> pd.DataFrame:
     """Read CSV, TSV, padded text, Excel, Parquet, Stata, SAS or SPSS, compressed or not.
 
-    The options are needed only where a file is ambiguous, and the error then names the one to set. `header_row`
-    counts from 1, `na_values` adds spellings of missing, and the columns in `text` are kept exactly as written.
+    The options are needed only where a file is ambiguous, and the error then names the one to set.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, or a folder of Parquet files. Its content tells its format.
+    columns : list, optional
+        The columns to read. By default, all.
+    sheet : str, optional
+        The sheet of a workbook.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1252".
+    separator : str, optional
+        The one character between columns.
+    header_row : int, optional
+        The line that has the names of the columns, counting from 1.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    day_first : bool, optional
+        Whether 01/02/2020 is the first of February.
+    date_format : str, optional
+        The form of dates, in the codes of `strptime`.
+    na_values : list, optional
+        More spellings of a missing value.
+    text : list, optional
+        Columns to keep exactly as written.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With numbers and dates converted, labels tidied, and notes above and below the table left out.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> from pathlib import Path
+    >>> _ = Path("rates.csv").write_text("\\n".join(["age;rate", "60;1,25", "61;1,5"]))
+    >>> ips.read_table("rates.csv")["rate"].tolist()
+    [1.25, 1.5]
     """
     options = ReadOptions(
         sheet=sheet,
@@ -64,25 +101,25 @@ def read_table(
     return read_whole(path, options).reset_index(drop=True)
 
 
-def read_whole(path: PathLike, options: ReadOptions) -> pd.DataFrame:
+def read_whole(path: FilePath, options: ReadOptions) -> pd.DataFrame:
     """As `read_table`, but indexed by line, so that later errors can point into the file."""
     parts = list(_with_progress(path, options))
     return parts[0][0].clean(pd.concat([frame for _, frame in parts]))
 
 
-def read_parts(path: PathLike, options: ReadOptions) -> Iterator[pd.DataFrame]:
+def read_parts(path: FilePath, options: ReadOptions) -> Iterator[pd.DataFrame]:
     """Clean frames, one after another: text and Parquet take bounded memory."""
     return (cleaner.clean(frame) for cleaner, frame in _with_progress(path, options))
 
 
-def _with_progress(path: PathLike, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame]]:
+def _with_progress(path: FilePath, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame]]:
     with progress_bar("Reading") as update:
         for cleaner, frame, done in _raw_parts(existing(path), options):
             yield cleaner, frame
             update(done, "")
 
 
-def existing(path: PathLike) -> Path:
+def existing(path: FilePath) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"Expected the path of a file, but found {type(path).__name__}.")
     found = Path(path).expanduser()

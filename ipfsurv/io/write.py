@@ -1,6 +1,5 @@
 """Writing files whole or not at all, and tables that a spreadsheet will not run."""
 
-import os
 import re
 import secrets
 from collections.abc import Iterator, Mapping
@@ -11,16 +10,18 @@ from typing import Any
 import pandas as pd
 
 from ipfsurv.errors import DataError, SizeError, require
+from ipfsurv.types import FilePath
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 EXCEL_ROWS = 1_048_575
+"""Those of a sheet, less the header."""
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[+-][0-9]*\.?[0-9]+")
 
 
 @contextmanager
-def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomically(path: FilePath) -> Iterator[Path]:
     """A temporary path beside the target, which replaces it only if the block finishes."""
     target = Path(path).expanduser()
     draft = target.with_name(f".{target.stem}.{secrets.token_hex(4)}{target.suffix}")
@@ -48,7 +49,7 @@ def flatten(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=unnamed, allow_duplicates=True)
 
 
-def write_tables(tables: Mapping[str, pd.DataFrame], path: str | os.PathLike[str]) -> None:
+def write_tables(tables: Mapping[str, pd.DataFrame], path: FilePath) -> None:
     """Excel gets a sheet for each table. CSV gets the first, with an apostrophe before formula-like text."""
     suffix = Path(path).suffix.lower()
     flat = {name: flatten(table) for name, table in tables.items()}

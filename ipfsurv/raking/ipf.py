@@ -19,7 +19,21 @@ from ipfsurv.solvers.loglinear.cells import Axes, GridCells, margin_shape, margi
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Raked(Result):
-    """`errors` has each margin's largest miss in `table`; `history` the largest relative miss met in each sweep."""
+    """A table scaled to margins, as `ipf` gives it.
+
+    Attributes
+    ----------
+    table : xarray.DataArray
+        Like the seed.
+    converged : bool
+        Whether every margin is met within the tolerance.
+    iterations : int
+        Sweeps over the margins.
+    errors : pandas.DataFrame
+        Each margin's largest miss, `absolute` and `relative`.
+    history : pandas.Series
+        The largest relative miss met in each sweep.
+    """
 
     table: xr.DataArray
     converged: bool
@@ -28,6 +42,13 @@ class Raked(Result):
     history: pd.Series
 
     def summary(self) -> Summary:
+        """What printing the result shows.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         shape = " × ".join(f"{name} {size}" for name, size in self.table.sizes.items())
         facts = {
             "Table": f"{plural(self.table.size, 'cell')} ({shape}); total {number(float(self.table.sum()))}",
@@ -57,10 +78,41 @@ def ipf(
     tolerance: float = solver.TOLERANCE,
     max_iterations: int = solver.MAX_SWEEPS,
 ) -> Raked:
-    """Scale `seed` until its sums equal every margin, matching dimensions by name and levels by label.
+    """Scale a seed until its sums equal every margin, by iterative proportional fitting.
 
-    Margins that disagree are refused; with `rescale`, each is first adjusted to agree with those before it.
-    `tolerance` bounds the relative miss in every cell of every margin.
+    Dimensions are matched by name, and levels by label.
+
+    Parameters
+    ----------
+    seed : xarray.DataArray
+        Numbers that are not negative. The result keeps its zeros, and the interactions that no margin covers.
+    margins : list of xarray.DataArray
+        The targets, each on some of the seed's dimensions. They may overlap.
+    rescale : bool, default False
+        Adjust each margin to agree with those before it. Otherwise margins that disagree are refused.
+    tolerance : float, optional
+        The relative miss allowed in any cell of any margin.
+    max_iterations : int, optional
+        The most sweeps over the margins.
+
+    Returns
+    -------
+    Raked
+        The fitted `table`, and how well it meets each margin.
+
+    References
+    ----------
+    Deming and Stephan (1940), Annals of Mathematical Statistics 11, 427-444.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> import xarray as xr
+    >>> seed = xr.DataArray([[1, 1], [1, 1]], dims=["sex", "age"])
+    >>> margins = [xr.DataArray([40, 60], dims="sex"), xr.DataArray([75, 25], dims="age")]
+    >>> ips.ipf(seed, margins).table.values
+    array([[30., 10.],
+           [45., 15.]])
     """
     check_iteration_options(tolerance, max_iterations)
     margins = [margins] if isinstance(margins, xr.DataArray) else list(margins)

@@ -18,9 +18,12 @@ from ipfsurv.report import style
 from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats, divide
+from ipfsurv.types import At
 
 MOST_CURVES = 200
+"""More cannot be told apart, even by shade."""
 _MOST_STEPS = 400
+"""Of one curve: about one for every other pixel."""
 
 
 def _typical(fit: HazardFit | CoxFit) -> tuple[pd.DataFrame, str]:
@@ -123,15 +126,41 @@ def _draw(ax: Axes, times: Floats, curves: Any, styles: list[dict[str, Any]], st
 def plot_survival(
     fit: HazardFit | CoxFit,
     *,
-    at: Any = None,
+    at: At | None = None,
     log: bool = False,
     empirical: bool = True,
     level: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Fitted survival for each group or row of `at`, over the `empirical` life-table estimates as points.
+    """Draw fitted survival, over the life-table estimates.
 
-    Give a `level` for bands. Without `at`, continuous covariates are held at typical values, which the title gives.
+    Parameters
+    ----------
+    fit : HazardFit or CoxFit
+        A result of `fit` or `cox`.
+    at : dict or frame, optional
+        Covariates, with one row for each curve. By default each group, with continuous covariates at typical values,
+        which the title gives.
+    log : bool, default False
+        Use a logarithmic scale.
+    empirical : bool, default True
+        Show the life-table estimates as points, where the fit has cells.
+    level : float, optional
+        The coverage of bands. By default there are none.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> records = ips.load_dataset("leukemia")
+    >>> fit = ips.fit(records, "weeks + C(placebo)", time="weeks", event="relapse", breaks=[0, 10, 35])
+    >>> ax = ips.plot_survival(fit, level=0.95)
     """
     style.expect(fit, HazardFit | CoxFit, "fit or cox")
     (at, remark), source = _chosen(fit, at), internals(fit).curves
@@ -168,9 +197,36 @@ def plot_survival(
 
 
 def plot_hazard(
-    fit: HazardFit, *, at: Any = None, log: bool = True, level: float = 0.95, ax: Axes | None = None
+    fit: HazardFit, *, at: At | None = None, log: bool = True, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """The fitted hazard as steps with bands, for each group or row of `at`."""
+    """Draw the fitted hazard as steps, with bands.
+
+    Parameters
+    ----------
+    fit : HazardFit
+        A result of `fit`.
+    at : dict or frame, optional
+        Covariates, with one row for each curve. By default each group, with continuous covariates at typical values,
+        which the title gives.
+    log : bool, default True
+        Use a logarithmic scale.
+    level : float, default 0.95
+        The coverage of intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> records = ips.load_dataset("leukemia")
+    >>> fit = ips.fit(records, "weeks + C(placebo)", time="weeks", event="relapse", breaks=[0, 10, 35])
+    >>> ax = ips.plot_hazard(fit)
+    """
     style.expect(fit, HazardFit, "fit")
     span, (at, remark) = internals(fit).curves.intervals, _chosen(fit, at)
     if span.risk_sets:

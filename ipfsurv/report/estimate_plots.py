@@ -1,6 +1,5 @@
 """Forest plots of estimates, and pictures of residuals."""
 
-from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -18,9 +17,12 @@ from ipfsurv.report import style
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.distributions import critical_value
+from ipfsurv.types import Labels, Names
 
 MOST_ROWS = 80
+"""A forest plot with more is taller than two pages."""
 _MOST_POINTS = 3000
+"""More only blacken the plot, and swell the file."""
 
 
 def _forest(table: pd.DataFrame, label: str, null: float, log: bool, ax: Axes | None) -> Axes:
@@ -50,9 +52,35 @@ def _notes(estimates: pd.Series, usable: Any) -> Any:
 
 
 def plot_ratios(
-    fit: HazardFit | CoxFit, *, reference: Mapping[str, Any] | None = None, level: float = 0.95, ax: Axes | None = None
+    fit: HazardFit | CoxFit, *, reference: Labels | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """The covariates' hazard ratios as a forest plot; the baseline's are left out unless they are all there is."""
+    """Draw the covariates' hazard ratios as a forest plot.
+
+    Those of the baseline are left out, unless they are all there is.
+
+    Parameters
+    ----------
+    fit : HazardFit or CoxFit
+        A result of `fit` or `cox`.
+    reference : dict, optional
+        The reference level of any factor, as {"donor": "LRD"}. By default, its first level with data.
+    level : float, default 0.95
+        The coverage of intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> records = ips.load_dataset("leukemia")
+    >>> fit = ips.fit(records, "weeks + C(placebo)", time="weeks", event="relapse", breaks=[0, 10, 35])
+    >>> ax = ips.plot_ratios(fit, reference={"placebo": 1})
+    """
     style.expect(fit, HazardFit | CoxFit, "fit or cox")
     table = fit.coefficients(reference=reference, level=level)
     if isinstance(fit, HazardFit):
@@ -66,7 +94,29 @@ def plot_ratios(
 
 
 def plot_u_terms(fit: HazardFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Every u-term but the grand mean, as a forest plot."""
+    """Draw every u-term but the grand mean, as a forest plot.
+
+    Parameters
+    ----------
+    fit : HazardFit
+        A result of `fit`.
+    level : float, default 0.95
+        The coverage of intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> table = ips.load_dataset("valve")
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="exposure", by=["age", "valve"])
+    >>> ax = ips.plot_u_terms(ips.fit(cube, "age*valve"))
+    """
     style.expect(fit, HazardFit, "fit")
     terms = fit.u_terms.to_frame().iloc[1:]
     value, reach = terms["estimate"], critical_value(level) * terms["se"]
@@ -77,10 +127,29 @@ def plot_u_terms(fit: HazardFit, *, level: float = 0.95, ax: Axes | None = None)
     return _forest(table, f"u-term of the log hazard, with {100 * level:.4g}% interval", 0, False, ax)
 
 
-def plot_deviates(fit: HazardFit, *, over: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """Freeman-Tukey deviates as a heat map, with time (or the longest dimension) across and the others down.
+def plot_deviates(fit: HazardFit, *, over: Names | None = None, ax: Axes | None = None) -> Axes:
+    """Draw Freeman-Tukey deviates as a heat map, with time or else the longest dimension across.
 
-    With `over`, they are the deviates of the margin on those dimensions.
+    Parameters
+    ----------
+    fit : HazardFit
+        A result of `fit`.
+    over : list, optional
+        The dimensions of a margin whose deviates to show. By default, every cell.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> columns = dict(time="time", end="end", entered="entered", deaths="deaths", withdrawn="withdrawn")
+    >>> cube = ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["donor"])
+    >>> ax = ips.plot_deviates(ips.fit(cube, "time + donor"))
     """
     style.expect(fit, HazardFit, "fit")
     cells = internals(fit).cell_fit
@@ -123,7 +192,30 @@ def plot_deviates(fit: HazardFit, *, over: Sequence[str] | None = None, ax: Axes
 
 
 def plot_schoenfeld(fit: CoxFit, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Scaled Schoenfeld residuals of one coefficient (by default the first) over time, with a spline through them."""
+    """Draw scaled Schoenfeld residuals over time, with a spline through them.
+
+    Parameters
+    ----------
+    fit : CoxFit
+        A result of `cox`.
+    name : str, optional
+        The coefficient. By default, the first.
+    level : float, default 0.95
+        The coverage of intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> records = ips.load_dataset("leukemia")
+    >>> ax = ips.plot_schoenfeld(ips.cox(records, "placebo", time="weeks", event="relapse"))
+    """
     style.expect(fit, CoxFit, "cox")
     residuals = fit.residuals("scaled-schoenfeld").sort_index()
     name = name or next(iter(residuals.columns), None)

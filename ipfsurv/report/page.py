@@ -4,41 +4,66 @@ import base64
 import io
 import shlex
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 from warnings import catch_warnings, filterwarnings
 
 import matplotlib
 import pandas as pd
+import xarray as xr
 from jinja2 import Environment, StrictUndefined
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 import ipfsurv
 from ipfsurv.errors import IpfsurvError, IpfsurvWarning, printable
-from ipfsurv.io.read import PathLike
 from ipfsurv.io.write import atomically
 from ipfsurv.report.sections import sections
-from ipfsurv.results.summary import table_html
+from ipfsurv.results.summary import Result, Summary, table_html
+from ipfsurv.types import FilePath, Labels
+
+Reportable: TypeAlias = Result | Summary | xr.Dataset | pd.DataFrame
 
 _MOST_ROWS = 200
+"""Of a table in the page; the rest are counted."""
 
 
 def write_report(
-    results: Any,
-    path: PathLike,
+    results: Reportable | Sequence[Reportable],
+    path: FilePath,
     *,
     title: str | None = None,
     command: str | None = None,
     warnings: Sequence[str] = (),
-    reference: Mapping[str, Any] | None = None,
+    reference: Labels | None = None,
     level: float = 0.95,
 ) -> None:
-    """Write a report on a result, or on a list of them: fits, smoothings, life tables, comparisons.
+    """Write one HTML file, which needs no network, with summaries, plots and the ledger.
 
-    command: what reproduces it; by default, the running script. warnings: any to show beside the results' own notes.
-    reference, level: as in `coefficients`.
+    Parameters
+    ----------
+    results : result or list
+        Fits, smoothings, life tables, cubes or DataFrames.
+    path : str or path
+        The file to write.
+    title : str, optional
+        The heading of the page.
+    command : str, optional
+        What reproduces the report. By default, the running script.
+    warnings : list, optional
+        Any to show beside the results' own notes.
+    reference : dict, optional
+        The reference level of any factor, as {"donor": "LRD"}. By default, its first level with data.
+    level : float, default 0.95
+        The coverage of intervals.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> table = ips.load_dataset("valve")
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="exposure", by=["age", "valve"])
+    >>> ips.write_report(ips.fit(cube, "age + valve"), "valve.html", title="Heart valves")
     """
     given = results if isinstance(results, list | tuple) else [results]
     parts = []

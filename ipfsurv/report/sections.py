@@ -28,7 +28,9 @@ from ipfsurv.results.summary import Result, Summary
 from ipfsurv.selection.stepwise import Selection
 
 _WORST = 10
+"""Cells or records listed as fitting worst."""
 _MOST_PANELS = 6
+"""Pictures of one kind in a section."""
 _LEDGER = "The data: what came in, and what was left out"
 
 

@@ -1,6 +1,6 @@
 """Crude against smoothed rates, and the smoothed surface."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -18,6 +18,7 @@ from ipfsurv.results.curves import log_band
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import critical_value
+from ipfsurv.types import Label, Labels
 
 
 def _positions(smoothed: Smoothed, at: Mapping[str, Any] | None) -> dict[str, list[int]]:
@@ -40,11 +41,38 @@ def _short(dim: Dimension, place: int) -> str:
 
 
 def plot_smoothed(
-    smoothed: Smoothed, *, at: Mapping[str, Any] | None = None, level: float = 0.95, ax: Axes | None = None
+    smoothed: Smoothed,
+    *,
+    at: Mapping[str, Label | Sequence[Label]] | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Crude rates as points and smoothed rates as lines, along the first smoothed dimension; dotted if extrapolated.
+    """Draw crude rates as points and smoothed rates as lines, along the first smoothed dimension.
 
-    `at` picks levels of the other dimensions. Of a second smoothed one, the first and last are shown by default.
+    Lines are dotted where they are extrapolated.
+
+    Parameters
+    ----------
+    smoothed : Smoothed
+        A result of `smooth`.
+    at : dict, optional
+        Levels of the other dimensions. Of a second smoothed one, the first and last are shown by default.
+    level : float, default 0.95
+        The coverage of intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> columns = dict(time="time", end="end", entered="entered", deaths="deaths", withdrawn="withdrawn")
+    >>> cube = ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["donor"])
+    >>> ax = ips.plot_smoothed(ips.smooth(cube, penalty=100))
     """
     style.expect(smoothed, Smoothed, "smooth")
     smoothing, chosen = internals(smoothed), _positions(smoothed, at)
@@ -84,8 +112,30 @@ def plot_smoothed(
     return ax
 
 
-def plot_surface(smoothed: Smoothed, *, at: Mapping[str, Any] | None = None, ax: Axes | None = None) -> Axes:
-    """A hazard smoothed over two dimensions, as a map with contours. `at` picks a level of each other dimension."""
+def plot_surface(smoothed: Smoothed, *, at: Labels | None = None, ax: Axes | None = None) -> Axes:
+    """Draw a hazard that was smoothed over two dimensions, as a map with contours.
+
+    Parameters
+    ----------
+    smoothed : Smoothed
+        A result of `smooth`.
+    at : dict, optional
+        A level of each other dimension. By default, its first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> columns = dict(time="time", end="end", entered="entered", deaths="deaths", withdrawn="withdrawn")
+    >>> cube = ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["match"])
+    >>> ax = ips.plot_surface(ips.smooth(cube, over=["time", "match"], penalty=100))
+    """
     style.expect(smoothed, Smoothed, "smooth")
     if len(smoothed.over) != 2:
         raise ModelError("A surface needs smoothing over two dimensions. Use plot_smoothed.")

@@ -14,7 +14,9 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 """From Okabe and Ito's palette."""
 GREY = "#666666"
 SIZE = (7.5, 4.4)
+"""Inches: the width of a page of text."""
 MOST_NAMED = 14
+"""Seven colours, each solid and dashed."""
 
 _DASHES = ("-", "--")
 

@@ -88,9 +88,36 @@ class ModelFit(WithInternals[Model]):
         return named.not_estimable_names(self._inner)
 
     def coefficients(self, *, reference: Labels | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients, with tests and intervals.
+
+        Parameters
+        ----------
+        reference : dict, optional
+            The reference level of any factor, as {"donor": "LRD"}. By default, its first level with data.
+        level : float, default 0.95
+            The coverage of intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By name: `estimate` and `se` on the log scale, `z`, `p_value`, and the `ratio` with its limits `lower` and
+            `upper`. An estimate is ±inf if it is infinite, and NaN if the data do not determine it.
+        """
         return named.coefficient_table(self._inner, reference, level)
 
     def covariance(self, *, reference: Labels | None = None) -> pd.DataFrame:
+        """The covariance of the coefficients.
+
+        Parameters
+        ----------
+        reference : dict, optional
+            The reference level of any factor, as {"donor": "LRD"}. By default, its first level with data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By name, both ways. It is NaN for a coefficient that has no standard error.
+        """
         model = self._inner
         contrasts = model.against(reference)
         known = np.isfinite(model.errors(contrasts.matrix, model.values(contrasts)))
@@ -98,6 +125,22 @@ class ModelFit(WithInternals[Model]):
         return pd.DataFrame(matrix, contrasts.names, contrasts.names)
 
     def hazard_ratio(self, cell: Labels, against: Labels, *, level: float = 0.95) -> pd.Series:
+        """The ratio of the hazard at some covariates to that at others.
+
+        Parameters
+        ----------
+        cell : dict
+            A level or value for each covariate that differs, and for each that interacts with those.
+        against : dict
+            The same covariates, for the denominator.
+        level : float, default 0.95
+            The coverage of intervals.
+
+        Returns
+        -------
+        pandas.Series
+            `estimate` and `se` on the log scale, `z`, `p_value`, and the `ratio` with its limits `lower` and `upper`.
+        """
         model, coding = self._inner, self._inner.coding
         known = list(dict.fromkeys([*coding.formula.columns, *coding.dims]))
         if strays := [name for name in (*cell, *against) if name not in known]:
@@ -126,20 +169,68 @@ class ModelFit(WithInternals[Model]):
     def cumulative_hazard(
         self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False
     ) -> xr.DataArray:
+        """The hazard, summed from the start of follow-up.
+
+        Parameters
+        ----------
+        times : number or list, optional
+            By default, every time at which the hazard changes.
+        at : dict or frame, optional
+            Covariates, with one row for each curve. By default, every combination of the factors.
+        extrapolate : bool, default False
+            Go on past the end of follow-up, where the result is otherwise NaN.
+
+        Returns
+        -------
+        xarray.DataArray
+            The cumulative hazard, by curve or group, and then time.
+        """
         found, dims = self._evaluate(times, at, extrapolate, False)
         return labelled(found.cumulative, dims, "cumulative_hazard")
 
     def survival(self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False) -> xr.DataArray:
-        """The chance of surviving each time. Past the end of follow-up it is NaN, unless you `extrapolate`."""
+        """The chance of surviving each time.
+
+        Parameters
+        ----------
+        times : number or list, optional
+            By default, every time at which the hazard changes.
+        at : dict or frame, optional
+            Covariates, with one row for each curve. By default, every combination of the factors.
+        extrapolate : bool, default False
+            Go on past the end of follow-up, where the result is otherwise NaN.
+
+        Returns
+        -------
+        xarray.DataArray
+            Survival, by curve or group, and then time.
+        """
         found, dims = self._evaluate(times, at, extrapolate, False)
         return labelled(np.exp(-found.cumulative), dims, "survival")
 
     def curves(
         self, times: Times | None = None, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False
     ) -> xr.Dataset:
-        """`survival`, `cumulative_hazard` and, where there is one, `hazard`, each with `_lower` and `_upper`.
+        """Survival, cumulative hazard and hazard, with bands.
 
         The bands are pointwise, and symmetric in the logarithm of the hazard or cumulative hazard.
+
+        Parameters
+        ----------
+        times : number or list, optional
+            By default, every time at which the hazard changes.
+        at : dict or frame, optional
+            Covariates, with one row for each curve. By default, every combination of the factors.
+        level : float, default 0.95
+            The coverage of intervals.
+        extrapolate : bool, default False
+            Go on past the end of follow-up, where the result is otherwise NaN.
+
+        Returns
+        -------
+        xarray.Dataset
+            `survival`, `cumulative_hazard` and, where there is one, `hazard`, each with `_lower` and `_upper`; and
+            `cumulative_hazard_se`.
         """
         z = critical_value(level)
         found, dims = self._evaluate(times, at, extrapolate, True)
@@ -155,11 +246,44 @@ class ModelFit(WithInternals[Model]):
         return dataset(variables | {"cumulative_hazard_se": found.se}, dims, {"level": level})
 
     def quantile(self, q: float, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
-        """The time by which the share `q` has died: `estimate`, `lower`, `upper`. NaN if not reached in follow-up."""
+        """The time by which a share has died. Its limits are where the bands reach that share.
+
+        Parameters
+        ----------
+        q : float
+            The share, between 0 and 1.
+        at : dict or frame, optional
+            Covariates, with one row for each curve. By default, every combination of the factors.
+        level : float, default 0.95
+            The coverage of intervals.
+        extrapolate : bool, default False
+            Go on past the end of follow-up, where the result is otherwise NaN.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `lower` and `upper`, by curve or group. Each is NaN if it is not reached in follow-up.
+        """
         if not 0 < q < 1:
             raise ModelError(f"q must be between 0 and 1, but is {q}.")
         dims, *values = self._inner.curves.crossings(float(-np.log1p(-q)), at, critical_value(level), extrapolate)
         return dataset(dict(zip(("estimate", "lower", "upper"), values, strict=True)), dims, {"level": level})
 
     def median(self, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
+        """The time by which half have died.
+
+        Parameters
+        ----------
+        at : dict or frame, optional
+            Covariates, with one row for each curve. By default, every combination of the factors.
+        level : float, default 0.95
+            The coverage of intervals.
+        extrapolate : bool, default False
+            Go on past the end of follow-up, where the result is otherwise NaN.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `lower` and `upper`, by curve or group. Each is NaN if it is not reached in follow-up.
+        """
         return self.quantile(0.5, at=at, level=level, extrapolate=extrapolate)

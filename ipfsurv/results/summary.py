@@ -13,6 +13,7 @@ import pandas as pd
 from ipfsurv.errors import plural, printable
 
 _MOST_ROWS = 60
+"""Of a printed table, as in pandas."""
 
 
 def number(value: Any) -> str:
@@ -107,7 +108,19 @@ def table_html(table: pd.DataFrame, most: int | None = _MOST_ROWS) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """A title, a few named facts, captioned tables, and notes on what a reader must not miss."""
+    """A result in words and tables, as its `summary` method gives it.
+
+    Attributes
+    ----------
+    title : str
+        What kind of result it is.
+    facts : dict of str
+        A few short lines, by name.
+    tables : dict of pandas.DataFrame
+        By caption.
+    notes : list of str
+        What a reader must not miss.
+    """
 
     title: str
     facts: Mapping[str, str]

@@ -84,13 +84,32 @@ def warn_of_doubtful_tests(fits: Sequence[FittedModel]) -> None:
         )
 
 
-def compare(*fits: Any, test: bool = True) -> pd.DataFrame:
-    """A row for each fit (or give one list, or one dict of named fits), with its statistics.
+def compare(*fits: ModelFit | Sequence[ModelFit] | Mapping[str, ModelFit], test: bool = True) -> pd.DataFrame:
+    """Set fits side by side, and test each against the largest one nested in it.
 
-    Each is tested `against` the first listed of the largest models nested in it: `lr`, `lr_df`, `lr_p_value`.
-    Fits to different data are refused, and so is a fit that is nested with no other, unless `test` is off.
+    Parameters
+    ----------
+    *fits : HazardFit or CoxFit
+        Two or more fits to the same data; or one list of them, or one dict by name.
+    test : bool, default True
+        Give likelihood-ratio tests, and refuse a fit that is nested with no other.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit, with its statistics; and the model that it is tested `against`, with `lr`, `lr_df` and
+        `lr_p_value`.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> table = ips.load_dataset("valve")
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="exposure", by=["age", "valve"])
+    >>> table = ips.compare(ips.fit(cube, "age"), ips.fit(cube, "age + valve"))
+    >>> table["lr"].round(2).tolist()
+    [nan, 0.57]
     """
-    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     results = list(given.values() if isinstance(given, Mapping) else given)
     if len(results) < 2 or not all(isinstance(fit, ModelFit) for fit in results):
         raise ModelError("compare takes two or more results of fit, or of cox.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,10 @@ from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.protocols import FittedModel, internals
 from ipfsurv.results.summary import Result, Summary
 from ipfsurv.selection.comparison import likelihood_ratio, statistics, warn_of_doubtful_tests
+from ipfsurv.types import FitOptions, Frame, Model
 
 _SATURATED_UP_TO = 4
+"""Dimensions. Beyond this the saturated model has dozens of terms to drop one by one."""
 
 
 def _without(formula: Formula, term: Term) -> Formula:
@@ -26,7 +28,26 @@ def _without(formula: Formula, term: Term) -> Formula:
 
 
 def drop_terms(fit: ModelFit) -> pd.DataFrame:
-    """For each term that can go without breaking the hierarchy: the model without it, and the test of dropping it."""
+    """Test each term that can go without breaking the hierarchy.
+
+    Parameters
+    ----------
+    fit : HazardFit or CoxFit
+        The full model.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By term: `lr`, `lr_df` and `lr_p_value` for dropping it, and the statistics of the model without it.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> table = ips.load_dataset("valve")
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="exposure", by=["age", "valve"])
+    >>> ips.drop_terms(ips.fit(cube, "age + valve"))["lr"].round(2).to_dict()
+    {'age': 6.66, 'valve': 0.57}
+    """
     if not isinstance(fit, ModelFit):
         raise ModelError("drop_terms takes a result of fit, or of cox.")
     model: FittedModel = internals(fit)
@@ -41,7 +62,21 @@ def drop_terms(fit: ModelFit) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection(Result):
-    """The chosen `fit`, and the `path` that led to it."""
+    """The end of a stepwise search, as `select` gives it.
+
+    Attributes
+    ----------
+    fit : HazardFit
+        The chosen model.
+    path : pandas.DataFrame
+        Each step, with its test and the statistics of the model after it.
+    criterion : str
+        What judged the steps, in words.
+    direction : str
+        "backward", "forward" or "both".
+    models_fitted : int
+        How many were tried.
+    """
 
     fit: HazardFit
     path: pd.DataFrame
@@ -51,9 +86,17 @@ class Selection(Result):
 
     @property
     def model(self) -> str:
+        """The formula that was chosen."""
         return self.fit.model
 
     def summary(self) -> Summary:
+        """What printing the result shows.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         search = f"{self.direction}, by {self.criterion}; {plural(self.models_fitted, 'model')} fitted"
         shown = [name for name in self.path if name not in ("loglik", "n_parameters", "p_value", "model")]
         note = "The p-values and intervals of a chosen model take no account of the search."
@@ -91,24 +134,53 @@ class _Search:
 
 
 def select(
-    data: Any,
-    model: Any = None,
+    data: xr.Dataset | Frame,
+    model: Model | None = None,
     *,
-    keep: Any = None,
-    start: Any = None,
-    direction: str = "backward",
-    criterion: str = "aic",
+    keep: Model | None = None,
+    start: Model | None = None,
+    direction: Literal["backward", "forward", "both"] = "backward",
+    criterion: Literal["aic", "bic", "lr"] = "aic",
     alpha: float = 0.05,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Selection:
     """Search step by step among the hierarchical models between `keep` and `model`.
 
-    model: the largest to consider. For a cube it defaults to the saturated model or, past four dimensions (or
-        with an estimated dispersion), to all two-way terms.
-    keep: terms that are forced in. start: where to begin; by default `model`, or `keep` going forward.
-    direction: "backward", "forward" or "both". criterion: "aic", "bic", or "lr" for tests at the level `alpha`.
-    options: those of `fit`.
+    Parameters
+    ----------
+    data : cube or frame
+        As for `fit`. On records, every model uses the same rows.
+    model : str or list, optional
+        The largest model to consider. For a cube it is by default the saturated one or, past four dimensions or with an
+        estimated dispersion, all two-way terms.
+    keep : str or list, optional
+        Terms that are forced in.
+    start : str or list, optional
+        Where to begin. By default `model`, or `keep` going forward.
+    direction : {"backward", "forward", "both"}, default "backward"
+        Whether a step drops a term, adds one, or may do either.
+    criterion : {"aic", "bic", "lr"}, default "aic"
+        What a step must improve; "lr" is for likelihood-ratio tests.
+    alpha : float, default 0.05
+        The level of those tests.
+    progress : bool, optional
+        Show a progress bar. By default, on a terminal once the search proves long.
+    **options
+        Those of `fit`.
+
+    Returns
+    -------
+    Selection
+        The chosen `fit`, and the `path` to it.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> table = ips.load_dataset("valve")
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="exposure", by=["age", "valve"])
+    >>> ips.select(cube, criterion="lr").model
+    'age'
     """
     check_choice("direction", direction, ("backward", "forward", "both"))
     check_choice("criterion", criterion, ("aic", "bic", "lr"))

@@ -18,6 +18,7 @@ Ints = NDArray[Any]
 Mask = NDArray[Any]
 
 BLOCK_ROWS = 1 << 16
+"""A few columns of this length stay in the cache."""
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")

@@ -10,12 +10,16 @@ from ipfsurv.errors import ModelError
 from ipfsurv.solvers.arrays import Floats
 
 MAX_ITERATIONS = 100
+"""A finite maximum takes under ten, and a coefficient on its way to infinity about thirty."""
 TOLERANCE = 1e-14
 """Bound on score′ · information⁻¹ · score: the estimate is within 1e-7 standard errors of the maximum."""
 
 _HALVINGS = 45
+"""After so many, a step is at the precision of a float."""
 _CRAWL = 3
+"""This many steps in a row, each halved many times, are a stall."""
 _ROUNDING = 1e-12
+"""The relative fall of the objective that is put down to rounding."""
 
 
 class Curvature(Protocol):
@@ -38,14 +42,20 @@ class Point(Generic[C]):
 
 @dataclass(frozen=True)
 class Step:
+    """One line of the trace."""
+
     value: float
     decrement: float
+    """score′ × information⁻¹ × score."""
     halvings: int
+    """Of the step that led here."""
     at: Floats
 
 
 @dataclass(frozen=True)
 class Run(Generic[C]):
+    """Where Newton's method began and ended, and why it stopped."""
+
     first: Point[C]
     last: Point[C]
     status: Literal["converged", "iteration limit", "stalled"]

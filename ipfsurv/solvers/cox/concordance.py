@@ -7,10 +7,15 @@ from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.kernel import Kernel
 
 _JOIN, _DIE, _LEAVE = 0, 1, 2
+"""What a row does, as time runs backwards."""
 
 
 @Kernel
 def _count(actions: Ints, ranks: Ints, weights: Floats, size: int) -> tuple[float, float]:
+    """The weights of concordant pairs and of all pairs.
+
+    The arrays have an entry for each action, latest first. `ranks` number the distinct scores, and are below `size`.
+    """
     tree, exactly = np.zeros(size + 1), np.zeros(size)
     present = concordant = pairs = 0.0
     for i in range(len(actions)):

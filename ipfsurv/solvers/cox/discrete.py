@@ -16,11 +16,19 @@ from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.kernel import Kernel
 
 MAX_STEPS = 20_000_000_000
+"""Of the recursion: minutes for each iteration."""
 MAX_ROWS = 100_000_000
+"""With delayed entry each tied risk set is listed, at several numbers a row."""
 
 
 @Kernel
 def _shares(risk: Floats, fresh: Mask, depth: Ints, read: Ints, ratio: Floats, shares: Floats, logs: Floats) -> None:
+    """Each row's chance of being in a subset of each size, and log B where a tied time is complete.
+
+    Rows are in order of joining, and `risk` is positive. `fresh` marks a row that starts a new pass, `depth` is the
+    largest size of subset still needed there, and `read` the deaths of the time that it completes, or 0. `ratio` has
+    ρ for each size, and is carried from block to block. The outputs are `shares`, rows × sizes, and `logs`, by row.
+    """
     grown = np.empty_like(ratio)
     for i in range(len(risk)):
         if fresh[i]:
@@ -51,7 +59,12 @@ def _moments(
     means: Floats,
     total: Floats,
 ) -> None:
-    """`state` has a row for each mean and each covariance, and a column for each subset size from 0."""
+    """The mean covariate sum where a tied time is complete, and Σ scale × its covariance.
+
+    `x` is rows × coefficients, and `scale` by row; the others are as in `_shares`. `state`, which is carried from
+    block to block, has a row for each mean and each covariance, and a column for each size of subset from 0. The
+    outputs are `means`, like `x`, and the lower triangle of `total`, which is added to.
+    """
     width = x.shape[1]
     gaps, new = np.empty((width, shares.shape[1])), np.empty(shares.shape[1])
     for i in range(len(x)):
@@ -79,7 +92,11 @@ def _moments(
 
 @Kernel
 def _backwards(shares: Floats, fresh: Mask, depth: Ints, read: Ints, values: Floats, owed: Floats, out: Floats) -> None:
-    """`owed[:, k]` is the value carried by subsets that still have k + 1 members to find among the earlier rows."""
+    """For each row, Σ over tied times of its chance of being among the deaths × that time's values.
+
+    `values` and `out` are rows × columns; the others are as in `_shares`. `owed`, columns × sizes, is carried from
+    block to block: `owed[:, k]` belongs to subsets that still have k + 1 members to find among the earlier rows.
+    """
     taken = np.zeros(owed.shape[1] + 1)
     for i in range(len(shares) - 1, -1, -1):
         for c in range(len(owed)):

@@ -14,7 +14,9 @@ import numpy as np
 from ipfsurv.solvers.arrays import Floats, Ints
 
 _DROP = 36.0
+"""e⁻³⁶ is the precision of a float."""
 _DEATHS_AT_ONCE = 2000
+"""Deaths × nodes then stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Integrals:
     """`slopes` is the derivative of a time's log integral by each log a(i); `curvature` is minus the second."""
 
     logs: Floats
+    """Of the integral at each time."""
     slopes: Floats
     curvature: Floats
 

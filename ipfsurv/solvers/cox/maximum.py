@@ -11,7 +11,9 @@ from ipfsurv.solvers.regression.fitting import Regression, regress
 from ipfsurv.solvers.regression.information import Information
 
 _NO_RISK = 1e-4
+"""A linear risk below this is taken to be on its way to zero."""
 _BARRIERS = 10.0 ** np.arange(-1, -11, -1)
+"""Each a tenth of the last, so that every maximum is a good start for the next."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Maximum:
     status: str
     information: Information
     drifted: Mask
+    """The coefficients that lost their information on the way."""
 
 
 def find_maximum(likelihood: PartialLikelihood, start: Floats | None, max_iterations: int, tolerance: float) -> Maximum:

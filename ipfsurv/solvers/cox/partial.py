@@ -14,7 +14,9 @@ from ipfsurv.solvers.cox.ties import Breslow, OutOfRangeError, evaluate, weighte
 from ipfsurv.solvers.regression.information import SINGULAR, Information
 
 _ENTRIES_AT_ONCE = 8_000_000
+"""Of covariates that change with time: 64 MB."""
 _PILOT_DEATHS = 500
+"""For each coefficient. With fewer, a pilot ends too far from the maximum to save an iteration."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Piece:
     rows: Any
     sets: RiskSets
     x: Floats
+    """Rows × coefficients."""
 
     @cached_property
     def observed(self) -> Floats:

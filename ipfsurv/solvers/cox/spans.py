@@ -17,6 +17,7 @@ from ipfsurv.solvers.arrays import Floats, Ints, in_threads, renumber, summed
 _LONGEST_BLOCK = 64
 """Positions. Longer blocks leave fewer distinct runs, but more spans inside one block, which are summed one by one."""
 _SHORTEST_BLOCK = 4
+"""Below this the runs of blocks are hardly fewer than the spans."""
 
 
 class Segments:

@@ -16,7 +16,9 @@ from ipfsurv.solvers.arrays import Floats, Ints, blocks, cores, in_threads
 Axes = tuple[int, ...]
 
 _THREADED_CELLS = 1 << 20
+"""A pass over fewer is done before a thread wakes."""
 _SHRINK = 32
+"""A group's own margin is this many times smaller than the cube, so work on it is nearly free."""
 
 
 def margin_shape(shape: Sequence[int], axes: Axes) -> tuple[int, ...]:

@@ -18,9 +18,13 @@ from ipfsurv.solvers.regression.existence import Limit, distinct_rows, forced_to
 from ipfsurv.solvers.regression.information import SINGULAR, Information, fits_in_memory
 
 _CHEAP_ALGEBRA = 400
+"""Up to this many parameters outside the largest term, a rank costs less than a trial fit."""
 _FEW_DIRECTIONS = 20
+"""With no more directions in doubt, the linear programme is quick as it stands."""
 _FIRST_TRY = 60
+"""Sweeps. A fit well inside the boundary converges in fewer."""
 _SWEEPS_BEFORE_NEWTON = 300
+"""IPF that has not converged by then is crawling, and Newton's method is quicker."""
 
 
 class Support:

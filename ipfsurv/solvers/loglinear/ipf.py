@@ -13,10 +13,14 @@ from ipfsurv.solvers.loglinear.cells import Axes, Cells, GridCells, margin_shape
 TOLERANCE = 1e-10
 """Bound on |fitted − target| / target in every cell of every margin."""
 MAX_SWEEPS = 1000
+"""Far more than any problem needs that is not near a boundary."""
 
 _MEMORY = 10
+"""Past sweeps in Anderson's extrapolation. Older ones add only rounding."""
 _LONGEST_JUMP = 2.0
+"""In any log multiplier: the extrapolation is linear, and is not trusted further."""
 _PATIENCE = 200
+"""Sweeps without a gain of 1%, after which IPF has stalled."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +30,10 @@ class Scaling:
     array: Floats
     logs: list[Floats]
     fitted: list[Floats]
+    """The margins of `array`."""
     converged: bool
     history: list[float]
+    """The largest relative miss met in each sweep."""
 
 
 def relative_error(fitted: Sequence[Floats], targets: Sequence[Floats]) -> float:

@@ -22,6 +22,7 @@ NEVER = -1e4
 """Stands for the log hazard of an absorbed cell without deaths; its exponential is exactly 0."""
 
 _CELLS_AT_ONCE = 1 << 19
+"""Groups × intervals whose sums are held together."""
 
 
 @dataclass(frozen=True)

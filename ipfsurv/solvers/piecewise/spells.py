@@ -29,6 +29,7 @@ class Spells:
     """
 
     widths: Floats
+    """Of the intervals."""
     last: Ints
     tail: Floats
     first: Ints | None = None

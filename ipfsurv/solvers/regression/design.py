@@ -25,6 +25,7 @@ class Block:
     """Row i has `values[:, i]` (or 1) in the columns of `codes[i]`. The code `size` stands for no column."""
 
     start: int
+    """The place of its first parameter."""
     size: int
     codes: Ints | None
     values: Floats | None
@@ -89,6 +90,7 @@ class Design:
     sizes: tuple[int, ...]
     factors: int
     terms: tuple[tuple[int, ...], ...]
+    """The variables of each."""
     absorbs: bool = True
 
     def skips(self, term: int) -> int:

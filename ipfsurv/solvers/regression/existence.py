@@ -11,6 +11,7 @@ from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 from ipfsurv.solvers.regression.information import Information
 
 _MOST_EFFORT = 3e9
+"""Multiplications, roughly: a few seconds of least squares."""
 
 
 def project(functionals: Any, null: sparse.csr_array) -> sparse.csr_array:

@@ -19,6 +19,7 @@ class Regression:
     """`dependent` parameters were never free; those that `drifted` lost their information on the way."""
 
     null: newton.Point[Information] | None
+    """The point at zero, unless a pilot fit made it needless."""
     run: newton.Run[Information]
     dependent: Mask
     drifted: Mask

@@ -12,11 +12,14 @@ from ipfsurv.solvers.arrays import Floats, Mask, blocks, divide
 from ipfsurv.solvers.regression.design import Block, Design
 
 MAX_DENSE_PARAMETERS = 10_000
+"""Their square block takes 800 MB."""
 MAX_CROSS_ENTRIES = 200_000_000
+"""Of the block between them and the largest term: 1.6 GB."""
 SINGULAR = 1e-11
 """A column counts as dependent on those before it once 1 − R² falls below this."""
 
 _KICK = 4.0
+"""A stride on a straight slope, in standardised covariates: a factor of 55 in the hazard."""
 
 
 def fits_in_memory(design: Design) -> bool:

@@ -21,6 +21,7 @@ STIFFEST = 1e13
 """The most that a penalty may weigh on a cell, over a cell's mean deaths. Beyond it, the data would round away."""
 
 _SEARCH = np.log([1e-6, 1e10])
+"""Bounds on the log penalty: from as good as none to as good as the polynomial."""
 
 
 def differences(points: Floats, order: int, step: float) -> Floats:
