@@ -1,0 +1,5 @@
+import json
+
+from tests.released import surface
+
+print(json.dumps(surface()))

@@ -1,0 +1,58 @@
+"""A program written against the release keeps working. `surface.json` was recorded at commit 04aa73d."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import ipfsurv as ips
+from tests.released import surface
+
+RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
+ADDED_MEMBERS = {}
+"""By result. A member is kept for good once it is released, so each new one is listed here on purpose."""
+
+
+@pytest.fixture(scope="module")
+def today():
+    return json.loads(json.dumps(surface()))
+
+
+def check_calls_still_work(old, new):
+    def positional(arguments):
+        return [name for name, (kind, *_) in arguments.items() if kind == "POSITIONAL_OR_KEYWORD"]
+
+    assert positional(new)[: len(positional(old))] == positional(old)
+    for name, (kind, *default) in old.items():
+        assert new[name][0] == kind
+        assert not default or new[name][1:] == default
+    assert all(default for name, (_, *default) in new.items() if name not in old)
+
+
+@pytest.mark.parametrize("name", RELEASED["functions"])
+def test_function(today, name):
+    check_calls_still_work(RELEASED["functions"][name], today["functions"][name])
+
+
+def test_exceptions(today):
+    for name, bases in RELEASED["exceptions"].items():
+        assert set(bases) <= set(today["exceptions"][name])
+
+
+@pytest.mark.parametrize("name", RELEASED["results"])
+def test_result(today, name):
+    old, new = RELEASED["results"][name], today["results"][name]
+    assert name in ips.__all__
+    assert set(new) == {*old, *ADDED_MEMBERS.get(name, ())}
+    for member, arguments in old.items():
+        assert (arguments is None) == (new[member] is None)
+        check_calls_still_work(arguments or {}, new[member] or {})
+
+
+@pytest.mark.parametrize("name", RELEASED["commands"])
+def test_command(today, name):
+    old, new = RELEASED["commands"][name], today["commands"][name]
+    for flag, was in old.items():
+        assert new[flag]["values"] == was["values"]
+        assert not new[flag]["choices"] or set(was["choices"]) <= set(new[flag]["choices"])
+    assert all(old[flag]["required"] for flag, now in new.items() if now["required"])
