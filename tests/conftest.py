@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 
 import ipfsurv as ips
 from tests.helpers import COLLAPSE
-from tests.oracle import R, real_records
+from tests.oracle import R, recorded_records
 
 matplotlib.use("agg")
 
@@ -29,10 +29,10 @@ def shared_file():
     return find
 
 
-@pytest.fixture(params=["leukemia", "pharynx"])
-def real(request, shared_file):
-    """Real records, and what R says of them."""
-    return real_records(request.param, shared_file), R[request.param]
+@pytest.fixture(params=["leukemia", "generated", "pharynx"])
+def recorded(request, shared_file):
+    """Records, and what R says of them."""
+    return recorded_records(request.param, shared_file), R[request.param]
 
 
 @pytest.fixture

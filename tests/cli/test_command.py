@@ -15,6 +15,7 @@ import ipfsurv as ips
 from ipfsurv.cli import main
 from ipfsurv.cli.parser import COMMANDS
 from tests.helpers import as_printed, close, simulated
+from tests.oracle import R
 
 KIDNEY = Path(ips.__file__).with_name("datasets") / "kidney.csv"
 LIFE = "--time time --end end --entered entered --deaths deaths --withdrawn withdrawn"
@@ -111,6 +112,16 @@ def test_hmd_files_to_a_table(run, shared_file):
             f"lifetable {files} --where sex=Male --where year=2019 --where age=30:100 --smooth --penalty 1000 -o {name}"
         )
         as_printed(np.log(read(name).set_index("age")["mx"][[30, 100]]), "-7.099621 -0.724659")
+
+
+def test_an_invented_hmd_pair_to_a_table(run):
+    r, ages = R["population"], [*range(60, 90), "90+"]
+    for name, title in (("deaths", "Deaths"), ("exposure", "Exposure to risk")):
+        rows = [f"  2019 {age:>6} {1:10} {n:10} {n + 1:10.2f}" for age, n in zip(ages, r[name], strict=True)]
+        lines = [f"Utopia, {title} (period 1x1)", "", "  Year    Age     Female       Male      Total", *rows]
+        Path(f"{name}.txt").write_text("\n".join(lines))
+    run("lifetable deaths.txt exposure.txt --where sex=Male --smooth --penalty 1000 -o t.csv")
+    close(pd.read_csv("t.csv")[["mx", "ex"]].T, [r["mx"], r["ex"]], 1e-7)
 
 
 def test_rake(run):

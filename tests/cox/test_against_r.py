@@ -4,14 +4,15 @@ import pytest
 
 import ipfsurv as ips
 from tests.helpers import close
+from tests.oracle import R, generated
 
 PLAIN = {"time": "time", "event": "event"}
 FULL = PLAIN | {"entry": "entry", "strata": "s", "weights": "w", "offset": "off"}
 
 
 @pytest.fixture(params=[(ties, form) for ties in ("efron", "breslow") for form in ("plain", "full")], ids="-".join)
-def case(request, real):
-    (ties, form), (records, r) = request.param, real
+def case(request, recorded):
+    (ties, form), (records, r) = request.param, recorded
     options = (PLAIN if form == "plain" else FULL) | {"ties": ties}
     return ips.cox(records, "x + g", **options), r["cox"][ties][form], records, options, r["breaks"][1:3]
 
@@ -50,10 +51,24 @@ def test_curves(case):
         close(np.ravel(curves[ours]), r[theirs], 1e-6)
 
 
-def test_discrete_ties_and_effects_over_time(real):
-    records, r = real
+def test_discrete_ties_and_effects_over_time(recorded):
+    records, r = recorded
     exact = ips.cox(records, "x + g", **PLAIN, strata="s", ties="discrete")
     close(exact.coefficients()[["estimate", "se"]].T, [r["exact"]["coef"], r["exact"]["se"]], 1e-6)
     close(exact.loglik, r["exact"]["loglik"])
     varying = ips.cox(records, "x + g + x:log(time)", **PLAIN)
     close(varying.coefficients()[["estimate", "se"]].T, [r["varying"]["coef"], r["varying"]["se"]], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("marginal", {"ties": "marginal"}), ("linear", {"ties": "breslow", "risk": "linear"})]
+)
+def test_likelihoods_that_r_maximises_from_their_definitions(name, options):
+    fit = ips.cox(generated(), "I(x / 60) + I(g == 4)", **PLAIN, **options)
+    close(fit.loglik, R[name]["loglik"], 1e-10)
+    close(fit.coefficients()[["estimate", "se"]].T, [R[name]["coef"], R[name]["se"]], 1e-4)  # R differentiates by steps
+
+
+def test_convexity():
+    r, fit = R["convexity"], ips.cox(generated(), "I(x / 60) + I(g == 4)", **PLAIN, ties="breslow")
+    close(fit.convexity_test(r["lowest"], r["highest"]).statistic, r["statistic"])

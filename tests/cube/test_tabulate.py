@@ -79,8 +79,8 @@ def test_equals_row_splitting_and_loses_nothing(rng):
     balanced(cube)
 
 
-def test_equals_pyears_and_splitlexis(real):
-    records, r = real
+def test_equals_pyears_and_splitlexis(recorded):
+    records, r = recorded
     options = {"time": "time", "event": "event", "breaks": r["breaks"], "by": ["g"]}
     options["scales"] = {"attained": ("age", [0, 50, 60, 75, 3000])}
     for peer, more in (("pyears", {"weights": "w"}), ("lexis", {"entry": "entry"})):

@@ -21,8 +21,8 @@ def records():
 
 
 @pytest.mark.parametrize("model", R["leukemia"]["glm"])
-def test_equals_survsplit_and_glm(real, model):
-    records, r = real
+def test_equals_survsplit_and_glm(recorded, model):
+    records, r = recorded
     options = {
         "time": "time",
         "event": "event",

@@ -11,11 +11,19 @@ import ipfsurv as ips
 R = json.loads(Path(__file__).with_name("answers.json").read_text())
 
 
-def real_records(name, shared_file):
-    """Real times, events and covariates, with entries, weights, strata and clusters made from the row number."""
+def generated():
+    """Invented records, which record.R draws and writes."""
+    return pd.read_csv(Path(__file__).with_name("generated.csv"))
+
+
+def recorded_records(name, shared_file):
+    """Times, events and covariates, with entries, weights, strata and clusters made from the row number."""
     if name == "leukemia":
         data = ips.load_dataset("leukemia")
         time, event, x, g = data.weeks, data.relapse, 60 + 10 * np.sin(data.index + 1), data.placebo
+    elif name == "generated":
+        data = generated()
+        time, event, x, g = data.time, data.event, data.x, data.g
     else:
         data = pd.read_csv(shared_file("pharynx.csv"))
         time, event, x, g = data.TIME, data.STATUS, data.AGE, data.T_STAGE

@@ -1,6 +1,6 @@
 # Records R's answers, so that the tests need no R. From the project's root:
 #   Rscript tests/oracle/record.R
-# Needs survival, Epi, mgcv and jsonlite, and ../shared/data/pharynx.csv. `real_records` in __init__.py mirrors `extend`.
+# Needs survival, Epi, mgcv and jsonlite, and ../shared/data/pharynx.csv. `recorded_records` in __init__.py mirrors `extend`.
 suppressMessages({library(survival); library(Epi); library(mgcv); library(splines); library(jsonlite)})
 tight <- coxph.control(eps=1e-12, toler.chol=1e-13, iter.max=50)
 
@@ -11,9 +11,16 @@ extend <- function(time, event, x, g) {
 }
 l <- read.csv("ipfsurv/datasets/leukemia.csv")
 p <- read.csv("../shared/data/pharynx.csv")
+# Invented records with many ties and a factor of four levels. They ship, so their tests run on any clone.
+set.seed(1)
+made <- data.frame(x=round(rnorm(240, 60, 10)), g=sample(4, 240, TRUE))
+death <- rexp(240, (1 + 0.02 * made$x + 0.6 * (made$g == 4)) / 60); censoring <- runif(240, 0, 90)
+made <- data.frame(time=ceiling(pmin(death, censoring)), event=as.integer(death < censoring), made)
+write.csv(made, "tests/oracle/generated.csv", row.names=FALSE, quote=FALSE)
 sets <- list(leukemia=extend(l$weeks, l$relapse, 60 + 10 * sin(seq_len(nrow(l))), l$placebo),
-             pharynx=extend(p$TIME, p$STATUS, p$AGE, p$T_STAGE))
-cuts <- list(leukemia=c(0, 5, 10, 15, 40), pharynx=c(0, 180, 365, 730, 2000))
+             pharynx=extend(p$TIME, p$STATUS, p$AGE, p$T_STAGE),
+             generated=extend(made$time, made$event, made$x, made$g))
+cuts <- list(leukemia=c(0, 5, 10, 15, 40), pharynx=c(0, 180, 365, 730, 2000), generated=c(0, 8, 20, 40, 100))
 ages <- c(0, 50, 60, 75, 3000)
 
 cox_answers <- function(d, ties, full, times) {
@@ -69,6 +76,30 @@ answers <- lapply(setNames(names(sets), names(sets)), function(name) {
        varying=list(coef=coef(varying), se=sqrt(diag(varying$var))))
 })
 
+# What survival lacks, from its definition: the marginal likelihood of ties, linear risk, and Arjas and Venzon's D.
+z <- cbind(made$x / 60, made$g == 4)
+over_death_times <- function(term) sum(sapply(unique(made$time[made$event == 1]), function(t)
+  term(dying=made$time == t & made$event == 1, at_risk=made$time >= t)))
+maximum <- function(loglik) {
+  best <- optim(c(0.5, 0.5), loglik, method="BFGS", control=list(fnscale=-1, reltol=1e-16, ndeps=c(1e-5, 1e-5)))
+  list(coef=best$par, se=sqrt(diag(solve(-optimHess(best$par, loglik)))), loglik=best$value)
+}
+answers$marginal <- maximum(function(beta) over_death_times(function(dying, at_risk) {
+  risk <- exp(z %*% beta); a <- risk[dying] / sum(risk[at_risk & !dying])
+  log(integrate(function(u) apply(-expm1(-outer(a, u)), 2, prod) * exp(-u), 0, 80, rel.tol=1e-12, abs.tol=0)$value)
+}))
+answers$linear <- maximum(function(beta) {
+  risk <- 1 + z %*% beta
+  if (any(risk <= 0)) -Inf else over_death_times(function(dying, at_risk) sum(log(risk[dying] / sum(risk[at_risk]))))
+})
+eta <- c(z %*% coef(coxph(Surv(time, event) ~ z, made, ties="breslow", control=tight)))
+extreme <- eta <= quantile(eta, 0.25, type=1) | eta >= quantile(eta, 0.75, type=1)
+share <- function(at_risk) sum(exp(eta)[at_risk & extreme]) / sum(exp(eta)[at_risk])
+answers$convexity <- list(
+  lowest=sum(extreme & eta < median(eta)), highest=sum(extreme & eta > median(eta)),
+  statistic=over_death_times(function(dying, at_risk) sum(extreme[dying] - share(at_risk))) /
+    sqrt(over_death_times(function(dying, at_risk) sum(dying) * share(at_risk) * (1 - share(at_risk)))))
+
 # Whittaker-Henderson as a penalised GLM: kidney grafts by interval and match grade, taken as equally spaced.
 k <- read.csv("ipfsurv/datasets/kidney.csv")
 k <- aggregate(cbind(deaths, printed_exposure) ~ match + time, k, sum)
@@ -83,5 +114,12 @@ both <- list(square(16) %x% diag(5), diag(16) %x% square(5))
 one <- aggregate(cbind(deaths, printed_exposure) ~ time, k, sum)
 answers$mgcv <- list(given=graduate(one, list(square(16)), 50), reml=graduate(one, list(square(16))),
                      given_2d=graduate(k, both, c(20, 5)), reml_2d=graduate(k, both))
+
+# An invented population, ages 60 to 89 and 90+, smoothed and made a life table. The open age counts as a year wide.
+people <- data.frame(age=60:90, printed_exposure=round(9000 * exp(-((0:30) / 19)^2), 2))
+people$deaths <- rpois(31, people$printed_exposure * exp(0.1 * people$age - 10.6))
+mx <- exp(graduate(people, list(square(31)), 1000)$log_hazard)
+lx <- exp(-cumsum(c(0, mx[-31]))); lived <- c(-diff(lx), lx[31]) / mx
+answers$population <- list(deaths=people$deaths, exposure=people$printed_exposure, mx=mx, ex=rev(cumsum(rev(lived))) / lx)
 answers$versions <- c(R=R.version.string, survival=format(packageVersion("survival")), mgcv=format(packageVersion("mgcv")))
 writeLines(toJSON(answers, digits=I(12), auto_unbox=TRUE, null="null"), "tests/oracle/answers.json")
