@@ -12,8 +12,8 @@ from ipfsurv.results.residuals import record_residuals
 from ipfsurv.results.summary import Result, Summary, number, probability
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.cox.concordance import concordant_pairs
+from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
-from ipfsurv.solvers.cox.ties import evaluate
 from ipfsurv.solvers.distributions import chi_square_tail
 from ipfsurv.solvers.regression.information import Information
 
@@ -193,9 +193,11 @@ def convexity_test(model: CoxModel, lowest: int | None, highest: int | None) -> 
     high = _groups_at_end(sizes[:low:-1], highest, len(group), "highest")
     members = (group < low) | (group >= len(sizes) - high)
     inside = members[data.copies]
-    state = evaluate(model.settings.ties, sets, inside[:, None].astype(float), eta)
-    observed, expected = float(sets.weights[inside & sets.died].sum()), float(state.totals().sum())
-    variance = float(state.information()[0][0, 0])
+    # D is the score test of adding the set's indicator, with the fitted risks held fixed.
+    added = PartialLikelihood(sets, inside[:, None].astype(float), 1, ties=model.settings.ties, offset=eta)
+    _, score, information, *_ = added.derivatives(np.zeros(1))
+    observed, variance = float(sets.death_weights[inside].sum()), float(information[0, 0])
+    expected = observed - float(score[0])
     if variance < 1e-10 * model.likelihood.unit:
         raise ModelError("No risk set mixes extreme with middling risks, so the convexity test is not defined.")
     statistic = (observed - expected) / np.sqrt(variance)

@@ -46,18 +46,22 @@ class ModelOnRecords(HazardModel):
             self.coding.design.width,
             None if start is None else warm_start(start.coding, start.regression, self.coding),
             settings.max_iterations or newton.MAX_ITERATIONS,
-            (settings.tolerance or newton.TOLERANCE) * self.likelihood.unit,
+            settings.tolerance or newton.TOLERANCE,
+            self.likelihood.unit,
         )
-        self.dependent = self._dependent()
-
-    def _dependent(self) -> Mask:
+        self._structure = self._information_without_deaths()
+        self.dependent: Mask = ~self._structure.free
         """The parameters that no data could determine, whatever the deaths."""
-        design, found = self.coding.design, self.regression
-        if not found.dependent[: design.absorbed].any():
-            return found.dependent
-        level = np.zeros(design.width)  # levels without deaths still have a parameter
-        level[: design.absorbed] = found.run.first.at[: design.absorbed].max()
-        return ~Information.of(self.likelihood.derivatives(level)[2], unit=self.likelihood.unit).free
+
+    def _information_without_deaths(self) -> Information:
+        """At zero, where even the levels without deaths have their parameters."""
+        design, null = self.coding.design, self.regression.null
+        assert null is not None
+        if null.information.free[: design.absorbed].all():
+            return null.information
+        level = np.zeros(design.width)
+        level[: design.absorbed] = null.at[: design.absorbed].max()
+        return self.likelihood.information(self.likelihood.derivatives(level)[2], np.zeros(design.width))
 
     def refit(self, formula: Formula) -> "ModelOnRecords":
         return ModelOnRecords(self.data, formula, self.settings, self._cells, self._reason, self)

@@ -18,6 +18,8 @@ _HALVINGS = 45
 """After so many, a step is at the precision of a float."""
 _CRAWL = 3
 """This many steps in a row, each halved many times, are a stall."""
+_SLOW = 40
+"""After this many iterations, steps are stretched: the estimate is crossing many orders of magnitude."""
 _ROUNDING = 1e-12
 """The relative fall of the objective that is put down to rounding."""
 
@@ -97,10 +99,21 @@ def maximise(
         for halvings in range(_HALVINGS):
             trial = objective(point.at + np.ldexp(step, -halvings))
             if trial is not None and trial.value >= floor:
-                point = trial
+                slow = len(trace) > _SLOW and not halvings
+                point = _stretched(objective, trial, step, tolerance) if slow else trial
                 break
         else:
             return Run(first, point, "stalled", tuple(trace))
+
+
+def _stretched(objective: Callable[[Floats], Point[C] | None], point: Point[C], step: Floats, least: float) -> Point[C]:
+    """Go on along a step, twice as far each time, for as long as that gains more than `least`."""
+    for doublings in range(_HALVINGS):
+        further = objective(point.at + np.ldexp(step, doublings))
+        if further is None or further.value - point.value <= least + _ROUNDING * abs(point.value):
+            break
+        point = further
+    return point
 
 
 def unit_of(deaths: Floats) -> float:

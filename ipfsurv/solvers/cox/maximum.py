@@ -7,9 +7,11 @@ import numpy as np
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.cox.partial import PartialLikelihood
-from ipfsurv.solvers.regression.fitting import Regression, regress
-from ipfsurv.solvers.regression.information import Information
+from ipfsurv.solvers.regression.fitting import Regression, regress, run_to_limit
+from ipfsurv.solvers.regression.information import Information, floors_of
 
+_PILOT_ITERATIONS = 10
+"""A pilot that needs more is not the plain problem that it is meant for."""
 _NO_RISK = 1e-4
 """A linear risk below this is taken to be on its way to zero."""
 _BARRIERS = 10.0 ** np.arange(-1, -11, -1)
@@ -28,36 +30,32 @@ class Maximum:
 
 
 def find_maximum(likelihood: PartialLikelihood, start: Floats | None, max_iterations: int, tolerance: float) -> Maximum:
-    tolerance *= likelihood.unit
     found = _after_pilot(likelihood, max_iterations, tolerance) if start is None and max_iterations else None
-    found = found or regress(likelihood.point, likelihood.width, start, max_iterations, tolerance)
+    found = found or regress(likelihood.point, likelihood.width, start, max_iterations, tolerance, likelihood.unit)
     run, skip = found.run, found.dependent
     if likelihood.linear and max_iterations and likelihood.lowest_risk(run.last.at) < _NO_RISK:
-        run = _along_the_boundary(likelihood, skip, max_iterations, tolerance) or run
-        found = replace(found, run=run, drifted=~run.last.information.free & ~skip)
+        run = _along_the_boundary(likelihood, skip, max_iterations, tolerance * likelihood.unit) or run
+        found = replace(found, run=run)
         if likelihood.lowest_risk(run.last.at) < _NO_RISK:
             return Maximum(found, "boundary", run.last.information, np.zeros_like(skip))
-    if max_iterations and found.drifted.any() and run.status == "converged":
-        return Maximum(found, "infinite", run.last.information, found.drifted)
-    if run.status == "stalled" and likelihood.out_of_range:
-        # Risks already differ by a factor of 1e130 and the likelihood still rises.
-        step = np.abs(run.last.information.solve(run.last.score))
-        drifted = found.drifted | (step > 0.01 * step.max())
-        last = likelihood.point(run.last.at, skip | drifted) or run.last
-        return Maximum(found, "infinite", last.information, drifted)
-    return Maximum(found, run.status, run.last.information, found.drifted)
+    infinite = max_iterations and found.drifted.any() and run.status == "converged"
+    return Maximum(found, "infinite" if infinite else run.status, run.last.information, found.drifted)
 
 
 def _after_pilot(likelihood: PartialLikelihood, max_iterations: int, tolerance: float) -> Regression | None:
     """If a part of the rows has full rank, so has the whole, and Newton's method need not begin at zero."""
     if (pilot := likelihood.pilot()) is None:
         return None
-    trial = regress(pilot.point, pilot.width, None, 10, 1e-4 * likelihood.unit)
-    clean = trial.run.status == "converged" and trial.run.last.information.free.all()
-    if not clean or (first := likelihood.point(trial.run.last.at)) is None:
+    if (null := pilot.point(np.zeros(pilot.width))) is None or not null.information.free.all():
         return None
-    run = newton.maximise(likelihood.point, first, max_iterations=max_iterations, tolerance=tolerance)
-    return Regression(None, run, trial.dependent, ~run.last.information.free)
+    trial = newton.maximise(pilot.point, null, max_iterations=_PILOT_ITERATIONS, tolerance=1e-4 * likelihood.unit)
+    clean = trial.status == "converged" and trial.last.information.free.all()
+    if not clean or (first := likelihood.point(trial.last.at)) is None:
+        return None
+    none = np.zeros(pilot.width, bool)
+    return Regression(
+        None, run_to_limit(likelihood.point, first, none, max_iterations, tolerance, likelihood.unit), none
+    )
 
 
 def _along_the_boundary(
@@ -108,7 +106,7 @@ def profile_limit(likelihood: PartialLikelihood, found: Maximum, functional: Flo
         if point is None:
             return None
         matrix = basis.T @ point.information.schur @ basis
-        floors = 1e-11 * np.maximum(matrix.diagonal(), likelihood.unit)
+        floors = floors_of(matrix.diagonal(), basis.T @ point.score, likelihood.unit)
         return newton.Point(beta, point.value, point.score, _Sideways(Information.plain(matrix, floors), basis))
 
     def excess(distance: float) -> float:
@@ -123,7 +121,7 @@ def profile_limit(likelihood: PartialLikelihood, found: Maximum, functional: Flo
     inner, outer = 0.0, 1.0
     while excess(outer) < 0:
         inner, outer = outer, 1.5 * outer
-        if outer > 1e5:
+        if outer > 1e5 * max(1.0, np.abs(top.at).max()):
             return side * np.inf
     distance = brentq(excess, inner, outer, xtol=1e-9)
     return float(functional @ (top.at + distance * stride))

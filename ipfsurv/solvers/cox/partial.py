@@ -10,13 +10,18 @@ import numpy as np
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 from ipfsurv.solvers.cox.risk_sets import RiskSets
-from ipfsurv.solvers.cox.ties import Breslow, OutOfRangeError, evaluate, weighted_square
-from ipfsurv.solvers.regression.information import SINGULAR, Information
+from ipfsurv.solvers.cox.scaling import NEGLIGIBLE, in_runs
+from ipfsurv.solvers.cox.ties import Breslow, evaluate, weighted_square
+from ipfsurv.solvers.regression.information import Information, floors_of
 
 _ENTRIES_AT_ONCE = 8_000_000
 """Of covariates that change with time: 64 MB."""
 _PILOT_DEATHS = 500
 """For each coefficient. With fewer, a pilot ends too far from the maximum to save an iteration."""
+_ONE_SCALE = 250.0
+"""The most that a death's log risk may be below the highest, for the squares of risks to stay within a float."""
+_MOST_CANCELLED = 1e5
+"""The most that a sum of squares may exceed the variance that is left of it: five digits of sixteen."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,12 @@ class Piece:
     sets: RiskSets
     x: Floats
     """Rows × coefficients."""
+    origin_eta: Floats | float = 0.0
+    """By death time, what was taken off the log risks."""
+    origin_x: Floats | float = 0.0
+    """By death time, what was taken off the covariates."""
+    excess: float = 0.0
+    """The log risk that was taken off survivors who were all but certain to die, which the likelihood must repay."""
 
     @cached_property
     def observed(self) -> Floats:
@@ -51,7 +62,6 @@ class PartialLikelihood:
         self.sets, self.covariates, self.width = sets, covariates, width
         self.ties, self.linear, self.offset = ties, linear, offset
         self.unit = newton.unit_of(sets.weights[sets.dead])
-        self.out_of_range = False
         self._kept = None if callable(covariates) else Piece(slice(None), slice(None), sets, covariates)
 
     def pieces(self) -> Iterator[Piece]:
@@ -92,22 +102,50 @@ class PartialLikelihood:
             yield piece, eta if self.offset is None else eta + self.offset[piece.rows]
 
     def evaluations(self, beta: Floats) -> Iterator[tuple[Piece, Breslow]]:
+        """On one scale where that is accurate, as it is for most data, and otherwise run by run."""
         for piece in self.pieces():
             eta, gradient = self.risk_function(piece.x, beta)
             if self.offset is not None:
                 eta += self.offset[piece.rows]
             if not np.isfinite(eta.sum()):
                 raise FloatingPointError
-            yield piece, evaluate(self.ties, piece.sets, gradient, eta)
+            lowest = eta.max() - _ONE_SCALE
+            if eta.min() > lowest or eta[piece.sets.dead].min() > lowest:
+                state = evaluate(self.ties, piece.sets, gradient, eta)
+                matrix, size = state.total_information
+                if self.linear or np.all(size <= _MOST_CANCELLED * matrix.diagonal()):
+                    yield piece, state
+                    continue
+            yield self._run_by_run(piece, beta, eta, gradient)
+
+    def _run_by_run(self, piece: Piece, beta: Floats, eta: Floats, gradient: Floats) -> tuple[Piece, Breslow]:
+        runs = in_runs(piece.sets, piece.x, eta, self.ties)
+        sets, origins = runs.sets, runs.origins[runs.sets.last]
+        rows = runs.rows if isinstance(piece.rows, slice) else piece.rows[runs.rows]
+        if self.linear:  # no shift of the covariates cancels
+            x, origin_x, relative = gradient[runs.rows], np.zeros(self.width), eta[runs.rows] - eta[origins]
+        else:
+            x, origin_x = piece.x[runs.rows] - piece.x[origins], piece.x[runs.origins]
+            relative = x @ beta
+            if self.offset is not None:
+                relative += self.offset[rows] - self.offset[piece.rows][origins]
+        over = np.where(runs.lone[sets.last], np.maximum(relative - NEGLIGIBLE, 0), 0)
+        origin_eta = eta[runs.origins]
+        if self.ties == "discrete":
+            origin_eta = origin_eta + np.bincount(sets.last, over, sets.size) / sets.counts
+        relative = np.where(over > 0, NEGLIGIBLE, relative)
+        moved = Piece(piece.times, rows, sets, x, origin_eta, origin_x, float(over[~sets.died].sum()))
+        return moved, evaluate(self.ties, sets, x, relative)
 
     def derivatives(self, beta: Floats) -> tuple[float, Floats, Floats, Floats, Floats]:
         """Log-likelihood, score, observed and expected information, and the size of their diagonal."""
         value, score, size = 0.0, np.zeros(self.width), np.zeros(self.width)
         expected, bend = np.zeros((2, self.width, self.width))
         for piece, state in self.evaluations(beta):
-            matrix, raw = state.information()
+            matrix, raw = state.total_information
             observed = piece.sets.death_weights @ state.x if self.linear else piece.observed
-            value, score = value + state.log_likelihood(), score + observed - state.totals().sum(axis=0)
+            value += state.log_likelihood() - piece.excess
+            score += observed - state.totals().sum(axis=0)
             expected, size = expected + matrix, size + raw
             if self.linear:
                 bend += weighted_square(state.x, piece.sets.death_weights - state.expected())
@@ -118,14 +156,11 @@ class PartialLikelihood:
         try:
             with np.errstate(all="ignore"):
                 value, score, observed, expected, size = self.derivatives(beta)
-        except OutOfRangeError:
-            self.out_of_range = True
-            return None
         except FloatingPointError:
             return None
         if not np.isfinite([value, observed.sum()]).all():
             return None
-        floors = SINGULAR * np.maximum(size, self.unit)
+        floors = floors_of(np.maximum(size, self.unit) if self.linear else size, score, self.unit)
         for piece in self.pieces() if barrier else ():
             log_risk, gradient = self.risk_function(piece.x, beta)
             log_mean, mean_gradient = self.risk_function(piece.x.mean(axis=0, keepdims=True), beta)
@@ -198,6 +233,7 @@ class PartialLikelihood:
         for piece, state in self.evaluations(beta):
             hazard, spread, gradient = state.baseline()
             hazard = np.maximum(hazard, 1e-150)  # on the way to an infinite estimate it can underflow
-            log_hazard[piece.times], variance[piece.times] = np.log(hazard) - state.shift, spread / hazard**2
-            means[piece.times] = gradient / hazard[:, None]
+            log_hazard[piece.times] = np.log(hazard) - state.shift - piece.origin_eta
+            variance[piece.times] = spread / hazard**2
+            means[piece.times] = gradient / hazard[:, None] + piece.origin_x
         return log_hazard, variance, means

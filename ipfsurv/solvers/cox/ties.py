@@ -15,9 +15,6 @@ from ipfsurv.solvers.cox import marginal
 from ipfsurv.solvers.cox.discrete import Subsets
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 
-SMALLEST_RISK_SET = 1e-130
-"""Relative to the largest risk. Below this the squares in the information leave the range of a float."""
-
 
 def _scaled_rows(scale: Floats, x: Floats) -> Floats:
     """Twice as fast as a broadcast over short rows."""
@@ -30,14 +27,11 @@ def weighted_square(x: Floats, weights: Floats) -> Floats:
     return summed(lambda rows: _scaled_rows(weights[rows], x[rows]).T @ x[rows], len(x), rows_at_once)
 
 
-class OutOfRangeError(ArithmeticError):
-    """Risks differ by more than a float can hold."""
-
-
 class Breslow:
     """All the deaths at a time face the whole risk set. The base of the other treatments, which agree without ties.
 
-    Risks, and the hazards that multiply them, are relative to exp(`shift`).
+    Risks, and the hazards that multiply them, are relative to exp(`shift`). No risk set may be so far below it that its
+    square underflows: see `scaling.py`.
     """
 
     def __init__(self, sets: RiskSets, x: Floats, eta: Floats) -> None:
@@ -46,8 +40,6 @@ class Breslow:
         self.risk = np.exp(self.eta)
         self.risk *= sets.weights
         self.alive, self.dying = sets.sums(self.risk, x)
-        if not (self.dying[:, 0] + self.alive[:, 0] > SMALLEST_RISK_SET * sets.deaths).all():
-            raise OutOfRangeError
         self.log_sums, (self.a0, self.a1, self.b0, self.b1, self.b2) = self._denominators()
         self.plain = ~self._special()
 
@@ -90,9 +82,17 @@ class Breslow:
         mixed += _scaled_rows(dying, self.dying[:, 1:])
         return mixed
 
+    def hazard_slopes(self) -> tuple[Floats, Floats]:
+        """How fast each time's log hazard falls with the risk of one who survives it, and of one who dies at it."""
+        return self.b0 / self.a0, self.b1 / self.a0
+
     def totals(self) -> Floats:
         """The expected sum of the covariates of each time's deaths."""
         return self._mix(self.a0, self.a1)
+
+    @cached_property
+    def total_information(self) -> tuple[Floats, Floats]:
+        return self.information()
 
     def information(self, scale: Floats | None = None) -> tuple[Floats, Floats]:
         """Σ scale × the information of each time, and the size of its diagonal before cancellation."""

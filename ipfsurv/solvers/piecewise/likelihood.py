@@ -16,7 +16,7 @@ from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import BLOCK_ROWS, Floats, Ints, Mask, blocks, renumber
 from ipfsurv.solvers.piecewise.spells import Spells
 from ipfsurv.solvers.regression.design import Block, Data, Design, predictor
-from ipfsurv.solvers.regression.information import Gram, Information
+from ipfsurv.solvers.regression.information import Gram, Information, floors_of
 
 NEVER = -1e4
 """Stands for the log hazard of an absorbed cell without deaths; its exponential is exactly 0."""
@@ -175,7 +175,11 @@ class PiecewiseLikelihood:
             value, score, gram = self.derivatives(parameters)
         if not (np.isfinite(value) and gram.finite):
             return None
-        return newton.Point(parameters, value, score, Information.of(gram, unit=self.unit, skip=skip))
+        return newton.Point(parameters, value, score, self.information(gram, score, skip))
+
+    def information(self, gram: Gram, score: Floats, skip: Mask | None = None) -> Information:
+        floors = floors_of(gram.corner.diagonal(), score[self.design.absorbed :], self.unit)
+        return Information(gram.diagonal, gram.cross, gram.corner, floors, skip)
 
     def expected(self, parameters: Floats) -> Floats:
         """Each record's expected deaths, times its weight."""

@@ -20,6 +20,17 @@ SINGULAR = 1e-11
 
 _KICK = 4.0
 """A stride on a straight slope, in standardised covariates: a factor of 55 in the hazard."""
+_FAINTEST = 1e-11
+"""The least spread of a standardised covariate, among those at risk, that is not put down to rounding."""
+
+
+def floors_of(size: Floats, score: Floats, unit: float) -> Floats:
+    """The pivots at or below which a column has no information, whatever the scale of its covariate.
+
+    They are what rounding leaves of its sum of squares, `size`; or so little beside its score that the likelihood is a
+    straight slope.
+    """
+    return np.maximum(SINGULAR * np.maximum(size, np.abs(score)), _FAINTEST**2 * unit)
 
 
 def fits_in_memory(design: Design) -> bool:
@@ -136,6 +147,13 @@ class Information:
     def free(self) -> Mask:
         """The parameters that the matrix determines, given the others."""
         return np.concatenate([self.inverse_diagonal > 0, self.keep])
+
+    @property
+    def pivots(self) -> Floats:
+        """The information in each column of the corner, given those before it; 0 where it is not free."""
+        pivots = np.zeros(len(self.keep))
+        pivots[self.keep] = self.lower.diagonal() ** 2
+        return pivots
 
     @property
     def rank(self) -> int:

@@ -1,11 +1,12 @@
 from itertools import combinations, permutations
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from scipy.special import gammaln, logsumexp
 
-from ipfsurv.solvers.cox import discrete
+from ipfsurv.solvers.cox import discrete, partial, scaling
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.cox.spans import Spans
@@ -48,6 +49,43 @@ def test_exact_methods_equal_enumeration(ties, rng):
     beta = rng.normal(size=2) * rng.choice([0.3, 3, 15])
     likelihood = PartialLikelihood(RiskSets.of(entry, exit, died, np.ones(len(x)), strata), x, 2, ties=ties)
     close(likelihood.derivatives(beta)[0], by_enumeration(ties, entry, exit, died, strata, x @ beta), 1e-10)
+
+
+@pytest.mark.parametrize("ties", ["discrete", "marginal"])
+@given(generators)
+@settings(max_examples=150)
+def test_exact_methods_equal_enumeration_however_far_apart_the_risks(ties, rng):
+    entry, exit, died, strata, x = small_case(rng)
+    x[:, 0] = rng.choice([0, 0, 0, 60, 130, 400, 5000, -900], len(x))
+    likelihood = PartialLikelihood(RiskSets.of(entry, exit, died, np.ones(len(x)), strata), x, 2, ties=ties)
+
+    def wanted(beta):
+        return by_enumeration(ties, entry, exit, died, strata, x @ beta)
+
+    value, score, *_ = likelihood.derivatives(np.ones(2))
+    close(value, wanted(np.ones(2)), 1e-10)
+    close(score, gradient(wanted, np.ones(2)), 1e-5)
+
+
+@pytest.mark.parametrize("ties", TIES)
+@pytest.mark.parametrize("few_runs", [False, True])
+@given(generators)
+@settings(max_examples=30)
+def test_run_by_run_equals_one_scale(ties, few_runs, rng):
+    entry, exit, died, strata, x = small_case(rng)
+    weights = rng.uniform(0.5, 2, len(x)) if ties in ("breslow", "efron") else np.ones(len(x))
+    sets, beta = RiskSets.of(entry, exit, died, weights, strata), rng.normal(size=2) * 0.1
+    likelihood = PartialLikelihood(sets, x, 2, ties=ties, linear=rng.random() < 0.3, offset=rng.normal(size=len(x)))
+
+    def everything():
+        by_row = [likelihood.expected(beta), likelihood.scores(beta), likelihood.schoenfeld(beta)]
+        return [*likelihood.derivatives(beta)[:4], *by_row, *likelihood.baseline(beta)]
+
+    plain = everything()
+    limits = {"_COPIES_OF_A_ROW": 0, "_COPIES_OF_ANY_DATA": 0 if few_runs else 1000}
+    with mock.patch.object(partial, "_ONE_SCALE", -1), mock.patch.multiple(scaling, **limits):
+        for found, wanted in zip(everything(), plain, strict=True):
+            close(found, wanted, 1e-9)
 
 
 @pytest.mark.parametrize("ties", TIES)
