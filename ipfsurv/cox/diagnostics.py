@@ -15,6 +15,7 @@ from ipfsurv.solvers.cox.concordance import concordant_pairs
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.distributions import chi_square_tail
+from ipfsurv.solvers.regression.estimate import DEGENERATE
 from ipfsurv.solvers.regression.information import Information
 
 RESIDUALS = ("martingale", "deviance", "cox-snell", "score", "dfbeta", "schoenfeld", "scaled-schoenfeld")
@@ -30,21 +31,44 @@ def _chi_square_table(rows: dict[str, tuple[float, int]], name: str) -> pd.DataF
     return pd.DataFrame(values, pd.Index(list(rows), name=name), ["statistic", "df", "p_value"])
 
 
+def _clusters_suffice(scores: Floats, information: Floats) -> bool:
+    """Whether the clusters' scores, clusters × parameters, vary in every direction."""
+    if len(scores) <= len(information):
+        return False
+    whitened = np.linalg.solve(np.linalg.cholesky(information), scores.T)
+    return bool(np.linalg.eigvalsh(whitened @ whitened.T).min(initial=1) > DEGENERATE)
+
+
 def global_tests(model: CoxModel) -> pd.DataFrame:
     """That every coefficient is zero. With clusters, the Wald and score tests are robust."""
     found, free = model.maximum.regression, ~model.dependent
-    zero = np.zeros(len(free))
+    zero, square = np.zeros(len(free)), np.ix_(free, free)
     spread = model.likelihood.derivatives(zero)[3] if model.settings.risk == "linear" else model.null.information.schur
-    spread = spread if model.data.covariates.clusters is None else model.meat(zero)
-    wald = np.nan
-    if model.maximum.status not in ("infinite", "boundary"):
-        wald = _quadratic(model.beta[free], model.estimate.covariance(np.eye(len(free))[free]))
+    has_wald = model.maximum.status not in ("infinite", "boundary") and not model.maximum.drifted.any()
+    has_score, spread = True, spread[square]
+    if model.robust:
+        scores = model.scores_by_cluster(zero)[:, free]
+        has_score, spread = _clusters_suffice(scores, spread), scores.T @ scores
+        if has_wald and not _clusters_suffice(model.cluster_scores[:, free], model.maximum.information.schur[square]):
+            has_wald = False
+    covariance = model.estimate.covariance(np.eye(len(free))[free])
     statistics = {
         "likelihood ratio": 2 * (found.run.last.value - model.null.value),
-        "Wald": wald,
-        "score": _quadratic(model.null.score[free], spread[np.ix_(free, free)]),
+        "Wald": _quadratic(model.beta[free], covariance) if has_wald else np.nan,
+        "score": _quadratic(model.null.score[free], spread) if has_score else np.nan,
     }
     return _chi_square_table({name: (value, int(free.sum())) for name, value in statistics.items()}, "test")
+
+
+def too_few_clusters(model: CoxModel, tests: pd.DataFrame) -> list[str]:
+    """The note for robust tests that are NaN."""
+    lacking = tests["statistic"].isna()
+    if not model.robust or not (lacking["score"] or (lacking["Wald"] and model.converged)):
+        return []
+    return [
+        f"The {len(model.cluster_scores):,} clusters do not vary enough to test {model.n_parameters:,} coefficients "
+        "together, so a robust test is NaN. Use smaller clusters, or a smaller model."
+    ]
 
 
 def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
@@ -57,10 +81,11 @@ def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
     to_change = plain.covariance(np.eye(len(names))) @ model.contrasts.matrix.T
     if kind in ("score", "dfbeta"):
         scores = likelihood.scores(model.beta)[data.firsts] @ (model.to_user if kind == "score" else to_change)
-        if (
-            weights is not None and data.rows.weights is not None
-        ):  # a score is for one person, and dfbeta for the whole row
+        if weights is not None and data.rows.weights is not None:
+            # A score is for one person, and dfbeta for the whole row.
             scores *= (1 if kind == "score" else data.rows.weights[:, None]) / weights[:, None]
+        if kind == "dfbeta":
+            scores[:, ~np.isfinite(model.values(model.contrasts))] = np.nan
         return pd.DataFrame(scores, data.index, names, copy=False)
     by_record = [] if isinstance(data.copies, slice) else [data.copies[sets.dead]]
     order = np.lexsort([*by_record, sets.death_time])
@@ -68,7 +93,7 @@ def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
     if kind == "schoenfeld":
         values = values @ model.to_user
     else:
-        values = sets.deaths.sum() * values @ to_change + plain.values(model.contrasts.matrix)
+        values = sets.deaths.sum() * values @ to_change + model.values(model.contrasts)
     return pd.DataFrame(values, pd.Index(sets.times[sets.death_time[order]], name=data.time), names, copy=False)
 
 
@@ -93,17 +118,19 @@ def proportional_hazards_test(model: CoxModel, transform: str) -> pd.DataFrame:
     g = _transformed_times(model, transform)
     g = g - np.average(g, weights=sets.deaths)
     g = g / (np.abs(g).max() or 1)
-    kept = ~model.contrasts.resting_on(model.dependent)
-    scale = model.to_user[:, kept]
+    free, kept = ~model.dependent, ~model.contrasts.resting_on(model.dependent)
     score, matrices = likelihood.derivatives_in_time(beta, g)
-    score = score @ scale
-    level, cross, square = (scale.T @ matrix @ scale for matrix in matrices)
+    score, (level, cross, square) = score[free], (matrix[np.ix_(free, free)] for matrix in matrices)
     variance = square - cross @ Information.plain(level, np.zeros(len(level))).apply_inverse(cross)
-    owners, rows = model.contrasts.terms[kept], {}
-    parts = {term_text(term): owners == place for place, term in enumerate(model.coding.terms)}
-    for name, own in (parts | {"all terms": owners >= 0}).items():
-        part = Information.plain(variance[np.ix_(own, own)], 1e-10 * square.diagonal()[own])
-        rows[name] = (float(score[own] @ part.apply_inverse(score[own])), part.rank)
+
+    def test(directions: Floats) -> tuple[float, int]:
+        floors = 1e-10 * np.einsum("ij,ij->j", directions, square @ directions)
+        part, own = Information.plain(directions.T @ variance @ directions, floors), score @ directions
+        return float(own @ part.apply_inverse(own)) if part.rank else np.nan, part.rank
+
+    columns, owners = model.to_user[np.ix_(free, kept)], model.contrasts.terms[kept]
+    rows = {term_text(term): test(columns[:, owners == place]) for place, term in enumerate(model.coding.terms)}
+    rows["all terms"] = test(np.eye(len(score)))
     return _chi_square_table(rows, "term")
 
 

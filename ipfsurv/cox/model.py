@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ipfsurv.cox.baseline import Baseline
 from ipfsurv.cox.data import CoxData
@@ -14,13 +15,14 @@ from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import ModelError, listing, unknown
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.formula.transforms import Columns, Levels
-from ipfsurv.results.coefficients import estimate_notes
+from ipfsurv.formula.transforms import Columns
+from ipfsurv.results.coefficients import cluster_notes, estimate_notes
 from ipfsurv.results.convergence import unfinished
+from ipfsurv.results.estimability import marks
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.protocols import FittedModel
 from ipfsurv.solvers import newton
-from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, renumber
 from ipfsurv.solvers.cox.maximum import Maximum, find_maximum
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.regression.estimate import Estimate
@@ -83,13 +85,16 @@ class CoxModel(FittedModel):
     def plain_estimate(self) -> Estimate:
         information, running = self.maximum.information, self.maximum.drifted & (self.maximum.status == "infinite")
         ignored = self.aliased | (~information.free & ~self.dependent & ~running)
-        return Estimate(self.beta, Limit.after_newton(information, self.beta, running, ignored), information)
+        limit = Limit.after_newton(information, self.beta, running, ignored)
+        if self.aliased.any():
+            limit = limit.with_aliased(self.null.information, self.aliased)
+        return Estimate(self.beta, limit, information)
 
     @cached_property
     def estimate(self) -> Estimate:
         if self.data.covariates.clusters is None:
             return self.plain_estimate
-        return replace(self.plain_estimate, meat=self.meat(self.beta))
+        return replace(self.plain_estimate, meat=self.cluster_scores.T @ self.cluster_scores)
 
     @property
     def status(self) -> str:
@@ -123,18 +128,29 @@ class CoxModel(FittedModel):
         invalid = maximum.status == "boundary" or (maximum.status != "infinite" and maximum.drifted.any())
         return super().errors(functionals, values) * (np.nan if invalid else 1)
 
-    def log_ratio(self, columns: Columns, given: set[str]) -> tuple[Floats, Any]:
-        strata = [columns[name] for name in self.data.strata_names]
-        if any(isinstance(levels, Levels) and np.ptp(levels.codes) for levels in strata):
+    def marks(self, gradients: Floats, rounding: float = 1e-12) -> Floats:
+        """As `estimability.marks`. A ratio of linear risks can stay finite while the coefficients run off."""
+        if self.settings.risk != "linear" or self.maximum.status != "infinite":
+            return marks(self.plain_estimate, gradients, rounding)
+        growth = gradients @ self.beta  # by the log of their size: 1 or −1 if only one of the two risks follows them
+        aliased = self.plain_estimate.limit.rests_on_aliased(gradients)
+        return np.select([aliased, growth > 0.5, growth < -0.5], [np.nan, np.inf, -np.inf], 0)
+
+    def log_ratios(self, cells: Columns, against: Columns, count: int, given: set[str]) -> tuple[Floats, Any]:
+        strata: list[Any] = [(cells[name], against[name]) for name in self.data.strata_names]
+        if any(np.any(top.codes != bottom.codes) for top, bottom in strata):
             raise ModelError("Strata have baselines of their own, so there is no hazard ratio between them.")
         if self.settings.risk != "linear":
-            return super().log_ratio(columns, given)
+            return super().log_ratios(cells, against, count, given)
         if absent := [name for name in self.coding.formula.columns if name not in given]:
             raise ModelError(f"With linear risk a ratio depends on every covariate. Also give {listing(absent)}.")
-        rows = self.coding.design.dense(self.coding.data(columns), 2)
         with np.errstate(invalid="ignore", divide="ignore"):
-            eta, gradient = self.likelihood.risk_function(rows, self.beta)
-        return -np.diff(eta), -np.diff(gradient, axis=0)
+            (top, top_gradient), (bottom, bottom_gradient) = (
+                self.likelihood.risk_function(self.coding.design.dense(self.coding.data(columns), count), self.beta)
+                for columns in (cells, against)
+            )
+            gradients = top_gradient - bottom_gradient
+            return top - bottom + self.marks(gradients), gradients
 
     def notes(self) -> list[str]:
         leads = {
@@ -146,7 +162,7 @@ class CoxModel(FittedModel):
             "errors do not apply there.",
         }
         lead = [leads[self.status]] if self.status in leads else unfinished(self.status, self.iterations)
-        return lead + (estimate_notes(self) if self.status != "converged" else [])
+        return lead + (estimate_notes(self) if self.status != "converged" else []) + cluster_notes(self)
 
     @property
     def robust(self) -> bool:
@@ -162,19 +178,26 @@ class CoxModel(FittedModel):
 
     @cached_property
     def curves(self) -> Baseline:
-        return Baseline(self.data, self.likelihood, self.maximum, self)
+        return Baseline(self)
 
     def refit(self, formula: Formula) -> "CoxModel":
         return CoxModel.of(self.data, Formula.of(t for t in self.coding.terms if formula.has(t)), self.settings)
 
-    def meat(self, beta: Floats) -> Floats:
+    @cached_property
+    def clusters(self) -> Ints:
+        """Of each row of the risk sets, numbered from 0 without gaps."""
         assert self.data.covariates.clusters is not None
-        from scipy import sparse
+        clusters = self.data.covariates.clusters
+        return renumber(clusters, int(clusters.max()) + 1)[1][self.data.copies]
 
-        clusters = self.data.covariates.clusters[self.data.copies]
-        members = sparse.csc_array((np.ones(len(clusters)), clusters, np.arange(len(clusters) + 1)))
-        scores = members @ self.likelihood.scores(beta)
-        return scores.T @ scores
+    def scores_by_cluster(self, beta: Floats) -> Floats:
+        """Clusters × parameters."""
+        rows = len(self.clusters)
+        return sparse.csc_array((np.ones(rows), self.clusters, np.arange(rows + 1))) @ self.likelihood.scores(beta)
+
+    @cached_property
+    def cluster_scores(self) -> Floats:
+        return self.scores_by_cluster(self.beta)
 
 
 def _starting_values(start: Any, names: pd.Index) -> Floats:

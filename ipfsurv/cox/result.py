@@ -13,6 +13,7 @@ from ipfsurv.cox.poisson_form import PoissonForm, poisson_form
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.errors import ModelError, check_choice
 from ipfsurv.results.coefficients import likelihood_fact, reference_fact, with_notes
+from ipfsurv.results.convergence import warn_of
 from ipfsurv.results.curves import check_times
 from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.summary import Summary, chi_square, number, outcome
@@ -140,7 +141,9 @@ class CoxFit(ModelFit[CoxModel]):
         pandas.DataFrame
             By test: `statistic`, `df` and `p_value`.
         """
-        return diagnostics.global_tests(self._inner)
+        tests = diagnostics.global_tests(self._inner)
+        warn_of(self.status, diagnostics.too_few_clusters(self._inner, tests))
+        return tests
 
     def residuals(
         self,
@@ -256,12 +259,14 @@ class CoxFit(ModelFit[CoxModel]):
             facts["Relative risk"] = "linear, 1 + β′z"
         if self._inner.robust:
             facts["Standard errors"] = "cluster-robust"
-        tables = {}
+        tables, notes = {}, self._inner.notes()
         if self._inner.coding.design.width:
-            for name, test in self.tests().iterrows():
+            tests = diagnostics.global_tests(self._inner)
+            notes += diagnostics.too_few_clusters(self._inner, tests)
+            for name, test in tests.iterrows():
                 facts[f"{name[0].upper()}{name[1:]} test"] = chi_square(*test)
             facts |= {"Concordance": number(self.concordance)} | reference_fact(self._inner, reference)
             ratios = "Odds ratios" if self.ties == "discrete" else "Hazard ratios"
             table = self.coefficients(reference=reference, level=level)
             tables[f"{ratios}, with {100 * level:.4g}% intervals"] = with_notes(table, self._inner, reference)
-        return Summary(f"Cox regression: {self.model}", facts, tables, self._inner.notes())
+        return Summary(f"Cox regression: {self.model}", facts, tables, notes)

@@ -115,15 +115,16 @@ class HazardModel(FittedModel):
     def cell_identity(self) -> Identity | None:
         return None if self.cell_data is None else self.cell_data.identity()
 
-    def log_ratio(self, columns: Columns, given: set[str]) -> tuple[Floats, Any]:
-        value, functional = super().log_ratio(columns, given)
+    def log_ratios(self, cells: Columns, against: Columns, count: int, given: set[str]) -> tuple[Floats, Any]:
+        values, gradients = super().log_ratios(cells, against, count, given)
         if self.standard is None:
-            return value, functional
+            return values, gradients
         if absent := [name for name in self.coding.dims if name not in given]:
             raise ModelError(
                 f"Against a standard, the ratio of hazards needs whole cells. Also give {listing(absent)}."
             )
-        return value - np.diff(self.curves.log_standard(columns)), functional
+        with np.errstate(invalid="ignore"):
+            return values + self.curves.log_standard(cells) - self.curves.log_standard(against), gradients
 
     def baseline_rows(self, reference: Mapping[str, Any] | None) -> Mask:
         """Which coefficients are of the intercept, or of time alone."""

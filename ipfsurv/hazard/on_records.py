@@ -15,7 +15,7 @@ from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.cell_fit import CellFit
 from ipfsurv.hazard.model import HazardModel, Settings
 from ipfsurv.hazard.record_data import RecordData
-from ipfsurv.results.coefficients import estimate_notes
+from ipfsurv.results.coefficients import cluster_notes, estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.residuals import record_residuals
@@ -145,7 +145,7 @@ class ModelOnRecords(HazardModel):
     def unscaled_estimate(self) -> Estimate:
         last, clusters = self.regression.run.last, self.data.covariates.clusters
         limit = Limit.after_newton(last.information, last.at, self.runaway, self.aliased)
-        estimate = Estimate(last.at, limit, last.information)
+        estimate = Estimate(last.at, limit.with_aliased(self._structure, self.aliased), last.information)
         if clusters is None:
             return estimate
         at_once = min(int(clusters.max()) + 1, self.likelihood.parts[0].stop)
@@ -158,7 +158,7 @@ class ModelOnRecords(HazardModel):
             notes.append("The estimate is on the boundary: some groups have no deaths.")
         if self.status != "converged":
             notes += estimate_notes(self)
-        return notes
+        return notes + cluster_notes(self)
 
     def describe_size(self) -> str:
         return f"{plural(len(self.data.died), 'record')} over {plural(len(self.data.time), 'interval')}"

@@ -14,6 +14,7 @@ from ipfsurv.errors import ModelError
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.transforms import Columns, Levels
 from ipfsurv.results.curves import beyond, curve_layout, log_band
+from ipfsurv.results.estimability import marks
 from ipfsurv.results.protocols import Accumulated
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
 from ipfsurv.solvers.loglinear.cells import grid
@@ -128,7 +129,7 @@ class PiecewiseHazard:
             cells |= {dim.name: Levels(dim, np.tile(levels[axis], count)) for axis, dim in enumerate(inner)}
             rows = self.coding.design.rows(self.coding.data(cells), len(curve))
             with np.errstate(over="ignore", invalid="ignore"):
-                hazard = np.exp(self.estimate.values(rows) + self.log_standard(cells))
+                hazard = np.exp(rows @ self.estimate.parameters + marks(self.estimate, rows) + self.log_standard(cells))
             hazard[np.isinf(hazard)] = np.nan
             yield Batch(hazard.reshape(count, -1, len(self.time)), rows, self.estimate)
 

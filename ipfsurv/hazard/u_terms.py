@@ -71,8 +71,8 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
                     mean = np.expand_dims(np.tensordot(term, self._shares[axis], (axis, 0)), axis)
                     term = term - mean if axis in axes else mean
                 total += term.ravel()
-        if self._estimate.limit.null.shape[1]:
-            total += self._estimate.limit.marks(self._functionals(axes))
+        if not self._estimate.limit.determines_all:
+            total += self._estimate.marks(self._functionals(axes))
         used: Any = reduce(np.multiply.outer, [self._shares[axis] > 0 for axis in axes], np.ones(1, bool))
         return np.where(used.ravel(), total, np.nan)
 

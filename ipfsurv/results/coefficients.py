@@ -12,6 +12,9 @@ from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value, two_sided
 
+_MOST_CHECKED = 2000
+"""Parameters. With more, robust errors cost more than the fit, and are not worked out until they are asked for."""
+
 
 def inference(estimate: Floats, se: Floats, level: float, df: float | None = None) -> dict[str, Floats]:
     """The columns of a table of log ratios. `lower` and `upper` bound the ratio."""
@@ -75,3 +78,16 @@ def estimate_notes(model: FittedModel) -> list[str]:
     if not_estimable := not_estimable_names(model):
         notes.append(f"Not estimable from these data: {listing(not_estimable)}.")
     return notes
+
+
+def cluster_notes(model: FittedModel) -> list[str]:
+    if not model.robust or model.coding.design.width > _MOST_CHECKED:
+        return []
+    values = model.values(model.contrasts)
+    lacking = np.isfinite(values) & np.isnan(model.estimate.errors(model.contrasts.matrix, values))
+    if not lacking.any():
+        return []
+    return [
+        f"Too few clusters inform {listing(model.contrasts.names[lacking])} to give a robust standard error, which is "
+        "NaN. Use smaller clusters, or a smaller model."
+    ]

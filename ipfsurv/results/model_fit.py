@@ -7,11 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension, check_dimension_names, dataset, labelled
-from ipfsurv.errors import DataError, ModelError, listing, unknown
-from ipfsurv.formula.parsing import term_columns
+from ipfsurv.cube.schema import check_size
+from ipfsurv.errors import ModelError
 from ipfsurv.results import coefficients as named
 from ipfsurv.results.curves import check_times, log_band
 from ipfsurv.results.protocols import Accumulated, FittedModel, WithInternals
+from ipfsurv.results.ratios import hazard_ratios, is_one_row
 from ipfsurv.solvers.arrays import divide
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import At, Labels, Status, Times
@@ -119,43 +120,33 @@ class ModelFit(WithInternals[Model]):
             By name, both ways. It is NaN for a coefficient that has no standard error.
         """
         model = self._inner
+        check_size({"rows": model.n_parameters, "columns": model.n_parameters}, "Use coefficients(): the covariance")
         contrasts = model.against(reference)
         known = np.isfinite(model.errors(contrasts.matrix, model.values(contrasts)))
         matrix = np.where(np.outer(known, known), model.estimate.covariance(contrasts.matrix), np.nan)
         return pd.DataFrame(matrix, contrasts.names, contrasts.names)
 
-    def hazard_ratio(self, cell: Labels, against: Labels, *, level: float = 0.95) -> pd.Series:
+    def hazard_ratio(self, cell: At, against: At, *, level: float = 0.95) -> pd.Series | pd.DataFrame:
         """The ratio of the hazard at some covariates to that at others.
 
         Parameters
         ----------
-        cell : dict
+        cell : dict or frame
             A level or value for each covariate that differs, and for each that interacts with those.
-        against : dict
-            The same covariates, for the denominator.
+        against : dict or frame
+            The same covariates, for the denominator: one row, or one for each row of `cell`.
         level : float, default 0.95
             The coverage of intervals.
 
         Returns
         -------
-        pandas.Series
-            `estimate` and `se` on the log scale, `z`, `p_value`, and the `ratio` with its limits `lower` and `upper`.
+        pandas.Series or pandas.DataFrame
+            `estimate` and `se` on the log scale, `z`, `p_value`, and the `ratio` with its limits `lower` and `upper`. A
+            frame or lists on either side give a row of these for each row. A ratio that the data do not determine is
+            NaN.
         """
-        model, coding = self._inner, self._inner.coding
-        known = list(dict.fromkeys([*coding.formula.columns, *coding.dims]))
-        if strays := [name for name in (*cell, *against) if name not in known]:
-            raise DataError(unknown("covariate", strays[0], known))
-        if lone := set(cell) ^ set(against):
-            raise DataError(f"Give {listing(sorted(lone))} on both sides of the ratio.")
-        differing = {name for name in cell if cell[name] != against[name]}
-        needed = {name for term in coding.terms if term_columns(term) & differing for name in term_columns(term)}
-        if absent := sorted(needed - set(cell)):
-            raise ModelError(f"In this model the ratio depends on {listing(absent)}. Give its value on both sides.")
-        given, _ = coding.read(pd.DataFrame([dict(cell), dict(against)]), list(cell))
-        columns = {name: values[np.zeros(2, int)] for name, values in model.identity.sample.items()} | given
-        value, functional = model.log_ratio(columns, set(cell))
-        table = named.inference(value, model.errors(functional, value), level, model.error_df)
-        return pd.Series({name: float(column[0]) for name, column in table.items()}, name="hazard ratio")
+        table = hazard_ratios(self._inner, cell, against, level)
+        return table.iloc[0].rename("hazard ratio") if is_one_row(cell) and is_one_row(against) else table
 
     def _evaluate(
         self, times: Times | None, at: At | None, extrapolate: bool, errors: bool

@@ -17,6 +17,7 @@ from ipfsurv.cube.ledger import Ledger
 from ipfsurv.formula.coding import Coding, Contrasts
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Columns
+from ipfsurv.results.estimability import marks
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.summary import Result
 from ipfsurv.solvers.arrays import Floats, Mask
@@ -178,13 +179,13 @@ class FittedModel(ABC):
         return self._work_out(self.contrasts)
 
     def _work_out(self, contrasts: Contrasts) -> Floats:
-        return np.where(contrasts.resting_on(self.aliased), np.nan, self.estimate.values(contrasts.matrix))
+        return np.where(contrasts.resting_on(self.aliased), np.nan, self.estimate.coefficients(contrasts.matrix))
 
     def errors(self, functionals: Any, values: Floats) -> Floats:
         """The standard error of each linear function of the parameters, given its value."""
         return self.estimate.errors(functionals, values)
 
-    def log_ratio(self, columns: Columns, given: set[str]) -> tuple[Floats, Any]:
-        """Of the hazard in the first of two rows to that in the second, and its gradient. The user named `given`."""
-        rows = self.coding.design.rows(self.coding.data(columns), 2)
-        return self.estimate.values(rows[[0]] - rows[[1]]), rows[[0]] - rows[[1]]
+    def log_ratios(self, cells: Columns, against: Columns, count: int, given: set[str]) -> tuple[Floats, Any]:
+        """Of the hazard in each of some rows to that in another, and their gradients. The user named `given`."""
+        top, bottom = (self.coding.design.rows(self.coding.data(columns), count) for columns in (cells, against))
+        return (top - bottom) @ self.estimate.parameters + marks(self.estimate, top - bottom), top - bottom

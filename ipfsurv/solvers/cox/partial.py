@@ -160,7 +160,7 @@ class PartialLikelihood:
             return None
         if not np.isfinite([value, observed.sum()]).all():
             return None
-        floors = floors_of(np.maximum(size, self.unit) if self.linear else size, score, self.unit)
+        floors = floors_of(size, score, self.unit)
         for piece in self.pieces() if barrier else ():
             log_risk, gradient = self.risk_function(piece.x, beta)
             log_mean, mean_gradient = self.risk_function(piece.x.mean(axis=0, keepdims=True), beta)

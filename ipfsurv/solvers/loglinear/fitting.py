@@ -127,7 +127,8 @@ class CellSolution:
         for _, rows in self.model.rows(np.flatnonzero(self.exposed.cells & ~self.support.cells)):
             moves = project(rows, null)
             rays.append(moves[distinct_rows(moves)[0]])
-        return Limit(null, sparse.vstack(rays, format="csr"))
+        limit = Limit(null, sparse.vstack(rays, format="csr"))
+        return limit.with_aliased(self.exposed.structure, self.aliased) if self.aliased.any() else limit
 
 
 def fit_cells(

@@ -1,6 +1,6 @@
 """Estimates that do not exist: the cells forced to zero, and what that makes infinite or not estimable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,8 @@ class Limit:
 
     null: sparse.csr_array
     rays: sparse.csr_array
+    aliased: sparse.csr_array | None = None
+    """Further directions, one for each aliased column. `marks` takes those columns as left out of the model."""
 
     @classmethod
     def after_newton(cls, information: Information, parameters: Floats, drifted: Mask, ignored: Mask) -> "Limit":
@@ -71,6 +73,22 @@ class Limit:
         running = np.flatnonzero(np.abs(reach) > min(5.0, 0.2 * np.abs(reach).max(initial=0)))
         entries = (-np.sign(reach[running]), (np.arange(len(running)), running))
         return cls(null, sparse.csr_array(entries, shape=(len(running), null.shape[1])))
+
+    def with_aliased(self, structure: Information, aliased: Mask) -> "Limit":
+        """`structure` is the information where every row still has its weight."""
+        if not aliased.any():
+            return self
+        return replace(self, aliased=structure.null_space()[:, np.flatnonzero(aliased[~structure.free])])
+
+    @property
+    def determines_all(self) -> bool:
+        return self.null.shape[1] == 0 and self.aliased is None
+
+    def rests_on_aliased(self, functionals: Any) -> Mask:
+        """The rows whose value would change if other columns had been left out instead."""
+        if self.aliased is None:
+            return np.zeros(functionals.shape[0], bool)
+        return abs(project(functionals, self.aliased)).sum(axis=1) > 0
 
     def marks(self, functionals: Any) -> Floats:
         """0 for each row that is finite, else −inf, inf or NaN: add it to the row's value."""
