@@ -5,7 +5,9 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -46,8 +48,23 @@ class ConvergenceWarning(IpfsurvWarning):
     """An iteration stopped before it met its tolerance."""
 
 
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Without the package's warnings. Unlike a filter, this touches no other thread."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str, category: type[IpfsurvWarning] = DataWarning) -> None:
     """Warn at the first caller outside the package."""
+    if _silent.get():
+        return
     home = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()  # noqa: SLF001 (inspect is slow to import)
     depth = 1

@@ -66,7 +66,8 @@ class CoxData:
         account.drop_missing({name: gaps(found.codes) for name, found in factors.items()} | dict(covariates.absent))
         rows.drop_empty(keep_at_zero=True)
         account.drop("zero weight", None if rows.weights is None else rows.weights == 0)
-        self.rows, self.covariates = rows.kept(), covariates.kept(rows)
+        self.rows, self.covariates = rows.kept().detached(), covariates.kept(rows).detached()
+        self.people = checks.people(self.rows.weights)
         self.formula, self.index = covariates.formula, account.kept(frame.index)
         self.ledger = account.ledger(account.kept(account.deaths).sum(), account.kept(account.time).sum())
         factors = {name: checks.Factor(f.labels, account.kept(f.codes)).used() for name, f in factors.items()}
@@ -125,7 +126,8 @@ class CoxData:
 
     @property
     def tied_share(self) -> float:
-        return float(self.sets.deaths[self.sets.counts > 1].sum() / self.sets.deaths.sum())
+        deaths = self.sets.counts if self.people is None else self.sets.deaths
+        return float(self.sets.deaths[deaths > 1].sum() / self.sets.deaths.sum())
 
     def describe(self) -> str:
         strata = "" if self.strata is None else f" in {len(self.strata):,} strata of {self.strata.name}"
@@ -162,6 +164,7 @@ class CoxData:
             self.dims,
             self.columns | ({self.time: self._event_times()} if varying else {}),
             lambda where: checks.name_rows(self.index, where),
+            counts=self.people,
             baseline=[{self.time, *self.strata_names}],
             centred=risk != "linear",
         )

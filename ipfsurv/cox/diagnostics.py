@@ -99,15 +99,17 @@ def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
 
 def _transformed_times(model: CoxModel, transform: str) -> Floats:
     check_choice("transform", transform, TIME_TRANSFORMS)
-    times, rows = model.data.sets.times, model.data.rows.take(model.data.copies)
+    times, rows = model.data.sets.times, model.data.rows
     if transform == "log" and times.min() <= 0:
         raise ModelError("transform='log' needs death times above zero. Use 'km' or 'rank'.")
     if transform in ("identity", "log"):
         return times if transform == "identity" else np.log(times)
+    people = np.ones(len(rows.exit)) if model.data.people is None else model.data.people
     if transform == "rank":
-        exits = np.sort(rows.exit)
-        return (np.searchsorted(exits, times) + np.searchsorted(exits, times, side="right") + 1) / 2
-    pooled = RiskSets.of(rows.risk_entry(), rows.exit, rows.died, np.ones(len(rows.exit)), None)
+        order = np.argsort(rows.exit)
+        exits, gone = rows.exit[order], np.append(0, np.cumsum(people[order]))
+        return (gone[np.searchsorted(exits, times)] + gone[np.searchsorted(exits, times, side="right")] + 1) / 2
+    pooled = RiskSets.of(rows.risk_entry(), rows.exit, rows.died, people, None)
     return 1 - np.append(1, np.cumprod(1 - pooled.deaths / pooled.at_risk))[np.searchsorted(pooled.times, times)]
 
 
@@ -156,11 +158,11 @@ class ConvexityTest(Result):
     p_value : float
         One-sided, against a less convex risk.
     lowest, highest : int
-        How many records were taken at each end.
+        How many people were taken at each end.
     observed, expected : float
         The deaths among them.
     members : pandas.Series
-        True for those records.
+        True for their records.
     """
 
     statistic: float
@@ -181,7 +183,7 @@ class ConvexityTest(Result):
         """
         facts = {
             "D": f"{number(self.statistic)}; one-sided p {probability(self.p_value)}",
-            "Set": f"the {self.lowest:,} lowest and {self.highest:,} highest of {len(self.members):,} risks",
+            "Set": f"the {self.lowest:,} lowest and {self.highest:,} highest risks, among {len(self.members):,} records",
             "Deaths in it": f"{number(self.observed)} observed, {number(self.expected)} expected",
         }
         note = "A negative D speaks for a relative risk less convex than the exponential, such as risk='linear'."
@@ -213,11 +215,11 @@ def convexity_test(model: CoxModel, lowest: int | None, highest: int | None) -> 
     ((piece, eta),) = model.likelihood.predictors(model.beta)
     levels, place = np.unique((piece.x @ model.beta)[data.firsts], return_inverse=True)
     group = np.cumsum(np.diff(levels, prepend=levels[0]) > 1e-10 * np.ptp(levels))[place]
-    sizes = np.bincount(group)
+    sizes = np.bincount(group, data.people).astype(int)
     if len(sizes) < 3:
         raise ModelError(f"The convexity test needs at least three distinct risks, but the model has {len(sizes)}.")
-    low = _groups_at_end(sizes[:-2], lowest, len(group), "lowest")
-    high = _groups_at_end(sizes[:low:-1], highest, len(group), "highest")
+    low = _groups_at_end(sizes[:-2], lowest, sizes.sum(), "lowest")
+    high = _groups_at_end(sizes[:low:-1], highest, sizes.sum(), "highest")
     members = (group < low) | (group >= len(sizes) - high)
     inside = members[data.copies]
     # D is the score test of adding the set's indicator, with the fitted risks held fixed.

@@ -14,6 +14,7 @@ from ipfsurv.cox.data import CoxData
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import ModelError, listing, unknown
 from ipfsurv.formula.coding import Coding
+from ipfsurv.formula.contrasts import contrasts_of
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Columns
 from ipfsurv.results.coefficients import cluster_notes, estimate_notes
@@ -53,7 +54,7 @@ class CoxModel(FittedModel):
         coding, likelihood = data.likelihood(formula, settings.ties, settings.risk)
         first = None
         if start is not None:
-            contrasts = coding.coefficients()
+            contrasts = contrasts_of(coding)
             first = np.linalg.solve(contrasts.matrix.toarray(), _starting_values(start, contrasts.names))
         maximum = find_maximum(likelihood, first, settings.max_iterations, settings.tolerance)
         return cls(data, settings, coding, likelihood, maximum)

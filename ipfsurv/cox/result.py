@@ -260,6 +260,12 @@ class CoxFit(ModelFit[CoxModel]):
         if self._inner.robust:
             facts["Standard errors"] = "cluster-robust"
         tables, notes = {}, self._inner.notes()
+        people = self._inner.data.people
+        if self.ties == "efron" and people is not None and people[self._inner.data.rows.died].max() > 1:
+            notes.append(
+                "Under Efron's ties a weighted row is one death of that weight, as in R, and not so many tied deaths. "
+                "Under the other treatments, weights give exactly what repeated rows would."
+            )
         if self._inner.coding.design.width:
             tests = diagnostics.global_tests(self._inner)
             notes += diagnostics.too_few_clusters(self._inner, tests)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cube.exclusions import report
+from ipfsurv.cube.exclusions import part_of, report
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, listing, warn
@@ -56,6 +56,8 @@ def time_intervals(breaks: Any, name: str, kept: FollowUp, closed: str) -> Inter
         return Intervals.between(name, check_breaks(breaks, name), closed)
     if isinstance(breaks, str) and breaks != "deaths":
         raise DataError(f"breaks must be a list of numbers, a count or 'deaths', but is {breaks!r}.")
+    if kept.weights is not None and kept.weights.any():
+        kept = kept.take(kept.weights > 0)
     died = kept.died if kept.weights is None else kept.died & (kept.weights > 0)
     if not len(died):
         report(kept.account.ledger(0, 0))
@@ -72,11 +74,15 @@ def time_intervals(breaks: Any, name: str, kept: FollowUp, closed: str) -> Inter
     return Intervals.between(name, [origin, *inner[inner > origin], end], closed)
 
 
-def band(values: Floats, breaks: Any, name: str) -> tuple[Intervals, Ints]:
-    """Bands [a, b), listed or counted. The code is −1 where a value is missing or outside them."""
-    present = values[~np.isnan(values)]
-    if is_count(breaks) and len(present):
-        edges = np.array([present.min(), *_equal_shares(present, None, breaks, name, "left"), np.inf])
+def band(values: Floats, breaks: Any, name: str, counts: Floats | None = None) -> tuple[Intervals, Ints]:
+    """Bands [a, b), listed or holding equal shares of the people in `counts`.
+
+    The code is −1 where a value is missing or outside them.
+    """
+    present = ~np.isnan(values) if counts is None else ~np.isnan(values) & (counts > 0)
+    if is_count(breaks) and present.any():
+        inner = _equal_shares(values[present], part_of(counts, present), breaks, name, "left")
+        edges = np.array([values[present].min(), *inner, np.inf])
     else:
         edges = check_breaks(breaks, name, open_below=True)
     codes = np.searchsorted(edges, values, side="right") - 1

@@ -108,6 +108,22 @@ def numbers(column: pd.Series, *, negative: bool = True, infinite: bool = False)
     return values
 
 
+def own(values: Any) -> Any:
+    """A copy of what `numbers` gave, which may be the caller's array."""
+    return None if values is None else values.copy()
+
+
+def people(weights: Floats | None) -> Floats | None:
+    """How many people each row stands for, or None for one each.
+
+    Whole weights are counts. Others are sampling weights, which, as in R, move no knot, band or scale of time.
+    """
+    if weights is None:
+        return None
+    counts = weights if np.array_equal(weights, np.floor(weights)) else (weights > 0).astype(float)
+    return None if np.all(counts == 1) else counts
+
+
 def days(column: pd.Series) -> Floats:
     """Dates as days since 1970, by the wall clock of their own time zone."""
     if column.isna().all():
@@ -201,7 +217,7 @@ def _small_integers(column: pd.Series) -> Factor | None:
 def factor(column: pd.Series) -> Factor:
     """A categorical column keeps its levels and their order."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, labels = column.cat.codes.to_numpy(), list(column.cat.categories)
+        codes, labels = column.cat.codes.to_numpy(copy=True), list(column.cat.categories)
     else:
         if (quick := _small_integers(column)) is not None:
             return quick

@@ -90,6 +90,10 @@ class FollowUp:
         entry, weights = part_of(self.entry, rows), part_of(self.weights, rows)
         return FollowUp(entry, self.exit[rows], self.died[rows], weights, self.account, self.dated, self.exit_range)
 
+    def detached(self) -> "FollowUp":
+        """With times of its own, for a result that outlives the call."""
+        return replace(self, entry=columns.own(self.entry), exit=columns.own(self.exit))
+
     def apart(self) -> "FollowUp":
         """With an account of its own, for trimming."""
         return replace(self, account=replace(self.account, left_out=dict(self.account.left_out)))

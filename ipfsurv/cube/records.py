@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube import binning, columns, walking
-from ipfsurv.cube.breaks import band, check_breaks, time_intervals
+from ipfsurv.cube.breaks import band, check_breaks, is_count, time_intervals
 from ipfsurv.cube.clocks import AnniversaryClock, Clock
 from ipfsurv.cube.dimension import Dimension, check_dimension_names, dataset, labelled
 from ipfsurv.cube.exclusions import gaps
@@ -99,7 +99,7 @@ class Records:
         if plan.breaks is None and not plan.scales:
             raise DataError("Give breaks=: a list such as [0, 1, 5, inf], a number of intervals, or 'deaths'.")
         self.plan, large = plan, len(frame) > 500_000
-        jobs: list[Any] = [partial(plan.follow_up, frame), *(partial(self._group, frame[n]) for n in plan.grouping)]
+        jobs: list[Any] = [partial(plan.follow_up, frame), *(partial(self._group, frame, n) for n in plan.grouping)]
         rows, *groups = in_threads(lambda job: job(), jobs, worthwhile=large)
         account = rows.account
         for dim, codes in groups:
@@ -123,10 +123,13 @@ class Records:
         spans += [Intervals.between(name, check_breaks(s[1], name), plan.closed) for name, s in plan.scales.items()]
         self.clocks = [Dimension.spanning(span, None if i else "time") for i, span in enumerate(spans)]
 
-    def _group(self, column: pd.Series) -> tuple[Dimension, Ints]:
-        name = str(column.name)
-        if name in self.plan.bands:
-            intervals, codes = band(columns.numbers(column), self.plan.bands[name], name)
+    def _group(self, frame: pd.DataFrame, name: str) -> tuple[Dimension, Ints]:
+        column, plan = frame[name], self.plan
+        if name in plan.bands:
+            weights = None
+            if plan.weights is not None and is_count(plan.bands[name]):
+                weights = np.nan_to_num(columns.numbers(frame[plan.weights], negative=False))
+            intervals, codes = band(columns.numbers(column), plan.bands[name], name, columns.people(weights))
             return Dimension.spanning(intervals), codes
         found = columns.factor(column)
         return Dimension(name, found.labels), found.codes

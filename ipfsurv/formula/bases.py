@@ -1,4 +1,7 @@
-"""Bases that learn from data. Each takes the data, and gives the function that makes columns × rows."""
+"""Bases that learn from data. Each gives the function that makes columns × rows.
+
+They take the values, and `counts`: how many people have each, or None for one each.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -19,9 +22,20 @@ def _whole(name: str, value: float, least: int) -> int:
     return int(value)
 
 
-def _knots(x: Floats, count: int, knots: Sequence[float] | None, degree: int) -> Floats:
+def _quantiles(x: Floats, counts: Floats | None, shares: Floats) -> Floats:
+    """Those of the values repeated by their counts."""
+    if counts is None:
+        return np.quantile(x, shares)
+    order = np.argsort(x)
+    ends = np.cumsum(counts[order])
+    below, part = np.divmod(shares * (ends[-1] - 1), 1)
+    low, high = (x[order][np.searchsorted(ends, place, "right").clip(max=len(x) - 1)] for place in (below, below + 1))
+    return low + part * (high - low)
+
+
+def _knots(x: Floats, counts: Floats | None, count: int, knots: Sequence[float] | None, degree: int) -> Floats:
     """Inner knots at quantiles, and outer ones at the ends of the data, as R's splines places them."""
-    inner = np.quantile(x, np.arange(1, count + 1) / (count + 1)) if knots is None else np.sort(knots)
+    inner = _quantiles(x, counts, np.arange(1, count + 1) / (count + 1)) if knots is None else np.sort(knots)
     if not x.min() < x.max() or not np.all((inner > x.min()) & (inner < x.max())):
         raise ValueError("the knots must lie inside the range of the data, which may have too few distinct values")
     return np.concatenate([[x.min()] * (degree + 1), inner, [x.max()] * (degree + 1)])
@@ -44,15 +58,17 @@ class _Spline:
         return self.spline(x).T
 
 
-def b_spline(x: Floats, df: int | None = None, knots: Sequence[float] | None = None, degree: int = 3) -> Basis:
+def b_spline(
+    x: Floats, counts: Floats | None, /, df: int | None = None, knots: Sequence[float] | None = None, degree: int = 3
+) -> Basis:
     degree = _whole("degree", degree, 1)
-    every = _knots(x, _whole("df", degree if df is None else df, degree) - degree, knots, degree)
+    every = _knots(x, counts, _whole("df", degree if df is None else df, degree) - degree, knots, degree)
     return _Spline(every, degree, np.eye(len(every) - degree - 1)[:, 1:], straight=False)
 
 
-def natural_spline(x: Floats, df: int = 1, knots: Sequence[float] | None = None) -> Basis:
+def natural_spline(x: Floats, counts: Floats | None, /, df: int = 1, knots: Sequence[float] | None = None) -> Basis:
     """Cubic between the ends of the data, and straight beyond them."""
-    every = _knots(x, _whole("df", df, 1) - 1, knots, 3)
+    every = _knots(x, counts, _whole("df", df, 1) - 1, knots, 3)
     plain = np.eye(len(every) - 4)[:, 1:]
     bends = _Spline(every, 3, plain, straight=True).spline(every[[0, -1]], nu=2)
     return _Spline(every, 3, plain @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:], straight=True)
@@ -61,16 +77,17 @@ def natural_spline(x: Floats, df: int = 1, knots: Sequence[float] | None = None)
 class _Polynomial:
     """Orthonormal on the data, by the three-term recurrence."""
 
-    def __init__(self, x: Floats, degree: int = 1) -> None:
+    def __init__(self, x: Floats, counts: Floats | None, /, degree: int = 1) -> None:
         self.steps: list[tuple[float, float, float]] = []
         if len(np.unique(x)) <= _whole("degree", degree, 1):
             raise ValueError("the degree must be less than the number of distinct values")
-        self.first = 1 / np.sqrt(len(x))
+        counts = np.ones(len(x)) if counts is None else counts
+        self.first = 1 / np.sqrt(counts.sum())
         before, now, norm = np.zeros(len(x)), np.full(len(x), self.first), 0.0
         for _ in range(int(degree)):
-            centre = float(x @ now**2)
+            centre = float((counts * x) @ now**2)
             following = (x - centre) * now - norm * before
-            self.steps.append((centre, norm, norm := float(np.linalg.norm(following))))
+            self.steps.append((centre, norm, norm := float(np.sqrt(counts @ following**2))))
             before, now = now, following / norm
 
     def __call__(self, x: Floats) -> Floats:
@@ -91,9 +108,11 @@ class _Shifted:
         return (x - self.centre) / self.unit
 
 
-def centred(x: Floats) -> Basis:
-    return _Shifted(float(x.mean()), 1.0)
+def centred(x: Floats, counts: Floats | None, /) -> Basis:
+    return _Shifted(float(np.average(x, weights=counts)), 1.0)
 
 
-def scaled(x: Floats) -> Basis:
-    return _Shifted(float(x.mean()), (float(x.std(ddof=1)) if len(x) > 1 else 0.0) or 1.0)
+def scaled(x: Floats, counts: Floats | None, /) -> Basis:
+    mean, people = float(np.average(x, weights=counts)), len(x) if counts is None else counts.sum()
+    variance = np.average((x - mean) ** 2, weights=counts) * people / max(people - 1, 1)
+    return _Shifted(mean, float(np.sqrt(variance)) or 1.0)

@@ -1,7 +1,7 @@
 """The columns that a model on records needs, read once for every model fitted to those rows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -27,8 +27,6 @@ class Covariates:
     """Each row's cluster, as a code."""
     absent: Mapping[str, Mask | None]
     """By column, the rows where it is missing."""
-    frame: pd.DataFrame
-    """While this lives, pandas copies the caller's columns before it changes them, so `numbers` stay as they were."""
 
     @classmethod
     def read(
@@ -64,9 +62,7 @@ class Covariates:
         clusters = None if cluster is None else pd.factorize(frame[cluster])[0]
         absent = {name: where for name, (_, where) in found.items()} | ({cluster: gaps(clusters)} if cluster else {})
         numbers = {name: found[name][0] for name in continuous}
-        return cls(
-            formula, numbers, factors, None if offset is None else found[offset][0].copy(), clusters, absent, frame
-        )
+        return cls(formula, numbers, factors, None if offset is None else found[offset][0].copy(), clusters, absent)
 
     def kept(self, rows: FollowUp) -> "Covariates":
         keep = rows.account.kept
@@ -74,7 +70,13 @@ class Covariates:
         clusters = keep(self.clusters)
         if clusters is not None and len(clusters) and clusters.min() == clusters.max():
             raise ModelError("Robust errors need more than one cluster.")
-        return Covariates(self.formula, numbers, self.factors, keep(self.offset), clusters, {}, self.frame)
+        return Covariates(self.formula, numbers, self.factors, keep(self.offset), clusters, {})
+
+    def detached(self) -> "Covariates":
+        """With numbers of its own, for a result that outlives the call."""
+        columns = list(self.numbers.values())
+        copies = in_threads(checks.own, columns, worthwhile=sum(map(len, columns)) > 1_000_000)
+        return replace(self, numbers=dict(zip(self.numbers, copies, strict=True)))
 
 
 def levels_of(dims: list[Dimension], codes: list[Ints]) -> dict[str, Levels]:

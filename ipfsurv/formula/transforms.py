@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.errors import IpfsurvError, ModelError, unknown
+from ipfsurv.errors import IpfsurvError, ModelError, SizeError, listing, unknown
 from ipfsurv.formula import bases
 from ipfsurv.solvers.arrays import Floats, Ints
 
@@ -46,13 +46,14 @@ _FITTED: dict[str, Callable[..., Callable[[Floats], Floats]]] = {
 }
 _FUNCTIONS = [*_PLAIN, *_FITTED, "score", "C", "factor"]
 _HINTS = {name: f" Use the option {name}= instead." for name in ("strata", "offset", "cluster")}
-_LONGEST = 400
-"""Characters, which keeps Python's parser from deep recursion."""
+_MOST_OPERATIONS = 200
+"""Brackets and operators in one function, which keeps its tree far from Python's limit on recursion."""
+_LITERALS = re.compile(r"(?<=[\[{,:])\s*[-+]?[0-9.]+(e[-+]?[0-9]+)?")
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """Rows on a dimension. As numbers they are its labels, or the midpoints of its intervals."""
+    """Rows on a dimension. As numbers they are its labels, or the midpoints of its intervals (NaN if open)."""
 
     dim: Dimension
     codes: Ints
@@ -63,12 +64,8 @@ class Levels:
     def numbers(self) -> Floats | None:
         if self.dim.intervals is None:
             return self.dim.labels.to_numpy(float)[self.codes] if self.dim.labels.dtype.kind in "biuf" else None
-        if not np.isfinite(points := self.dim.intervals.points).all():
-            raise ModelError(
-                f"An open interval of {self.dim.name!r} has no midpoint. Close it, leave it out, or give each "
-                f"interval a value with score({self.dim.name}, [...])."
-            )
-        return points[self.codes]
+        points = self.dim.intervals.points
+        return np.where(np.isfinite(points), points, np.nan)[self.codes]
 
 
 Columns = Mapping[str, Levels | Floats]
@@ -103,8 +100,11 @@ def parse_expression(text: str) -> ast.expr:
             )
 
     words = r"""`[^`]+`|'[^'\\]*'|"[^"\\]*"|\^|(?<![\w.])[^\W\d][\w.]*+(?P<called>(?=\s*(\(|=(?!=))))?"""
+    symbols = re.sub(words, " ", text)
+    if len(re.findall(r"[-+*/%&|<>~(\[{.]", _LITERALS.sub("", symbols))) + text.count("^") > _MOST_OPERATIONS:
+        raise SizeError(f"{text[:40]}... has over {_MOST_OPERATIONS} operations. Work it out as a column first.")
     try:
-        if len(text) > _LONGEST or re.search(r"[\\#]|[0-9]\.?[a-df-zA-DF-Z]", re.sub(words, " ", text)):
+        if re.search(r"[\\#]|[0-9]\.?[a-df-zA-DF-Z]", symbols):
             raise SyntaxError
         return Restore().visit(ast.parse(re.sub(words, hide, text), mode="eval").body)
     except IpfsurvError:
@@ -118,12 +118,32 @@ def columns_of(tree: ast.expr) -> tuple[str, ...]:
     return tuple(dict.fromkeys(n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in called))
 
 
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """The number that stands for each level of a dimension; NaN for a level that has none."""
+
+    dim: Dimension
+    values: Floats
+    by_position: bool
+    """Whether they are just 0, 1, 2, ... in the order of the levels."""
+
+
 class Transform:
-    """An expression as columns × rows. Knots, means and the like are learnt from the first data, and then reused."""
+    """An expression as columns × rows. Knots, means and the like are learnt once, and then reused."""
 
     def __init__(self, text: str, tree: ast.expr) -> None:
         self.text, self.tree = text, tree
         self.fitted: dict[ast.AST, Callable[[Floats], Floats]] = {}
+        self.scores: dict[ast.AST, Scores] = {}
+        self._learning = False
+        self._counts: Floats | None = None
+
+    def learn(self, columns: Columns, counts: Floats | None) -> Floats:
+        """The values on the data. `counts` are how many people each row stands for, or None for one each."""
+        self._learning, self._counts = True, counts
+        values = self(columns)
+        self._learning, self._counts = False, None
+        return values
 
     def __call__(self, columns: Columns) -> Floats:
         try:
@@ -141,6 +161,11 @@ class Transform:
         if (numbers := value.numbers()) is None:
             name = value.dim.name
             raise ModelError(f"In {self.text}: {name!r} is not numbers. For ordered levels, use score({name}).")
+        if self._learning and np.isnan(numbers).any():
+            raise ModelError(
+                f"An open interval of {value.dim.name!r} has no midpoint. Close it, leave it out, or give each "
+                f"interval a value with score({value.dim.name}, [...])."
+            )
         return numbers
 
     def _value(self, node: ast.expr, columns: Columns) -> Any:
@@ -161,28 +186,52 @@ class Transform:
             case ast.BinOp(left, how, right) | ast.Compare(left, [how], [right]) if type(how) in _OPERATORS:
                 return _OPERATORS[type(how)](self._number(left, columns), self._number(right, columns))
             case ast.Call(ast.Name("score"), [argument, *scores], []) if len(scores) < 2:
-                return self._score(argument, scores, columns)
+                return self._score(node, argument, scores, columns)
             case ast.Call(ast.Name(name), arguments, []) if name in _PLAIN and len(arguments) == _PLAIN[name].nin:
                 return _PLAIN[name](*(self._number(argument, columns) for argument in arguments))
             case ast.Call(ast.Name(name), [argument, *rest], keywords) if name in _FITTED:
                 x = self._number(argument, columns)
-                if x.ndim != 1 or not np.isfinite(x).all():
+                finite = np.isfinite(x)
+                if x.ndim != 1 or (self._learning and not finite.all()):
                     raise ValueError(f"{name} needs one column of finite numbers")
-                if node not in self.fitted:
+                if self._learning:
                     options = {str(keyword.arg): self._value(keyword.value, columns) for keyword in keywords}
-                    self.fitted[node] = _FITTED[name](x, *(self._value(item, columns) for item in rest), **options)
-                return self.fitted[node](x)
+                    more = [self._value(item, columns) for item in rest]
+                    self.fitted[node] = _FITTED[name](x, self._counts, *more, **options)
+                return self.fitted[node](x if finite.all() else np.where(finite, x, np.nan))
         raise ModelError(f"In {self.text}: {ast.unparse(node)} is not something that a formula can compute.")
 
-    def _score(self, argument: ast.expr, scores: list[ast.expr], columns: Columns) -> Any:
+    def _score(self, node: ast.expr, argument: ast.expr, given: list[ast.expr], columns: Columns) -> Any:
         levels = self._value(argument, columns)
         if not isinstance(levels, Levels):
-            if scores:
+            if given:
                 raise TypeError("a list of scores needs a categorical column")
             return levels
-        if not scores:
-            return levels.codes if (numbers := levels.numbers()) is None else numbers
-        given = self._number(scores[0], columns)
-        if given.shape != (len(levels.dim),):
-            raise ValueError(f"{levels.dim.name!r} has {len(levels.dim)} levels, and needs one score for each")
-        return given[levels.codes]
+        if not given and levels.numbers() is not None:
+            return self._number(argument, columns)
+        if self._learning:
+            values = self._given_scores(levels, given[0], columns) if given else _positions(levels)
+            self.scores[node] = Scores(levels.dim, values, by_position=not given)
+        return self.scores[node].values[levels.codes]
+
+    def _given_scores(self, levels: Levels, given: ast.expr, columns: Columns) -> Floats:
+        dim = levels.dim
+        if not isinstance(given, ast.Dict):
+            if (values := self._number(given, columns)).shape != (len(dim),):
+                raise ValueError(f"{dim.name!r} has {len(dim)} levels, and needs one score for each")
+            return values
+        values = np.full(len(dim), np.nan)
+        for label, score in zip(given.keys, given.values, strict=True):
+            if not isinstance(label, ast.Constant):
+                raise TypeError("levels are named in quotes, as in {'low': 1, 'high': 2}")
+            values[dim.position(label.value)] = self._number(score, columns)
+        if len(lacking := np.intersect1d(np.flatnonzero(np.isnan(values)), levels.codes)):
+            raise ValueError(f"there is no score for {listing(dim.labels[lacking])}")
+        return values
+
+
+def _positions(levels: Levels) -> Floats:
+    """0, 1, 2, ... for the levels that occur."""
+    values, occurring = np.full(len(levels.dim), np.nan), np.unique(levels.codes)
+    values[occurring] = np.arange(len(occurring))
+    return values

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube.dimension import labelled
-from ipfsurv.errors import DataError, ModelError, check_dimensions, listing
+from ipfsurv.errors import DataError, ModelError, check_dimensions
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
@@ -47,10 +47,9 @@ class CellFit:
         if not data.seed.any():
             raise DataError("No cell has any exposure, so there is nothing to fit.")
         levels = {name: Levels(dim, np.arange(len(dim))) for name, dim in dims.items()}
-        coding = Coding(
-            formula, dims, levels, lambda bad: f"the level in place {listing(np.flatnonzero(bad) + 1)}", used=data.used
-        )
-        scores = {v: values for v, values in coding.data(levels).items() if v >= len(coding.factors)}
+        coding = Coding(formula, dims, levels, str, used=data.used)
+        coded = coding.standardise(coding.raw_to_fit(levels))
+        scores = {v: values for v, values in coded.items() if v >= len(coding.factors)}
         axes = tuple(data.names.index(word.columns[0]) for word in coding.words)
         model = CellDesign(coding.design, data.cells, axes, scores)
         solution = fit_cells(
@@ -109,7 +108,11 @@ class CellFit:
         fitted = np.where(self.solution.exposed.cells, divide(self.solution.expected, data.exposure), np.nan)
         hazard = data.on_grid(fitted, np.nan).values
         if (empty := np.flatnonzero(np.isnan(hazard))).size:
-            whole = CellDesign(model.design, GridCells(hazard.shape), model.axis_of, model.scores)
+            # Scores are worked out again, to be NaN or to warn at the levels that had no part in the fit.
+            coded = self.coding.data({dim.name: Levels(dim, np.arange(len(dim))) for dim in data.dims})
+            whole = CellDesign(
+                model.design, GridCells(hazard.shape), model.axis_of, {v: coded[v] for v in model.scores}
+            )
             for positions, rows in whole.rows(empty):
                 with np.errstate(over="ignore", invalid="ignore"):
                     scale = 1.0 if data.standard is None else data.standard.flat[positions]

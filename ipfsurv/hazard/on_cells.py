@@ -109,7 +109,7 @@ class ModelOnCells(HazardModel):
     @cached_property
     def identity(self) -> Identity:
         data = self._data
-        sample = {dim.name: Levels(dim, np.arange(len(dim))) for dim in data.dims}
+        sample = {dim.name: Levels(dim, np.flatnonzero(self.coding.used[dim.name])) for dim in data.dims}
         known = self._records or data.identity()
         return Identity(known.settings, {**known.sums, "standards": data.seed.sum() / data.exposure.sum()}, sample)
 

@@ -21,6 +21,7 @@ from ipfsurv.results.identity import Identity
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood
 from ipfsurv.solvers.regression.estimate import Estimate
 from ipfsurv.solvers.regression.existence import Limit
 from ipfsurv.solvers.regression.fitting import Regression, regress
@@ -40,28 +41,35 @@ class ModelOnRecords(HazardModel):
         start: "ModelOnRecords | None" = None,
     ) -> None:
         self.data, self.settings, self._cells, self._reason = data, settings, cells, reason
-        self.coding, self.likelihood = data.likelihood(formula)
-        self.regression: Regression = regress(
-            self.likelihood.profiled,
-            self.coding.design.width,
-            None if start is None else warm_start(start.coding, start.regression, self.coding),
-            settings.max_iterations or newton.MAX_ITERATIONS,
-            settings.tolerance or newton.TOLERANCE,
-            self.likelihood.unit,
-        )
-        self._structure = self._information_without_deaths()
+        self.coding = data.coding(formula)
+        self.regression, self._structure = self._solve(start)
         self.dependent: Mask = ~self._structure.free
         """The parameters that no data could determine, whatever the deaths."""
+        data.detach()
 
-    def _information_without_deaths(self) -> Information:
-        """At zero, where even the levels without deaths have their parameters."""
-        design, null = self.coding.design, self.regression.null
+    @cached_property
+    def likelihood(self) -> PiecewiseLikelihood:
+        """Made again when a result needs it, since it is as large as the data."""
+        return self.data.likelihood(self.coding)
+
+    def _solve(self, start: "ModelOnRecords | None") -> tuple[Regression, Information]:
+        """The fit; and the information at zero, where even the levels without deaths have their parameters."""
+        likelihood = self.data.likelihood(self.coding)
+        regression = regress(
+            likelihood.profiled,
+            self.coding.design.width,
+            None if start is None else warm_start(start.coding, start.regression, self.coding),
+            self.settings.max_iterations or newton.MAX_ITERATIONS,
+            self.settings.tolerance or newton.TOLERANCE,
+            likelihood.unit,
+        )
+        design, null = self.coding.design, regression.null
         assert null is not None
         if null.information.free[: design.absorbed].all():
-            return null.information
+            return regression, null.information
         level = np.zeros(design.width)
         level[: design.absorbed] = null.at[: design.absorbed].max()
-        return self.likelihood.information(self.likelihood.derivatives(level)[2], np.zeros(design.width))
+        return regression, likelihood.information(likelihood.derivatives(level)[2], np.zeros(design.width))
 
     def refit(self, formula: Formula) -> "ModelOnRecords":
         return ModelOnRecords(self.data, formula, self.settings, self._cells, self._reason, self)

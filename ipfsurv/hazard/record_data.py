@@ -1,6 +1,6 @@
 """Records on one clock, made ready for Newton's method."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import NO_EXPOSURE
 from ipfsurv.results.identity import Identity, checksums, sample_of
-from ipfsurv.solvers.arrays import Floats, Mask, blocks
+from ipfsurv.solvers.arrays import Floats, blocks
 from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood, Rows
 
 
@@ -42,13 +42,14 @@ class RecordData:
 
     def __init__(self, records: Records, covariates: Covariates, tabular: bool) -> None:
         """If the records also make cells, the deaths that those leave out for want of exposure go here too."""
+        records.rows = records.rows.detached()
         self.records, self.covariates, self.rows = records, covariates, records.rows.apart()
+        self._detached = False
         self.time: Dimension = records.clocks[0]
         span, account = self.time.intervals, self.rows.account
         assert span is not None
         self.spells, self.died = spells_in(span, self.rows, records.plan.window_limits(False))
         self.weights, count = self.rows.weights, len(self.died)
-        self.columns: dict[str, Any] = {**levels_of(records.groups, records.codes), **covariates.numbers}
         self.index: pd.Index = account.kept(account.index)
         self._spells = {(part.start, part.stop): self.spells(part) for part in blocks(count)}
         group, members = patterns(records.codes, count) if tabular else (np.zeros(count, np.int8), np.zeros(1))
@@ -70,10 +71,22 @@ class RecordData:
         self.used = {self.time.name: exposure.sum(axis=0) > 0}
         for dim, codes in zip(records.groups, records.codes, strict=True):
             self.used[dim.name] = np.bincount(codes, exposed, len(dim)) > 0
+        people = checks.people(self.weights)
+        counted = exposed | self.died
+        self.counts = people if counted.all() else counted * (1.0 if people is None else people)
         self.deaths = float(self.died.sum() if self.weights is None else self.weights[self.died].sum())
         if not self.deaths:
             raise DataError("There are no deaths within the breaks, so there is nothing to estimate.")
         self.ledger: Ledger = account.ledger(self.deaths, account.kept(account.time).sum() if span.risk_sets else time)
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        return {**levels_of(self.records.groups, self.records.codes), **self.covariates.numbers}
+
+    def detach(self) -> None:
+        """Copy the caller's columns. It waits until the first fit has freed its own, to keep the peak of memory low."""
+        if not self._detached:
+            self.covariates, self._detached = self.covariates.detached(), True
 
     def _weights(self, part: slice) -> Floats:
         return np.ones(part.stop - part.start) if self.weights is None else self.weights[part]
@@ -82,20 +95,19 @@ class RecordData:
     def identity(self) -> Identity:
         return identity_of(self.records, self.covariates)
 
-    def likelihood(self, formula: Formula) -> tuple[Coding, PiecewiseLikelihood]:
-        time, offset = self.time.name, self.covariates.offset
+    def coding(self, formula: Formula) -> Coding:
+        time = self.time.name
         if mixed := [word for word in formula.words if time in word.columns and len(word.columns) > 1]:
             raise ModelError(
                 f"{mixed[0].text} mixes time with a covariate. Write it as an interaction, like x:log({time})."
             )
-        clock = {time: Levels(self.time, np.arange(len(self.time)))}
         dims = {dim.name: dim for dim in (*self.records.groups, self.time) if dim.name in (*formula.columns, time)}
+        name_rows = partial(checks.name_rows, self.index)
+        return Coding(formula, dims, self.columns, name_rows, used=self.used, counts=self.counts)
 
-        def name_rows(where: Mask) -> str:
-            return checks.name_rows(self.index, where) if len(where) == len(self.index) else f"an interval of {time!r}"
-
-        coding = Coding(formula, dims, self.columns | clock, name_rows, used=self.used)
-        raw = coding.raw(self.columns)
+    def likelihood(self, coding: Coding) -> PiecewiseLikelihood:
+        raw, offset = coding.raw_to_fit(self.columns), self.covariates.offset
+        clock = coding.standardise(coding.raw_to_fit({self.time.name: Levels(self.time, np.arange(len(self.time)))}))
 
         def read(part: slice) -> Rows:
             weights, spells = self._weights(part), self._spells.get((part.start, part.stop)) or self.spells(part)
@@ -103,4 +115,4 @@ class RecordData:
                 exposure = weights if offset is None else weights * np.exp(offset[part])
             return Rows(coding.standardise(raw, part), spells, weights * self.died[part], exposure)
 
-        return coding, PiecewiseLikelihood(coding.design, coding.data(clock), len(self.died), len(self.time), read)
+        return PiecewiseLikelihood(coding.design, clock, len(self.died), len(self.time), read)

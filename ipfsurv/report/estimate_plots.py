@@ -240,7 +240,7 @@ def plot_schoenfeld(fit: CoxFit, name: str | None = None, *, level: float = 0.95
         fit.coefficients().loc[name, "estimate"], color=style.COLOURS[1], linestyle="--", label="constant, as fitted"
     )
     if len(distinct := np.unique(times)) > 1 and len(times) > 4:
-        basis, grid = natural_spline(distinct, min(3, len(distinct) - 1)), np.linspace(times[0], times[-1], 100)
+        basis, grid = natural_spline(distinct, None, min(3, len(distinct) - 1)), np.linspace(times[0], times[-1], 100)
         x, new = (np.vstack([np.ones(len(t)), basis(t)]).T for t in (times, grid))
         inverse = np.linalg.pinv(x.T @ x)
         weights = inverse @ (x.T @ values)

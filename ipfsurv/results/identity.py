@@ -28,7 +28,8 @@ class Identity:
 
 def sample_of(columns: Mapping[str, Any]) -> dict[str, Any]:
     """A few rows that show how each column varies."""
-    return {name: values[:: len(getattr(values, "codes", values)) // _SAMPLE + 1] for name, values in columns.items()}
+    count = len(next((getattr(values, "codes", values) for values in columns.values()), ()))
+    return {name: values[np.arange(0, count, count // _SAMPLE + 1)] for name, values in columns.items()}
 
 
 def checksums(rows: FollowUp, columns: Mapping[str, Levels | Floats], offset: Floats | None) -> dict[str, Any]:

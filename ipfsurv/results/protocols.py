@@ -14,7 +14,8 @@ import numpy as np
 
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
-from ipfsurv.formula.coding import Coding, Contrasts
+from ipfsurv.formula.coding import Coding
+from ipfsurv.formula.contrasts import Contrasts, contrasts_of
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Columns
 from ipfsurv.results.estimability import marks
@@ -165,10 +166,10 @@ class FittedModel(ABC):
     @cached_property
     def contrasts(self) -> Contrasts:
         """The coefficients against each factor's first level."""
-        return self.coding.coefficients()
+        return contrasts_of(self.coding)
 
     def against(self, reference: Mapping[str, Any] | None) -> Contrasts:
-        return self.coding.coefficients(reference) if reference else self.contrasts
+        return contrasts_of(self.coding, reference) if reference else self.contrasts
 
     def values(self, contrasts: Contrasts) -> Floats:
         """±inf where a coefficient is infinite, and NaN where it is aliased or not estimable."""

@@ -12,6 +12,7 @@ from ipfsurv.errors import EstimateWarning, ModelError, warn
 from ipfsurv.formula.parsing import Term, Word, term_columns
 from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.protocols import FittedModel, internals
+from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import chi_square_tail
 
 
@@ -33,6 +34,11 @@ def check_same_data(a: FittedModel, b: FittedModel) -> None:
         )
 
 
+def _standardised(values: Floats) -> Floats:
+    deviations = values - values.mean(axis=1, keepdims=True)
+    return divide(deviations, np.abs(deviations).max(axis=1, keepdims=True))
+
+
 def _within(word: Word, small: FittedModel, other: Word, large: FittedModel) -> bool:
     """Whether every function of one word is a function of the other: a score of its factor, a line of its spline."""
     if not set(word.columns) <= set(other.columns) or (word.factor and not other.factor):
@@ -41,9 +47,11 @@ def _within(word: Word, small: FittedModel, other: Word, large: FittedModel) -> 
         return True
     sample = large.identity.sample
     own, basis = (
-        next(numeric.standardise(numeric.raw(sample)) for numeric in fit.coding.numerics if numeric.word == which)
+        next(numeric.raw(sample) for numeric in fit.coding.numerics if numeric.word == which)
         for fit, which in ((small, word), (large, other))
     )
+    known = np.isfinite(own).all(axis=0) & np.isfinite(basis).all(axis=0)
+    own, basis = _standardised(own[:, known]), _standardised(basis[:, known])
     basis = np.vstack([np.ones(basis.shape[1]), basis]).T
     return bool(np.abs(basis @ np.linalg.lstsq(basis, own.T)[0] - own.T).max() <= 1e-8 * np.abs(own).max())
 

@@ -1,0 +1,144 @@
+"""From the parameters of a design back to named coefficients."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ipfsurv.errors import silenced
+from ipfsurv.formula.coding import Coding
+from ipfsurv.formula.parsing import Term, term_columns
+from ipfsurv.formula.transforms import Levels
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.solvers.loglinear.cells import grid
+
+INTERCEPT = "Intercept"
+
+_Entries = tuple[Ints, Ints, Floats, int, int]
+"""A small sparse matrix: rows, columns, values and shape."""
+_Variables = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Named linear functions of the parameters. `terms` places each in `Coding.terms`; `own` pairs it with the
+    parameters of that term."""
+
+    names: pd.Index
+    matrix: sparse.csr_array
+    terms: Ints
+    own: tuple[Ints, Ints]
+
+    def resting_on(self, parameters: Mask) -> Mask:
+        return np.bincount(self.own[0], parameters[self.own[1]], len(self.names)) > 0
+
+
+@dataclass(frozen=True)
+class _Variable:
+    names: list[str]
+    """Of its coefficients."""
+    contrast: _Entries
+    """Gives them from a value for each of its levels or columns."""
+    base: _Entries
+    """Gives the value at its reference level, or at 0."""
+
+
+def contrasts_of(coding: Coding, reference: Mapping[str, Any] | None = None) -> Contrasts:
+    """Each coefficient is a contrast in its own variables, with the others at their reference level or at 0."""
+    references = coding.references(reference)
+    variables = [_variable(coding, v, references) for v in range(len(coding.words))]
+    names: list[str] = []
+    starts: dict[_Variables, int] = {}
+    owners: list[int] = []
+    for place, term in enumerate([*coding.terms, *coding.redundant]):
+        own = coding.indices(term)
+        written = [own.index(coding.indices((word,))[0]) for word in term]
+        starts[own] = len(names)
+        names += [":".join(c[i] for i in written) or INTERCEPT for c in product(*(variables[v].names for v in own))]
+        owners += [place] * (len(names) - len(owners))
+    parts: list[tuple[Ints, Ints, Floats, Mask]] = [
+        (np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, bool))
+    ]
+    for t, inner in enumerate(coding.design.terms):
+        skips = [coding.design.skips(t) * (v < len(coding.factors)) for v in inner]
+        for kept, (rows, across, values, *_) in _margins(inner, variables, starts, skips):
+            whole = np.full(len(rows), kept == inner)
+            parts.append((rows + starts[kept], across + coding.design.starts[t], values, whole))
+    rows, across, values, whole = map(np.concatenate, zip(*parts, strict=True))
+    matrix = sparse.csr_array((values, (rows, across)), shape=(len(names), coding.design.width))
+    for term in coding.redundant:
+        matrix = matrix + _into_factors(coding, term, variables, starts, len(names)) @ matrix
+    for numeric in reversed(coding.numerics):
+        for part, multiple in numeric.parts:
+            to, source = (starts[coding.indices((each.word,))] for each in (part, numeric))
+            matrix = matrix - sparse.csr_array(([multiple], ([to], [source])), shape=(len(names),) * 2) @ matrix
+    count = int(np.searchsorted(owners, len(coding.terms)))
+    index = pd.Index(names[:count], name="name")
+    return Contrasts(index, matrix[:count], np.array(owners[:count], int), (rows[whole], across[whole]))
+
+
+def _variable(coding: Coding, v: int, references: Mapping[str, int]) -> _Variable:
+    size = coding.design.sizes[v]
+    if v >= len(coding.factors):
+        numeric, each = coding.numerics[v - len(coding.factors)], np.arange(size)
+        at_zero = (np.zeros(size, int), each, -numeric.centre / numeric.scale, 1, size)
+        return _Variable(numeric.names, (each, each, 1 / numeric.scale, size, size), at_zero)
+    name = coding.factors[v].key
+    reference, names = references[name], coding.dims[name].names()
+    others = np.flatnonzero(coding.used[name] & (np.arange(size) != reference))
+    rows, across = np.tile(np.arange(len(others)), 2), np.append(others, np.full(len(others), reference))
+    contrast = (rows, across, np.repeat([1.0, -1.0], len(others)), len(others), size)
+    at_reference = (np.zeros(1, int), np.array([reference]), np.ones(1), 1, size)
+    return _Variable([f"{name}[{names[i]}]" for i in others], contrast, at_reference)
+
+
+def _margins(
+    inner: _Variables, variables: Sequence[_Variable], starts: Mapping[_Variables, int], skips: Sequence[int]
+) -> Iterator[tuple[_Variables, _Entries]]:
+    """Each part of a term that has coefficients, and what the term's own values add to them."""
+    for count in range(len(inner) + 1):
+        for kept in (part for part in combinations(inner, count) if part in starts):
+            yield kept, _kron([variables[v].contrast if v in kept else variables[v].base for v in inner], skips)
+
+
+def _into_factors(
+    coding: Coding, term: Term, variables: Sequence[_Variable], starts: Mapping[_Variables, int], count: int
+) -> sparse.csr_array:
+    """Coefficients × coefficients: moves those of a redundant term into the factors that cover it.
+
+    Centring one score of an interaction leaves a multiple of the other, which in the model belongs to its factor.
+    """
+    factors = tuple(v for v, word in enumerate(coding.factors) if word.key in term_columns(term))
+    codes = grid(coding.design.sizes, factors)
+    levels = {coding.factors[v].key: Levels(coding.dims[coding.factors[v].key], codes[v]) for v in factors}
+    on_cells = sparse.csr_array(np.ones((len(codes[factors[0]]), 1)))
+    for v in coding.indices(term):
+        if v in factors:
+            rows, across, values, *shape = variables[v].contrast
+            own = sparse.csr_array((np.maximum(values, 0), (across, rows)), shape=shape[::-1])[codes[v]]
+        else:
+            with silenced():
+                own = sparse.csr_array(np.nan_to_num(coding.numerics[v - len(coding.factors)].raw(levels).T))
+        wider = sparse.kron(on_cells, np.ones((1, own.shape[1])))
+        on_cells = sparse.csr_array(wider.multiply(sparse.kron(np.ones((1, on_cells.shape[1])), own)))
+    moves = sparse.csr_array((count, count))
+    for kept, (rows, across, values, *shape) in _margins(factors, variables, starts, [0] * len(factors)):
+        block = sparse.coo_array(sparse.csr_array((values, (rows, across)), shape=shape) @ on_cells)
+        places = (block.row + starts[kept], block.col + starts[coding.indices(term)])
+        moves += sparse.csr_array((block.data, places), shape=moves.shape)
+    return moves
+
+
+def _kron(matrices: Sequence[_Entries], skips: Sequence[int]) -> _Entries:
+    """The Kronecker product, after each matrix has lost its first `skips` columns."""
+    rows, across, values, height, width = np.zeros(1, int), np.zeros(1, int), np.ones(1), 1, 1
+    for (down, over, entries, tall, wide), skip in zip(matrices, skips, strict=True):
+        kept = (over >= skip) & (entries != 0)
+        rows = np.add.outer(rows * tall, down[kept]).ravel()
+        across = np.add.outer(across * (wide - skip), over[kept] - skip).ravel()
+        values, height, width = np.outer(values, entries[kept]).ravel(), height * tall, width * (wide - skip)
+    return rows, across, values, height, width
