@@ -33,13 +33,13 @@ cube = ips.tabulate(
     event="status",
     event_values=["death"],
     by=["sex"],
-    scales={"age": ("born", range(50, 96)), "year": (None, range(2015, 2024))},
+    scales={"age": ("born", range(50, 101)), "year": (None, range(2015, 2024))},
     window=("2015-01-01", "2023-01-01"),
     closed="left",  # age last birthday
 )
 print(ips.ledger(cube).round())
 
-ages = np.arange(50, 95)
+ages = np.arange(50, 100)
 standard = xr.DataArray(np.exp(LEVEL + SLOPE * (ages + 0.5)), {"age": ages})
 print("\nActual to expected, against the true female rates:")
 print(ips.smr(cube, standard, by=["sex"]).to_dataframe().round(3))
@@ -51,7 +51,7 @@ print(f"\n{smoothed}\n\n{ips.graduation_tests(smoothed)}")
 # Close the table: a Gompertz curve fitted from age 80 gives the hazard at ages that have no exposure.
 starts = np.arange(50, 121)
 wide = by_age.reindex(age=starts, fill_value=0).assign_coords(age_end=("age", starts + 1.0))
-tail = ips.fit(wide.sel(age=slice(80, None)), "sex + gompertz(age)").hazard.sel(age=slice(95, None))
+tail = ips.fit(wide.sel(age=slice(80, None)), "sex + gompertz(age)").hazard.sel(age=slice(100, None))
 hazard = xr.concat([smoothed.hazard, tail], "age")
 table = ips.life_table(xr.Dataset({"deaths": hazard, "exposure": xr.ones_like(hazard)}), open_last=True, level=None)
 print("\nLife expectancy:")

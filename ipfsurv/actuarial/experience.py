@@ -1,7 +1,7 @@
 """A cube, a fit or a smoothed surface seen one way: as groups × intervals of age or time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import xarray as xr
 
 from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.dimension import Dimension, labelled
-from ipfsurv.cube.schema import Intervals, name_cells
+from ipfsurv.cube.schema import Intervals, name_cells, refuse_numbers_at_risk
 from ipfsurv.cube.tables import with_intervals
 from ipfsurv.errors import DataError, check_dimensions, listing, show
 from ipfsurv.hazard.cell_data import CellData
@@ -33,6 +33,8 @@ class Experience:
     hazard: Floats
     errors: Errors
     parameters: float | None
+    kind: str
+    """What exposure measures, as in `exposure_kind`."""
 
     @classmethod
     def of(cls, source: Any, time: str | None = None) -> "Experience":
@@ -49,10 +51,11 @@ class Experience:
                 source.hazard.values,
             ]
         elif isinstance(source, xr.Dataset):
-            cells = CellData.of_cube(source, time)
+            cells = CellData.of_cube(source, time, every_death=True)
             dims, arrays = cells.dims, [cells.deaths, cells.exposure, divide(cells.deaths, cells.exposure, np.nan)]
         else:
             raise DataError(f"Expected a cube, or a result of fit or smooth, but found {type(source).__name__}.")
+        refuse_numbers_at_risk(cells.kind, "A table by age or time")
         axis = _time_axis(dims, time)
         causes = [a for a, dim in enumerate(dims) if dim.role == "cause"]
         others = [a for a in range(len(dims)) if a != axis and a not in causes]
@@ -92,6 +95,7 @@ class Experience:
             hazard.sum(axis=1),
             errors,
             parameters,
+            cells.kind,
         )
 
     @property
@@ -101,7 +105,8 @@ class Experience:
 
     @property
     def expected(self) -> Floats:
-        return np.where(self.exposure > 0, self.hazard, 0) * self.exposure
+        """For crude rates, the deaths themselves, even where they have no exposure."""
+        return self.deaths if self.parameters is None else np.where(self.exposure > 0, self.hazard, 0) * self.exposure
 
     @property
     def dims(self) -> list[Dimension]:
@@ -123,9 +128,8 @@ class Experience:
         def errors(group: int, gradient: Floats) -> Floats:
             return self.errors(group, np.pad(gradient, ((0, 0), (first, 0))))
 
-        return Experience(
-            self.groups, Dimension.spanning(later, "time"), deaths, exposure, hazard, errors, self.parameters
-        )
+        time = Dimension.spanning(later, "time")
+        return replace(self, time=time, deaths=deaths, exposure=exposure, hazard=hazard, errors=errors)
 
 
 def _time_axis(dims: tuple[Dimension, ...], name: str | None) -> int:
@@ -135,6 +139,4 @@ def _time_axis(dims: tuple[Dimension, ...], name: str | None) -> int:
     if (name := name or next(iter(likely), None)) is None:
         raise DataError(f"This needs a dimension of age or time intervals. Choose among {listing(axes)} with time=.")
     check_dimensions([name], axes)
-    if getattr(dims[axes[name]].intervals, "risk_sets", False):
-        raise DataError(f"Exposure over {name!r} counts those at risk, not time. Tabulate with a list of breaks.")
     return axes[name]

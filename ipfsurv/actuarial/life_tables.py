@@ -12,6 +12,7 @@ from ipfsurv.actuarial.experience import Experience
 from ipfsurv.actuarial.separation import separation_factors
 from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.dimension import Dimension, dataset
+from ipfsurv.cube.schema import check_time_at_risk
 from ipfsurv.errors import DataError, EstimateWarning, ModelError, SizeError, plural, show, warn
 from ipfsurv.hazard.piecewise import mean_survival
 from ipfsurv.hazard.result import HazardFit
@@ -80,10 +81,15 @@ def life_table(
     if not 0 < radix < np.inf:
         raise ModelError(f"radix must be a positive number, but is {radix}.")
     data = Experience.of(source, time).starting_at(start)
+    check_time_at_risk(data.kind, "A life table")
     if open_last:
         span = replace(data.intervals, ends=np.append(data.intervals.ends[:-1], np.inf))
         data = replace(data, time=Dimension.spanning(span, "time"))
     mx, pooled = _usable_hazards(data)
+    if (unused := (data.expected > 0) & np.isnan(mx)).any():
+        warn(
+            f"Left out {plural(data.expected[unused].sum(), 'death')} where exposure runs out, at {data.name(unused)}."
+        )
     steps = _Steps.of(data, mx, separation_factors(data, source, method, infant, sex, ax))
     known = ~np.isnan(mx)
     with np.errstate(invalid="ignore"):
@@ -134,7 +140,7 @@ def _usable_hazards(data: Experience) -> tuple[Floats, Mask]:
             f"Nobody dies from {data.name((ages == 0) & immortal[:, None])} on, so life expectancy has no finite "
             "estimate. Merge that group with another, or close the last interval."
         )
-    last_dying = len(ages) - 1 - (data.expected > 0)[:, ::-1].argmax(axis=1)[:, None]
+    last_dying = len(ages) - 1 - ((data.expected > 0) & ~unknown)[:, ::-1].argmax(axis=1)[:, None]
     pooled = (ages >= np.minimum(first_gap, last_dying)) & (unknown.any(axis=1, keepdims=True) | ~dying[:, -1:])
     rate = divide((data.expected * pooled).sum(axis=1), (data.exposure * pooled).sum(axis=1), np.nan)
     if (mended := pooled & ~empty[:, None]).any():

@@ -14,7 +14,7 @@ from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.results.curves import log_band
 from ipfsurv.results.protocols import WithInternals
-from ipfsurv.results.summary import Summary
+from ipfsurv.results.summary import Summary, left_out_fact
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value
@@ -219,6 +219,7 @@ class Smoothed(WithInternals[Smoothing]):
         data = self._inner.data
         facts = {
             "Data": f"{plural(data.deaths.size, 'cell')} ({shape_text(data.dims)}); {data.deaths.sum():,.0f} deaths",
+            **left_out_fact(data.ledger),
             "Differences": ", ".join(f"order {self.order[name]} in {name}" for name in self.over),
             "Penalty": "given" if self.criterion is None else f"chosen by {self.criterion}",
         }

@@ -12,7 +12,7 @@ from ipfsurv.actuarial.smoothed import Smoothed, Smoothing
 from ipfsurv.cube.columns import plain_labels
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.rates import standard_rates
-from ipfsurv.cube.schema import check_size, name_cells
+from ipfsurv.cube.schema import check_size, name_cells, refuse_numbers_at_risk
 from ipfsurv.cube.tables import with_intervals
 from ipfsurv.errors import (
     ConvergenceWarning,
@@ -85,6 +85,7 @@ def smooth(
     """
     check_choice("criterion", criterion, CRITERIA)
     data = CellData.of_cube(cube).relative_to(standard)
+    refuse_numbers_at_risk(data.kind, "Smoothing")
     names = [dim.name for dim in data.dims if dim.role == "time" or len(data.dims) == 1]
     names = names if over is None else as_names(over)
     if not 1 <= len(set(names)) == len(names) <= 2:
@@ -173,8 +174,6 @@ def _check_grid(dims: Sequence[Dimension], wider: Sequence[Dimension], orders: S
 def _points(dim: Dimension) -> Floats:
     """Midpoints of intervals, where an open one counts as wide as the one before it; or else the labels."""
     span = (dim if dim.labels.dtype.kind in "iuf" else with_intervals(dim)).intervals
-    if span is not None and span.risk_sets:
-        raise DataError(f"Exposure over {dim.name!r} counts those at risk. To smooth, tabulate with a list of breaks.")
     points = dim.labels.to_numpy(float) if span is None else span.points
     if span is not None and np.isinf(points[-1]):
         points[-1] = span.starts[-1] + span.widths[-2] / 2

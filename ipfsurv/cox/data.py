@@ -17,7 +17,7 @@ from ipfsurv.errors import DataError, ModelError, SizeError, plural, show
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.covariates import Covariates
 from ipfsurv.formula.parsing import Formula, term_text
-from ipfsurv.formula.transforms import Levels
+from ipfsurv.formula.transforms import Columns, Levels
 from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, in_threads
@@ -142,9 +142,9 @@ class CoxData:
     def _event_times(self) -> Floats:
         return np.clip(self.rows.exit, self.sets.times.min(), self.sets.times.max())
 
-    def _at_times(self, coding: Coding, rows: Ints, times: Floats) -> Floats:
+    def _at_times(self, coding: Coding, columns: Columns, rows: Ints, times: Floats) -> Floats:
         records = rows if isinstance(self.copies, slice) else self.copies[rows]
-        chosen = {name: self.columns[name][records] for name in coding.formula.columns if name != self.time}
+        chosen = {name: columns[name][records] for name in coding.formula.columns if name != self.time}
         return coding.design.dense(coding.data(chosen | {self.time: times}), len(rows))
 
     def _matrix(self, coding: Coding) -> Floats:
@@ -179,8 +179,27 @@ class CoxData:
                 f"The model has {design.width:,} coefficients on {count:,} rows; the limits are {MAX_COEFFICIENTS:,}, "
                 f"and {MAX_ENTRIES:,} for their product. Make a factor with many levels strata=, or use fit."
             )
-        covariates: Any = partial(self._at_times, coding) if varying else self._matrix(coding)
+        covariates: Any = partial(self._at_times, coding, self.columns) if varying else self._matrix(coding)
         offset = part_of(self.covariates.offset, self.copies)
         return coding, PartialLikelihood(
             self.sets, covariates, design.width, ties=ties, linear=risk == "linear", offset=offset
+        )
+
+    def side_by_side(self, coding: Coding, other: Coding, ties: str, risk: str) -> PartialLikelihood:
+        """In the parameters of two models, of which the second may be of another fit to the same data."""
+        columns = {**self.columns, self.time: self._event_times()}
+        both = [(coding, coding.translated(columns)), (other, other.translated(columns))]
+
+        def covariates(rows: Ints, times: Floats) -> Floats:
+            return np.hstack([self._at_times(each, own, rows, times) for each, own in both])
+
+        rows = np.arange(len(self.sets.died))
+        varying = self.time in (*coding.formula.columns, *other.formula.columns)
+        return PartialLikelihood(
+            self.sets,
+            covariates if varying else covariates(rows, np.zeros(len(rows))),
+            coding.design.width + other.design.width,
+            ties=ties,
+            linear=risk == "linear",
+            offset=part_of(self.covariates.offset, self.copies),
         )

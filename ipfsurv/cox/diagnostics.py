@@ -183,7 +183,7 @@ class ConvexityTest(Result):
         """
         facts = {
             "D": f"{number(self.statistic)}; one-sided p {probability(self.p_value)}",
-            "Set": f"the {self.lowest:,} lowest and {self.highest:,} highest risks, among {len(self.members):,} records",
+            "Set": f"the {self.lowest:,} lowest and {self.highest:,} highest risks of {len(self.members):,} records",
             "Deaths in it": f"{number(self.observed)} observed, {number(self.expected)} expected",
         }
         note = "A negative D speaks for a relative risk less convex than the exponential, such as risk='linear'."

@@ -13,9 +13,10 @@ from ipfsurv.cube.records import Plan
 from ipfsurv.errors import ModelError, check_choice
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.io.options import as_names
+from ipfsurv.results.coefficients import score_facts, warn_of_guessed_scores
 from ipfsurv.results.convergence import check_iteration_options, warn_of
 from ipfsurv.results.protocols import internals
-from ipfsurv.results.summary import Result, Summary
+from ipfsurv.results.summary import Result, Summary, left_out_fact
 from ipfsurv.solvers import newton
 from ipfsurv.types import CoxOptions, EventValues, Frame, Labels, Missing, Model, Names, Risk, Start, Ties
 
@@ -109,6 +110,7 @@ def cox(
         records, Formula.parse(model), plan, as_names(strata), offset, cluster, ties in ("discrete", "marginal")
     )
     fitted = CoxModel.of(data, data.formula, Settings(ties, risk, tolerance, max_iterations), start)
+    warn_of_guessed_scores(fitted, data.covariates.ordered)
     warn_of(fitted.status, fitted.notes())
     return CoxFit(fitted)
 
@@ -180,9 +182,9 @@ class TiesComparison(Result):
             f"Ratios, with {100 * level:.4g}% intervals": self.coefficients(reference=reference, level=level),
             "Fit (deviance is −2 log L)": self.statistics(),
         }
-        return Summary(
-            f"Four treatments of ties: {first.model}", {"Data": internals(first).data.describe()}, tables, [note]
-        )
+        model = internals(first)
+        facts = {"Data": model.data.describe(), **left_out_fact(model.ledger), **score_facts(model)}
+        return Summary(f"Four treatments of ties: {first.model}", facts, tables, [note])
 
 
 def compare_ties(records: Frame, model: Model, **options: Unpack[CoxOptions]) -> TiesComparison:

@@ -30,6 +30,9 @@ from ipfsurv.solvers.regression.estimate import Estimate
 from ipfsurv.solvers.regression.existence import Limit
 from ipfsurv.solvers.regression.information import Information
 
+_VANISHED = 1e-9
+"""At a limit, the most that is left of the information at zero in a direction that has lost it."""
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -119,6 +122,19 @@ class CoxModel(FittedModel):
     @property
     def n_parameters(self) -> int:
         return int((~self.dependent).sum())
+
+    @property
+    def finite_rank(self) -> int:
+        return self.maximum.information.rank if self.maximum.status == "infinite" else self.n_parameters
+
+    def rank_where_positive(self, smaller: FittedModel) -> int:
+        """The rank of this model's information at the smaller one's limit, from one likelihood that holds both."""
+        assert isinstance(smaller, CoxModel)
+        both = self.data.side_by_side(self.coding, smaller.coding, self.settings.ties, self.settings.risk)
+        own = slice(len(self.beta))
+        information = both.derivatives(np.append(np.zeros(len(self.beta)), smaller.beta))[3][own, own]
+        at_zero = both.derivatives(np.zeros(both.width))[3][own, own]
+        return Information.plain(information, _VANISHED * at_zero.diagonal(), self.dependent).rank
 
     @property
     def deaths(self) -> float:

@@ -12,11 +12,11 @@ from ipfsurv.cox.model import CoxModel
 from ipfsurv.cox.poisson_form import PoissonForm, poisson_form
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.errors import ModelError, check_choice
-from ipfsurv.results.coefficients import likelihood_fact, reference_fact, with_notes
+from ipfsurv.results.coefficients import likelihood_fact, reference_fact, score_facts, with_notes
 from ipfsurv.results.convergence import warn_of
 from ipfsurv.results.curves import check_times
 from ipfsurv.results.model_fit import ModelFit
-from ipfsurv.results.summary import Summary, chi_square, number, outcome
+from ipfsurv.results.summary import Summary, chi_square, left_out_fact, number, outcome
 from ipfsurv.solvers.cox.maximum import profile_limit
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import Labels, Times
@@ -251,6 +251,7 @@ class CoxFit(ModelFit[CoxModel]):
         newton = f"Newton's method; {outcome(self.converged, self.iterations)}"
         facts = {
             "Data": self._inner.data.describe(),
+            **left_out_fact(self._inner.ledger),
             "Ties": TIES[self.ties],
             "Method": "evaluated at the given coefficients" if self.status == "evaluated" else newton,
             "Log-likelihood": likelihood_fact(self._inner),
@@ -272,6 +273,7 @@ class CoxFit(ModelFit[CoxModel]):
             for name, test in tests.iterrows():
                 facts[f"{name[0].upper()}{name[1:]} test"] = chi_square(*test)
             facts |= {"Concordance": number(self.concordance)} | reference_fact(self._inner, reference)
+            facts |= score_facts(self._inner)
             ratios = "Odds ratios" if self.ties == "discrete" else "Hazard ratios"
             table = self.coefficients(reference=reference, level=level)
             tables[f"{ratios}, with {100 * level:.4g}% intervals"] = with_notes(table, self._inner, reference)

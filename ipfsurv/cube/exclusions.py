@@ -15,6 +15,9 @@ from ipfsurv.solvers.arrays import Floats, Mask
 ZERO_LENGTH = "zero length"
 BEFORE, AFTER = "before the first break", "after the last break"
 
+_OUT_OF_RANGE = (BEFORE, AFTER, "outside the bands")
+"""The window is not among these, since it is how a user says who is in the study."""
+
 
 @dataclass
 class Account:
@@ -88,10 +91,14 @@ def report(ledger: Ledger) -> None:
     if ledger.kept[0] <= 0:
         reasons = "; ".join(f"{reason}: {plural(amounts[0], 'row')}" for reason, amounts in ledger.left_out.items())
         raise DataError(f"No rows are left to use ({reasons})." if reasons else "The table has no rows.")
-    missing = {r.removeprefix(MISSING): a[0] for r, a in ledger.left_out.items() if r.startswith(MISSING)}
+    missing = {r.removeprefix(MISSING): a for r, a in ledger.left_out.items() if r.startswith(MISSING)}
     if missing:
-        counts = ", ".join(f"{plural(count, 'row')} with {name!r} missing" for name, count in missing.items())
-        warn(f"Left out {counts}. Pass missing='raise' to refuse such rows.")
+        counts = ", ".join(f"{plural(amounts[0], 'row')} with {name!r} missing" for name, amounts in missing.items())
+        lost = sum(amounts[1] for amounts in missing.values())
+        among = f", and so {plural(lost, 'death')}" if lost else ""
+        warn(f"Left out {counts}{among}. Pass missing='raise' to refuse such rows.")
+    if outside := [text for reason, text in ledger.losses().items() if reason.startswith(_OUT_OF_RANGE)]:
+        warn(f"Left out {'; '.join(outside)}. If they belong in the study, widen its breaks or bands.")
     if deaths := ledger.left_out.get(ZERO_LENGTH, (0, 0, 0))[1]:
         warn(
             f"Left out {plural(deaths, 'death')} at the moment of entry, with no time at risk. Move those exits later."

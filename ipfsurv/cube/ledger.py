@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.errors import DataError
+from ipfsurv.errors import DataError, plural
 
 Amounts = tuple[float, float, float]
 """Rows, deaths and time."""
 
 MISSING = "missing "
+NO_EXPOSURE = "deaths without exposure"
+TOTALS, CHANGED = "totals", "selected or changed later"
 
 
 @dataclass(frozen=True)
@@ -60,14 +62,29 @@ class Ledger:
         if np.allclose([deaths, time], kept[1:], rtol=1e-9, atol=0):
             return cls(received, kept, left_out)
         change = cls((0, 0, 0), (0, deaths - kept[1], time - kept[2]), {
-            "selected or changed later": (0, kept[1] - deaths, kept[2] - time)
+            CHANGED: (0, kept[1] - deaths, kept[2] - time)
         })  # fmt: skip
         return cls(received, kept, left_out) + change
+
+    def losses(self) -> dict[str, str]:
+        """By reason, the rows and deaths left out, in words. Totals and the user's own selections lose nobody."""
+        losses = {}
+        for reason, (rows, deaths, _) in self.left_out.items():
+            counts = " and ".join(plural(count, noun) for count, noun in ((rows, "row"), (deaths, "death")) if count)
+            if counts and reason not in (TOTALS, CHANGED):
+                losses[reason] = f"{counts} {_in_words(reason)}"
+        return losses
 
     def frame(self, kept: str = "in the cube") -> pd.DataFrame:
         lines = {"in": self.received, kept: self.kept} | {f"left out: {r}": v for r, v in self.left_out.items()}
         frame = pd.DataFrame.from_dict(lines, orient="index", columns=["rows", "deaths", "time"], dtype=float)
         return frame.astype({"rows": np.int64}).rename_axis("ledger")
+
+
+def _in_words(reason: str) -> str:
+    if reason.startswith(MISSING):
+        return f"with {reason.removeprefix(MISSING)!r} missing"
+    return f"of {reason}" if reason.startswith("zero ") else reason.removeprefix("deaths ")
 
 
 def _total(values: xr.DataArray) -> float:

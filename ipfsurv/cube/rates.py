@@ -8,22 +8,21 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube.columns import spelling
-from ipfsurv.cube.schema import cause_dimension, check_names, cube_arrays, intervals_of, name_cells
+from ipfsurv.cube.schema import (
+    cause_dimension,
+    check_names,
+    check_time_at_risk,
+    cube_arrays,
+    exposure_kind,
+    intervals_of,
+    name_cells,
+    refuse_numbers_at_risk,
+)
 from ipfsurv.errors import DataError, check_dimensions, listing, plural, unknown, warn
 from ipfsurv.io.options import as_names
 from ipfsurv.solvers.arrays import Ints, divide
 from ipfsurv.solvers.distributions import poisson_limits
 from ipfsurv.types import Names, Standard
-
-
-def exposed_arrays(cube: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, float]:
-    """Deaths and exposure, less the deaths in cells without exposure; and how many those were."""
-    deaths, exposure = cube_arrays(cube)
-    if exposure.values.min() > 0 or not (stray := (exposure.values == 0) & (deaths.values > 0)).any():
-        return deaths, exposure, 0.0
-    lost = float(deaths.values[stray].sum())
-    warn(f"Left out {plural(lost, 'death')} without exposure, at {name_cells(deaths, stray)}.")
-    return deaths.where(~stray, 0.0), exposure, lost
 
 
 def standard_rates(standard: Any, exposure: xr.DataArray) -> xr.DataArray:
@@ -33,6 +32,7 @@ def standard_rates(standard: Any, exposure: xr.DataArray) -> xr.DataArray:
     """
     if isinstance(standard, xr.Dataset):
         top, bottom = cube_arrays(standard)
+        refuse_numbers_at_risk(exposure_kind(standard), "A standard")
         standard = top.copy(data=divide(top.values, bottom.values, np.nan))
     elif isinstance(standard, pd.Series):
         standard = standard.to_xarray()
@@ -91,6 +91,12 @@ def _ratios(
     check_names(kept, [*names, "lower", "upper"])
     top, bottom = (v.sum([dim for dim in v.dims if dim not in kept], skipna=False) for v in (top, bottom))
     top, bottom = (v.transpose(*kept) for v in xr.broadcast(top, bottom))
+    if bottom.values.min() == 0 and (stray := (bottom.values == 0) & (top.values > 0)).any():
+        where = f"at {name_cells(top, stray)}" if kept else "in total"
+        warn(
+            f"The {names[2]} is NaN {where}, for {plural(float(top.values[stray].sum()), 'death')} without "
+            f"{'exposure' if names[1] == 'exposure' else 'any expected'}. They count in any total that has some."
+        )
     values = [
         top.copy(data=divide(v * scale, bottom.values, np.nan))
         for v in (top.values, *poisson_limits(top.values, level))
@@ -127,7 +133,8 @@ def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level:
     >>> ips.rates(cube, by=["valve"], per=1000)["rate"].values.round(2)
     array([4.11, 2.68])
     """
-    deaths, exposure, _ = exposed_arrays(cube)
+    deaths, exposure = cube_arrays(cube)
+    check_time_at_risk(exposure_kind(cube), "A rate")
     if (cause := cause_dimension(cube)) is not None:
         exposure = exposure.isel({cause: 0}, drop=True)
     return _ratios(deaths, exposure, by, ["deaths", "exposure", "rate"], per, level)
@@ -161,7 +168,8 @@ def smr(cube: xr.Dataset, standard: Standard, by: Names = (), *, level: float = 
     >>> ips.smr(cube, by_age, by=["valve"])["ratio"].values.round(2)
     array([1.18, 0.85])
     """
-    deaths, exposure, _ = exposed_arrays(cube)
+    deaths, exposure = cube_arrays(cube)
+    refuse_numbers_at_risk(exposure_kind(cube), "The number of deaths expected")
     cause = cause_dimension(cube)
     if cause is not None and cause not in getattr(standard, "dims", ()) and cause not in as_names(by):
         deaths, exposure = deaths.sum(cause), exposure.isel({cause: 0}, drop=True)

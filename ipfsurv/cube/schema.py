@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.errors import DataError, SizeError, check_dimensions, listing, plural, show, unknown
+from ipfsurv.errors import DataError, SizeError, check_dimensions, listing, plural, show, unknown, warn
 from ipfsurv.solvers.arrays import Floats, Mask
 
 MAX_CELLS = 100_000_000
@@ -103,6 +103,29 @@ def time_dimension(cube: xr.Dataset, name: str | None = None) -> str | None:
 def cause_dimension(cube: xr.Dataset) -> str | None:
     """The dimension of competing causes: deaths have it, and the exposure that they share does not."""
     return next((str(dim) for dim in cube["deaths"].dims if dim not in cube["exposure"].dims), None)
+
+
+def exposure_kind(cube: xr.Dataset) -> str:
+    """What exposure measures: "time", the numbers "at risk" at each death, or the "unit" cells of a plain table."""
+    if any(coord.attrs.get("risk_sets") for coord in cube.coords.values()):
+        return "at risk"
+    kind = cube["exposure"].attrs.get("kind")
+    return kind if isinstance(kind, str) and kind in ("at risk", "unit") else "time"
+
+
+def refuse_numbers_at_risk(kind: str, purpose: str) -> None:
+    if kind == "at risk":
+        raise DataError(
+            f"{purpose} needs time at risk, but with breaks='deaths' exposure counts those at risk at each death. "
+            "Tabulate with a list of breaks."
+        )
+
+
+def check_time_at_risk(kind: str, purpose: str) -> None:
+    """For what is read as a hazard."""
+    refuse_numbers_at_risk(kind, purpose)
+    if kind == "unit":
+        warn(f"{purpose} needs time at risk, but this table has none, so each cell counts as 1. Give exposure=.")
 
 
 def name_cells(like: xr.DataArray, where: Mask, most: int = 3) -> str:

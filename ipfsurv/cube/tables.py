@@ -11,6 +11,7 @@ import xarray as xr
 from ipfsurv.cube import columns
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.exclusions import Account, gaps, report
+from ipfsurv.cube.ledger import TOTALS
 from ipfsurv.cube.schema import Intervals, check_intervals, check_size, first_cell
 from ipfsurv.errors import DataError, show, warn
 from ipfsurv.io.labels import parse_intervals
@@ -49,7 +50,7 @@ class _Grouped:
         check_size({dim.name: len(dim) for dim in self.dims})
 
     def exclude_gaps(self, account: Account, amounts: dict[str, Floats]) -> None:
-        account.drop("totals", self.totals)
+        account.drop(TOTALS, self.totals)
         labels = {dim.name: (codes < 0) & ~self.totals for dim, codes in zip(self.dims, self.codes, strict=True)}
         account.drop_missing(labels | {name: gaps(np.where(self.totals, 0, v)) for name, v in amounts.items()})
         report(account.ledger(0, 0))

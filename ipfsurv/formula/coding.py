@@ -1,6 +1,7 @@
 """From a formula and columns to a design."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from math import prod
 from typing import Any
 
@@ -12,7 +13,7 @@ from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, ModelError, SizeError, listing, silenced, unknown
 from ipfsurv.formula.numeric import Numeric, Sample
 from ipfsurv.formula.parsing import Formula, Term, Word, term_columns, term_text
-from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.formula.transforms import Columns, Levels, Scores
 from ipfsurv.io.options import match_name
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.regression.design import Data, Design
@@ -86,6 +87,13 @@ class Coding:
                 f"{term_text(largest)}. Is an id or a continuous column being read as a factor?"
             )
 
+    def with_more_levels(self, dim: Dimension) -> "Coding":
+        """With levels that have no data after those of a dimension, which must not be a factor."""
+        longer = copy(self)
+        longer.dims = {**self.dims, dim.name: dim}
+        longer.used = self.used | {dim.name: np.pad(self.used[dim.name], (0, len(dim) - len(self.dims[dim.name])))}
+        return longer
+
     def _within(self, word: Word) -> list[Numeric]:
         """The main effects so far, of one column each, that use no other data than this word."""
         others = (other for other in self.numerics if set(other.word.columns) <= set(word.columns))
@@ -94,6 +102,12 @@ class Coding:
     def _used_levels(self, name: str) -> Sample:
         dim, codes = self.dims[name], np.flatnonzero(self.used[name])
         return Sample({name: Levels(dim, codes)}, None, lambda bad: f"{name} {listing(dim.labels[codes[bad]])}")
+
+    @property
+    def scores(self) -> list[Scores]:
+        """Those that the formula gives to levels."""
+        transforms = [numeric.transform for numeric in self.numerics if numeric.transform is not None]
+        return [scores for transform in transforms for scores in transform.scores.values()]
 
     def indices(self, term: Term) -> tuple[int, ...]:
         return tuple(sorted(self._places[word] for word in term))
@@ -134,6 +148,17 @@ class Coding:
             if v in raw and numeric.transform is not None and not np.isfinite(raw[v]).all():
                 raw[v] = np.where(np.isfinite(raw[v]), raw[v], numeric.centre[:, None])
         return raw
+
+    def translated(self, columns: Columns) -> Columns:
+        """The columns of another fit to the same data, with levels numbered as they are here."""
+        found = {name: columns[name] for name in self.formula.columns if name in columns}
+        for name, column in found.items():
+            if isinstance(column, Levels) and name in self.dims:
+                places = pd.Index(self.dims[name].names()).get_indexer(column.dim.names())
+                found[name] = Levels(self.dims[name], places[column.codes])
+            elif isinstance(column, Levels):
+                found[name] = column.dim.labels.to_numpy(float)[column.codes]
+        return found
 
     def read(self, at: Any, names: Sequence[str]) -> tuple[dict[str, Levels | Floats], pd.Index]:
         """Covariates at which to predict."""

@@ -27,6 +27,8 @@ class Covariates:
     """Each row's cluster, as a code."""
     absent: Mapping[str, Mask | None]
     """By column, the rows where it is missing."""
+    ordered: list[str]
+    """The factors that declare the order of their levels."""
 
     @classmethod
     def read(
@@ -62,7 +64,9 @@ class Covariates:
         clusters = None if cluster is None else pd.factorize(frame[cluster])[0]
         absent = {name: where for name, (_, where) in found.items()} | ({cluster: gaps(clusters)} if cluster else {})
         numbers = {name: found[name][0] for name in continuous}
-        return cls(formula, numbers, factors, None if offset is None else found[offset][0].copy(), clusters, absent)
+        ordered = [name for name in factors if getattr(frame[name].dtype, "ordered", False)]
+        offsets = None if offset is None else found[offset][0].copy()
+        return cls(formula, numbers, factors, offsets, clusters, absent, ordered)
 
     def kept(self, rows: FollowUp) -> "Covariates":
         keep = rows.account.kept
@@ -70,7 +74,7 @@ class Covariates:
         clusters = keep(self.clusters)
         if clusters is not None and len(clusters) and clusters.min() == clusters.max():
             raise ModelError("Robust errors need more than one cluster.")
-        return Covariates(self.formula, numbers, self.factors, keep(self.offset), clusters, {})
+        return replace(self, numbers=numbers, offset=keep(self.offset), clusters=clusters, absent={})
 
     def detached(self) -> "Covariates":
         """With numbers of its own, for a result that outlives the call."""

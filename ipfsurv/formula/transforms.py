@@ -127,6 +127,10 @@ class Scores:
     by_position: bool
     """Whether they are just 0, 1, 2, ... in the order of the levels."""
 
+    def by_level(self) -> dict[str, float]:
+        pairs = zip(self.dim.names(), self.values.tolist(), strict=True)
+        return {name: value for name, value in pairs if not np.isnan(value)}
+
 
 class Transform:
     """An expression as columns × rows. Knots, means and the like are learnt once, and then reused."""

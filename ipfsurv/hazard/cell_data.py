@@ -12,17 +12,24 @@ import xarray as xr
 
 from ipfsurv.cube.columns import patterns
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
-from ipfsurv.cube.ledger import Ledger
-from ipfsurv.cube.rates import exposed_arrays, standard_rates
+from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger
+from ipfsurv.cube.rates import standard_rates
 from ipfsurv.cube.records import Records
-from ipfsurv.cube.schema import cause_dimension, check_names, check_size, name_cells, time_dimension
+from ipfsurv.cube.schema import (
+    cause_dimension,
+    check_names,
+    check_size,
+    cube_arrays,
+    exposure_kind,
+    name_cells,
+    refuse_numbers_at_risk,
+    time_dimension,
+)
 from ipfsurv.cube.tables import with_intervals
 from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear.cells import Cells, GridCells, ListedCells, margins_of
-
-NO_EXPOSURE = "deaths without exposure"
 
 MAX_DIMENSIONS = 60
 """NumPy arrays have at most 64 axes."""
@@ -47,9 +54,11 @@ class CellData:
     standard: Floats | None = None
 
     @classmethod
-    def of_cube(cls, cube: xr.Dataset, time: str | None = None) -> "CellData":
+    def of_cube(cls, cube: xr.Dataset, time: str | None = None, *, every_death: bool = False) -> "CellData":
+        """Deaths in a cell without exposure are left out, unless they are wanted for totals: `every_death`."""
         cube = cube.copy(deep=True) if isinstance(cube, xr.Dataset) else cube  # much of a result is worked out later
-        deaths, exposure, lost = exposed_arrays(cube)
+        deaths, exposure = cube_arrays(cube)
+        deaths, lost = (deaths, 0.0) if every_death else _with_exposure(deaths, exposure)
         roles = {time_dimension(cube, time): "time", cause_dimension(cube): "cause"}
         dims = tuple(Dimension.of(deaths, str(name), roles.get(str(name))) for name in deaths.dims)
         dims = tuple(with_intervals(dim) if dim.name == time else dim for dim in dims)
@@ -95,6 +104,7 @@ class CellData:
     def relative_to(self, standard: Any) -> "CellData":
         if standard is None:
             return self
+        refuse_numbers_at_risk(self.kind, "A fit against a standard")
         exposure = self.on_grid(self.exposure, 0.0)
         rates = standard_rates(standard, exposure)
         if (impossible := (rates.values == 0) & (self.on_grid(self.deaths, 0.0).values > 0)).any():
@@ -104,6 +114,13 @@ class CellData:
     @property
     def names(self) -> list[str]:
         return [dim.name for dim in self.dims]
+
+    @property
+    def kind(self) -> str:
+        """As `exposure_kind`."""
+        if isinstance(self.source, xr.Dataset):
+            return exposure_kind(self.source)
+        return "at risk" if any(dim.intervals is not None and dim.intervals.risk_sets for dim in self.dims) else "time"
 
     @cached_property
     def seed(self) -> Floats:
@@ -159,6 +176,15 @@ class CellData:
             return self.source.copy(deep=True)
         shared = {dim.name: 0 for dim in self.dims if dim.role == "cause"}
         exposure = self.on_grid(self.exposure, 0.0).isel(shared, drop=True)
-        if any(dim.intervals is not None and dim.intervals.risk_sets for dim in self.dims):
+        if self.kind == "at risk":
             exposure.attrs["kind"] = "at risk"
         return dataset({"deaths": self.on_grid(self.deaths, 0.0), "exposure": exposure}, self.dims, self.ledger.attrs())
+
+
+def _with_exposure(deaths: xr.DataArray, exposure: xr.DataArray) -> tuple[xr.DataArray, float]:
+    """The deaths in cells that have exposure, and how many others there were."""
+    if exposure.values.min() > 0 or not (stray := (exposure.values == 0) & (deaths.values > 0)).any():
+        return deaths, 0.0
+    lost = float(deaths.values[stray].sum())
+    warn(f"Left out {plural(lost, 'death')} without exposure, at {name_cells(deaths, stray)}.")
+    return deaths.where(~stray, 0.0), lost

@@ -25,6 +25,7 @@ from ipfsurv.hazard.on_cells import ModelOnCells
 from ipfsurv.hazard.on_records import ModelOnRecords
 from ipfsurv.hazard.record_data import RecordData, identity_of
 from ipfsurv.hazard.result import HazardFit
+from ipfsurv.results.coefficients import warn_of_guessed_scores
 from ipfsurv.results.convergence import check_iteration_options, warn_of
 from ipfsurv.types import (
     Bands,
@@ -168,6 +169,7 @@ def fit(
 
 
 def announced(model: HazardModel) -> HazardFit:
+    warn_of_guessed_scores(model, model.settings.ordered)
     warn_of(model.status, model.notes())
     return HazardFit(model)
 
@@ -217,6 +219,7 @@ def prepare(
     offset, cluster = given.pop("offset", None), given.pop("cluster", None)
     formula = Formula.parse(model)
     records, covariates = _read_records(data, formula, Plan(**given), offset, cluster)
+    settings = replace(settings, ordered=covariates.ordered)
     return _solver_for_records(records, covariates, settings, standard), covariates.formula
 
 

@@ -1,7 +1,7 @@
 """What hazard models have in common, whether they were fitted to cells or to records."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,18 +17,20 @@ from ipfsurv.hazard.cell_fit import CellFit
 from ipfsurv.hazard.piecewise import PiecewiseHazard
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.protocols import FittedModel
-from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.arrays import Floats, Mask, blocks
 from ipfsurv.solvers.regression.estimate import Estimate
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `fit` that concern neither the data nor the formula."""
+    """What every model of one call of `fit` or `select` shares, beside the data."""
 
     method: str = "auto"
     dispersion: str | float | None = None
     tolerance: float | None = None
     max_iterations: int | None = None
+    ordered: Collection[str] = ()
+    """The columns of the records that declare the order of their levels."""
 
 
 class HazardModel(FittedModel):
@@ -58,6 +60,11 @@ class HazardModel(FittedModel):
     @abstractmethod
     def standard(self) -> Floats | None:
         """Reference rates on the whole grid, if hazards are fitted as ratios to them."""
+
+    @property
+    @abstractmethod
+    def kind(self) -> str:
+        """What exposure measures, as in `exposure_kind`."""
 
     @abstractmethod
     def record_residuals(self, kind: str) -> pd.Series:
@@ -104,7 +111,17 @@ class HazardModel(FittedModel):
 
     @cached_property
     def curves(self) -> PiecewiseHazard:
-        return PiecewiseHazard(self.coding, self.estimate, self.standard)
+        return PiecewiseHazard(self.coding, self.estimate, self.kind, self.standard)
+
+    def risk_set_notes(self) -> list[str]:
+        """Numbers at risk give the partial likelihood only if each death time has a hazard of its own."""
+        spans = [self.coding.dims[word.key].intervals for word in self.coding.factors]
+        if self.kind != "at risk" or any(span is not None and span.risk_sets for span in spans):
+            return []
+        return [
+            "Exposure counts those at risk at each death, and is not time, so without the death times as a factor "
+            "this is no model of the hazard. Add that term, or tabulate with a list of breaks."
+        ]
 
     def goodness_of_fit(self) -> dict[str, float]:
         if not self.has_cells:
@@ -130,3 +147,13 @@ class HazardModel(FittedModel):
         """Which coefficients are of the intercept, or of time alone."""
         clock = {dim.name for dim in self.coding.dims.values() if dim.role == "time"}
         return np.array([term_columns(term) <= clock for term in self.coding.terms])[self.against(reference).terms]
+
+
+def is_positive(model: FittedModel, columns: Columns, count: int) -> Mask:
+    """At some exposed covariates of another fit to the same data: whether this one has not forced the hazard to 0."""
+    coding = model.coding
+    raw, found = coding.raw_to_fit(coding.translated(columns)), np.empty(count, bool)
+    for part in blocks(count):
+        rows = coding.design.rows(coding.standardise(raw, part), part.stop - part.start)
+        found[part] = np.isfinite(model.estimate.limit.marks(rows))
+    return found

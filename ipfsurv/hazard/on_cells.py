@@ -13,10 +13,11 @@ from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.cell_fit import CellFit
-from ipfsurv.hazard.model import HazardModel, Settings
+from ipfsurv.hazard.model import HazardModel, Settings, is_positive
 from ipfsurv.results.coefficients import estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
+from ipfsurv.results.protocols import FittedModel
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.regression.estimate import Estimate
@@ -106,6 +107,24 @@ class ModelOnCells(HazardModel):
     def standard(self) -> Floats | None:
         return self._data.standard
 
+    @property
+    def kind(self) -> str:
+        return self._data.kind
+
+    @property
+    def finite_rank(self) -> int:
+        return self._solution.support.rank
+
+    def rank_where_positive(self, smaller: FittedModel) -> int:
+        exposed = self._solution.exposed
+        if isinstance(smaller, ModelOnCells) and smaller.cell_data is self._data:
+            return exposed.narrowed(smaller.cell_fit.solution.support.cells).rank
+        places, cells = np.flatnonzero(exposed.cells), exposed.cells.copy()
+        codes = self._data.cells.levels(places)
+        levels = {dim.name: Levels(dim, codes[axis]) for axis, dim in enumerate(self._data.dims)}
+        cells.flat[places] = is_positive(smaller, levels, len(places))
+        return exposed.narrowed(cells).rank
+
     @cached_property
     def identity(self) -> Identity:
         data = self._data
@@ -130,7 +149,7 @@ class ModelOnCells(HazardModel):
             )
         if self.aliased.any():
             notes += estimate_notes(self)[:1]
-        return notes
+        return notes + self.risk_set_notes()
 
     def describe_size(self) -> str:
         return f"{plural(self._solution.exposed.count, 'cell')} ({shape_text(self._data.dims)})"

@@ -13,11 +13,12 @@ from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.cell_fit import CellFit
-from ipfsurv.hazard.model import HazardModel, Settings
+from ipfsurv.hazard.model import HazardModel, Settings, is_positive
 from ipfsurv.hazard.record_data import RecordData
 from ipfsurv.results.coefficients import cluster_notes, estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
+from ipfsurv.results.protocols import FittedModel
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Mask
@@ -25,7 +26,7 @@ from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood
 from ipfsurv.solvers.regression.estimate import Estimate
 from ipfsurv.solvers.regression.existence import Limit
 from ipfsurv.solvers.regression.fitting import Regression, regress
-from ipfsurv.solvers.regression.information import Information
+from ipfsurv.solvers.regression.information import Gram, Information
 
 
 class ModelOnRecords(HazardModel):
@@ -117,6 +118,22 @@ class ModelOnRecords(HazardModel):
         return None
 
     @property
+    def kind(self) -> str:
+        return "at risk" if getattr(self.data.time.intervals, "risk_sets", False) else "time"
+
+    @property
+    def finite_rank(self) -> int:
+        return self.regression.run.last.information.rank
+
+    def rank_where_positive(self, smaller: FittedModel) -> int:
+        """This splits the records, one interval at a time."""
+        design, gram = self.coding.design, Gram(self.coding.design)
+        for columns, count in self.data.by_interval():
+            weights = is_positive(smaller, columns, count).astype(float)
+            gram.add_rows(design.blocks(self.coding.standardise(self.coding.raw_to_fit(columns))), weights)
+        return Information.of(gram, unit=1e-6).rank
+
+    @property
     def identity(self) -> Identity:
         return self.data.identity
 
@@ -166,7 +183,7 @@ class ModelOnRecords(HazardModel):
             notes.append("The estimate is on the boundary: some groups have no deaths.")
         if self.status != "converged":
             notes += estimate_notes(self)
-        return notes + cluster_notes(self)
+        return notes + cluster_notes(self) + self.risk_set_notes()
 
     def describe_size(self) -> str:
         return f"{plural(len(self.data.died), 'record')} over {plural(len(self.data.time), 'interval')}"

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.schema import Intervals, check_size
+from ipfsurv.cube.schema import Intervals, check_size, check_time_at_risk
 from ipfsurv.errors import ModelError
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.transforms import Columns, Levels
@@ -22,6 +22,15 @@ from ipfsurv.solvers.regression.estimate import Estimate
 
 _ENTRIES = 2_000_000
 """Of the arrays for one batch of curves: 16 MB each."""
+_EVEN_STEPS = 500
+_GROWTH = 1.03
+"""Past the data, so many intervals are as wide as the last, and as many more each this much wider than the one before.
+Together they reach 90 million widths."""
+_FOR_EVER = 1e100
+_PROBES = np.append(0, np.geomspace(0.05, 500, 30))
+"""In log time past the end of follow-up: close together at first, and in the end beyond any time."""
+_CERTAIN_DEATH = 1e100
+"""Stands for a hazard that a law has taken past the range of a float."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +61,32 @@ class PiecewiseHazard:
 
     coding: Coding
     estimate: Estimate
+    kind: str
+    """What exposure measures, as in `exposure_kind`."""
     standard: Floats | None = None
     along_name: str | None = None
     """The dimension to follow, if not the one that is marked as time."""
 
     def along(self, name: str) -> "PiecewiseHazard":
         return replace(self, along_name=name)
+
+    def continued(self, until: float) -> "PiecewiseHazard":
+        """Where the hazard is a function of time, such as a Gompertz law: the same, with intervals on to `until`.
+
+        Any other hazard stays as it is, since its last interval runs on. A standard's last rates run on too.
+        """
+        time, span, coding = self.time, self.intervals, self.coding
+        by_level = [*(word.key for word in coding.factors), *(scores.dim.name for scores in coding.scores)]
+        if time.name not in coding.formula.columns or time.name in by_level or span.risk_sets or until <= span.ends[-1]:
+            return self
+        widths = span.widths[-1] * _GROWTH ** np.arange(-_EVEN_STEPS, _EVEN_STEPS).clip(0)
+        ends = span.ends[-1] + np.cumsum(widths)
+        ends = ends[: np.searchsorted(ends, until) + 1]
+        longer = Dimension.spanning(Intervals.between(span.name, np.append(span.breaks, ends), span.closed), time.role)
+        standard = self.standard
+        if standard is not None:
+            standard = standard.take(np.arange(len(longer)), list(coding.dims).index(time.name), mode="clip")
+        return replace(self, coding=coding.with_more_levels(longer), standard=standard)
 
     def _role(self, role: str) -> Dimension | None:
         if role == "time" and self.along_name is not None:
@@ -100,6 +129,8 @@ class PiecewiseHazard:
 
     def layout(self, at: Any) -> tuple[list[Dimension], Columns]:
         """The dimensions of the curves, and their covariates."""
+        if not getattr(self.time.intervals, "risk_sets", False):
+            check_time_at_risk(self.kind, f"A curve along {self.time.name!r}")
         groups = [dim for dim in self.coding.dims.values() if dim not in (self.time, self.cause)]
         named = [
             name
@@ -129,8 +160,9 @@ class PiecewiseHazard:
             cells |= {dim.name: Levels(dim, np.tile(levels[axis], count)) for axis, dim in enumerate(inner)}
             rows = self.coding.design.rows(self.coding.data(cells), len(curve))
             with np.errstate(over="ignore", invalid="ignore"):
-                hazard = np.exp(rows @ self.estimate.parameters + marks(self.estimate, rows) + self.log_standard(cells))
-            hazard[np.isinf(hazard)] = np.nan
+                limits = marks(self.estimate, rows)
+                hazard = np.exp(rows @ self.estimate.parameters + limits + self.log_standard(cells))
+            hazard = np.where(limits == np.inf, np.nan, np.minimum(hazard, _CERTAIN_DEATH))
             yield Batch(hazard.reshape(count, -1, len(self.time)), rows, self.estimate)
 
     def spent(self, times: Floats) -> Floats:
@@ -154,6 +186,9 @@ class PiecewiseHazard:
         return dims, columns, np.where(beyond(times, self.intervals.ends[-1], extrapolate), np.nan, 0)
 
     def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
+        return (self.continued(times.max()) if extrapolate else self).accumulated(times, at, extrapolate, errors)
+
+    def accumulated(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
         (dims, columns, late), span = self._asked(times, at, extrapolate), self.intervals
         if errors:
             check_size({"times": len(times), span.name: len(span)}, "Ask for bands at fewer times: their weights")
@@ -177,10 +212,19 @@ class PiecewiseHazard:
         return Accumulated(dims, cumulative, rest[0], None if span.risk_sets else (rest[1], rest[2]))
 
     def crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
-        """When the cumulative hazard, its upper band and its lower band reach a target: by bisection in log time."""
+        span = self.intervals
+        reach = np.log(min(span.ends[-1] - span.starts[0], _FOR_EVER) * (1 + 1e-12))
+        if not extrapolate:
+            return self.bisected(target, at, z, np.array([reach]))
+        return self.continued(np.inf).bisected(target, at, z, np.minimum(reach + _PROBES, np.log(_FOR_EVER)))
+
+    def bisected(self, target: float, at: Any, z: float, probes: Floats) -> tuple[Any, Floats, Floats, Floats]:
+        """When the cumulative hazard, its upper band and its lower band reach a target: by bisection in log time.
+
+        Far from the data a band can turn back, so a search ends at the first of the `probes` past its target.
+        """
         (dims, columns), span = self.layout(at), self.intervals
         origin, sides = span.starts[0], np.array([0, z, -z])
-        furthest = 1e100 if extrapolate else min(span.ends[-1] - origin, 1e100) * (1 + 1e-12)
         found = []
         for batch in self.batches(dims, columns, 3):
 
@@ -190,7 +234,9 @@ class PiecewiseHazard:
                 total = (np.where(spent > 0, batch.hazard[:, None], 0) * spent).sum(axis=-1)
                 return np.heaviside(log_band(total, divide(batch.se(spent), total), sides)[1] - target, 1)
 
-            low, high = np.full((len(batch.hazard), 3), -230.0), np.full((len(batch.hazard), 3), np.log(furthest))
+            low, high = np.full((len(batch.hazard), 3), -230.0), np.full((len(batch.hazard), 3), probes[-1])
+            for probe in probes[-2::-1]:
+                high = np.where(reached(np.full(high.shape, probe)) == 1, probe, high)
             for _ in range(58):
                 late = reached(middle := (low + high) / 2) != 0
                 low, high = np.where(late, low, middle), np.where(late, middle, high)
@@ -209,7 +255,7 @@ class PiecewiseHazard:
         found = []
         for batch in self.batches(dims, columns):
             steps = np.where(spent > 0, batch.hazard, 0) * spent
-            alive = np.exp(steps - np.cumsum(steps, axis=1))
+            alive = np.exp(-_sums_before(steps))
             if span.risk_sets:
                 lengths[-1] = min(lengths[-1], span.widths[-1])
                 tail = np.exp(-steps.sum(axis=1)) * max(horizon[0] - span.ends[-1], 0)

@@ -1,5 +1,6 @@
 """Records on one clock, made ready for Newton's method."""
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,14 +11,13 @@ from ipfsurv.cube import columns as checks
 from ipfsurv.cube.binning import spells_in
 from ipfsurv.cube.columns import patterns
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger
 from ipfsurv.cube.records import Records
 from ipfsurv.errors import DataError, ModelError, plural, warn
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.covariates import Covariates, levels_of
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
-from ipfsurv.hazard.cell_data import NO_EXPOSURE
 from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.solvers.arrays import Floats, blocks
 from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood, Rows
@@ -94,6 +94,16 @@ class RecordData:
     @cached_property
     def identity(self) -> Identity:
         return identity_of(self.records, self.covariates)
+
+    def by_interval(self) -> Iterator[tuple[dict[str, Any], int]]:
+        """Some rows that are exposed in one interval, as columns with time among them, and their number."""
+        columns = self.columns
+        for part, spells in zip(blocks(len(self.died)), self._spells.values(), strict=True):
+            for interval in range(len(self.time)):
+                exposed = spells.integrate(0, np.eye(1, len(self.time), interval)) * self._weights(part) > 0
+                if len(rows := part.start + np.flatnonzero(exposed)):
+                    when = {self.time.name: Levels(self.time, np.full(len(rows), interval))}
+                    yield {name: values[rows] for name, values in columns.items()} | when, len(rows)
 
     def coding(self, formula: Formula) -> Coding:
         time = self.time.name

@@ -163,7 +163,7 @@ class HazardFit(ModelFit[HazardModel]):
         """
         if len(until := check_times(horizon)) > 1:
             raise ModelError("restricted_mean takes one horizon.")
-        hazard = self._inner.curves
+        hazard = self._inner.curves.continued(until[0]) if extrapolate else self._inner.curves
         dims, mean, se = hazard.restricted_mean(until, at, extrapolate)
         reach, longest = critical_value(level) * se, max(until[0] - hazard.intervals.starts[0], 0)
         limits = {"lower": np.maximum(mean - reach, 0), "upper": np.minimum(mean + reach, longest)}
@@ -192,7 +192,8 @@ class HazardFit(ModelFit[HazardModel]):
         if hazard.cause is None:
             raise ModelError("Cumulative incidence needs competing causes. Tabulate or fit with cause=.")
         values = hazard.change_times if times is None else check_times(times)
-        dims, incidence = hazard.incidence(values, at, extrapolate)
+        continued = hazard.continued(values.max()) if extrapolate else hazard
+        dims, incidence = continued.incidence(values, at, extrapolate)
         dims = [*dims, hazard.cause, Dimension(hazard.time_name, pd.Index(values))]
         return labelled(incidence, dims, "cumulative_incidence")
 

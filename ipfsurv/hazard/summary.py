@@ -6,8 +6,15 @@ from typing import Any
 from ipfsurv.errors import SizeError
 from ipfsurv.hazard.cell_fit import CellFit
 from ipfsurv.hazard.model import HazardModel
-from ipfsurv.results.coefficients import coefficient_table, estimate_notes, likelihood_fact, reference_fact, with_notes
-from ipfsurv.results.summary import Summary, chi_square, number, outcome
+from ipfsurv.results.coefficients import (
+    coefficient_table,
+    estimate_notes,
+    likelihood_fact,
+    reference_fact,
+    score_facts,
+    with_notes,
+)
+from ipfsurv.results.summary import Summary, chi_square, left_out_fact, number, outcome
 
 MOST_PARAMETERS = 20_000
 """Above this a summary leaves out the coefficients, which would cost far more than the fit and never be read."""
@@ -31,7 +38,7 @@ def _goodness_facts(cells: CellFit) -> dict[str, str]:
 def summarise(model: HazardModel, reference: Mapping[str, Any] | None, level: float) -> Summary:
     coding, notes = model.coding, model.notes()
     method = f"{model.describe_method()}; {outcome(model.converged, model.iterations)}"
-    facts = {"Data": _data_fact(model), "Method": method}
+    facts = {"Data": _data_fact(model), **left_out_fact(model.ledger), "Method": method}
     tables = {}
     try:
         if model.has_cells:
@@ -45,7 +52,7 @@ def summarise(model: HazardModel, reference: Mapping[str, Any] | None, level: fl
             facts["Standard"] = "hazards are fitted as ratios to the standard rates"
         if coding.design.width > MOST_PARAMETERS:
             raise SizeError(f"The model has {coding.design.width:,} parameters: ask for coefficients() to see them.")
-        facts |= reference_fact(model, reference)
+        facts |= reference_fact(model, reference) | score_facts(model)
         table = with_notes(coefficient_table(model, reference, level), model, reference)
         baseline = model.baseline_rows(reference)
         by_time = ", and ratios over time" if baseline.sum() > 1 else ""

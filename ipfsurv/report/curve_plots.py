@@ -1,6 +1,5 @@
 """Survival curves and step hazards."""
 
-import warnings
 from itertools import islice, product
 from typing import Any
 
@@ -11,7 +10,7 @@ from matplotlib.axes import Axes
 from ipfsurv.cox.result import CoxFit
 from ipfsurv.cube.columns import column_names, select
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.errors import EstimateWarning, ModelError
+from ipfsurv.errors import ModelError, silenced
 from ipfsurv.formula.coding import as_frame
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.report import style
@@ -79,8 +78,7 @@ def _curves(
     fit: HazardFit | CoxFit, times: Floats, at: pd.DataFrame, name: str, level: float | None
 ) -> tuple[Any, list[str], str]:
     """Curves × times for the estimate and any band, with the curves' names."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimateWarning)  # a stratum's curve ends where its follow-up does
+    with silenced():  # a stratum's curve ends where its follow-up does
         given = at if len(at.columns) else pd.DataFrame({"any": [0]})
         if level is None:
             arrays = [fit.survival(times, at=given)]

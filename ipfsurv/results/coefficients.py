@@ -1,17 +1,21 @@
 """The named coefficients of any fitted model, and what a summary says of them."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipfsurv.errors import listing, plural
+from ipfsurv.errors import listing, plural, warn
+from ipfsurv.io.levels import in_order
 from ipfsurv.results.protocols import FittedModel
 from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value, two_sided
 
+_MOST_SCORES = 12
+"""As many as a line or two of a summary holds."""
 _MOST_CHECKED = 2000
 """Parameters. With more, robust errors cost more than the fit, and are not worked out until they are asked for."""
 
@@ -56,6 +60,29 @@ def reference_fact(model: FittedModel, reference: Mapping[str, Any] | None) -> d
     coding = model.coding
     levels = [f"{name} {coding.dims[name].names()[place]}" for name, place in coding.references(reference).items()]
     return {"Reference levels": ", ".join(levels)} if levels else {}
+
+
+def score_facts(model: FittedModel) -> dict[str, str]:
+    facts: dict[str, str] = {}
+    for scores in model.coding.scores:
+        pairs = [f"{level} = {value:.6g}" for level, value in scores.by_level().items()]
+        shown = pairs if len(pairs) <= _MOST_SCORES else [*pairs[: _MOST_SCORES - 1], "...", pairs[-1]]
+        name, text = f"Scores of {scores.dim.name}", ", ".join(shown)
+        facts[name] = text if facts.get(name, text) == text else f"{facts[name]}; and {text}"
+    return facts
+
+
+def warn_of_guessed_scores(model: FittedModel, ordered: Collection[str]) -> None:
+    """Where words are scored in the order of the alphabet. `ordered` are the columns that declare an order."""
+    for scores in model.coding.scores:
+        name, levels = scores.dim.name, list(scores.by_level())
+        alphabetical = levels == in_order(levels) and not all(re.search("[0-9]", level) for level in levels)
+        if scores.by_position and len(levels) > 2 and alphabetical and name not in ordered:
+            example = ", ".join(f"{level!r}: {place}" for place, level in enumerate(levels[:3]))
+            warn(
+                f"score({name}) numbers the levels in alphabetical order: {listing(levels)}. To settle their order, "
+                f"give each its score, as in score({name}, {{{example}{', ...' if len(levels) > 3 else ''}}})."
+            )
 
 
 def likelihood_fact(model: FittedModel) -> str:

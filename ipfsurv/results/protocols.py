@@ -102,6 +102,15 @@ class FittedModel(ABC):
 
     @property
     @abstractmethod
+    def finite_rank(self) -> int:
+        """The rank of the model where its hazard is not forced to zero."""
+
+    @abstractmethod
+    def rank_where_positive(self, smaller: "FittedModel") -> int:
+        """The rank of this model where one that is nested in it has not forced the hazard to zero."""
+
+    @property
+    @abstractmethod
     def ledger(self) -> Ledger: ...
 
     @property

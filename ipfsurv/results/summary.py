@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import plural, printable
 
 _MOST_ROWS = 60
@@ -63,6 +64,11 @@ def _p(value: float) -> str:
 
 def outcome(converged: bool, iterations: int) -> str:
     return f"{'converged in' if converged else 'NOT converged after'} {plural(iterations, 'iteration')}"
+
+
+def left_out_fact(ledger: Ledger) -> dict[str, str]:
+    losses = ledger.losses()
+    return {"Left out": "; ".join(losses.values())} if losses else {}
 
 
 def formatted(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:

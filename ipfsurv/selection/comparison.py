@@ -67,9 +67,17 @@ def nested(small: FittedModel, large: FittedModel) -> bool:
     return all(any(covered(term, by) for by in large.coding.terms) for term in small.coding.terms)
 
 
+def degrees_of_freedom(small: FittedModel, large: FittedModel) -> int:
+    """The difference in rank where the smaller model leaves the hazard positive: nothing else can tell them apart."""
+    lost, lost_too = (fit.n_parameters - fit.finite_rank for fit in (small, large))
+    if lost in (0, lost_too):  # then the larger model loses just as many parameters there
+        return large.n_parameters - small.n_parameters
+    return large.rank_where_positive(small) - small.finite_rank
+
+
 def likelihood_ratio(small: FittedModel, large: FittedModel) -> dict[str, Any]:
     """With an estimated dispersion in the larger model, the p-value is that of an F test."""
-    statistic, df = max(2 * (large.loglik - small.loglik), 0.0), large.n_parameters - small.n_parameters
+    statistic, df = max(2 * (large.loglik - small.loglik), 0.0), degrees_of_freedom(small, large)
     scaled = statistic / large.dispersion
     p_value = chi_square_tail(scaled, df)
     if large.error_df is not None and df > 0:

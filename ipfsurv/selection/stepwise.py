@@ -15,7 +15,7 @@ from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.protocols import FittedModel, internals
-from ipfsurv.results.summary import Result, Summary
+from ipfsurv.results.summary import Result, Summary, left_out_fact
 from ipfsurv.selection.comparison import likelihood_ratio, statistics, warn_of_doubtful_tests
 from ipfsurv.types import FitOptions, Frame, Model
 
@@ -100,9 +100,8 @@ class Selection(Result):
         search = f"{self.direction}, by {self.criterion}; {plural(self.models_fitted, 'model')} fitted"
         shown = [name for name in self.path if name not in ("loglik", "n_parameters", "p_value", "model")]
         note = "The p-values and intervals of a chosen model take no account of the search."
-        return Summary(
-            f"Selected model: {self.model}", {"Search": search}, {"Path": self.path[[*shown, "model"]]}, [note]
-        )
+        facts = {"Search": search, **left_out_fact(internals(self.fit).ledger)}
+        return Summary(f"Selected model: {self.model}", facts, {"Path": self.path[[*shown, "model"]]}, [note])
 
 
 class _Search:

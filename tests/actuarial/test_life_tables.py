@@ -118,7 +118,8 @@ def test_with_fine_intervals_it_is_kaplan_meier_and_greenwood():
     records = simulated(np.random.default_rng(0), 40)
     km = SurvfuncRight(records.t, records.e)
     breaks = [0, *np.sort(records.t)[:-3]]
-    table = ips.follow_up_table(ips.tabulate(records, time="t", event="e", breaks=breaks, keep_counts=True))
+    with pytest.warns(ips.DataWarning, match="1 death after the last break"):
+        table = ips.follow_up_table(ips.tabulate(records, time="t", event="e", breaks=breaks, keep_counts=True))
     table = table.isel(t=table.deaths.values > 0)
     close([table.survival, table.se], [km.surv_prob[: table.t.size], km.surv_prob_se[: table.t.size]])
 

@@ -16,6 +16,8 @@ from ipfsurv.cli import main
 from ipfsurv.io import binary, blocks
 from tests.helpers import close, simulated
 
+pytestmark = pytest.mark.filterwarnings("ignore:Left out .* after the last break")
+
 OPTIONS = {"time": "t", "event": "e", "entry": "entry", "breaks": [0, 1, 3, 9], "by": ["g", "k"], "cause": "h"}
 
 

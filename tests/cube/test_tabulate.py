@@ -121,8 +121,10 @@ def test_ledger_by_reason():
     ]
     records = pd.DataFrame(rows, columns=["entry", "t", "e", "g"])
     options = {"time": "t", "event": "e", "entry": "entry", "breaks": [1, 4, 6], "by": ["g"]}
-    with pytest.warns(ips.DataWarning, match="1 row with 't' missing, 1 row with 'g' missing"):
+    with pytest.warns(ips.DataWarning) as caught:
         ledger = ips.ledger(ips.tabulate(records, **options))
+    assert "1 row with 't' missing, 1 row with 'g' missing" in str(caught[0].message)
+    assert "1 row and 1 death before the first break" in str(caught[1].message)
     assert ledger.T.to_dict("list") == {
         "in": [7, 4, 15.5],
         "in the cube": [2, 1, 7],
@@ -151,7 +153,8 @@ def test_numbers_at_risk(leukemia):
 
 
 def test_bands(records):
-    cube = ips.tabulate(records, **OPTIONS, bands={"x": [-np.inf, 0, 1], "z": 3})
+    with pytest.warns(ips.DataWarning, match="outside the bands of x"):
+        cube = ips.tabulate(records, **OPTIONS, bands={"x": [-np.inf, 0, 1], "z": 3})
     close(cube.deaths.sum(["z", "t"]), [records.e[records.x < 0].sum(), records.e[records.x.between(0, 1)].sum()])
     assert ips.ledger(cube).loc["left out: outside the bands of x", "rows"] == (records.x >= 1).sum()
 

@@ -66,7 +66,7 @@ def test_fifty_groups_stay_legible(records):
 
 @pytest.mark.parametrize("kind", ["fit", "cox", "smooth"])
 def test_labels_stay_text(records, kind, tmp_path):
-    cube = ips.tabulate(records, **OPTIONS, breaks=[0, 1, 2, 4, 8], by=["<b>$^$"])
+    cube = ips.tabulate(records, **OPTIONS, breaks=[0, 1, 2, 4, 12], by=["<b>$^$"])
     result = {
         "fit": lambda: ips.fit(cube, "t + `<b>$^$`"),
         "cox": lambda: ips.cox(records, "`<b>$^$`", **OPTIONS),
