@@ -21,6 +21,11 @@ JOBS = {
     "copies": lambda: ips.cox(RECORDS.assign(w=10**6), "x", **OPTIONS, weights="w", ties="marginal"),
     "discrete": lambda: ips.cox(RECORDS.assign(t=1, w=7), "x", **OPTIONS, weights="w", ties="discrete"),
     "poisson form": lambda: ips.cox(RECORDS, "x", **OPTIONS, ties="breslow").poisson_form(),
+    "covariance": lambda: ips.fit(cube_of(np.ones((250, 250))), "a*b").covariance(),
+    "terms": lambda: ips.cox(RECORDS, " + ".join(f"v{i}" for i in range(5100)), **OPTIONS),
+    "one long term": lambda: ips.cox(RECORDS, ":".join(f"v{i}" for i in range(40)), **OPTIONS),
+    "crossing": lambda: ips.fit(cube_of(np.ones((1,) * 11), dims="abcdefghijk"), "(.^11):(.^11)"),
+    "operations": lambda: ips.cox(RECORDS, f"I({'+'.join('x' * 5000)})", **OPTIONS),
     "smoothing": lambda: ips.smooth(cube_of(np.ones((400, 400))), ["a", "b"]),
     "life table": lambda: ips.life_table(by_age(np.ones(5000), np.full(5000, 1e4), np.arange(5001))),
 }

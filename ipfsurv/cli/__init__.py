@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import os
 import shlex
 import signal
 import sys
@@ -75,8 +74,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("stopped", "interrupted")
         return INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # of standard error
         return 0
     finally:
         signal.signal(signal.SIGTERM, previous)

@@ -20,7 +20,8 @@ from ipfsurv.cube.storage import is_stored_cube, open_cube
 from ipfsurv.cube.tables import from_counts, from_life_table
 from ipfsurv.errors import DataError, check_dimensions, listing
 from ipfsurv.io.options import ReadOptions, find_name, match_name
-from ipfsurv.io.read import existing, read_whole
+from ipfsurv.io.paths import existing
+from ipfsurv.io.read import read_whole
 
 _GROUPED = ("end", "deaths", "exposure", "entered", "withdrawn")
 _OF_RECORDS = ("breaks", "entry", "weights", "event_values", "scale", "band", "cause", "window", "offset", "cluster")

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError, require
+from ipfsurv.io.paths import as_path
 from ipfsurv.io.write import TABLE_SUFFIXES, flatten, write_tables
 from ipfsurv.results.summary import Summary
 
@@ -32,7 +34,9 @@ class Outcome:
 
 
 def _same(a: Path, b: Path) -> bool:
-    return a.resolve().is_relative_to(b.resolve()) or (a.exists() and b.exists() and os.path.samefile(a, b))
+    return Path(os.path.realpath(a)).is_relative_to(os.path.realpath(b)) or (
+        os.path.exists(a) and os.path.samefile(a, b)
+    )
 
 
 def check_destinations(args: Namespace) -> None:
@@ -43,19 +47,21 @@ def check_destinations(args: Namespace) -> None:
         getattr(args, "standard", None),
         *getattr(args, "margins", []),
     ]
-    inputs = [Path(name).expanduser() for name in named if name]
+    inputs = [as_path(name) for name in named if name]
     outputs = (*TABLE_SUFFIXES, ".nc") if args.command == "tabulate" else TABLE_SUFFIXES
     allowed = {"output": outputs, "report": (".html", ".htm")}
     for option, suffixes in allowed.items():
         if (name := getattr(args, option, None)) is None:
             continue
-        path = Path(name).expanduser()
-        if any(_same(path, source) for source in inputs if source.exists()):
+        path = as_path(name)
+        if any(_same(path, source) for source in inputs if os.path.exists(source)):
             raise DataError(f"--{option} {name} would overwrite an input. Choose another name.")
         if path.suffix.lower() not in suffixes:
             raise DataError(f"--{option} must end in {' or '.join(suffixes)}, but is {name}.")
-        if not path.parent.is_dir() or path.is_dir():
+        if not os.path.isdir(path.parent) or os.path.isdir(path):
             raise DataError(f"Cannot write {name}: it must name a file in a folder that exists.")
+        if not os.access(os.path.dirname(os.path.realpath(path)), os.W_OK) and not os.path.exists(path):
+            raise DataError(f"Cannot write {name}: its folder is read-only. Choose another place.")
         if path.suffix.lower() == ".xlsx":
             require("xlsxwriter", "excel", "Writing Excel files")
 
@@ -88,14 +94,18 @@ def deliver(outcome: Outcome, args: Namespace) -> None:
     elif args.output:
         write_tables(outcome.tables(), args.output)
     if getattr(args, "report", None):
-        import matplotlib
-
-        matplotlib.use("svg")
         from ipfsurv.report.page import write_report
 
         reference, level = dict(getattr(args, "reference", ())), getattr(args, "level", 0.95)
         results, command = list(outcome.reported), args.command_line
         write_report(results, args.report, command=command, warnings=args.warnings, reference=reference, level=level)
-    print(
-        json.dumps(fields | {"warnings": args.warnings}, indent=2, allow_nan=False) if args.json else shown, flush=True
-    )
+    _print(json.dumps(fields | {"warnings": args.warnings}, indent=2, allow_nan=False) if args.json else shown)
+
+
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries again as it exits
+        if not isinstance(error, BrokenPipeError):  # a reader such as head has seen enough
+            raise DataError(f"Cannot write to standard output: {error.strerror}.") from error

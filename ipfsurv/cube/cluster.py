@@ -12,7 +12,8 @@ from ipfsurv.cube.reshape import add_cubes
 from ipfsurv.cube.tabulate import announced, check_shared_breaks, tabulate_part, tabulate_plan
 from ipfsurv.errors import DataError, require
 from ipfsurv.io.options import ReadOptions
-from ipfsurv.io.read import existing, read_parts
+from ipfsurv.io.paths import existing
+from ipfsurv.io.read import read_parts
 
 _CONNECT_SECONDS = 10
 """A wrong address should fail while the user is still watching."""

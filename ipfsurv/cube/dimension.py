@@ -1,5 +1,7 @@
 """A dimension of a table, and arrays labelled by several."""
 
+# xarray imports Dask with its first array, and Dask this module, which cannot load once the main thread has ended.
+import concurrent.futures.process  # noqa: F401
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -14,7 +14,8 @@ from ipfsurv.errors import DataError, listing, warn
 from ipfsurv.io.encoding import uncompressed
 from ipfsurv.io.labels import parse_intervals
 from ipfsurv.io.options import ReadOptions
-from ipfsurv.io.read import existing, read_whole
+from ipfsurv.io.paths import existing
+from ipfsurv.io.read import read_whole
 from ipfsurv.types import FilePath
 
 _SEXES = ("Female", "Male")

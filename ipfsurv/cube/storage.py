@@ -1,34 +1,37 @@
 """Cubes in NetCDF files, which plain xarray also opens."""
 
-import json
+import io
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
+from ipfsurv.cube import netcdf
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.schema import cube_arrays
 from ipfsurv.errors import DataError
-from ipfsurv.io.read import existing
+from ipfsurv.io.paths import existing
 from ipfsurv.io.write import atomically
 from ipfsurv.types import FilePath
 
 FORMAT_VERSION = 1
 """See docs/format.md."""
 
-_VERSION, _RENAMED = "ipfsurv_format", "ipfsurv_names"
-
 
 def is_stored_cube(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as stream:
-        return stream.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as stream:
+            return stream.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+    except OSError as error:
+        raise DataError(f"{path.name} cannot be read: {error.strerror}.") from error
 
 
 def save_cube(cube: xr.Dataset, path: FilePath) -> None:
     """Write a cube as NetCDF, with its ledger and the format's version.
 
-    An interrupted write leaves the old file as it was.
+    It opens again identical, or is refused. An interrupted write leaves the old file as it was.
 
     Parameters
     ----------
@@ -45,15 +48,27 @@ def save_cube(cube: xr.Dataset, path: FilePath) -> None:
     >>> ips.save_cube(cube, "valve.nc")
     """
     cube_arrays(cube)
-    # NetCDF-4 reads a slash as a group, so such names are stored with a division sign and restored on opening.
-    renamed = {str(name): str(name).replace("/", "∕") for name in {*cube.variables, *cube.dims} if "/" in str(name)}
-    attrs = Ledger.of(cube).attrs() | {_VERSION: FORMAT_VERSION} | ({_RENAMED: json.dumps(renamed)} if renamed else {})
-    stored = cube.drop_encoding().rename(renamed).assign_attrs(attrs)
+    Ledger.of(cube)
     with atomically(path) as draft:
+        content = io.BytesIO()  # HDF5 can crash the process if its disk fills
         try:
-            stored.to_netcdf(draft, engine="h5netcdf")
-        except (ValueError, TypeError) as error:
+            netcdf.encoded(cube, FORMAT_VERSION).to_netcdf(content, engine="h5netcdf")
+            change = _first_change(cube, _read(io.BytesIO(content.getvalue()), "the copy", "h5netcdf"))
+        except DataError:
+            raise
+        except (ValueError, TypeError, LookupError, RuntimeError, OverflowError, AttributeError) as error:
             raise DataError(f"This cube cannot be stored as NetCDF: {error}") from error
+        if change:
+            raise DataError(f"NetCDF would change {change} of this cube. Use plain text, numbers or dates there.")
+        draft.write_bytes(content.getbuffer())
+
+
+def _first_change(cube: xr.Dataset, copy: xr.Dataset) -> str:
+    for name, variable in cube.variables.items():
+        if name not in copy.variables or not variable.identical(copy.variables[name]):
+            return f"the values or attributes of {name!r}"
+    same = set(cube.coords) == set(copy.coords) and xr.Dataset(attrs=cube.attrs).identical(xr.Dataset(attrs=copy.attrs))
+    return "" if same else "the coordinates or attributes"
 
 
 def open_cube(path: FilePath) -> xr.Dataset:
@@ -82,14 +97,21 @@ def open_cube(path: FilePath) -> xr.Dataset:
     if not is_stored_cube(found):
         raise DataError(f"{found.name} is not a NetCDF file. Read a table with read_table.")
     try:
-        cube = xr.load_dataset(found, decode_timedelta=False)
-        version = int(cube.attrs.pop(_VERSION, FORMAT_VERSION))
-        cube = cube.rename({stored: name for name, stored in json.loads(cube.attrs.pop(_RENAMED, "{}")).items()})
-    except (OSError, ValueError, TypeError, IndexError, KeyError) as error:
+        cube = _read(found, found.name)
+    except DataError:
+        raise
+    except (OSError, ValueError, TypeError, LookupError, RuntimeError, OverflowError, AttributeError) as error:
         raise DataError(f"{found.name} cannot be read as a cube: {error}. Check that it is whole.") from error
-    if version > FORMAT_VERSION:
-        raise DataError(
-            f"{found.name} is in format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade ipfsurv."
-        )
     cube_arrays(cube)
-    return cube.drop_encoding()
+    return cube
+
+
+def _read(source: Any, name: str, engine: str | None = None) -> xr.Dataset:
+    raw = xr.load_dataset(source, engine=engine, mask_and_scale=False, decode_times=False, decode_timedelta=False)
+    if netcdf.VERSION not in raw.attrs:
+        return netcdf.with_interval_ends(xr.decode_cf(raw, decode_timedelta=False).drop_encoding())
+    if (version := int(raw.attrs[netcdf.VERSION])) > FORMAT_VERSION:
+        raise DataError(
+            f"{name} is in format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade ipfsurv."
+        )
+    return netcdf.with_interval_ends(netcdf.decoded(raw))

@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -15,6 +16,8 @@ MAX_TERMS = 5000
 
 _NAME = r"[^\W\d][\w.]*"
 _TOKEN = re.compile(rf"\s*(\*\*|[-+*:^()]|`[^`]+`|{_NAME}|[0-9]{{1,6}}|\.)")
+_MOST_PRODUCTS = 1_000_000
+"""Of two lists of terms. Even if most prove to be repeats, more would take many seconds to try."""
 _MAX_DEPTH = 40
 """Of brackets, which keeps the parser far from Python's limit on recursion."""
 
@@ -48,16 +51,25 @@ def term_columns(term: Term) -> set[str]:
     return {column for word in term for column in word.columns}
 
 
+def _check_count(terms: int) -> None:
+    if terms > MAX_TERMS:
+        raise SizeError(f"The model has more than {MAX_TERMS:,} terms. Use fewer, or interactions of a lower order.")
+
+
 def _distinct(terms: Iterable[Term]) -> list[Term]:
     found: dict[frozenset[Word], Term] = {}
     for term in terms:
-        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-        if len(found) > MAX_TERMS:
-            raise SizeError(f"The model has more than {MAX_TERMS:,} terms. Use interactions of a lower order.")
+        if (key := frozenset(term)) not in found:
+            found[key] = tuple(dict.fromkeys(term))
+        _check_count(len(found))
     return list(found.values())
 
 
 def _crossed(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
+    if len(left) * len(right) > _MOST_PRODUCTS:
+        raise SizeError(
+            f"The model crosses {len(left):,} terms with {len(right):,}. Use interactions of a lower order."
+        )
     return _distinct(a + b for a in left for b in right)
 
 
@@ -67,7 +79,7 @@ class _Parser:
     def __init__(self, text: str, everything: Sequence[str] | None) -> None:
         self.text, self.everything, self.depth = text, everything, 0
         self.at = len(text) - len(text.lstrip().removeprefix("~"))
-        self.removed: list[Term] = []
+        self.removed: dict[frozenset[Word], Term] = {}
 
     def fail(self, expected: str) -> ModelError:
         rest = self.text[self.at :].strip()
@@ -87,15 +99,18 @@ class _Parser:
         return found[1]
 
     def sum(self) -> list[Term]:
-        terms = self.product()
+        terms = {frozenset(term): term for term in self.product()}
         while sign := self.take("+", "-"):
-            other = self.product()
-            if sign == "-":
-                self.removed += other
-            gone = {frozenset(term) for term in other}
-            terms = _distinct(terms + other) if sign == "+" else [t for t in terms if frozenset(t) not in gone]
-            self.removed = [t for t in self.removed if sign == "-" or frozenset(t) not in gone]
-        return terms
+            for term in self.product():
+                key = frozenset(term)
+                if sign == "+":
+                    terms.setdefault(key, term)
+                    self.removed.pop(key, None)
+                else:
+                    terms.pop(key, None)
+                    self.removed[key] = term
+            _check_count(len(terms))
+        return list(terms.values())
 
     def product(self) -> list[Term]:
         terms = self.pair()
@@ -195,7 +210,7 @@ class Formula:
         if model[parser.at :].strip():
             raise parser.fail("+, -, : or *")
         formula = cls.of(terms, " ".join(model.split()))
-        if needed := [term for term in parser.removed if formula.has(term)]:
+        if needed := [term for term in parser.removed.values() if formula.has(term)]:
             raise ModelError(
                 f"{term_text(needed[0])} cannot be removed from {model!r}: models are hierarchical, so they keep the "
                 "intercept and every part of an interaction."
@@ -205,13 +220,18 @@ class Formula:
     @classmethod
     def of(cls, terms: Iterable[Term], text: str | None = None) -> "Formula":
         written = _distinct([(), *terms])
+        _check_count(2 ** max(map(len, written)))
         margins = (part for term in written for n in range(len(term) + 1) for part in combinations(term, n))
         formula = cls("", tuple(sorted(_distinct(margins), key=len)))
         generators = ("*".join(word.text for word in term) for term in formula.highest())
         return replace(formula, text=text or " + ".join(generators) or "1")
 
+    @cached_property
+    def _keys(self) -> set[frozenset[Word]]:
+        return {frozenset(term) for term in self.terms}
+
     def has(self, term: Term) -> bool:
-        return any(set(term) == set(own) for own in self.terms)
+        return frozenset(term) in self._keys
 
     def highest(self) -> list[Term]:
         """The terms that are part of no other."""
@@ -236,8 +256,8 @@ class Formula:
 
     def without_redundant_margins(self) -> list[Term]:
         """Leave out a score that came in with an interaction, where a factor on its column already covers it."""
-        covered = [term_columns(term) for term in self.terms if all(word.factor for word in term)]
-        highest = self.highest()
+        covered = {frozenset(term_columns(term)) for term in self.terms if all(word.factor for word in term)}
+        highest = set(self.highest())
         return [
             term
             for term in self.terms

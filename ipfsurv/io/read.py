@@ -1,7 +1,6 @@
 """Any table file to a clean DataFrame."""
 
 import lzma
-import os
 import shutil
 import tempfile
 import zlib
@@ -11,12 +10,13 @@ from typing import Literal
 
 import pandas as pd
 
-from ipfsurv.errors import DataError, unknown
+from ipfsurv.errors import DataError
 from ipfsurv.io import binary
 from ipfsurv.io.cleaning import Cleaner
 from ipfsurv.io.delimited import read_text
 from ipfsurv.io.encoding import uncompressed
 from ipfsurv.io.options import ReadOptions, as_names
+from ipfsurv.io.paths import existing
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.types import FilePath, Names
 
@@ -117,16 +117,6 @@ def _with_progress(path: FilePath, options: ReadOptions) -> Iterator[tuple[Clean
         for cleaner, frame, done in _raw_parts(existing(path), options):
             yield cleaner, frame
             update(done, "")
-
-
-def existing(path: FilePath) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise DataError(f"Expected the path of a file, but found {type(path).__name__}.")
-    found = Path(path).expanduser()
-    if not found.exists():
-        beside = sorted(other.name for other in found.parent.iterdir()) if found.parent.is_dir() else []
-        raise DataError(unknown("file", found.name, beside).split(" Choose from")[0] + f" Looked in {found.parent}.")
-    return found
 
 
 def _raw_parts(path: Path, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame, float]]:

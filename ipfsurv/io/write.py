@@ -1,44 +1,73 @@
 """Writing files whole or not at all, and tables that a spreadsheet will not run."""
 
+import errno
+import io
+import os
 import re
 import secrets
+import stat
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ipfsurv.errors import DataError, SizeError, require
+from ipfsurv.io.paths import as_path
 from ipfsurv.types import FilePath
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 EXCEL_ROWS = 1_048_575
 """Those of a sheet, less the header."""
 
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_FORMULA = re.compile(r"[\s\x00-\x1f\ufeff]*[=+\-@＝＋－＠]|[\t\r\n]")
 _SIGNED_NUMBER = re.compile(r"[+-][0-9]*\.?[0-9]+")
 
 
 @contextmanager
 def atomically(path: FilePath) -> Iterator[Path]:
-    """A temporary path beside the target, which replaces it only if the block finishes."""
-    target = Path(path).expanduser()
-    draft = target.with_name(f".{target.stem}.{secrets.token_hex(4)}{target.suffix}")
+    """A draft beside the target, which replaces it only if the block finishes.
+
+    The target keeps its permissions, and a link stays a link. A device or a pipe is written to directly.
+    """
+    named = as_path(path)
     try:
-        draft.touch()
-        yield draft
-        draft.replace(target)
+        old = named.stat() if named.exists() else None
+        if old is not None and not stat.S_ISREG(old.st_mode):
+            if stat.S_ISDIR(old.st_mode):
+                raise IsADirectoryError(errno.EISDIR, "it is a folder")
+            yield named
+            return
+        target = Path(os.path.realpath(named))
+        draft = target.with_name(f".ipfsurv-{secrets.token_hex(6)}")
+        draft.touch(0o666 if old is None else 0o600, exist_ok=False)
+        try:
+            yield draft
+            if old is not None:
+                _inherit(draft, old)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
     except OSError as error:
-        raise DataError(f"Cannot write {target}: {error.strerror or error}. Choose another place.") from error
-    finally:
-        if draft.exists():
-            draft.unlink()
+        raise DataError(f"Cannot write {named}: {error.strerror or error}. Choose another place.") from error
+
+
+def _inherit(draft: Path, old: os.stat_result) -> None:
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):  # only some users may give a file away
+                os.chown(draft, owner, group)
+    with suppress(PermissionError):  # some file systems have no modes
+        draft.chmod(stat.S_IMODE(old.st_mode))
 
 
 def _inert(value: Any) -> Any:
-    risky = isinstance(value, str) and _FORMULA.match(value) and not _SIGNED_NUMBER.fullmatch(value)
-    return f"'{value}" if risky else value
+    if isinstance(value, Number) or value is None:
+        return value
+    text = str(value)
+    return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else value
 
 
 def flatten(table: pd.DataFrame) -> pd.DataFrame:
@@ -52,30 +81,45 @@ def flatten(table: pd.DataFrame) -> pd.DataFrame:
 def write_tables(tables: Mapping[str, pd.DataFrame], path: FilePath) -> None:
     """Excel gets a sheet for each table. CSV gets the first, with an apostrophe before formula-like text."""
     suffix = Path(path).suffix.lower()
-    flat = {name: flatten(table) for name, table in tables.items()}
     with atomically(path) as draft:
         if suffix == ".xlsx":
-            _write_excel(flat, draft)
-            return
-        table = next(iter(flat.values()))
-        safe = [column if column.dtype.kind in "biufM" else column.map(_inert) for _, column in table.items()]
-        header = [_inert(str(name)) for name in table.columns]
-        plain = all(str(text).isascii() for c in safe if c.dtype.kind == "O" for text in (*c.unique(), *header))
-        encoding = "utf-8" if plain else "utf-8-sig"  # Excel needs the mark
-        sep = "\t" if suffix == ".tsv" else ","
-        pd.concat(safe, axis=1).to_csv(draft, sep=sep, header=header, index=False, encoding=encoding)
+            draft.write_bytes(_workbook({name: flatten(table) for name, table in tables.items()}))
+        else:
+            _write_csv(flatten(next(iter(tables.values()))), draft, "\t" if suffix == ".tsv" else ",")
 
 
-def _write_excel(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
+def _write_csv(table: pd.DataFrame, path: Path, separator: str) -> None:
+    columns = [
+        column if column.dtype.kind in "biufM" else column.astype(object).map(_inert) for _, column in table.items()
+    ]
+    header = [_inert(str(name)) for name in table.columns]
+    texts = "".join(
+        [*header, *(str(text) for column in columns if column.dtype.kind == "O" for text in column.unique())]
+    )
+    pd.concat(columns, axis=1).to_csv(
+        path,
+        sep=separator,
+        header=header,
+        index=False,
+        encoding="utf-8" if texts.isascii() else "utf-8-sig",  # Excel needs the mark
+        errors="backslashreplace",
+        lineterminator="\r\n" if "\r" in texts else None,  # only then is a label with a carriage return quoted
+    )
+
+
+def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
+    """Made in memory, since the writer cannot recover from a full disk."""
     require("xlsxwriter", "excel", "Writing Excel files")
     if (rows := max(map(len, tables.values()))) > EXCEL_ROWS:
         raise SizeError(f"The table has {rows:,} rows, and a sheet holds {EXCEL_ROWS:,}. Write a .csv file instead.")
-    with pd.ExcelWriter(path, engine="xlsxwriter") as writer:
+    content = io.BytesIO()
+    with pd.ExcelWriter(content, engine="xlsxwriter", engine_kwargs={"options": {"in_memory": True}}) as writer:
         for name, table in tables.items():
             sheet = writer.book.add_worksheet(name[:31])
             sheet.add_write_handler(str, _write_text)
             table.to_excel(writer, sheet_name=name[:31], index=False, freeze_panes=(1, 0))
             sheet.autofit()
+    return content.getvalue()
 
 
 def _write_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> Any:

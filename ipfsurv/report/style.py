@@ -1,11 +1,14 @@
 """The one look of every plot: colours that the colour-blind can tell apart, and labels that stay text."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ipfsurv.errors import ModelError, printable
@@ -19,6 +22,7 @@ MOST_NAMED = 14
 """Seven colours, each solid and dashed."""
 
 _DASHES = ("-", "--")
+_detached: ContextVar[bool] = ContextVar("detached", default=False)
 
 
 def text(label: Any, longest: int = 44) -> str:
@@ -29,8 +33,20 @@ def text(label: Any, longest: int = 44) -> str:
     return ("\u200b" if plain.startswith("_") else "") + plain.replace("$", r"\$")
 
 
+@contextmanager
+def without_pyplot() -> Iterator[None]:
+    """New figures are then known to nobody else: they open no window, and need no closing."""
+    token = _detached.set(True)
+    try:
+        yield
+    finally:
+        _detached.reset(token)
+
+
 def axes(ax: Axes | None, x: str, y: str, size: tuple[float, float] = SIZE) -> Axes:
-    if ax is None:
+    if ax is None and _detached.get():
+        ax = Figure(size, layout="constrained").subplots()
+    elif ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]

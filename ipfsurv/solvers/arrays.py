@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from functools import cache, reduce
 from operator import iadd
@@ -53,13 +53,29 @@ def in_threads(work: Callable[[Item], Answer], items: Sequence[Item], *, worthwh
     if not worthwhile or len(items) < 2 or cores() < 2:
         return [work(item) for item in items]
     # The context carries NumPy's settings. This thread takes, from the far end, whatever no helper has begun.
-    futures = [_helpers(os.getpid()).submit(copy_context().run, work, item) for item in items]
+    futures = [_offered(work, item) for item in items]
     try:
         own = {i: work(items[i]) for i in reversed(range(len(items))) if futures[i].cancel()}
         return [own[i] if i in own else future.result() for i, future in enumerate(futures)]
     finally:
         for future in futures:
             future.cancel()
+
+
+def _offered(work: Callable[[Item], Answer], item: Item) -> Future[Answer]:
+    """A job that a helper may take up. If there can be none, as after the main thread has ended, it stays undone."""
+    future: Future[Answer] = Future()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work(item))
+            except BaseException as error:
+                future.set_exception(error)
+
+    with suppress(RuntimeError):
+        _helpers(os.getpid()).submit(copy_context().run, run)
+    return future
 
 
 def summed(part: Callable[[slice], Any], count: int, size: int) -> Any:

@@ -1,5 +1,6 @@
 """Loops that NumPy cannot fuse: run as they stand for a small job, and compiled by numba for a large one."""
 
+import threading
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ COMPILE_ABOVE = 500_000
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _unregistered: list[Callable[..., Any]] = []
+_registering = threading.Lock()
 
 
 def called_by_kernels(function: Function) -> Function:
@@ -28,18 +30,38 @@ class Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.steps = 0.0
+        self._cache_works = True
 
     @cached_property
-    def compiled(self) -> Callable[..., Any]:
+    def _uncached(self) -> Any:
+        return self._jit(cache=False)
+
+    @cached_property
+    def _cached(self) -> Any:
+        return self._jit(cache=True)
+
+    def _jit(self, cache: bool) -> Callable[..., Any]:
         import numba
         from numba.extending import register_jitable
 
-        while _unregistered:
-            register_jitable(error_model="numpy", forceinline=True, _nrt=False)(_unregistered.pop())
-        try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy")(self.function)
-        except RuntimeError:  # no directory is writable, so there is nowhere to cache
-            return numba.njit(nogil=True, error_model="numpy")(self.function)
+        with _registering:
+            while _unregistered:
+                register_jitable(error_model="numpy", forceinline=True, _nrt=False)(_unregistered.pop())
+        return numba.njit(cache=cache, nogil=True, error_model="numpy")(self.function)
+
+    def compiled(self, *arguments: Any) -> Any:
+        """A cache that is full, damaged or nowhere costs time and nothing else.
+
+        A kernel raises nothing but MemoryError, so any other error comes from before its work began.
+        """
+        if self._cache_works:
+            try:
+                return self._cached(*arguments)
+            except MemoryError:
+                raise
+            except Exception:  # unpickling can raise anything; a real error comes again without the cache
+                self._cache_works = False
+        return self._uncached(*arguments)
 
     def pays(self, steps: float) -> bool:
         """Whether to compile, for a job that would otherwise cost this many inner-loop steps. Jobs add up."""

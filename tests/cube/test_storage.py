@@ -32,7 +32,7 @@ def test_an_interrupted_write_leaves_the_old_file(kidney, tmp_path, monkeypatch)
     ips.save_cube(kidney, path := tmp_path / "cube.nc")
 
     def interrupted(self, draft, **_):
-        draft.write_bytes(b"half")
+        draft.write(b"half")
         raise KeyboardInterrupt
 
     monkeypatch.setattr(xr.Dataset, "to_netcdf", interrupted)

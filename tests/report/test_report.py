@@ -1,8 +1,11 @@
 import base64
 import re
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from html import unescape
 from itertools import pairwise
 
+import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -98,3 +101,12 @@ def test_every_kind_of_result_has_a_report(records, kidney, tmp_path):
     page = page_of(results, tmp_path, title="Everything")
     assert page.count("<h2>") >= len(results) and page.count("<img") > 15
     assert len(re.findall("Not shown", page)) <= 1
+
+
+def test_reports_from_threads_are_alike_and_change_nothing_else(collapsed, tmp_path):
+    fit = ips.fit(collapsed.sum("match"), "time + donor")
+    before = list(warnings.filters), dict(matplotlib.rcParams), pyplot.get_fignums()
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda name: ips.write_report(fit, tmp_path / name), "ab"))
+    assert (tmp_path / "a").read_text() == (tmp_path / "b").read_text()
+    assert (list(warnings.filters), dict(matplotlib.rcParams), pyplot.get_fignums()) == before
