@@ -112,7 +112,7 @@ def check_dimensions(names: Iterable[Any], valid: Collection[Any], error: type[I
 
 
 def check_choice(option: str, value: Any, choices: Sequence[Any]) -> None:
-    if value not in choices:
+    if not isinstance(value, str | None) or value not in choices:
         raise ModelError(unknown(f"{option} option", value, choices))
 
 

@@ -5,6 +5,7 @@ import xarray as xr
 
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import dataset
 from ipfsurv.errors import DataError, EstimateWarning, warn
 from ipfsurv.hazard.result import HazardFit
@@ -13,6 +14,7 @@ from ipfsurv.solvers.arrays import divide
 from ipfsurv.solvers.distributions import critical_value
 
 
+@public
 def follow_up_table(source: xr.Dataset | HazardFit | Smoothed, *, level: float = 0.95) -> xr.Dataset:
     """The actuarial estimate of survival, from qx = deaths / (entered − withdrawn / 2).
 

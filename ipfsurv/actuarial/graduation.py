@@ -12,6 +12,7 @@ from scipy import special
 
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.arguments import public
 from ipfsurv.cube.breaks import check_breaks
 from ipfsurv.cube.dimension import labelled
 from ipfsurv.cube.rates import standard_rates
@@ -61,6 +62,7 @@ class GraduationTests(Result):
         return Summary("Graduation tests", facts, tables)
 
 
+@public
 def graduation_tests(
     source: xr.Dataset | HazardFit | Smoothed,
     *,

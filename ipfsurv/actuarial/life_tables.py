@@ -11,6 +11,7 @@ import xarray as xr
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.actuarial.separation import separation_factors
 from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension, dataset
 from ipfsurv.cube.schema import check_time_at_risk
 from ipfsurv.errors import DataError, EstimateWarning, ModelError, SizeError, plural, show, warn
@@ -26,6 +27,7 @@ _THIN_TAIL = 0.01
 """The share of a group's exposure that may lie beyond an empty interval, for that to count as the end of the data."""
 
 
+@public
 def life_table(
     source: xr.Dataset | HazardFit | Smoothed,
     *,

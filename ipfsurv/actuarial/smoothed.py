@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension, dataset, labelled, shape_text
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.hazard.cell_data import CellData
@@ -160,6 +161,7 @@ class Smoothed(WithInternals[Smoothing]):
         """The rows, deaths and time that came in, that are in the fit, and that were left out, by reason."""
         return self._inner.data.ledger.frame("in the fit")
 
+    @public
     def residuals(self, kind: Deviate = "deviance") -> xr.DataArray:
         """How far the deaths are from those expected.
 
@@ -179,6 +181,7 @@ class Smoothed(WithInternals[Smoothing]):
         exposed = smoothing.observed(smoothing.data.seed) > 0
         return labelled(np.where(exposed, values, np.nan), smoothing.dims, kind)
 
+    @public
     def to_dataset(self, *, level: float = 0.95) -> xr.Dataset:
         """The data and the smoothed table together.
 

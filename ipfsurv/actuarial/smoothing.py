@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.actuarial.smoothed import Smoothed, Smoothing
+from ipfsurv.arguments import public
 from ipfsurv.cube.columns import plain_labels
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.rates import standard_rates
@@ -37,6 +38,7 @@ MAX_BAND_ENTRIES = 30_000_000
 """Of the banded matrix that is factored at every iteration: 240 MB."""
 
 
+@public
 def smooth(
     cube: xr.Dataset,
     over: Names | None = None,

@@ -6,6 +6,7 @@ from typing import Unpack, cast
 
 import pandas as pd
 
+from ipfsurv.arguments import public
 from ipfsurv.cox.data import CoxData
 from ipfsurv.cox.model import CoxModel, Settings
 from ipfsurv.cox.result import TIES, CoxFit
@@ -21,6 +22,7 @@ from ipfsurv.solvers import newton
 from ipfsurv.types import CoxOptions, EventValues, Frame, Labels, Missing, Model, Names, Risk, Start, Ties
 
 
+@public
 def cox(
     records: Frame,
     model: Model,
@@ -127,6 +129,7 @@ class TiesComparison(Result):
 
     fits: Mapping[str, CoxFit]
 
+    @public
     def coefficients(self, *, reference: Labels | None = None, level: float = 0.95) -> pd.DataFrame:
         """The coefficients under each treatment.
 
@@ -161,6 +164,7 @@ class TiesComparison(Result):
             rows, pd.Index(list(self.fits), name="ties"), ["deviance", "aic", "bic", "status", "method"]
         )
 
+    @public
     def summary(self, *, reference: Labels | None = None, level: float = 0.95) -> Summary:
         """What printing the comparison shows, with a choice of reference levels and coverage.
 
@@ -187,6 +191,7 @@ class TiesComparison(Result):
         return Summary(f"Four treatments of ties: {first.model}", facts, tables, [note])
 
 
+@public
 def compare_ties(records: Frame, model: Model, **options: Unpack[CoxOptions]) -> TiesComparison:
     """Fit one Cox model under all four treatments of ties.
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cox import diagnostics
 from ipfsurv.cox.model import CoxModel
 from ipfsurv.cox.poisson_form import PoissonForm, poisson_form
@@ -77,6 +78,7 @@ class CoxFit(ModelFit[CoxModel]):
         """Harrell's C, within strata."""
         return diagnostics.concordance(self._inner)
 
+    @public
     def coefficients(self, *, reference: Labels | None = None, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, with tests and intervals.
 
@@ -103,6 +105,7 @@ class CoxFit(ModelFit[CoxModel]):
         ratio, reach = 1 + table["estimate"], critical_value(level) * table["se"]
         return table.assign(ratio=ratio, lower=ratio - reach, upper=ratio + reach)
 
+    @public
     def profile_intervals(self, *, level: float = 0.95) -> pd.DataFrame:
         """Likelihood intervals, which hold up better than Wald intervals in small samples.
 
@@ -145,6 +148,7 @@ class CoxFit(ModelFit[CoxModel]):
         warn_of(self.status, diagnostics.too_few_clusters(self._inner, tests))
         return tests
 
+    @public
     def residuals(
         self,
         kind: Literal[
@@ -166,6 +170,7 @@ class CoxFit(ModelFit[CoxModel]):
         """
         return diagnostics.residuals(self._inner, kind)
 
+    @public
     def proportional_hazards_test(self, *, transform: Literal["km", "rank", "identity", "log"] = "km") -> pd.DataFrame:
         """Grambsch and Therneau's score test of whether effects change with time.
 
@@ -181,6 +186,7 @@ class CoxFit(ModelFit[CoxModel]):
         """
         return diagnostics.proportional_hazards_test(self._inner, transform)
 
+    @public
     def convexity_test(self, lowest: int | None = None, highest: int | None = None) -> diagnostics.ConvexityTest:
         """Arjas and Venzon's test of multiplicative against additive risk.
 
@@ -208,6 +214,7 @@ class CoxFit(ModelFit[CoxModel]):
         """
         return poisson_form(self._inner)
 
+    @public
     def baseline_survival(
         self, times: Times | None = None, *, at: Literal["zero", "means"] = "zero", extrapolate: bool = False
     ) -> xr.DataArray:
@@ -233,6 +240,7 @@ class CoxFit(ModelFit[CoxModel]):
         dims = [*found.dims, Dimension(self._inner.curves.time_name, pd.Index(values))]
         return labelled(np.exp(-found.cumulative), dims, "survival").assign_attrs(at=at)
 
+    @public
     def summary(self, *, reference: Labels | None = None, level: float = 0.95) -> Summary:
         """What printing the fit shows, with a choice of reference levels and coverage.
 

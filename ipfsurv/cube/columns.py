@@ -19,7 +19,8 @@ _EVENT_WORDS = {"1": 1, "0": 0, "1.0": 1, "0.0": 0, "true": 1, "false": 0, "yes"
 def column_names(data: Any) -> list[Any]:
     if hasattr(data, "collect_schema"):
         return list(data.collect_schema().names())
-    if isinstance(data, pd.DataFrame) or hasattr(data, "__arrow_c_stream__") or is_dask(data):
+    has_columns = hasattr(type(data), "schema") or hasattr(type(data), "columns")  # a Series streams Arrow too
+    if isinstance(data, pd.DataFrame) or (has_columns and hasattr(data, "__arrow_c_stream__")) or is_dask(data):
         return list(data.schema.names if hasattr(data.__class__, "schema") else data.columns)
     raise DataError(
         f"Expected a pandas, Polars or Arrow table, but found {type(data).__name__}. Read a file with read_table."

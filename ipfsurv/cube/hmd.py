@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube.columns import numbers, select
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import Intervals, in_dimension_order
@@ -48,6 +49,7 @@ def _read(path: FilePath, holds: str) -> tuple[pd.DataFrame, str]:
     return pd.concat(parts), stated[1] if stated else ""
 
 
+@public
 def read_hmd(deaths_path: FilePath, exposures_path: FilePath) -> xr.Dataset:
     """Make a cube from a pair of Human Mortality Database period files, such as 1x1 or 5x5.
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.errors import DataError, plural
 
 Amounts = tuple[float, float, float]
@@ -98,6 +99,7 @@ def _amounts(values: Any) -> Amounts:
     return rows, deaths, time
 
 
+@public
 def ledger(cube: xr.Dataset) -> pd.DataFrame:
     """Account for every row, death and unit of time behind a cube.
 

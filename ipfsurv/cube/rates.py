@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube.columns import spelling
 from ipfsurv.cube.schema import (
     cause_dimension,
@@ -106,6 +107,7 @@ def _ratios(
     )
 
 
+@public
 def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level: float = 0.95) -> xr.Dataset:
     """Crude rates, with exact Poisson intervals.
 
@@ -140,6 +142,7 @@ def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level:
     return _ratios(deaths, exposure, by, ["deaths", "exposure", "rate"], per, level)
 
 
+@public
 def smr(cube: xr.Dataset, standard: Standard, by: Names = (), *, level: float = 0.95) -> xr.Dataset:
     """Observed against expected deaths: the standardised mortality ratio, or actual to expected.
 

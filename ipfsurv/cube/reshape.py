@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube.breaks import check_breaks
 from ipfsurv.cube.columns import event_list, plain_labels
 from ipfsurv.cube.dimension import Dimension
@@ -32,6 +33,7 @@ from ipfsurv.types import Edges, Label
 _ADDITIVE = ("deaths", "exposure", "entered", "withdrawn")
 
 
+@public
 def collapse(cube: xr.Dataset, groups: Mapping[str, Edges | Mapping[Any, Label | Iterable[Label]]]) -> xr.Dataset:
     """Merge levels and intervals of a cube.
 
@@ -132,6 +134,7 @@ def _merged_intervals(old: Dimension, rule: Any) -> tuple[Dimension, Ints]:
     return Dimension.spanning(merged, old.role), np.searchsorted(breaks, span.starts, side="right") - 1
 
 
+@public
 def combine(cubes: Iterable[xr.Dataset]) -> xr.Dataset:
     """Add cubes of different people, by label.
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube import netcdf
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.schema import cube_arrays
@@ -28,6 +29,7 @@ def is_stored_cube(path: Path) -> bool:
         raise DataError(f"{path.name} cannot be read: {error.strerror}.") from error
 
 
+@public
 def save_cube(cube: xr.Dataset, path: FilePath) -> None:
     """Write a cube as NetCDF, with its ledger and the format's version.
 
@@ -71,6 +73,7 @@ def _first_change(cube: xr.Dataset, copy: xr.Dataset) -> str:
     return "" if same else "the coordinates or attributes"
 
 
+@public
 def open_cube(path: FilePath) -> xr.Dataset:
     """Read a cube that `save_cube`, `ipfsurv tabulate` or xarray's `to_netcdf` wrote.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube import columns
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.exclusions import Account, gaps, report
@@ -117,6 +118,7 @@ def _next_starts(starts: Floats, name: str) -> Floats:
     return np.append(ends, np.nan)[np.searchsorted(distinct, starts)]
 
 
+@public
 def from_counts(
     table: Frame,
     *,
@@ -177,6 +179,7 @@ def from_counts(
     return dataset({"deaths": counts, "exposure": spent}, grouped.dims, ledger.attrs())
 
 
+@public
 def from_life_table(
     table: Frame,
     *,

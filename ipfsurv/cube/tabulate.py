@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube import columns
 from ipfsurv.cube.breaks import depends_on_data
 from ipfsurv.cube.exclusions import report
@@ -20,6 +21,7 @@ _FAN_IN = 8
 """Parts added by one task, which holds them all at once."""
 
 
+@public
 def tabulate(
     records: Frame | DaskFrame | FilePath,
     *,

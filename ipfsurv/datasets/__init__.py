@@ -43,6 +43,6 @@ def load_dataset(
     """
     import pandas as pd
 
-    if name not in NAMES:
+    if not isinstance(name, str) or name not in NAMES:
         raise DataError(unknown("bundled data set", name, NAMES))
     return pd.read_csv(Path(__file__).with_name(f"{name}.csv"))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube import columns as checks
 from ipfsurv.cube.records import Plan, Records
 from ipfsurv.cube.tabulate import announce
@@ -46,6 +47,7 @@ Solver = Callable[[Formula], HazardModel]
 """Fits any model to data that have been read once."""
 
 
+@public
 def fit(
     data: xr.Dataset | Frame,
     model: Model,

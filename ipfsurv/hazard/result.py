@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.errors import ModelError, check_choice
 from ipfsurv.hazard.model import HazardModel
@@ -108,6 +109,7 @@ class HazardFit(ModelFit[HazardModel]):
         """
         return self._inner.cell_fit.frame()
 
+    @public
     def residuals(
         self,
         kind: Deviate | Literal["martingale", "cox-snell"] = "deviance",
@@ -140,6 +142,7 @@ class HazardFit(ModelFit[HazardModel]):
         cells = self._inner.cell_fit
         return cells.data.on_grid(cells.deviates(kind), np.nan, kind)
 
+    @public
     def restricted_mean(
         self, horizon: float, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False
     ) -> xr.Dataset:
@@ -169,6 +172,7 @@ class HazardFit(ModelFit[HazardModel]):
         limits = {"lower": np.maximum(mean - reach, 0), "upper": np.minimum(mean + reach, longest)}
         return dataset({"estimate": mean, "se": se} | limits, dims, {"level": level})
 
+    @public
     def cumulative_incidence(
         self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False
     ) -> xr.DataArray:
@@ -197,6 +201,7 @@ class HazardFit(ModelFit[HazardModel]):
         dims = [*dims, hazard.cause, Dimension(hazard.time_name, pd.Index(values))]
         return labelled(incidence, dims, "cumulative_incidence")
 
+    @public
     def summary(self, *, reference: Labels | None = None, level: float = 0.95) -> Summary:
         """What printing the fit shows, with a choice of reference levels and coverage.
 

@@ -10,6 +10,7 @@ from typing import Literal
 
 import pandas as pd
 
+from ipfsurv.arguments import public
 from ipfsurv.errors import DataError
 from ipfsurv.io import binary
 from ipfsurv.io.cleaning import Cleaner
@@ -30,6 +31,7 @@ _MAGIC = {
 _REFUSED = {b"\x89HDF": "a stored cube: open it with open_cube", b"CDF\x01": "a stored cube: open it with open_cube"}
 
 
+@public
 def read_table(
     path: FilePath,
     *,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube.schema import check_counts, first_cell
 from ipfsurv.errors import ConvergenceWarning, DataError, listing, plural, show, unknown, warn
 from ipfsurv.results.convergence import check_iteration_options
@@ -70,6 +71,7 @@ def _notes(raked: Raked) -> list[str]:
     ]
 
 
+@public
 def ipf(
     seed: xr.DataArray,
     margins: Sequence[xr.DataArray],

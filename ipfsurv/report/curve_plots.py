@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ipfsurv.arguments import public
 from ipfsurv.cox.result import CoxFit
 from ipfsurv.cube.columns import column_names, select
 from ipfsurv.cube.dimension import Dimension
@@ -121,6 +122,7 @@ def _draw(ax: Axes, times: Floats, curves: Any, styles: list[dict[str, Any]], st
     return lines
 
 
+@public
 def plot_survival(
     fit: HazardFit | CoxFit,
     *,
@@ -194,6 +196,7 @@ def plot_survival(
     return ax
 
 
+@public
 def plot_hazard(
     fit: HazardFit, *, at: At | None = None, log: bool = True, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:

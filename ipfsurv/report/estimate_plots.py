@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from ipfsurv.arguments import public
 from ipfsurv.cox.result import CoxFit
 from ipfsurv.errors import ModelError, check_dimensions, unknown
 from ipfsurv.formula.bases import natural_spline
@@ -51,6 +52,7 @@ def _notes(estimates: pd.Series, usable: Any) -> Any:
     return np.select(kinds, ["not estimable", "estimate +∞", "estimate −∞", "off the scale"], "")
 
 
+@public
 def plot_ratios(
     fit: HazardFit | CoxFit, *, reference: Labels | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
@@ -93,6 +95,7 @@ def plot_ratios(
     return _forest(table, f"{kind} ratio, with {100 * level:.4g}% interval", 1, not linear, ax)
 
 
+@public
 def plot_u_terms(fit: HazardFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Draw every u-term but the grand mean, as a forest plot.
 
@@ -127,6 +130,7 @@ def plot_u_terms(fit: HazardFit, *, level: float = 0.95, ax: Axes | None = None)
     return _forest(table, f"u-term of the log hazard, with {100 * level:.4g}% interval", 0, False, ax)
 
 
+@public
 def plot_deviates(fit: HazardFit, *, over: Names | None = None, ax: Axes | None = None) -> Axes:
     """Draw Freeman-Tukey deviates as a heat map, with time or else the longest dimension across.
 
@@ -191,6 +195,7 @@ def plot_deviates(fit: HazardFit, *, over: Names | None = None, ax: Axes | None 
     return ax
 
 
+@public
 def plot_schoenfeld(fit: CoxFit, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Draw scaled Schoenfeld residuals over time, with a spline through them.
 

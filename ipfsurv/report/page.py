@@ -17,7 +17,8 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.axes import Axes
 
 import ipfsurv
-from ipfsurv.errors import IpfsurvError, printable, silenced
+from ipfsurv.arguments import public
+from ipfsurv.errors import DataError, IpfsurvError, printable, silenced
 from ipfsurv.io.options import as_names
 from ipfsurv.io.write import atomically
 from ipfsurv.report.sections import Section, sections
@@ -35,6 +36,7 @@ _one_at_a_time = threading.Lock()
 """matplotlib has settings only for the whole process, so reports take turns to change and restore them."""
 
 
+@public
 def write_report(
     results: Reportable | Sequence[Reportable],
     path: FilePath,
@@ -73,6 +75,8 @@ def write_report(
     """
     critical_value(level)
     given = results if isinstance(results, list | tuple) else [results]
+    if not given:
+        raise DataError("There are no results to report.")
     with atomically(path) as draft, _one_at_a_time, silenced():
         chosen = [section for result in given for section in sections(result, reference=reference, level=level)]
         draft.write_text(_page(chosen, title, command, as_names(warnings)), "utf-8", errors="replace")

@@ -10,6 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter
 
 from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import ModelError, check_dimensions
 from ipfsurv.io.options import as_names
@@ -40,6 +41,7 @@ def _short(dim: Dimension, place: int) -> str:
     return str(dim.labels[place]) if dim.intervals is None or dim.intervals.widths[place] == 1 else dim.names()[place]
 
 
+@public
 def plot_smoothed(
     smoothed: Smoothed,
     *,
@@ -112,6 +114,7 @@ def plot_smoothed(
     return ax
 
 
+@public
 def plot_surface(smoothed: Smoothed, *, at: Labels | None = None, ax: Axes | None = None) -> Axes:
     """Draw a hazard that was smoothed over two dimensions, as a map with contours.
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension, check_dimension_names, dataset, labelled
 from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import ModelError
@@ -88,6 +89,7 @@ class ModelFit(WithInternals[Model]):
         """Other coefficients that the data do not determine."""
         return named.not_estimable_names(self._inner)
 
+    @public
     def coefficients(self, *, reference: Labels | None = None, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, with tests and intervals.
 
@@ -106,6 +108,7 @@ class ModelFit(WithInternals[Model]):
         """
         return named.coefficient_table(self._inner, reference, level)
 
+    @public
     def covariance(self, *, reference: Labels | None = None) -> pd.DataFrame:
         """The covariance of the coefficients.
 
@@ -126,6 +129,7 @@ class ModelFit(WithInternals[Model]):
         matrix = np.where(np.outer(known, known), model.estimate.covariance(contrasts.matrix), np.nan)
         return pd.DataFrame(matrix, contrasts.names, contrasts.names)
 
+    @public
     def hazard_ratio(self, cell: At, against: At, *, level: float = 0.95) -> pd.Series | pd.DataFrame:
         """The ratio of the hazard at some covariates to that at others.
 
@@ -157,6 +161,7 @@ class ModelFit(WithInternals[Model]):
         check_dimension_names(dims := [*found.dims, Dimension(source.time_name, pd.Index(values))])
         return found, dims
 
+    @public
     def cumulative_hazard(
         self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False
     ) -> xr.DataArray:
@@ -179,6 +184,7 @@ class ModelFit(WithInternals[Model]):
         found, dims = self._evaluate(times, at, extrapolate, False)
         return labelled(found.cumulative, dims, "cumulative_hazard")
 
+    @public
     def survival(self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False) -> xr.DataArray:
         """The chance of surviving each time.
 
@@ -199,6 +205,7 @@ class ModelFit(WithInternals[Model]):
         found, dims = self._evaluate(times, at, extrapolate, False)
         return labelled(np.exp(-found.cumulative), dims, "survival")
 
+    @public
     def curves(
         self, times: Times | None = None, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False
     ) -> xr.Dataset:
@@ -236,6 +243,7 @@ class ModelFit(WithInternals[Model]):
         variables = {name + end: v for name, band in bands.items() for end, v in zip(ends, band, strict=True)}
         return dataset(variables | {"cumulative_hazard_se": found.se}, dims, {"level": level})
 
+    @public
     def quantile(self, q: float, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
         """The time by which a share has died. Its limits are where the bands reach that share.
 
@@ -260,6 +268,7 @@ class ModelFit(WithInternals[Model]):
         dims, *values = self._inner.curves.crossings(float(-np.log1p(-q)), at, critical_value(level), extrapolate)
         return dataset(dict(zip(("estimate", "lower", "upper"), values, strict=True)), dims, {"level": level})
 
+    @public
     def median(self, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
         """The time by which half have died.
 

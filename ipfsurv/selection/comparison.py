@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ipfsurv.arguments import public
 from ipfsurv.errors import EstimateWarning, ModelError, warn
 from ipfsurv.formula.parsing import Term, Word, term_columns
 from ipfsurv.results.model_fit import ModelFit
@@ -100,6 +101,7 @@ def warn_of_doubtful_tests(fits: Sequence[FittedModel]) -> None:
         )
 
 
+@public
 def compare(*fits: ModelFit | Sequence[ModelFit] | Mapping[str, ModelFit], test: bool = True) -> pd.DataFrame:
     """Set fits side by side, and test each against the largest one nested in it.
 

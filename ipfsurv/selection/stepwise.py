@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.arguments import public
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.formula.parsing import Formula, Term, term_text
 from ipfsurv.hazard.fitting import announced, prepare
@@ -27,6 +28,7 @@ def _without(formula: Formula, term: Term) -> Formula:
     return Formula.of(own for own in formula.terms if set(own) != set(term))
 
 
+@public
 def drop_terms(fit: ModelFit) -> pd.DataFrame:
     """Test each term that can go without breaking the hierarchy.
 
@@ -132,6 +134,7 @@ class _Search:
         return (0.0, gain) if gain > 1e-9 else None
 
 
+@public
 def select(
     data: xr.Dataset | Frame,
     model: Model | None = None,
