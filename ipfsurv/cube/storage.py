@@ -52,17 +52,24 @@ def save_cube(cube: xr.Dataset, path: FilePath) -> None:
     cube_arrays(cube)
     Ledger.of(cube)
     with atomically(path) as draft:
-        content = io.BytesIO()  # HDF5 can crash the process if its disk fills
         try:
-            netcdf.encoded(cube, FORMAT_VERSION).to_netcdf(content, engine="h5netcdf")
-            change = _first_change(cube, _read(io.BytesIO(content.getvalue()), "the copy", "h5netcdf"))
+            content = _in_memory(netcdf.encoded(cube.compute(), FORMAT_VERSION))
+            change = _first_change(cube, _read(io.BytesIO(content), "the copy", "h5netcdf"))
         except DataError:
             raise
         except (ValueError, TypeError, LookupError, RuntimeError, OverflowError, AttributeError) as error:
             raise DataError(f"This cube cannot be stored as NetCDF: {error}") from error
         if change:
             raise DataError(f"NetCDF would change {change} of this cube. Use plain text, numbers or dates there.")
-        draft.write_bytes(content.getbuffer())
+        draft.write_bytes(content)
+
+
+def _in_memory(stored: xr.Dataset) -> bytes:
+    """HDF5 can crash the process if its disk fills. The buffer needs no lock, which a Dask cluster could not name."""
+    buffer = io.BytesIO()
+    with xr.backends.H5NetCDFStore.open(buffer, mode="w", lock=False) as store:
+        stored.dump_to_store(store)
+    return buffer.getvalue()
 
 
 def _first_change(cube: xr.Dataset, copy: xr.Dataset) -> str:

@@ -31,11 +31,11 @@ def test_format_1_still_opens():
 def test_an_interrupted_write_leaves_the_old_file(kidney, tmp_path, monkeypatch):
     ips.save_cube(kidney, path := tmp_path / "cube.nc")
 
-    def interrupted(self, draft, **_):
-        draft.write(b"half")
+    def interrupted(draft, content):
+        draft.write_text("half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", interrupted)
+    monkeypatch.setattr(type(path), "write_bytes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         ips.save_cube(kidney, path)
     assert list(tmp_path.iterdir()) == [path] and ips.open_cube(path).identical(kidney)
