@@ -197,7 +197,7 @@ class CoxModel(FittedModel):
     def curves(self) -> Baseline:
         return Baseline(self)
 
-    def refit(self, formula: Formula) -> "CoxModel":
+    def trial(self, formula: Formula) -> "CoxModel":
         return CoxModel.of(self.data, Formula.of(t for t in self.coding.terms if formula.has(t)), self.settings)
 
     @cached_property

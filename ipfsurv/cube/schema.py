@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.errors import DataError, SizeError, check_dimensions, listing, plural, show, unknown, warn
-from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.arrays import Floats, Mask, extremes
 
 MAX_CELLS = 100_000_000
 """Each array of a cube this large takes 800 MB, and a fit holds several."""
@@ -152,7 +152,8 @@ def check_counts(values: xr.DataArray, what: str) -> None:
         if dim in values.indexes and not (index := values.indexes[dim]).is_unique:
             raise DataError(f"{what} repeats {listing(index[index.duplicated()])} in {dim!r}. Add those cells up.")
     data = values.values
-    if not (data.min() >= 0 and data.max() < np.inf):
+    least, greatest = extremes(data)
+    if not (least >= 0 and greatest < np.inf):
         bad = ~((data >= 0) & (data < np.inf))
         raise DataError(
             f"{what} must be finite and not negative, but is {show(data[bad][0])} at {name_cells(values, bad)}. "

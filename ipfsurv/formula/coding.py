@@ -52,6 +52,7 @@ class Coding:
         counts: Floats | None = None,
         baseline: Sequence[set[str]] | None = None,
         centred: bool = True,
+        stratify: bool = False,
     ) -> None:
         self.formula, self.dims = formula, dims
         self.used = {name: np.ones(len(dim), bool) for name, dim in dims.items()} | dict(used or {})
@@ -74,12 +75,11 @@ class Coding:
         self._places = {word: place for place, word in enumerate(self.words)}
         sizes = [len(dims[word.key]) for word in self.factors] + [len(numeric.names) for numeric in self.numerics]
         terms = [self.indices(term) for term in self.terms]
-        plain = [term for term in terms if all(v < len(self.factors) for v in term)]
-        mixed = [term for term in terms if any(v >= len(self.factors) for v in term)]
         if baseline is None:
-            absorbed = max(plain, key=lambda term: (prod(sizes[v] for v in term), len(term)))
-            plain = [absorbed, *(term for term in plain if not set(term) <= set(absorbed))]
-        self.design = Design(tuple(sizes), len(self.factors), (*plain, *mixed), absorbs=baseline is None)
+            self.design = Design.hierarchical(sizes, len(self.factors), terms, stratify=stratify)
+        else:
+            terms.sort(key=lambda term: any(v >= len(self.factors) for v in term))
+            self.design = Design(tuple(sizes), len(self.factors), tuple(terms), absorbs=False)
         if self.design.width > MAX_PARAMETERS:
             largest = max(self.terms, key=lambda term: prod(sizes[v] for v in self.indices(term)))
             raise SizeError(

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, product
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,11 @@ class _Variable:
     base: _Entries
     """Gives the value at its reference level, or at 0."""
 
+    @cached_property
+    def by_skips(self) -> list[tuple[_Entries, _Entries]]:
+        """The contrast and the base, for a term that has every level, and for one that leaves out the first."""
+        return [(_without_columns(self.contrast, skip), _without_columns(self.base, skip)) for skip in (0, 1)]
+
 
 def contrasts_of(coding: Coding, reference: Mapping[str, Any] | None = None) -> Contrasts:
     """Each coefficient is a contrast in its own variables, with the others at their reference level or at 0."""
@@ -64,8 +70,7 @@ def contrasts_of(coding: Coding, reference: Mapping[str, Any] | None = None) -> 
         (np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, bool))
     ]
     for t, inner in enumerate(coding.design.terms):
-        skips = [coding.design.skips(t) * (v < len(coding.factors)) for v in inner]
-        for kept, (rows, across, values, *_) in _margins(inner, variables, starts, skips):
+        for kept, (rows, across, values, *_) in _margins(inner, variables, starts, coding.design.skips(t)):
             whole = np.full(len(rows), kept == inner)
             parts.append((rows + starts[kept], across + coding.design.starts[t], values, whole))
     rows, across, values, whole = map(np.concatenate, zip(*parts, strict=True))
@@ -100,9 +105,13 @@ def _margins(
     inner: _Variables, variables: Sequence[_Variable], starts: Mapping[_Variables, int], skips: Sequence[int]
 ) -> Iterator[tuple[_Variables, _Entries]]:
     """Each part of a term that has coefficients, and what the term's own values add to them."""
-    for count in range(len(inner) + 1):
-        for kept in (part for part in combinations(inner, count) if part in starts):
-            yield kept, _kron([variables[v].contrast if v in kept else variables[v].base for v in inner], skips)
+    choices = []
+    for v, skip in zip(inner, skips, strict=True):
+        contrast, base = variables[v].by_skips[skip]
+        choices.append([((v,), contrast), ((), base)] if len(base[0]) else [((v,), contrast)])
+    for choice in product(*choices):
+        if (kept := tuple(v for some, _ in choice for v in some)) in starts:
+            yield kept, _kron([entries for _, entries in choice])
 
 
 def _into_factors(
@@ -133,12 +142,18 @@ def _into_factors(
     return moves
 
 
-def _kron(matrices: Sequence[_Entries], skips: Sequence[int]) -> _Entries:
-    """The Kronecker product, after each matrix has lost its first `skips` columns."""
-    rows, across, values, height, width = np.zeros(1, int), np.zeros(1, int), np.ones(1), 1, 1
-    for (down, over, entries, tall, wide), skip in zip(matrices, skips, strict=True):
-        kept = (over >= skip) & (entries != 0)
-        rows = np.add.outer(rows * tall, down[kept]).ravel()
-        across = np.add.outer(across * (wide - skip), over[kept] - skip).ravel()
-        values, height, width = np.outer(values, entries[kept]).ravel(), height * tall, width * (wide - skip)
+def _kron(matrices: Sequence[_Entries]) -> _Entries:
+    """The Kronecker product."""
+    rows, across, values, height, width = (
+        matrices[0] if matrices else (np.zeros(1, int), np.zeros(1, int), np.ones(1), 1, 1)
+    )
+    for down, over, entries, tall, wide in matrices[1:]:
+        rows, across = (rows[:, None] * tall + down).ravel(), (across[:, None] * wide + over).ravel()
+        values, height, width = (values[:, None] * entries).ravel(), height * tall, width * wide
     return rows, across, values, height, width
+
+
+def _without_columns(matrix: _Entries, count: int) -> _Entries:
+    rows, across, values, height, width = matrix
+    kept = (across >= count) & (values != 0)
+    return rows[kept], across[kept] - count, values[kept], height, width - count

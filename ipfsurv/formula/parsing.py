@@ -222,7 +222,16 @@ class Formula:
         written = _distinct([(), *terms])
         _check_count(2 ** max(map(len, written)))
         margins = (part for term in written for n in range(len(term) + 1) for part in combinations(term, n))
-        formula = cls("", tuple(sorted(_distinct(margins), key=len)))
+        return cls._named(tuple(sorted(_distinct(margins), key=len)), text)
+
+    def without(self, term: Term) -> "Formula":
+        """Less one of its highest terms."""
+        gone = set(term)
+        return self._named(tuple(own for own in self.terms if len(own) != len(term) or set(own) != gone))
+
+    @classmethod
+    def _named(cls, terms: tuple[Term, ...], text: str | None = None) -> "Formula":
+        formula = cls("", terms)
         generators = ("*".join(word.text for word in term) for term in formula.highest())
         return replace(formula, text=text or " + ".join(generators) or "1")
 

@@ -28,7 +28,8 @@ from ipfsurv.cube.schema import (
 from ipfsurv.cube.tables import with_intervals
 from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.results.identity import Identity
-from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.solvers import poisson
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, copied
 from ipfsurv.solvers.loglinear.cells import Cells, GridCells, ListedCells, margins_of
 
 MAX_DIMENSIONS = 60
@@ -56,7 +57,7 @@ class CellData:
     @classmethod
     def of_cube(cls, cube: xr.Dataset, time: str | None = None, *, every_death: bool = False) -> "CellData":
         """Deaths in a cell without exposure are left out, unless they are wanted for totals: `every_death`."""
-        cube = cube.copy(deep=True) if isinstance(cube, xr.Dataset) else cube  # much of a result is worked out later
+        cube = _own_copy(cube) if isinstance(cube, xr.Dataset) else cube  # much of a result is worked out later
         deaths, exposure = cube_arrays(cube)
         deaths, lost = (deaths, 0.0) if every_death else _with_exposure(deaths, exposure)
         roles = {time_dimension(cube, time): "time", cause_dimension(cube): "cause"}
@@ -130,6 +131,14 @@ class CellData:
         return np.where(self.exposure > 0, self.exposure * self.cells.spread(self.standard), 0)
 
     @cached_property
+    def total_deaths(self) -> float:
+        return float(self.deaths.sum())
+
+    @cached_property
+    def saturated_loglik(self) -> float:
+        return poisson.log_likelihood(self.deaths, self.deaths, self.exposure)
+
+    @cached_property
     def used(self) -> dict[str, Mask]:
         """The levels that have some exposure."""
         if isinstance(self.cells, GridCells) and self.seed.min() > 0:
@@ -179,6 +188,11 @@ class CellData:
         if self.kind == "at risk":
             exposure.attrs["kind"] = "at risk"
         return dataset({"deaths": self.on_grid(self.deaths, 0.0), "exposure": exposure}, self.dims, self.ledger.attrs())
+
+
+def _own_copy(cube: xr.Dataset) -> xr.Dataset:
+    arrays = {name: array.values for name, array in cube.data_vars.items()}
+    return cube.copy(data={name: copied(v) if v.dtype == float else v.copy() for name, v in arrays.items()}, deep=True)
 
 
 def _with_exposure(deaths: xr.DataArray, exposure: xr.DataArray) -> tuple[xr.DataArray, float]:

@@ -1,6 +1,5 @@
 """A log-linear fit to cells, and what it says of each."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +18,7 @@ from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.distributions import chi_square_tail
 from ipfsurv.solvers.loglinear.cells import GridCells
 from ipfsurv.solvers.loglinear.design import CellDesign
-from ipfsurv.solvers.loglinear.fitting import CellSolution, fit_cells
+from ipfsurv.solvers.loglinear.fitting import CellSolution, Start, fit_cells
 from ipfsurv.solvers.regression.estimate import Estimate
 
 
@@ -37,7 +36,7 @@ class CellFit:
         method: str,
         tolerance: float | None = None,
         max_iterations: int | None = None,
-        start: Sequence[Floats] = (),
+        start: Start | None = None,
     ) -> "CellFit":
         dims = {dim.name: dim for dim in data.dims}
         for word in formula.words:
@@ -47,7 +46,7 @@ class CellFit:
         if not data.seed.any():
             raise DataError("No cell has any exposure, so there is nothing to fit.")
         levels = {name: Levels(dim, np.arange(len(dim))) for name, dim in dims.items()}
-        coding = Coding(formula, dims, levels, str, used=data.used)
+        coding = Coding(formula, dims, levels, str, used=data.used, stratify=True)
         coded = coding.standardise(coding.raw_to_fit(levels))
         scores = {v: values for v, values in coded.items() if v >= len(coding.factors)}
         axes = tuple(data.names.index(word.columns[0]) for word in coding.words)

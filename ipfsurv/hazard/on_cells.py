@@ -1,6 +1,5 @@
 """A hazard model fitted to cells: by IPF, or by Newton's method where it has scores."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,17 +13,18 @@ from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.cell_fit import CellFit
 from ipfsurv.hazard.model import HazardModel, Settings, is_positive
+from ipfsurv.hazard.trials import SMALL_CELLS, SmallTable
 from ipfsurv.results.coefficients import estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
-from ipfsurv.results.protocols import FittedModel
-from ipfsurv.solvers import poisson
+from ipfsurv.results.protocols import Candidate, FittedModel
 from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.loglinear.fitting import Start
 from ipfsurv.solvers.regression.estimate import Estimate
 
 
 class ModelOnCells(HazardModel):
-    """`records` identifies the rows that the cells were binned from, if any. `start` is a related fit's terms."""
+    """`records` identifies the rows that the cells were binned from, if any."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class ModelOnCells(HazardModel):
         formula: Formula,
         settings: Settings,
         records: Identity | None = None,
-        start: Sequence[Floats] = (),
+        start: Start | None = None,
     ) -> None:
         scored = [word.text for word in formula.words if not word.factor]
         if scored and settings.method == "ipf":
@@ -42,8 +42,21 @@ class ModelOnCells(HazardModel):
         self._data, self._records, self._solution = data, records, self._fit.solution
         self.settings, self.coding = settings, self._fit.coding
 
-    def refit(self, formula: Formula) -> "ModelOnCells":
-        start = self._solution.model.term_arrays(self._solution.parameters)
+    def trial(self, formula: Formula) -> Candidate:
+        settings = self.settings
+        if self._data.deaths.size > SMALL_CELLS or settings.max_iterations or isinstance(settings.dispersion, str):
+            return self._refit(formula)
+        table = self._small_table
+        return table.fit(formula, self._solution.expected.flat[table.places])
+
+    @cached_property
+    def _small_table(self) -> SmallTable:
+        return SmallTable(self._data, self.dispersion, self._refit)
+
+    def _refit(self, formula: Formula) -> "ModelOnCells":
+        solution = self._solution
+        within = self.status == "converged" and all(map(self.formula.has, formula.terms))
+        start = Start(solution.model.term_arrays(solution.parameters), within)
         return ModelOnCells(self._data, formula, self.settings, self._records, start)
 
     @property
@@ -73,15 +86,15 @@ class ModelOnCells(HazardModel):
 
     @cached_property
     def loglik(self) -> float:
-        return poisson.log_likelihood(self._data.deaths, self._solution.expected, self._data.exposure)
+        return self._data.saturated_loglik - self._fit.g2 / 2
 
     @property
     def n_parameters(self) -> int:
         return self._solution.exposed.rank
 
-    @cached_property
+    @property
     def deaths(self) -> float:
-        return float(self._data.deaths.sum())
+        return self._data.total_deaths
 
     @property
     def ledger(self) -> Ledger:

@@ -26,7 +26,8 @@ from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood
 from ipfsurv.solvers.regression.estimate import Estimate
 from ipfsurv.solvers.regression.existence import Limit
 from ipfsurv.solvers.regression.fitting import Regression, regress
-from ipfsurv.solvers.regression.information import Gram, Information
+from ipfsurv.solvers.regression.gram import Gram
+from ipfsurv.solvers.regression.information import Information
 
 
 class ModelOnRecords(HazardModel):
@@ -72,7 +73,7 @@ class ModelOnRecords(HazardModel):
         level[: design.absorbed] = null.at[: design.absorbed].max()
         return regression, likelihood.information(likelihood.derivatives(level)[2], np.zeros(design.width))
 
-    def refit(self, formula: Formula) -> "ModelOnRecords":
+    def trial(self, formula: Formula) -> "ModelOnRecords":
         return ModelOnRecords(self.data, formula, self.settings, self._cells, self._reason, self)
 
     @property

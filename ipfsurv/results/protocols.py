@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -70,22 +70,20 @@ class CurveSource(Protocol):
         """The curves' dimensions; and when the cumulative hazard, and then each of its bands, reach a target."""
 
 
-class FittedModel(ABC):
-    """Any regression at its maximum: a hazard model on cells or on records, or a Cox model."""
+class Candidate(ABC):
+    """What a likelihood-ratio test or a search needs of a model at its maximum."""
 
-    coding: Coding
+    @property
+    @abstractmethod
+    def formula(self) -> Formula: ...
+
+    @abstractmethod
+    def trial(self, formula: Formula) -> "Candidate":
+        """Another model on the same data, without warnings, and only as far as its likelihood."""
 
     @property
     @abstractmethod
     def status(self) -> str: ...
-
-    @property
-    @abstractmethod
-    def converged(self) -> bool: ...
-
-    @property
-    @abstractmethod
-    def iterations(self) -> int: ...
 
     @property
     @abstractmethod
@@ -104,6 +102,54 @@ class FittedModel(ABC):
     @abstractmethod
     def finite_rank(self) -> int:
         """The rank of the model where its hazard is not forced to zero."""
+
+    @property
+    @abstractmethod
+    def robust(self) -> bool:
+        """Whether errors are by clusters."""
+
+    @property
+    def dispersion(self) -> float:
+        return 1.0
+
+    @property
+    def error_df(self) -> float | None:
+        """The degrees of freedom of an estimated dispersion, which make tests t and F."""
+        return None
+
+    def goodness_of_fit(self) -> dict[str, float]:
+        """`g2`, `df` and `p_value`, where there are cells."""
+        return {}
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.loglik + float(np.log(max(self.deaths, 1))) * self.n_parameters
+
+    @property
+    def text(self) -> str:
+        return self.formula.text
+
+
+class FittedModel(Candidate):
+    """Any regression at its maximum: a hazard model on cells or on records, or a Cox model."""
+
+    coding: Coding
+
+    @property
+    def formula(self) -> Formula:
+        return self.coding.formula
+
+    @property
+    @abstractmethod
+    def converged(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def iterations(self) -> int: ...
 
     @abstractmethod
     def rank_where_positive(self, smaller: "FittedModel") -> int:
@@ -124,11 +170,6 @@ class FittedModel(ABC):
 
     @property
     @abstractmethod
-    def robust(self) -> bool:
-        """Whether errors are by clusters."""
-
-    @property
-    @abstractmethod
     def identity(self) -> Identity: ...
 
     @property
@@ -136,41 +177,12 @@ class FittedModel(ABC):
     def curves(self) -> CurveSource: ...
 
     @abstractmethod
-    def refit(self, formula: Formula) -> Self:
-        """Another model on the same data, without warnings."""
-
-    @abstractmethod
     def notes(self) -> list[str]:
         """What the fit warns of."""
-
-    @property
-    def dispersion(self) -> float:
-        return 1.0
-
-    @property
-    def error_df(self) -> float | None:
-        """The degrees of freedom of an estimated dispersion, which make tests t and F."""
-        return None
-
-    def goodness_of_fit(self) -> dict[str, float]:
-        """`g2`, `df` and `p_value`, where there are cells."""
-        return {}
 
     def cell_identity(self) -> Identity | None:
         """Where there are cells: theirs, by which a fit to records can be set beside one to their cube."""
         return None
-
-    @property
-    def text(self) -> str:
-        return self.coding.formula.text
-
-    @property
-    def aic(self) -> float:
-        return -2 * self.loglik + 2 * self.n_parameters
-
-    @property
-    def bic(self) -> float:
-        return -2 * self.loglik + float(np.log(max(self.deaths, 1))) * self.n_parameters
 
     @cached_property
     def contrasts(self) -> Contrasts:

@@ -12,7 +12,7 @@ from ipfsurv.arguments import public
 from ipfsurv.errors import EstimateWarning, ModelError, warn
 from ipfsurv.formula.parsing import Term, Word, term_columns
 from ipfsurv.results.model_fit import ModelFit
-from ipfsurv.results.protocols import FittedModel, internals
+from ipfsurv.results.protocols import Candidate, FittedModel, internals
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import chi_square_tail
 
@@ -68,15 +68,16 @@ def nested(small: FittedModel, large: FittedModel) -> bool:
     return all(any(covered(term, by) for by in large.coding.terms) for term in small.coding.terms)
 
 
-def degrees_of_freedom(small: FittedModel, large: FittedModel) -> int:
+def degrees_of_freedom(small: Candidate, large: Candidate) -> int:
     """The difference in rank where the smaller model leaves the hazard positive: nothing else can tell them apart."""
     lost, lost_too = (fit.n_parameters - fit.finite_rank for fit in (small, large))
     if lost in (0, lost_too):  # then the larger model loses just as many parameters there
         return large.n_parameters - small.n_parameters
+    assert isinstance(small, FittedModel) and isinstance(large, FittedModel)  # on the boundary, both are fitted in full
     return large.rank_where_positive(small) - small.finite_rank
 
 
-def likelihood_ratio(small: FittedModel, large: FittedModel) -> dict[str, Any]:
+def likelihood_ratio(small: Candidate, large: Candidate) -> dict[str, Any]:
     """With an estimated dispersion in the larger model, the p-value is that of an F test."""
     statistic, df = max(2 * (large.loglik - small.loglik), 0.0), degrees_of_freedom(small, large)
     scaled = statistic / large.dispersion
@@ -86,12 +87,12 @@ def likelihood_ratio(small: FittedModel, large: FittedModel) -> dict[str, Any]:
     return {"lr": statistic, "lr_df": df, "lr_p_value": p_value}
 
 
-def statistics(fit: FittedModel) -> dict[str, Any]:
+def statistics(fit: Candidate) -> dict[str, Any]:
     criteria = {"n_parameters": fit.n_parameters, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
     return fit.goodness_of_fit() | criteria
 
 
-def warn_of_doubtful_tests(fits: Sequence[FittedModel]) -> None:
+def warn_of_doubtful_tests(fits: Sequence[Candidate]) -> None:
     if unsettled := [fit.text for fit in fits if fit.status in ("iteration limit", "stalled", "evaluated")]:
         warn(f"{unsettled[0]!r} is not at its maximum, so tests that involve it are not valid.", EstimateWarning)
     if any(fit.robust for fit in fits):

@@ -15,17 +15,13 @@ from ipfsurv.hazard.fitting import announced, prepare
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.results.model_fit import ModelFit
-from ipfsurv.results.protocols import FittedModel, internals
+from ipfsurv.results.protocols import Candidate, FittedModel, internals
 from ipfsurv.results.summary import Result, Summary, left_out_fact
 from ipfsurv.selection.comparison import likelihood_ratio, statistics, warn_of_doubtful_tests
 from ipfsurv.types import FitOptions, Frame, Model
 
 _SATURATED_UP_TO = 4
 """Dimensions. Beyond this the saturated model has dozens of terms to drop one by one."""
-
-
-def _without(formula: Formula, term: Term) -> Formula:
-    return Formula.of(own for own in formula.terms if set(own) != set(term))
 
 
 @public
@@ -56,7 +52,7 @@ def drop_terms(fit: ModelFit) -> pd.DataFrame:
     warn_of_doubtful_tests([model])
     formula = model.coding.formula
     terms = [term for term in formula.highest() if term and term in model.coding.terms]
-    smaller = (model.refit(_without(formula, term)) for term in terms)
+    smaller = (model.trial(formula.without(term)) for term in terms)
     rows = [likelihood_ratio(other, model) | statistics(other) for other in smaller]
     columns = ["lr", "lr_df", "lr_p_value", *statistics(model)]
     return pd.DataFrame(rows, pd.Index([term_text(term) for term in terms], name="term"), columns)
@@ -112,13 +108,13 @@ class _Search:
 
     def moves(self, formula: Formula) -> Iterator[tuple[str, Term, Formula]]:
         if self.direction != "forward":
-            yield from (("drop", t, _without(formula, t)) for t in formula.highest() if not self.keep.has(t))
+            yield from (("drop", t, formula.without(t)) for t in formula.highest() if not self.keep.has(t))
         for term in self.scope.terms if self.direction != "backward" else ():
             if not formula.has(term) and all(formula.has(tuple(set(term) - {word})) for word in term):
                 yield "add", term, Formula.of(own for own in self.scope.terms if own == term or formula.has(own))
 
     def merit(
-        self, action: str, current: FittedModel, other: FittedModel, test: dict[str, Any]
+        self, action: str, current: Candidate, other: Candidate, test: dict[str, Any]
     ) -> tuple[float, ...] | None:
         """Larger is better, and None is no improvement. By tests, any drop comes before any addition."""
         if test["lr_df"] <= 0:
@@ -197,16 +193,17 @@ def select(
     forced = _part_of(scope, keep, "keep")
     first = _part_of(scope, start, "start") if start is not None else forced if direction == "forward" else scope
     search = _Search(scope, forced, direction, criterion, alpha)
-    current = solve(Formula.of(term for term in scope.terms if first.has(term) or forced.has(term)))
+    begun = solve(Formula.of(term for term in scope.terms if first.has(term) or forced.has(term)))
+    current: Candidate = begun
     path = [{"action": "start", "term": "", "model": current.text} | statistics(current)]
     visited, fitted = {current.text}, 1
     with progress_bar("Selecting", progress) as update:
         while True:
             best = None
-            moves = [move for move in search.moves(current.coding.formula) if move[2].text not in visited]
+            moves = [move for move in search.moves(current.formula) if move[2].text not in visited]
             for done, (action, term, formula) in enumerate(moves):
                 update(done / len(moves), f"step {len(path)}")
-                other, fitted = current.refit(formula), fitted + 1
+                other, fitted = current.trial(formula), fitted + 1
                 test = likelihood_ratio(*((other, current) if action == "drop" else (current, other)))
                 if (merit := search.merit(action, current, other, test)) and (best is None or merit > best[0]):
                     best = merit, other, {"action": action, "term": term_text(term), "model": other.text} | test
@@ -216,7 +213,7 @@ def select(
             current = best[1]
             visited.add(current.text)
             path.append(best[2] | statistics(current))
-    chosen = announced(current)
+    chosen = announced(begun if current is begun else solve(current.formula))
     warn_of_doubtful_tests([current])
     table = pd.DataFrame(path).reindex(columns=[*path[0], "lr", "lr_df", "lr_p_value"]).rename_axis("step")
     how = f"likelihood-ratio tests at {100 * alpha:.4g}%" if criterion == "lr" else criterion.upper()

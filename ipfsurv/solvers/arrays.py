@@ -85,6 +85,23 @@ def summed(part: Callable[[slice], Any], count: int, size: int) -> Any:
     return reduce(iadd, in_threads(lambda run: reduce(iadd, map(part, parts[run])), runs, worthwhile=count > 200_000))
 
 
+def copied(values: Any) -> Floats:
+    """As floats in C order. Fresh memory is slow to touch, so a large array is copied on every core."""
+    out = np.empty(np.shape(values))
+    if out.size < 1 << 20:
+        out[...] = values
+    else:
+        in_threads(lambda rows: np.copyto(out[rows], values[rows]), blocks(len(out), -(-len(out) // cores())))
+    return out
+
+
+def extremes(values: Floats) -> tuple[float, float]:
+    """The least and the greatest, or NaN if there is one, in a single reading of memory."""
+    flat = values.ravel(order="K")
+    found = in_threads(lambda part: (flat[part].min(), flat[part].max()), blocks(len(flat), 1 << 18))
+    return float(np.min(found)), float(np.max(found))
+
+
 def renumber(codes: Ints, size: int) -> tuple[Ints, Ints]:
     """The codes that occur, and each entry's place among them."""
     if size > 8 * len(codes):

@@ -10,8 +10,9 @@ _TINY = np.finfo(float).tiny
 
 
 def _half_deviances(deaths: Floats, expected: Floats) -> Floats:
+    terms = np.maximum(expected, _TINY)
     with np.errstate(over="ignore"):
-        terms = deaths / np.maximum(expected, _TINY)
+        np.divide(deaths, terms, out=terms)
     terms += deaths == 0
     np.log(terms, out=terms)
     terms *= deaths
@@ -22,7 +23,7 @@ def _half_deviances(deaths: Floats, expected: Floats) -> Floats:
 
 def deviance(deaths: Floats, expected: Floats) -> float:
     d, m = deaths.ravel(), expected.ravel()
-    parts = in_threads(lambda rows: _half_deviances(d[rows], m[rows]).sum(), blocks(len(d), 1 << 18))
+    parts = in_threads(lambda rows: _half_deviances(d[rows], m[rows]).sum(), blocks(len(d)))
     return max(2 * float(sum(parts)), 0.0)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ipfsurv as ips
-from ipfsurv.solvers.loglinear import fitting as loglinear
+from ipfsurv.solvers.loglinear import support
 from tests.helpers import close, cube_of
 
 
@@ -79,7 +79,7 @@ def test_a_very_sparse_table_with_hundreds_of_parameters(monkeypatch):
     cube = cube_of(np.random.default_rng(0).poisson(0.09, (13, 13, 13)))
     with pytest.warns(ips.EstimateWarning):
         fit = ips.fit(cube, ".^2")
-        monkeypatch.setattr(loglinear, "_FEW_DIRECTIONS", 10**9)
+        monkeypatch.setattr(support, "_FEW_DIRECTIONS", 10**9)
         by_programme_alone = ips.fit(cube, ".^2")
     assert fit.converged and fit.df == by_programme_alone.df and "not estimable" in repr(fit)
     assert np.array_equal(fit.expected > 0, by_programme_alone.expected > 0)

@@ -3,7 +3,9 @@ from hypothesis import given
 
 from ipfsurv.solvers.newton import Point, maximise
 from ipfsurv.solvers.regression.design import Design
-from ipfsurv.solvers.regression.information import Gram, Information
+from ipfsurv.solvers.regression.eliminated import Diagonal
+from ipfsurv.solvers.regression.gram import Gram
+from ipfsurv.solvers.regression.information import Information
 from ipfsurv.solvers.smoothing.banded import Banded, to_bands
 from tests.helpers import close, generators
 
@@ -34,7 +36,9 @@ def test_information_of_any_rank_with_a_profiled_factor(rng):
     for j in np.flatnonzero(copies):
         columns[:, j] = factor[:, 0] + (columns[:, j - 1] if j else 0)
     x = np.hstack([factor, columns])
-    information = Information(factor.sum(axis=0), factor.T @ columns, columns.T @ columns, np.full(width, 1e-8))
+    information = Information(
+        Diagonal(factor.sum(axis=0)), factor.T @ columns, columns.T @ columns, np.full(width, 1e-8)
+    )
     assert np.array_equal(information.keep, ~copies)
     close(x @ information.null_space().toarray(), 0)
     close(information.variance(x), np.diag(x @ np.linalg.pinv(x, 1e-10)))

@@ -44,6 +44,16 @@ def sum_to(array: Floats, axes: Axes) -> Floats:
     return array.reshape(shape)
 
 
+def _weighted_sum_to(array: Floats, weights: Floats, axes: Axes) -> Floats:
+    """The margin of `array` × `weights`, which is another margin, in one reading of the array."""
+    runs = groupby(range(array.ndim), lambda axis: (axis in axes, weights.shape[axis] > 1))
+    kinds, lengths = zip(*((kind, prod(array.shape[axis] for axis in run)) for kind, run in runs), strict=True)
+    kept, weighted = ([i for i, kind in enumerate(kinds) if kind[which]] for which in (0, 1))
+    weights = weights.reshape([lengths[i] for i in weighted])
+    total = np.einsum(array.reshape(lengths), range(len(kinds)), weights, weighted, kept)
+    return total.reshape(margin_shape(array.shape, axes))
+
+
 def grid(shape: Sequence[int], axes: Axes) -> dict[int, Ints]:
     """The level of each axis in every cell of a margin."""
     lengths = [shape[axis] for axis in axes]
@@ -69,14 +79,22 @@ class GridCells:
     def spread(self, margin: Floats) -> Floats:
         return margin
 
-    def margin(self, values: Floats, axes: Axes, factors: Sequence[Floats] = ()) -> Floats:
-        """Multiply `values` in place by each factor, and sum to `axes`: a slab of the first axis on each core."""
+    def margin(
+        self, values: Floats, axes: Axes, factors: Sequence[Floats] = (), weights: Floats | None = None
+    ) -> Floats:
+        """Multiply `values` in place by each factor, and sum to `axes`: a slab of the first axis on each core.
+
+        `weights` are one more factor, which counts in the sum but leaves `values` as they are.
+        """
 
         def slab(rows: Any) -> Floats:
+            def of(margin: Floats) -> Floats:
+                return margin[rows] if margin.shape[:1] > (1,) else margin
+
             part = values[rows]
             for factor in factors:
-                part *= factor[rows] if factor.shape[:1] > (1,) else factor
-            return sum_to(part, axes)
+                part *= of(factor)
+            return sum_to(part, axes) if weights is None else _weighted_sum_to(part, of(weights), axes)
 
         if values.size < _THREADED_CELLS:
             return np.array(slab(...))
@@ -137,9 +155,13 @@ class ListedCells:
     def spread(self, margin: Floats) -> Floats:
         return margin.ravel()[self._position(tuple(axis for axis, n in enumerate(margin.shape) if n > 1))]
 
-    def margin(self, values: Floats, axes: Axes, factors: Sequence[Floats] = ()) -> Floats:
+    def margin(
+        self, values: Floats, axes: Axes, factors: Sequence[Floats] = (), weights: Floats | None = None
+    ) -> Floats:
         for factor in factors:
             values *= self.spread(factor)
+        if weights is not None:
+            values = values * self.spread(weights)
         shape = margin_shape(self.shape, axes)
         return np.bincount(self._position(axes), values, prod(shape)).astype(float, copy=False).reshape(shape)
 

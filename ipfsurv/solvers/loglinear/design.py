@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 from math import prod
 
 import numpy as np
@@ -12,7 +12,14 @@ from scipy import sparse
 from ipfsurv.solvers.arrays import Floats, Ints, blocks
 from ipfsurv.solvers.loglinear.cells import Axes, Cells, GridCells, grid, margin_shape, margins_of
 from ipfsurv.solvers.regression.design import Block, Data, Design, predictor
-from ipfsurv.solvers.regression.information import Gram
+from ipfsurv.solvers.regression.gram import Gram, StratifiedGram
+
+_PAIR_COST = 2_000_000
+"""The Python time of one pair of terms, in multiplications by BLAS."""
+_ENTRY_COST = 100
+"""Likewise, that of making and weighting one entry of a dense row."""
+_DENSE_ENTRIES = 8_000_000
+"""Made at a time: 64 MB."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +30,13 @@ class CellDesign:
     cells: Cells
     axis_of: tuple[int, ...]
     scores: Mapping[int, Floats]
+
+    @classmethod
+    def of_margins(cls, shape: tuple[int, ...], margins: Sequence[Axes]) -> "CellDesign":
+        """The model that fixes these margins of a grid."""
+        terms = {part for axes in margins for size in range(len(axes) + 1) for part in combinations(axes, size)}
+        design = Design.hierarchical(shape, len(shape), sorted(sorted(terms), key=len), stratify=True)
+        return cls(design, GridCells(shape), tuple(range(len(shape))), {})
 
     @cached_property
     def term_axes(self) -> list[Axes]:
@@ -52,7 +66,10 @@ class CellDesign:
         return [predictor([b], parameters, prod(s)).reshape(s) for b, s in zip(self.on_margins, shapes, strict=True)]
 
     def totals(self, values: Floats) -> Floats:
-        margins = margins_of(self.cells, values, self.term_axes)
+        return self.totals_of(margins_of(self.cells, values, self.term_axes))
+
+    def totals_of(self, margins: Sequence[Floats]) -> Floats:
+        """From the margin of each term."""
         return np.concatenate([b.total(m.ravel()) for b, m in zip(self.on_margins, margins, strict=True)])
 
     def rows(self, positions: Ints) -> Iterator[tuple[Ints, sparse.csr_array]]:
@@ -60,8 +77,23 @@ class CellDesign:
             chosen = positions[part]
             yield chosen, self.design.rows(self.data(self.cells.levels(chosen)), len(chosen))
 
+    @cached_property
+    def is_small(self) -> bool:
+        """Whether one product of dense rows beats a loop over the pairs of terms."""
+        cells = prod(self.cells.shape) if isinstance(self.cells, GridCells) else len(self.cells.codes[0])
+        pairs, width = len(self.design.terms) ** 2 / 2, self.design.width
+        return self.design.strata is None and cells * width * (width + _ENTRY_COST) < pairs * _PAIR_COST
+
+    def _columns(self, positions: Ints) -> Floats:
+        return self.design.columns(self.data(self.cells.levels(positions)), len(positions))
+
     def gram(self, weights: Floats) -> Gram:
-        gram = Gram(self.design)
+        gram = Gram(self.design) if self.design.strata is None else StratifiedGram(self.design)
+        if self.is_small:
+            places = np.flatnonzero(weights)
+            for part in blocks(len(places), _DENSE_ENTRIES // self.design.width):
+                gram.add_dense(self._columns(places[part]), weights.flat[places[part]])
+            return gram
         if not isinstance(self.cells, GridCells):
             for part in blocks(len(weights), max(1 << 18, self.design.absorbed)):
                 levels = self.cells.levels(np.arange(part.start, part.stop))
@@ -84,10 +116,12 @@ class CellDesign:
         for term, axes in enumerate(self.term_axes):
             corner = tuple(slice(None) if axis in axes else slice(1) for axis in range(len(self.cells.shape)))
             array = np.zeros(margin_shape(self.cells.shape, axes))
+            variables = zip(self.design.terms[term], self.design.skips(term), strict=True)
+            differenced = [self.axis_of[v] for v, skip in variables if skip]
             for generator, log in zip(self.generators, logs, strict=True):
-                if term == 0 or set(axes) <= set(generator):
+                if set(differenced) <= set(generator):
                     array += log[corner]
-            for axis in axes if term else ():
+            for axis in differenced:
                 array = np.delete(array, 0, axis) - np.take(array, [0], axis)
             parameters[self.design.span(term)] = array.ravel()
         return parameters

@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, divide, unbuffered
+from ipfsurv.solvers.arrays import Floats, copied, divide, unbuffered
 from ipfsurv.solvers.loglinear.cells import Axes, Cells, GridCells, margin_shape, margins_of, sum_to
 
 TOLERANCE = 1e-10
@@ -19,8 +19,10 @@ _MEMORY = 10
 """Past sweeps in Anderson's extrapolation. Older ones add only rounding."""
 _LONGEST_JUMP = 2.0
 """In any log multiplier: the extrapolation is linear, and is not trusted further."""
-_PATIENCE = 200
-"""Sweeps without a gain of 1%, after which IPF has stalled."""
+_PATIENCE = (200, 0.99)
+"""So many sweeps without a gain of 1% are a stall."""
+_LARGE = 1 << 20
+"""Cells, above which a pass saves time by taking one multiplier as weights, and writing nothing for it."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,8 @@ class _Anderson:
         products = np.einsum("ik,jk->ij", residuals, residuals)
         scale = divide(1, np.sqrt(products.diagonal()))
         right = np.einsum("ik,k->i", residuals, self.past[-1][1]) * scale
+        if not np.isfinite(products.sum() + right.sum()):
+            return None
         mix = np.linalg.lstsq(products * np.outer(scale, scale), right, rcond=1e-13)[0] * scale
         jump: Floats = -np.einsum("i,ik->k", mix, points)
         return jump * (_LONGEST_JUMP / max(np.abs(jump).max(), _LONGEST_JUMP))
@@ -75,6 +79,7 @@ class _Sweeper:
             inner = GridCells(margin_shape(cells.shape, axes)).groups([margins[m] for m in members])
             self.steps.append([(kept, [members[i] for i in some]) for kept, some in inner])
         self.ends = np.cumsum([target.size for target in targets])[:-1]
+        self.positive = [bool(target.all()) for target in targets]
         self.logs = np.zeros(sum(target.size for target in targets))
         self.pending: dict[int, Floats] = {}
 
@@ -89,11 +94,15 @@ class _Sweeper:
 
     def _owe(self, group: int, factors: list[Floats]) -> None:
         earlier = [self.pending[group]] if group in self.pending else []
-        self.pending[group] = reduce(np.multiply, factors + earlier)
+        self.pending[group] = reduce(np.multiply, sorted(factors + earlier, key=np.size))
 
     def group_margin(self, group: int) -> Floats:
-        others = [self.pending.pop(other) for other in list(self.pending) if other != group]
-        return self.cells.margin(self.array, self.groups[group][0], others) * self.pending.get(group, 1.0)
+        others = sorted(other for other in self.pending if other != group)
+        weights = self.pending[others.pop()] if others and self.array.size > _LARGE else None
+        factors = [self.pending.pop(other) for other in others]
+        margin = self.cells.margin(self.array, self.groups[group][0], factors, weights)
+        margin *= self.pending.get(group, 1.0)
+        return margin
 
     def sweep(self, first: Floats) -> float:
         """Match each margin in turn. Returns the largest relative error met on the way."""
@@ -106,15 +115,24 @@ class _Sweeper:
             for (kept, members), factor in list(zip(steps, factors, strict=True)) * rounds:
                 tiny, change = sum_to(small, kept), np.ones(factor.shape)
                 for m in members:
-                    ratio = divide(self.targets[m], sum_to(tiny * change, self.margins[m]))
-                    wanted = self.targets[m] > 0
-                    error = max(error, np.abs(ratio - 1).max(initial=0, where=wanted))
-                    logs[m] += np.log(np.where(ratio > 0, ratio, 1.0))
+                    ratio, miss = self._ratio(m, sum_to(tiny * change, self.margins[m]), logs[m])
                     change *= ratio
+                    error = max(error, miss)
                 small *= change
                 factor *= change
             self._owe(group, factors)
         return float(error)
+
+    def _ratio(self, margin: int, fitted: Floats, logs: Floats) -> tuple[Floats, float]:
+        """The multiplier that meets a margin, and the relative miss without it. Its log is added to `logs`."""
+        target = self.targets[margin]
+        if self.positive[margin] and fitted.min() > 0:
+            ratio = target / fitted
+            logs += np.log(ratio)
+            return ratio, max(ratio.max() - 1, 1 - ratio.min())
+        ratio = divide(target, fitted)
+        logs += np.log(np.where(ratio > 0, ratio, 1.0))
+        return ratio, np.abs(ratio - 1).max(initial=0, where=target > 0)
 
     def settle(self) -> list[Floats]:
         """Apply what is pending, and measure every margin."""
@@ -131,9 +149,13 @@ def scale(
     start: Sequence[Floats] | None = None,
     tolerance: float = TOLERANCE,
     max_sweeps: int = MAX_SWEEPS,
+    patience: tuple[int, float] = _PATIENCE,
 ) -> Scaling:
-    """Scale a copy of `seed` until its margins meet `targets`, from the log multipliers in `start`."""
-    state = _Sweeper(cells, np.array(seed, dtype=float, order="C"), margins, targets)
+    """Scale a copy of `seed` until its margins meet `targets`, from the log multipliers in `start`.
+
+    `patience` is a number of sweeps, and the share of the miss that they may leave, before it gives up.
+    """
+    state = _Sweeper(cells, copied(seed), margins, targets)
     if start is not None:
         state.shift(np.concatenate([logs.ravel() for logs in start]))
     wanted = np.concatenate([target.ravel() for target in targets])
@@ -149,6 +171,8 @@ def scale(
             first = state.group_margin(0)
         before = state.logs.copy()
         history.append(state.sweep(first))
+        if not np.isfinite(history[-1] + state.logs.sum()):  # targets that no table meets can take it out of range
+            break
         rate = history[-1] / history[-2] if len(history) > 1 and history[-2] else 1.0
         if rate > 2:
             anderson.past.clear()
@@ -156,7 +180,8 @@ def scale(
             fitted = state.settle()
             if relative_error(fitted, targets) <= tolerance:
                 return Scaling(state.array, state.split(state.logs), fitted, True, history)
-        stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > 0.99 * min(history[:-_PATIENCE])
+        span, share = patience
+        stalled = len(history) > span and min(history[-span:]) > share * min(history[:-span])
         if stalled or len(history) == max_sweeps:
             break
         jump = anderson.jump(before, state.logs.copy()) if len(history) > 1 else None

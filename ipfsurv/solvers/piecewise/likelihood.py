@@ -16,7 +16,9 @@ from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import BLOCK_ROWS, Floats, Ints, Mask, blocks, renumber
 from ipfsurv.solvers.piecewise.spells import Spells
 from ipfsurv.solvers.regression.design import Block, Data, Design, predictor
-from ipfsurv.solvers.regression.information import Gram, Information, floors_of
+from ipfsurv.solvers.regression.eliminated import Diagonal
+from ipfsurv.solvers.regression.gram import Gram
+from ipfsurv.solvers.regression.information import Information, floors_of
 
 NEVER = -1e4
 """Stands for the log hazard of an absorbed cell without deaths; its exponential is exactly 0."""
@@ -179,7 +181,7 @@ class PiecewiseLikelihood:
 
     def information(self, gram: Gram, score: Floats, skip: Mask | None = None) -> Information:
         floors = floors_of(gram.corner.diagonal(), score[self.design.absorbed :], self.unit)
-        return Information(gram.diagonal, gram.cross, gram.corner, floors, skip)
+        return Information(Diagonal(gram.diagonal), gram.cross, gram.corner, floors, skip)
 
     def expected(self, parameters: Floats) -> Floats:
         """Each record's expected deaths, times its weight."""

@@ -2,6 +2,9 @@
 
 The first term is *absorbed*: it has one parameter for each of its cells, which makes its part of the information
 diagonal. Every other term leaves out level 0 of each factor.
+
+A design may also have *strata*: a factor of many levels that leaves out none in any term. Its terms come first, and
+their part of the information is a small block for each stratum.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,6 +21,13 @@ from ipfsurv.solvers.arrays import Floats, Ints
 
 Data = Mapping[int, Any]
 """For each variable, the rows' codes (a factor) or an array of columns × rows (a numeric variable)."""
+Term = tuple[int, ...]
+"""Variables, in rising order."""
+
+_SMALL_EFFORT = 3e8
+"""This takes a few hundredths of a second, and strata, which are slower to sum, would save nothing."""
+_BLOCKS_COST = 20
+"""How much slower a multiplication is in many small blocks than in one large matrix."""
 
 
 @dataclass(frozen=True)
@@ -89,16 +99,67 @@ class Design:
 
     sizes: tuple[int, ...]
     factors: int
-    terms: tuple[tuple[int, ...], ...]
+    terms: tuple[Term, ...]
     """The variables of each."""
     absorbs: bool = True
+    strata: int | None = None
+    """The variable, if there is one."""
 
-    def skips(self, term: int) -> int:
-        """How many leading levels of each factor have no parameter in this term."""
-        return 0 if self.absorbs and term == 0 else 1
+    @classmethod
+    def hierarchical(cls, sizes: Sequence[int], factors: int, terms: Sequence[Term], *, stratify: bool) -> "Design":
+        """For terms that come with all their margins and an intercept. With `stratify`, in strata if that pays."""
+        plain = cls._absorbing(tuple(sizes), factors, terms, None)
+        if not stratify or plain.effort <= _SMALL_EFFORT:
+            return plain
+        longest = sorted((v for v in range(factors) if (v,) in terms), key=lambda v: -sizes[v])[:3]
+        return min([plain, *(cls._absorbing(tuple(sizes), factors, terms, v) for v in longest)], key=lambda d: d.effort)
+
+    @classmethod
+    def _absorbing(cls, sizes: tuple[int, ...], factors: int, terms: Sequence[Term], strata: int | None) -> "Design":
+        plain = [term for term in terms if all(v < factors for v in term)]
+        inside = [term for term in plain if strata is None or strata in term]
+        absorbed = max(inside, key=lambda term: (prod(sizes[v] for v in term), len(term)))
+        rest = [term for term in plain if not set(term) <= set(absorbed)]
+        rest += [term for term in terms if any(v >= factors for v in term)]
+        if strata is None:
+            return cls(sizes, factors, (absorbed, *rest))
+        within = [term for term in rest if strata in term]
+        covered = {tuple(v for v in term if v != strata) for term in within}
+        across = [term for term in rest if strata not in term and term not in covered]
+        return cls(sizes, factors, (absorbed, *within, *across), strata=strata)
+
+    def skips(self, term: int) -> tuple[int, ...]:
+        """For each variable of a term, how many of its leading levels have no parameter."""
+        whole = self.absorbs and term == 0
+        return tuple(0 if whole or v >= self.factors or v == self.strata else 1 for v in self.terms[term])
 
     def shape(self, term: int) -> tuple[int, ...]:
-        return tuple(self.sizes[v] - self.skips(term) * (v < self.factors) for v in self.terms[term])
+        return tuple(self.sizes[v] - skip for v, skip in zip(self.terms[term], self.skips(term), strict=True))
+
+    @cached_property
+    def eliminated(self) -> int:
+        """How many leading parameters are solved for apart from the rest: the absorbed, or those within strata."""
+        return self.absorbed if self.strata is None else self.starts[sum(self.strata in term for term in self.terms)]
+
+    @property
+    def block_size(self) -> int:
+        return 1 if self.strata is None else self.eliminated // self.sizes[self.strata]
+
+    @property
+    def effort(self) -> float:
+        """Of factoring the information, in multiplications by BLAS."""
+        rest = self.width - self.eliminated
+        return self.eliminated * (_BLOCKS_COST * self.block_size**2 + rest**2) + rest**3 / 3
+
+    def by_stratum(self) -> Ints:
+        """Strata × the parameters within each."""
+        assert self.strata is not None
+        parts = [
+            np.moveaxis(np.arange(*self.starts[t : t + 2]).reshape(self.shape(t)), term.index(self.strata), 0)
+            for t, term in enumerate(self.terms)
+            if self.strata in term
+        ]
+        return np.hstack([part.reshape(len(part), -1) for part in parts])
 
     @cached_property
     def starts(self) -> list[int]:
@@ -120,15 +181,15 @@ class Design:
         return np.repeat(np.array(numeric, dtype=bool), np.diff(self.starts))
 
     def block(self, term: int, data: Data) -> Block:
-        skips, size = self.skips(term), 1
+        size = 1
         codes: Any = None
         outside: Any = False
         values = None
-        for v, length in zip(self.terms[term], self.shape(term), strict=True):
+        for v, length, skip in zip(self.terms[term], self.shape(term), self.skips(term), strict=True):
             if v >= self.factors:
                 values = data[v] if values is None else (values[:, None] * data[v]).reshape(-1, values.shape[1])
                 continue
-            level = data[v].astype(np.intp) - skips
+            level = data[v].astype(np.intp) - skip
             codes, size = level if codes is None else codes * length + level, size * length
             outside = outside | (level < 0)
         return Block(self.starts[term], size, np.where(outside, size, codes) if np.any(outside) else codes, values)
@@ -156,6 +217,21 @@ class Design:
 
     def rows(self, data: Data, count: int) -> sparse.csr_array:
         return self.matrix(self.blocks(data), count)
+
+    def columns(self, data: Data, count: int) -> Floats:
+        """Parameters × rows. For many small terms this is far quicker than their blocks."""
+        parts: dict[tuple[int, int], Floats] = {}
+        out = np.ones((self.width, count))
+        for t, term in enumerate(self.terms):
+            product = np.ones((1, count))
+            for v, skip in zip(term, self.skips(t), strict=True):
+                if (v, skip) not in parts:
+                    parts[v, skip] = (
+                        data[v] if v >= self.factors else data[v] == np.arange(skip, self.sizes[v])[:, None]
+                    )
+                product = (product[:, None] * parts[v, skip]).reshape(-1, count)
+            out[self.span(t)] = product
+        return out
 
     def dense(self, data: Data, count: int) -> Floats:
         out = np.zeros((count, self.width))

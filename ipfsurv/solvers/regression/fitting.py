@@ -94,7 +94,7 @@ def _fading(objective: Objective, run: newton.Run[Information], skip: Mask, unit
     That is judged over the last steps that gained next to nothing or, if there were few, over one step more. Near a
     finite maximum such steps change nothing.
     """
-    last, rest = run.last, slice(run.last.information.absorbed, None)
+    last, rest = run.last, slice(run.last.information.eliminated, None)
     idle = list(takewhile(lambda step: step.decrement < _IDLE * unit, reversed(run.trace)))
     looks_back = len(idle) > _FEW_STEPS
     other = idle[-1].at if looks_back else last.at + last.information.apply_inverse(last.score)

@@ -1,20 +1,15 @@
-"""The information matrix, with its largest factor profiled out by a Schur complement."""
+"""The information matrix, with its largest term, or all the terms of its strata, profiled out by a Schur complement."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ipfsurv.errors import SizeError
-from ipfsurv.solvers.arrays import Floats, Mask, blocks, divide
-from ipfsurv.solvers.regression.design import Block, Design
+from ipfsurv.solvers.arrays import Floats, Mask, blocks
+from ipfsurv.solvers.regression.eliminated import Diagonal, Strata
+from ipfsurv.solvers.regression.gram import Gram
 
-MAX_DENSE_PARAMETERS = 10_000
-"""Their square block takes 800 MB."""
-MAX_CROSS_ENTRIES = 200_000_000
-"""Of the block between them and the largest term: 1.6 GB."""
 SINGULAR = 1e-11
 """A column counts as dependent on those before it once 1 − R² falls below this."""
 
@@ -31,58 +26,6 @@ def floors_of(size: Floats, score: Floats, unit: float) -> Floats:
     straight slope.
     """
     return np.maximum(SINGULAR * np.maximum(size, np.abs(score)), _FAINTEST**2 * unit)
-
-
-def fits_in_memory(design: Design) -> bool:
-    rest = design.width - design.absorbed
-    return rest <= MAX_DENSE_PARAMETERS and rest * design.absorbed <= MAX_CROSS_ENTRIES
-
-
-class Gram:
-    """Sums Xᵀ W X in three parts: the absorbed diagonal, its cross with the rest, and the rest's corner."""
-
-    def __init__(self, design: Design) -> None:
-        self.absorbed, rest = design.absorbed, design.width - design.absorbed
-        if not fits_in_memory(design):
-            raise SizeError(
-                f"This needs the information matrix of {rest:,} parameters beside the largest term's "
-                f"{self.absorbed:,}. The limits are {MAX_DENSE_PARAMETERS:,} such parameters, and "
-                f"{MAX_CROSS_ENTRIES:,} for the product of the two. Merge levels or drop an interaction."
-            )
-        self.diagonal, self.cross, self.corner = (
-            np.zeros(self.absorbed),
-            np.zeros((self.absorbed, rest)),
-            np.zeros((rest, rest)),
-        )
-
-    @property
-    def finite(self) -> bool:
-        return all(np.isfinite(part).all() for part in (self.diagonal, self.cross, self.corner))
-
-    def add(self, a: Block, b: Block, weighted: Floats) -> None:
-        """Add aᵀ W b and its mirror image, given `b.weighted(W)`."""
-        if a.start == b.start < self.absorbed:
-            self.diagonal += a.total(weighted[0])
-        else:
-            self.put(a.span, b.span, a.cross(b, weighted))
-
-    def put(self, rows: slice, columns: slice, product: Floats) -> None:
-        if rows.start > columns.start:
-            rows, columns, product = columns, rows, product.T
-        across = slice(columns.start - self.absorbed, columns.stop - self.absorbed)
-        if rows.start < self.absorbed:
-            self.cross[:, across] += product
-            return
-        down = slice(rows.start - self.absorbed, rows.stop - self.absorbed)
-        self.corner[down, across] += product
-        if down != across:
-            self.corner[across, down] += product.T
-
-    def add_rows(self, row_blocks: Sequence[Block], weights: Floats) -> None:
-        for j, b in enumerate(row_blocks):
-            weighted = b.weighted(weights)
-            for a in row_blocks[: j + 1]:
-                self.add(a, b, weighted)
 
 
 def _forward(lower: Floats, right: Floats) -> Floats:
@@ -123,11 +66,10 @@ class Information:
     """
 
     def __init__(
-        self, diagonal: Floats, cross: Floats, corner: Floats, floors: Floats, skip: Mask | None = None
+        self, leading: Diagonal | Strata, cross: Floats, corner: Floats, floors: Floats, skip: Mask | None = None
     ) -> None:
-        self.absorbed = len(diagonal)
-        self.inverse_diagonal = divide(1.0, diagonal)
-        self.ratio = cross * self.inverse_diagonal[:, None]
+        self.leading, self.eliminated = leading, len(leading.free)
+        self.ratio = leading.apply_inverse(cross)
         self.schur = corner - cross.T @ self.ratio
         self.floors = floors if skip is None else np.where(skip, np.inf, floors)
         self.keep, self.lower = _cholesky(self.schur, self.floors)
@@ -136,17 +78,19 @@ class Information:
     def of(
         cls, gram: Gram, *, singular: float = SINGULAR, unit: float = 0.0, skip: Mask | None = None
     ) -> "Information":
+        """Here `skip` runs over all the parameters."""
+        skip = np.zeros(gram.eliminated + len(gram.corner), bool) if skip is None else skip
         floors = singular * np.maximum(gram.corner.diagonal(), unit)
-        return cls(gram.diagonal, gram.cross, gram.corner, floors, skip)
+        return cls(gram.leading(singular, unit, skip), gram.cross, gram.corner, floors, skip[gram.eliminated :])
 
     @classmethod
     def plain(cls, matrix: Floats, floors: Floats, skip: Mask | None = None) -> "Information":
-        return cls(np.zeros(0), np.zeros((0, len(matrix))), matrix, floors, skip)
+        return cls(Diagonal(np.zeros(0)), np.zeros((0, len(matrix))), matrix, floors, skip)
 
     @property
     def free(self) -> Mask:
         """The parameters that the matrix determines, given the others."""
-        return np.concatenate([self.inverse_diagonal > 0, self.keep])
+        return np.concatenate([self.leading.free, self.keep])
 
     @property
     def pivots(self) -> Floats:
@@ -160,10 +104,10 @@ class Information:
         return int(self.free.sum())
 
     def _reduced(self, right: Floats) -> Floats:
-        return right[self.absorbed :] - self.ratio.T @ right[: self.absorbed]
+        return right[self.eliminated :] - self.ratio.T @ right[: self.eliminated]
 
     def _complete(self, right: Floats, rest: Floats) -> Floats:
-        return np.concatenate([(right[: self.absorbed].T * self.inverse_diagonal).T - self.ratio @ rest, rest])
+        return np.concatenate([self.leading.apply_inverse(right[: self.eliminated]) - self.ratio @ rest, rest])
 
     def apply_inverse(self, right: Floats) -> Floats:
         """A generalised inverse times a vector or a matrix."""
@@ -190,21 +134,20 @@ class Information:
 
     def null_space(self) -> sparse.csr_array:
         """One direction for each parameter that is not free, in which it moves by 1 and the others of them rest."""
-        empty = np.flatnonzero(self.inverse_diagonal == 0)
-        shape = (len(self.free), len(empty))
-        units = sparse.csr_array((np.ones(len(empty)), (empty, np.arange(len(empty)))), shape=shape)
+        own = self.leading.null_space()
+        own.resize((len(self.free), own.shape[1]))
         if self.keep.all():
-            return units
+            return own
         rest = np.vstack([-self.ratio @ self._null_of_corner, self._null_of_corner])
-        return sparse.hstack([units, sparse.csr_array(rest * (np.abs(rest) > 1e-6))], format="csr")
+        return sparse.hstack([own, sparse.csr_array(rest * (np.abs(rest) > 1e-6))], format="csr")
 
     def variance(self, functionals: Any) -> Floats:
         """The variance of each row's linear function of the parameters."""
         out = np.empty(functionals.shape[0])
         for rows in blocks(len(out), 4_000_000 // max(len(self.keep), 1)):
             part = sparse.csr_array(functionals[rows])
-            absorbed = part[:, : self.absorbed]
-            reduced = part[:, self.absorbed :].toarray() - absorbed @ self.ratio
+            first = part[:, : self.eliminated]
+            reduced = part[:, self.eliminated :].toarray() - first @ self.ratio
             white = _forward(self.lower, reduced.T[self.keep])
-            out[rows] = absorbed.multiply(absorbed) @ self.inverse_diagonal + np.einsum("ij,ij->j", white, white)
+            out[rows] = self.leading.variance(first) + np.einsum("ij,ij->j", white, white)
         return out
