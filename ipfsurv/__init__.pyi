@@ -35,8 +35,8 @@ from ipfsurv.hazard.fitting import fit as fit
 from ipfsurv.hazard.result import HazardFit as HazardFit
 from ipfsurv.hazard.u_terms import UTerms as UTerms
 from ipfsurv.io.read import read_table as read_table
-from ipfsurv.raking.ipf import Raked as Raked
 from ipfsurv.raking.ipf import ipf as ipf
+from ipfsurv.raking.result import Raked as Raked
 from ipfsurv.report.curve_plots import plot_hazard as plot_hazard
 from ipfsurv.report.curve_plots import plot_survival as plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates as plot_deviates

@@ -39,10 +39,10 @@ def _holders(cube: xr.Dataset) -> list[Any]:
 def _is_native(name: Any, value: Any, holder: Any) -> bool:
     if not isinstance(name, str) or not re.fullmatch(r"[^\W_][\w .+@-]*(?<! )", name) or name in _READ_BY_OTHERS:
         return False
+    if name == "units" and isinstance(holder, xr.Variable) and holder.dtype.kind in "mM":
+        return False
     if isinstance(value, str):
-        reads_as_time = name == "units" and (
-            " since " in value or getattr(holder, "dtype", np.dtype(float)).kind in "mM"
-        )
+        reads_as_time = name == "units" and " since " in value
         return value != "" and value.replace("\n", "").isprintable() and not reads_as_time
     if isinstance(value, np.ndarray):
         return value.ndim == 1 and len(value) > 1 and value.dtype.kind in "iuf"

@@ -19,7 +19,7 @@ from ipfsurv.cox.result import CoxFit
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.errors import ModelError
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.raking.ipf import Raked
+from ipfsurv.raking.result import Raked
 from ipfsurv.report.curve_plots import plot_hazard, plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates, plot_ratios, plot_schoenfeld, plot_u_terms
 from ipfsurv.report.smoothing_plots import plot_smoothed, plot_surface

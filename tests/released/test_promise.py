@@ -9,7 +9,7 @@ import ipfsurv as ips
 from tests.released import surface
 
 RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
-ADDED_MEMBERS = {}
+ADDED_MEMBERS = {"Raked": ["status", "forced_zeros", "conflicts"]}
 """By result. A member is kept for good once it is released, so each new one is listed here on purpose."""
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from ipfsurv.solvers.arrays import Floats, Ints, blocks
 from ipfsurv.solvers.loglinear.cells import Axes, Cells, GridCells, grid, margin_shape, margins_of
 from ipfsurv.solvers.regression.design import Block, Data, Design, predictor
-from ipfsurv.solvers.regression.gram import Gram, StratifiedGram
+from ipfsurv.solvers.regression.gram import Gram, gram_for
 
 _PAIR_COST = 2_000_000
 """The Python time of one pair of terms, in multiplications by BLAS."""
@@ -82,13 +82,17 @@ class CellDesign:
         """Whether one product of dense rows beats a loop over the pairs of terms."""
         cells = prod(self.cells.shape) if isinstance(self.cells, GridCells) else len(self.cells.codes[0])
         pairs, width = len(self.design.terms) ** 2 / 2, self.design.width
-        return self.design.strata is None and cells * width * (width + _ENTRY_COST) < pairs * _PAIR_COST
+        return (
+            self.design.strata is None
+            and not self.design.thin
+            and cells * width * (width + _ENTRY_COST) < pairs * _PAIR_COST
+        )
 
     def _columns(self, positions: Ints) -> Floats:
         return self.design.columns(self.data(self.cells.levels(positions)), len(positions))
 
     def gram(self, weights: Floats) -> Gram:
-        gram = Gram(self.design) if self.design.strata is None else StratifiedGram(self.design)
+        gram = gram_for(self.design)
         if self.is_small:
             places = np.flatnonzero(weights)
             for part in blocks(len(places), _DENSE_ENTRIES // self.design.width):

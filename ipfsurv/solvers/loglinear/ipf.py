@@ -106,7 +106,7 @@ class _Sweeper:
 
     def sweep(self, first: Floats) -> float:
         """Match each margin in turn. Returns the largest relative error met on the way."""
-        logs, error = self.split(self.logs), 0.0
+        logs, misses = self.split(self.logs), []
         for group, steps in enumerate(self.steps):
             small = self.group_margin(group) if group else first
             # Where a pass over the cells costs far more than the updates, repeating them saves passes.
@@ -117,11 +117,11 @@ class _Sweeper:
                 for m in members:
                     ratio, miss = self._ratio(m, sum_to(tiny * change, self.margins[m]), logs[m])
                     change *= ratio
-                    error = max(error, miss)
+                    misses.append(miss)
                 small *= change
                 factor *= change
             self._owe(group, factors)
-        return float(error)
+        return float(np.nan_to_num(np.max(misses), nan=np.inf, posinf=np.inf))
 
     def _ratio(self, margin: int, fitted: Floats, logs: Floats) -> tuple[Floats, float]:
         """The multiplier that meets a margin, and the relative miss without it. Its log is added to `logs`."""

@@ -97,4 +97,6 @@ class Support:
 
 
 def largest_miss(scaling: ipf.Scaling, targets: Sequence[Floats]) -> float:
-    return max(np.abs(fitted - target).max() for fitted, target in zip(scaling.fitted, targets, strict=True))
+    """Never less than rounding, behind which a cell on its way to zero could hide."""
+    pairs = zip(scaling.fitted, targets, strict=True)
+    return max(np.maximum(np.abs(fitted - target), 1e-15 * target).max() for fitted, target in pairs)

@@ -26,6 +26,8 @@ Term = tuple[int, ...]
 
 _SMALL_EFFORT = 3e8
 """This takes a few hundredths of a second, and strata, which are slower to sum, would save nothing."""
+_SPARSE_COST = 200
+"""How much slower a multiplication is in a sparse product than in a dense one."""
 _BLOCKS_COST = 20
 """How much slower a multiplication is in many small blocks than in one large matrix."""
 
@@ -104,15 +106,18 @@ class Design:
     absorbs: bool = True
     strata: int | None = None
     """The variable, if there is one."""
+    thin: bool = False
+    """Whether each absorbed parameter meets so few of the rest that their cross is kept sparse."""
 
     @classmethod
     def hierarchical(cls, sizes: Sequence[int], factors: int, terms: Sequence[Term], *, stratify: bool) -> "Design":
-        """For terms that come with all their margins and an intercept. With `stratify`, in strata if that pays."""
+        """For terms that come with all their margins and an intercept. With `stratify`, thin or in strata if that pays."""
         plain = cls._absorbing(tuple(sizes), factors, terms, None)
         if not stratify or plain.effort <= _SMALL_EFFORT:
             return plain
         longest = sorted((v for v in range(factors) if (v,) in terms), key=lambda v: -sizes[v])[:3]
-        return min([plain, *(cls._absorbing(tuple(sizes), factors, terms, v) for v in longest)], key=lambda d: d.effort)
+        stratified = [cls._absorbing(tuple(sizes), factors, terms, v) for v in longest]
+        return min([plain, replace(plain, thin=True), *stratified], key=lambda design: design.effort)
 
     @classmethod
     def _absorbing(cls, sizes: tuple[int, ...], factors: int, terms: Sequence[Term], strata: int | None) -> "Design":
@@ -148,8 +153,18 @@ class Design:
     @property
     def effort(self) -> float:
         """Of factoring the information, in multiplications by BLAS."""
-        rest = self.width - self.eliminated
-        return self.eliminated * (_BLOCKS_COST * self.block_size**2 + rest**2) + rest**3 / 3
+        each = _BLOCKS_COST * self.block_size**2 + (_SPARSE_COST if self.thin else 1) * self.cross_width**2
+        return self.eliminated * each + (self.width - self.eliminated) ** 3 / 3
+
+    @property
+    def cross_width(self) -> int:
+        """The entries of the information that are stored between one eliminated parameter and the rest."""
+        if not self.thin:
+            return self.width - self.eliminated
+        return sum(
+            prod(size for v, size in zip(term, self.shape(t), strict=True) if v not in self.terms[0])
+            for t, term in enumerate(self.terms[1:], 1)
+        )
 
     def by_stratum(self) -> Ints:
         """Strata × the parameters within each."""

@@ -1,6 +1,7 @@
 """The leading part of an information matrix, which is solved apart: a diagonal, or a small block for each stratum."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +14,9 @@ class Diagonal:
         self._inverse = divide(1.0, diagonal)
         self.free: Mask = self._inverse > 0
 
-    def apply_inverse(self, right: Floats) -> Floats:
-        return (right.T * self._inverse).T
+    def apply_inverse(self, right: Any) -> Any:
+        """A vector, or a matrix that may be sparse."""
+        return sparse.diags_array(self._inverse) @ right if sparse.issparse(right) else (right.T * self._inverse).T
 
     def variance(self, functionals: sparse.csr_array) -> Floats:
         return functionals.multiply(functionals) @ self._inverse

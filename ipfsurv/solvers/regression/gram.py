@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +20,10 @@ MAX_CROSS_ENTRIES = 200_000_000
 
 def fits_in_memory(design: Design) -> bool:
     rest = design.width - design.eliminated
-    return rest <= MAX_DENSE_PARAMETERS and (rest + design.block_size) * design.eliminated <= MAX_CROSS_ENTRIES
+    return (
+        rest <= MAX_DENSE_PARAMETERS
+        and (design.cross_width + design.block_size) * design.eliminated <= MAX_CROSS_ENTRIES
+    )
 
 
 class Gram:
@@ -33,11 +37,8 @@ class Gram:
                 f"{self.eliminated:,}. The limits are {MAX_DENSE_PARAMETERS:,} such parameters, and "
                 f"{MAX_CROSS_ENTRIES:,} for the product of the two. Merge levels or drop an interaction."
             )
-        self.diagonal, self.cross, self.corner = (
-            np.zeros(self.eliminated),
-            np.zeros((self.eliminated, rest)),
-            np.zeros((rest, rest)),
-        )
+        self.width, self.diagonal, self.corner = design.width, np.zeros(self.eliminated), np.zeros((rest, rest))
+        self.cross: Any = (sparse.csr_array if design.thin else np.zeros)((self.eliminated, rest))
 
     @property
     def finite(self) -> bool:
@@ -81,12 +82,28 @@ class Gram:
                 self.add(a, b, weighted)
 
 
+def _sparse_product(a: Block, b: Block, weighted: Floats, width: int) -> sparse.csr_array:
+    """aᵀ W b among all the parameters, given `b.weighted(W)`."""
+    left, right = (sparse_rows([block], weighted.shape[1], width) for block in (a, replace(b, values=weighted)))
+    return sparse.csr_array(left.T @ right)
+
+
+class ThinGram(Gram):
+    """For a thin design, whose `cross` is sparse."""
+
+    def add(self, a: Block, b: Block, weighted: Floats) -> None:
+        if a.start < self.eliminated <= b.start:
+            self.cross += _sparse_product(a, b, weighted, self.width)[: self.eliminated, self.eliminated :]
+        else:
+            super().add(a, b, weighted)
+
+
 class StratifiedGram(Gram):
     """For a design with strata, whose `diagonal` stays empty."""
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        self.width, self.places = design.width, design.by_stratum()
+        self.places = design.by_stratum()
         self.blocks = np.zeros((*self.places.shape, self.places.shape[1]))
         self._in_blocks = np.argsort(self.places.ravel())
         """For each parameter within strata, its place in `places`."""
@@ -95,9 +112,7 @@ class StratifiedGram(Gram):
         if a.start >= self.eliminated:
             super().add(a, b, weighted)
             return
-        count, size = weighted.shape[1], self.places.shape[1]
-        left, right = (sparse_rows([block], count, self.width) for block in (a, replace(b, values=weighted)))
-        product = sparse.coo_array(left.T @ right)
+        product, size = _sparse_product(a, b, weighted, self.width).tocoo(), self.places.shape[1]
         rows, columns, values = product.row, product.col, product.data
         across = columns >= self.eliminated
         self.cross[rows[across], columns[across] - self.eliminated] += values[across]
@@ -110,3 +125,9 @@ class StratifiedGram(Gram):
     def leading(self, singular: float, unit: float, skip: Mask) -> Strata:
         floors = singular * np.maximum(np.einsum("kii->ki", self.blocks), unit)
         return Strata(self.blocks, self.places, np.where(skip[self.places], np.inf, floors))
+
+
+def gram_for(design: Design) -> Gram:
+    if design.strata is not None:
+        return StratifiedGram(design)
+    return ThinGram(design) if design.thin else Gram(design)

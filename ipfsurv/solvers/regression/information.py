@@ -147,7 +147,17 @@ class Information:
         for rows in blocks(len(out), 4_000_000 // max(len(self.keep), 1)):
             part = sparse.csr_array(functionals[rows])
             first = part[:, : self.eliminated]
-            reduced = part[:, self.eliminated :].toarray() - first @ self.ratio
-            white = _forward(self.lower, reduced.T[self.keep])
-            out[rows] = self.leading.variance(first) + np.einsum("ij,ij->j", white, white)
+            out[rows] = self.leading.variance(first) + self._corner_variance(part[:, self.eliminated :], first)
         return out
+
+    def _corner_variance(self, rest: sparse.csr_array, first: sparse.csr_array) -> Floats:
+        if sparse.issparse(self.ratio):
+            white = (rest - first @ self.ratio) @ self._whitening
+            return np.einsum("ij,ij->i", white, white)
+        white = _forward(self.lower, (rest.toarray() - first @ self.ratio).T[self.keep])
+        return np.einsum("ij,ij->j", white, white)
+
+    @cached_property
+    def _whitening(self) -> Floats:
+        """The corner's columns × its rank: for sparse rows, a product with this beats solving."""
+        return np.ascontiguousarray(_forward(self.lower, np.eye(len(self.keep))[self.keep]).T)
