@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 import ipfsurv as ips
+from ipfsurv import testing
 
 COLLAPSE = {"time": [0, 30, 90, 180, 360, 1620], "match": {"0-2": [0, 1, 2]}}
 TIES = ["breslow", "efron", "discrete", "marginal"]
-
-generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
 
 def close(found, wanted, tolerance=1e-8, absolute=None):
@@ -64,6 +64,18 @@ def simulated(rng, n=150, grain=None):
         time, entry = np.ceil(time / grain) * grain, np.floor(entry / grain) * grain
     columns = {"t": time, "e": (death < censoring) * 1, "x": x, "z": z, "g": g, "h": rng.choice(["u", "v"], n)}
     return pd.DataFrame(columns | {"entry": entry, "w": rng.integers(1, 4, n), "off": rng.normal(0, 0.3, n)})
+
+
+def drawn(shape, *choices):
+    """A strategy for arrays in which every entry is one of the choices, shrinking to the first."""
+    return arrays(type(choices[-1]), shape, elements=st.sampled_from(choices), fill=st.nothing())
+
+
+@st.composite
+def records_with_every_column(draw, **options):
+    """`testing.records`, under the names that `simulated` uses."""
+    rows = draw(testing.records(**options)).rename(columns={"time": "t", "event": "e", "group": "g", "weight": "w"})
+    return rows.assign(h=np.array(["u", "v"])[draw(drawn(len(rows), 0, 1))], z=draw(drawn(len(rows), 0, 1, -1, 0.5)))
 
 
 def gradient(function, at, step=1e-5):

@@ -10,8 +10,9 @@ import pytest
 from matplotlib import pyplot
 
 import ipfsurv as ips
+from ipfsurv import testing
 
-PUBLIC = {name: getattr(ips, name) for name in ips.__all__}
+PUBLIC = {name: getattr(ips, name) for name in ips.__all__} | {name: getattr(testing, name) for name in testing.__all__}
 FUNCTIONS = {name: value for name, value in PUBLIC.items() if inspect.isfunction(value)}
 MEMBERS = {
     f"{name}.{member}": value

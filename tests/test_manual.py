@@ -20,6 +20,7 @@ EXPECTED = {
     "experience_study": "Life expectancy",
     "kidney": "28.02 on 20 df",
     "leukemia": "30.28  27",
+    "planted_bug": "has 4 cells",
     "raking": "converged in",
 }
 
