@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ipfsurv as ips
-from tests.helpers import by_age, close, cube_of, generators, quiet, simulated
+from tests.helpers import by_age, close, cube_of, drawn, quiet, simulated
 
 FITTERS = {
     "cells": (ips.fit, "t + g*h + x", {"breaks": 3, "bands": {"x": 3}}),
@@ -24,8 +24,7 @@ each_fitter = pytest.mark.parametrize("name", FITTERS)
 few = settings(max_examples=3)
 
 
-def drawn(rng):
-    return simulated(rng, 130, grain=0.25).assign(id=np.arange(130) // 2)
+SAMPLE = simulated(np.random.default_rng(0), 130, grain=0.25).assign(id=np.arange(130) // 2)
 
 
 def fitted(name, records, model=None, **more):
@@ -64,52 +63,52 @@ def check_same(found, wanted):
 
 
 @each_fitter
-@given(generators)
+@given(st.permutations(range(130)))
 @few
-def test_the_order_of_rows(name, rng):
-    records = drawn(rng)
-    check_same(results(fitted(name, records.sample(frac=1, random_state=0))), results(fitted(name, records)))
+def test_the_order_of_rows(name, order):
+    records = SAMPLE
+    check_same(results(fitted(name, records.iloc[order])), results(fitted(name, records)))
 
 
 @each_fitter
-@given(generators)
+@given(st.data())
 @few
-def test_the_order_of_terms(name, rng):
-    records, backwards = drawn(rng), " + ".join(reversed(FITTERS[name][1].split(" + ")))
-    check_same(*(results(fitted(name, records, model), coefficients=False) for model in (backwards, None)))
+def test_the_order_of_terms(name, data):
+    records, shuffled = SAMPLE, " + ".join(data.draw(st.permutations(FITTERS[name][1].split(" + ")[::-1])))
+    check_same(*(results(fitted(name, records, model), coefficients=False) for model in (shuffled, None)))
 
 
 @each_fitter
-@given(generators)
+@given(drawn(130, 2, 1, 3, 0))
 @few
-def test_weights_against_repeated_rows(name, rng):
-    records = drawn(rng).assign(w=rng.integers(0, 4, 130))
+def test_weights_against_repeated_rows(name, weights):
+    records = SAMPLE.assign(w=weights)
     repeated = records.loc[records.index.repeat(records.w)]
     check_same(results(fitted(name, records, weights="w")), results(fitted(name, repeated)))
 
 
 @pytest.mark.parametrize("name", [name for name in FITTERS if name != "cells"])
-@given(generators, st.sampled_from([(2000, 1), (0, 1e-9), (-5e6, 1e3)]))
+@given(st.sampled_from([(2000, 1), (0, 1e-9), (-5e6, 1e3)]))
 @few
-def test_the_origin_and_unit_of_a_covariate(name, rng, change):
-    records, (origin, unit) = drawn(rng), change
+def test_the_origin_and_unit_of_a_covariate(name, change):
+    records, (origin, unit) = SAMPLE, change
     moved = fitted(name, records.assign(x=origin + unit * records.x))
     found = results(moved, x=(origin, origin + unit / 2), coefficients=False)
     check_same(found, results(fitted(name, records), coefficients=False))
 
 
 @each_fitter
-@given(generators)
+@given(st.sets(st.sampled_from(["", "aa", "bb", "d"]), min_size=1))
 @few
-def test_levels_that_nobody_has(name, rng):
-    records = drawn(rng)
-    wider = records.assign(g=pd.Categorical(records.g, ["", "a", "aa", "b", "c", "d"]))
+def test_levels_that_nobody_has(name, empty):
+    records = SAMPLE
+    wider = records.assign(g=pd.Categorical(records.g, sorted({*"abc", *empty})))
     check_same(results(fitted(name, wider)), results(fitted(name, records)))
 
 
 @each_fitter
 def test_editing_the_records_after_the_fit(name):
-    records = drawn(np.random.default_rng(0))
+    records = SAMPLE
     arrays = {column: values.to_numpy(copy=True) for column, values in records.items()}
     fit = fitted(name, pd.DataFrame(arrays, copy=False))
     for values in arrays.values():
@@ -140,10 +139,10 @@ def test_a_level_without_exposure_takes_no_score():
 @pytest.mark.parametrize(
     "model", ["a + b + score(a):score(b)", "a*c + b*c + c:score(a):score(b)", "a + b + score(b):poly(a, 2) + c"]
 )
-@given(generators)
+@given(drawn((5, 4, 2), 30, 20, 25, 41))
 @few
-def test_calendar_years_as_scores(model, rng):
-    cube = cube_of(rng.poisson(30, (5, 4, 2)))
+def test_calendar_years_as_scores(model, deaths):
+    cube = cube_of(deaths)
     plain, years = ips.fit(cube, model), ips.fit(cube.assign_coords(a=cube.a + 2015, b=cube.b + 1950), model)
     close([years.g2, years.df, *years.expected.values.flat], [plain.g2, plain.df, *plain.expected.values.flat], 1e-7)
 
@@ -158,7 +157,7 @@ def test_factors_beside_their_scores_have_the_coefficients_of_a_glm():
 
 @pytest.mark.parametrize("name", ["records", "breslow"])
 def test_powers_of_the_calendar_year(name):
-    records = drawn(np.random.default_rng(0)).assign(x=lambda rows: rows.index % 7)
+    records = SAMPLE.assign(x=lambda rows: rows.index % 7)
     plain, years = (fitted(name, records.assign(x=records.x + year), "x + I(x**2) + I(x**3)") for year in (0, 2015))
     a, b, c = plain.coefficients()["estimate"][-3:]
     close(years.loglik, plain.loglik, 1e-7)

@@ -6,26 +6,35 @@ import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import ipfsurv as ips
-from tests.helpers import as_printed, by_age, close, cube_of, generators, gradient, quiet, simulated
+from tests.helpers import (
+    as_printed,
+    by_age,
+    close,
+    cube_of,
+    drawn,
+    gradient,
+    quiet,
+    simulated,
+)
 
 BREAKS = [0, 1, 5, 15, 40, np.inf]
 DEATHS, EXPOSURE = np.array([30.0, 8, 12, 60, 400]), np.array([1000.0, 4000, 9000, 20000, 12000])
 
 
-@given(generators)
+@given(st.integers(1, 11), st.booleans(), st.sampled_from(["constant", "uniform"]), st.data())
 @settings(max_examples=120)
-def test_identities_on_any_table(rng):
-    count = rng.integers(1, 12)
-    breaks = np.cumsum([rng.integers(3), *rng.choice([1, 4, 5], count)]).astype(float)
-    breaks[-1] = rng.choice([breaks[-1], np.inf])
-    exposure = rng.choice([0.3, 10, 5000], count) * (np.arange(count) <= rng.integers(0, 15))
-    deaths = rng.choice([0, 0.01, 0.4, 3, 200], count) * (exposure > 0)
+def test_identities_on_any_table(count, is_open, method, data):
+    breaks = np.cumsum([data.draw(st.integers(0, 2)), *data.draw(drawn(count, 1, 4, 5))]).astype(float)
+    breaks[-1] = np.inf if is_open else breaks[-1]
+    exposure = data.draw(drawn(count, 10, 5000, 0.3)) * (np.arange(count) <= data.draw(st.integers(0, 14)))
+    deaths = data.draw(drawn(count, 3, 0, 200, 0.01, 0.4)) * (exposure > 0)
     with quiet(), suppress(ips.DataError):
-        table = ips.life_table(by_age(deaths, exposure, breaks), method=rng.choice(["constant", "uniform"]), radix=1)
+        table = ips.life_table(by_age(deaths, exposure, breaks), method=method, radix=1)
         table = table.isel(age=exposure > 0 if breaks[-1] < np.inf else slice(None))
         assert (
             all((values >= 0).all() and np.isfinite(values).all() for values in table.values())

@@ -1,17 +1,21 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import ipfsurv as ips
-from tests.helpers import as_printed, by_age, close, cube_of, generators
+from tests.helpers import as_printed, by_age, close, cube_of, drawn
 from tests.oracle import R
 
 
-def gompertz(rng, even=True):
-    count = rng.integers(6, 40)
-    breaks = 40 + np.cumsum([0, *(np.ones(count) if even else rng.choice([0.5, 1, 4], count))])
-    exposure = rng.uniform(300, 3000, count) * np.r_[1, rng.random(count - 2) > 0.15, 1]
-    return by_age((rng.poisson(exposure * np.exp(-7 + 0.05 * breaks[1:])) + 0.5) * (exposure > 0), exposure, breaks)
+@st.composite
+def gompertz(draw, even=True):
+    """Deaths near a Gompertz curve, with some intervals that have no exposure."""
+    count = draw(st.integers(6, 40))
+    breaks = 40 + np.cumsum([0, *(np.ones(count) if even else draw(drawn(count, 1, 4, 0.5)))])
+    exposure = np.r_[300, 1000, draw(drawn(count - 3, 1000, 300, 3000, 700, 2000, 0)), 1000]
+    deaths = np.round(exposure * np.exp(-7 + 0.05 * breaks[1:]) * draw(drawn(count, 1, 0.8, 1.3))) + 0.5
+    return by_age(deaths * (exposure > 0), exposure, breaks)
 
 
 def test_uk_males_by_age(uk):
@@ -65,10 +69,9 @@ def test_equals_mgcv(name, penalty, tolerance):
     close([smoothed.edf, smoothed.deviance], [r["edf"], r["deviance"]], tolerance)
 
 
-@given(generators)
-def test_deaths_are_preserved_and_extreme_penalties_have_their_limits(rng):
-    cube = gompertz(rng, even=rng.random() < 0.5)
-    for penalty in (10.0 ** rng.uniform(-3, 6), 1e-9, 1e12, 1e30):
+@given(st.booleans().flatmap(gompertz), st.integers(-3, 6))
+def test_deaths_are_preserved_and_extreme_penalties_have_their_limits(cube, power):
+    for penalty in (10.0**power, 1e-9, 1e12, 1e30):
         smoothed = ips.smooth(cube, penalty=penalty)
         assert smoothed.converged and np.isfinite(smoothed.se).all()
         close(smoothed.expected.sum(), cube.deaths.sum(), 1e-7)
@@ -99,10 +102,9 @@ def test_other_dimensions_are_smoothed_apart(kidney):
     )
 
 
-@given(generators)
+@given(gompertz())
 @settings(max_examples=10)
-def test_extrapolation_equals_empty_cells(rng):
-    cube = gompertz(rng)
+def test_extrapolation_equals_empty_cells(cube):
     wider = by_age(np.pad(cube.deaths, (2, 5)), np.pad(cube.exposure, (2, 5)), np.arange(38, cube.age[-1] + 7))
     found = ips.smooth(cube, penalty=300, extrapolate={"age": (38, int(wider.age[-1]))})
     wanted = ips.smooth(wider, penalty=300)

@@ -3,13 +3,13 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given
 from scipy.optimize import minimize
 
 import ipfsurv as ips
 from ipfsurv.cox import data
 from ipfsurv.solvers.cox import partial
-from tests.helpers import TIES, close, generators, gradient, quiet, simulated
+from tests.helpers import TIES, close, gradient, quiet, records_with_every_column, simulated
 
 OPTIONS = {"time": "t", "event": "e"}
 
@@ -31,16 +31,21 @@ def test_a_case_worked_by_hand():
     assert [fit.status for fit in (zero, one, root)] == ["evaluated", "iteration limit", "converged"]
 
 
-@given(generators)
-def test_all_four_agree_when_nothing_ties(rng):
-    fits = ips.compare_ties(simulated(rng, 40), "x + z", **OPTIONS, entry="entry").fits
+@given(records_with_every_column(min_size=12))
+def test_all_four_agree_when_nothing_ties(records):
+    assume(records.e.any())
+    with quiet():
+        fits = ips.compare_ties(
+            records.assign(t=records.t + records.index / 1000), "x + z", **OPTIONS, entry="entry"
+        ).fits
     for ties in TIES[1:]:
         close(fits[ties].coefficients(), fits["breslow"].coefficients())
 
 
-@given(generators)
-def test_breslow_is_ipf_on_the_cube_of_death_times(rng):
-    records, options = simulated(rng, 80, grain=rng.choice([0, 1])), OPTIONS | {"entry": "entry", "weights": "w"}
+@given(records_with_every_column(min_size=15))
+def test_breslow_is_ipf_on_the_cube_of_death_times(records):
+    assume(records.e.any())
+    options = OPTIONS | {"entry": "entry", "weights": "w"}
     cube = ips.tabulate(records, **options, breaks="deaths", by=["g", "h"])
     with quiet():
         cox = ips.cox(records, "g + h", **options, ties="breslow").coefficients()
@@ -243,10 +248,9 @@ def test_degenerate_data_give_a_result(records, ties, change):
         assert 0 <= ips.cox(change(records), "1", **OPTIONS, ties=ties).survival(0).item() <= 1
 
 
-@given(generators)
-@settings(max_examples=8)
-def test_sorting_rows_for_speed_changes_no_result(rng):
-    records = simulated(rng, 300, grain=0.05).assign(family=lambda rows: rows.index // 3)
+@pytest.mark.parametrize("seed", range(4))
+def test_sorting_rows_for_speed_changes_no_result(seed):
+    records = simulated(np.random.default_rng(seed), 300, grain=0.05).assign(family=lambda rows: rows.index // 3)
     options = {"time": "t", "event": "e", "entry": "entry", "strata": "h", "weights": "w", "offset": "off"}
 
     def results():

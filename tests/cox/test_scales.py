@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from scipy.special import gammaln
 
 import ipfsurv as ips
-from tests.helpers import TIES, close, generators, quiet, simulated
+from tests.helpers import TIES, close, quiet, simulated
 
 COLUMNS = {"time": "t", "event": "e"}
 
@@ -30,10 +30,10 @@ def figures(fit):
 
 
 @pytest.mark.parametrize("ties", TIES)
-@given(generators, st.sampled_from([1e2, 1e4, 1e6]), st.booleans())
-@settings(max_examples=8)
-def test_a_shift_of_each_stratum(ties, rng, shift, late):
-    records = simulated(rng, 80, grain=0.5)
+@given(st.sampled_from([1e2, 1e4, 1e6]), st.booleans())
+@settings(max_examples=6)
+def test_a_shift_of_each_stratum(ties, shift, late):
+    records = simulated(np.random.default_rng(0), 80, grain=0.5)
     options = COLUMNS | {"strata": "h", "offset": "off", "ties": ties, "entry": "entry" if late else None}
     apart = shift * (records.h == "u")
     plain, moved = (
@@ -44,10 +44,10 @@ def test_a_shift_of_each_stratum(ties, rng, shift, late):
     close(moved.curves([2], at=there).to_dataarray(), plain.curves([2], at=here).to_dataarray(), 1e-5)
 
 
-@given(generators, st.sampled_from([1e3, 1e6]))
-@settings(max_examples=8)
-def test_a_shift_over_time(rng, shift):
-    records = simulated(rng, 60)
+@given(st.sampled_from([1e3, 1e6]))
+@settings(max_examples=6)
+def test_a_shift_over_time(shift):
+    records = simulated(np.random.default_rng(0), 60)
     early, late = records.assign(t=records.t.clip(upper=2), e=records.e * (records.t <= 2)), records[records.t > 2]
     spells = pd.concat([early.assign(entry=0.0), late.assign(entry=2.0)], ignore_index=True)
     plain = ips.cox(spells, "x + z", **COLUMNS, entry="entry")

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import ipfsurv as ips
 from tests.cube.test_tabulate import balanced
-from tests.helpers import close, generators, quiet, walked
+from tests.helpers import close, quiet, walked
 
 OPTIONS = {"time": "exit", "entry": "entry", "event": "died"}
 AGE = {"age": ("birth", range(130))}
@@ -32,21 +33,18 @@ def years_since(origin, day):
     return day.year - origin.year - (day < pd.Timestamp(origin) + pd.DateOffset(years=day.year - origin.year))
 
 
-@given(generators)
-@settings(max_examples=15)
-def test_equals_counting_day_by_day(rng):
-    births = rng.choice(["1960-02-29", "1959-12-31", "1961-01-01", "1960-03-01", "1962-08-31"], 4)
-    entries = pd.to_datetime(rng.choice(["2016-02-29", "2015-12-31", "2017-02-28", "2018-07-04"], 4))
-    records = people(
-        *zip(
-            births,
-            entries,
-            entries + pd.to_timedelta(rng.choice([1, 365, 366, 731], 4), "D"),
-            [1, 0, 1, 1],
-            strict=True,
-        )
-    )
-    closed = rng.choice(["left", "right"])
+LIVES = st.tuples(
+    st.sampled_from(["1960-02-29", "1959-12-31", "1961-01-01", "1960-03-01", "1962-08-31"]),
+    st.sampled_from(["2016-02-29", "2015-12-31", "2017-02-28", "2018-07-04"]).map(pd.Timestamp),
+    st.sampled_from([1, 365, 366, 731]),
+    st.sampled_from([1, 0]),
+)
+
+
+@given(st.lists(LIVES, min_size=1, max_size=4), st.sampled_from(["left", "right"]))
+@settings(max_examples=20)
+def test_equals_counting_day_by_day(lives, closed):
+    records = people(*((born, entry, entry + timedelta(days), died) for born, entry, days, died in lives))
     cube = ips.tabulate(
         records, **OPTIONS, breaks=range(4), scales=AGE | {"year": (None, range(2015, 2022))}, closed=closed
     )

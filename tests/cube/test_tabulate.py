@@ -7,10 +7,11 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import ipfsurv as ips
 from ipfsurv.cube import binning
-from tests.helpers import close, generators, quiet, simulated
+from tests.helpers import close, drawn, quiet, records_with_every_column, simulated
 
 OPTIONS = {"time": "t", "event": "e", "breaks": [0, 2, 5, 12]}
 
@@ -45,19 +46,17 @@ def by_splitting(records, clocks, closed):
     return deaths, exposure
 
 
-@given(generators)
+@given(records_with_every_column(min_size=3, max_size=15), st.integers(0, 2), st.data())
 @settings(max_examples=150)
-def test_equals_row_splitting_and_loses_nothing(rng):
-    records = simulated(rng, 25, grain=rng.choice([0, 0.5, 2])).assign(w=rng.choice([0, 0.1, 1, 7.3], 25))
-    records = records.assign(
-        g=pd.Categorical(records.g, list("abc")), age=rng.integers(0, 12, 25) / 2, year=rng.integers(-4, 4, 25)
-    )
+def test_equals_row_splitting_and_loses_nothing(records, count, data):
+    n = len(records)
+    records = records.assign(g=pd.Categorical(records.g, list("abc")), w=data.draw(drawn(n, 1, 0, 0.1, 7.3)))
+    records = records.assign(age=data.draw(drawn(n, *np.arange(12) / 2)), year=data.draw(drawn(n, 0, -4, -1, 1, 3)))
     records.loc[:1, "t"], records.loc[2, ["t", "entry"]] = records.entry[:2], 0
-    breaks = [sorted(rng.choice([-1, 0, 0, 1, 2, 4, 5, 8, np.inf], 4)) for _ in range(3)]
-    breaks = [np.unique([*edges, 3, 6]) for edges in breaks]
-    count, closed, entry = rng.integers(3), rng.choice(["left", "right"]), rng.choice([None, "entry"])
+    breaks = [np.unique([*edges, 3, 6]) for edges in data.draw(drawn((3, 4), 0, -1, 0, 1, 2, 4, 5, 8, np.inf))]
+    closed, entry = data.draw(st.sampled_from(["left", "right"])), data.draw(st.sampled_from([None, "entry"]))
     scales = {f"{name}_now": (name, edges) for name, edges in zip(["age", "year"][:count], breaks[1:], strict=False)}
-    clocks = [(np.zeros(25), breaks[0]), *((records[column], edges) for column, edges in scales.values())]
+    clocks = [(np.zeros(n), breaks[0]), *((records[column], edges) for column, edges in scales.values())]
     deaths, exposure = by_splitting(records if entry else records.assign(entry=0), clocks, closed)
     try:
         with quiet():

@@ -1,6 +1,7 @@
 """Generated tables and models, against plain oracles."""
 
 import warnings
+from contextlib import contextmanager
 from itertools import combinations
 
 import numpy as np
@@ -8,24 +9,37 @@ import pytest
 import statsmodels.api as sm
 import xarray as xr
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import ipfsurv as ips
+from ipfsurv import testing
 from ipfsurv.solvers.loglinear import cells as cells_module
 from ipfsurv.solvers.loglinear import fitting as loglinear
-from tests.helpers import close, cube_of, generators, quiet
+from ipfsurv.solvers.loglinear import support as support_module
+from ipfsurv.solvers.loglinear.design import CellDesign
+from ipfsurv.solvers.regression.design import Design
+from tests.helpers import close, cube_of, quiet
 
 
-def problem(rng, zeros=True):
-    shape = rng.integers(1, 5, rng.integers(1, 5))
-    exposure = np.exp(rng.normal(0, rng.choice([0.1, 2]), shape))
-    deaths = rng.poisson(rng.choice([0.4, 1, 5]), shape) if zeros else rng.gamma(2, 3, shape)
-    if zeros:
-        exposure *= rng.random(shape) > rng.choice([0, 0.3])
-        exposure.flat[0] = 1
-    cube = cube_of(deaths * (exposure > 0), exposure)
-    terms = [term for n in (1, 2, 2, 2, 3) for term in combinations(cube.dims, n)]
-    return cube, [term for term in terms if rng.random() < 0.45]
+@st.composite
+def problems(draw, zeros=True):
+    shares = draw(st.sampled_from([(0.3, 0), (0.6, 0), (0.3, 0.3), (0.6, 0.2)])) if zeros else (0, 0)
+    cube = draw(testing.cubes(max_dims=4, max_levels=3, sparsity=shares[0], unexposed=shares[1]))
+    every_pair = st.just(list(combinations(cube.dims, 2)))
+    return cube, draw(testing.models(cube.dims, max_order=3) | every_pair)
+
+
+@contextmanager
+def summed_by(route):
+    """Each way of summing the information, whatever the size of the table."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(CellDesign, "is_small", property(lambda self: route == "dense"))
+        if route == "thin":
+            patch.setattr(Design, "effort", property(lambda self: 0 if self.thin else np.inf))
+        if route == "strata":
+            patch.setattr(Design, "effort", property(lambda self: np.inf if self.strata is None else 0))
+        yield
 
 
 def indicators(cube, model):
@@ -45,10 +59,10 @@ def support_by_definition(design, deaths):
     )
 
 
-@given(generators)
+@given(problems())
 @settings(max_examples=150)
-def test_margins_support_and_df(rng):
-    cube, model = problem(rng)
+def test_margins_support_and_df(problem):
+    cube, model = problem
     with quiet():
         fit, newton = ips.fit(cube, model), ips.fit(cube, model, method="newton")
     assert fit.converged and newton.converged
@@ -68,10 +82,10 @@ def test_margins_support_and_df(rng):
     assert fit.model in repr(fit) and "term" in repr(fit.u_terms)
 
 
-@given(generators)
-def test_marks_follow_from_the_directions_of_recession(rng):
+@given(problems())
+def test_marks_follow_from_the_directions_of_recession(problem):
     """A coefficient is −inf exactly when no direction along which the likelihood keeps rising raises it."""
-    cube, model = problem(rng)
+    cube, model = problem
     with quiet():
         fit = ips.fit(cube, model)
     solution = fit._inner.cell_fit.solution
@@ -84,9 +98,9 @@ def test_marks_follow_from_the_directions_of_recession(rng):
         assert found == {(0, 0): "finite", (1, 0): "inf", (0, 1): "-inf", (1, 1): "nan"}[can_rise, can_fall]
 
 
-@given(generators)
-def test_equals_a_poisson_glm(rng):
-    cube, model = problem(rng, zeros=False)
+@given(problems(zeros=False))
+def test_equals_a_poisson_glm(problem):
+    cube, model = problem
     fit, cells = ips.fit(cube, model), cube.to_dataframe().reset_index()
     table = fit.coefficients()
     columns = [np.ones(len(cells))]
@@ -101,9 +115,9 @@ def test_equals_a_poisson_glm(rng):
     close([fit.g2, fit.pearson, fit.df], [glm.deviance, glm.pearson_chi2, glm.df_resid], 1e-6)
 
 
-@given(generators)
-def test_log_hazard_is_the_sum_of_u_terms_that_sum_to_zero(rng):
-    cube, model = problem(rng, zeros=False)
+@given(problems(zeros=False))
+def test_log_hazard_is_the_sum_of_u_terms_that_sum_to_zero(problem):
+    cube, model = problem
     fit = ips.fit(cube, model)
     total = sum(fit.u_terms.values(), xr.zeros_like(fit.hazard))
     close(total, np.log(fit.hazard))
@@ -119,22 +133,20 @@ def test_errors_of_u_terms_in_a_saturated_table():
         close(errors[term], np.sqrt((1 / deaths).sum()) / 4)
 
 
-@given(generators)
-def test_decomposable_models_have_their_closed_form(rng):
-    cube = cube_of(rng.poisson(rng.choice([0.3, 4]), rng.integers(1, 5, 4)))
+@given(testing.cubes(min_dims=4, max_dims=4, max_levels=3, sparsity=0.5))
+def test_decomposable_models_have_their_closed_form(cube):
+    cube = cube_of(cube.deaths)
     d = cube.deaths
     closed = d.sum(["c", "d"]) * d.sum(["a", "d"]) * d.sum(["a", "b"]) / d.sum(["a", "c", "d"]) / d.sum(["a", "b", "d"])
     with quiet():
         close(ips.fit(cube, "a*b + b*c + c*d").expected, closed.fillna(0))
 
 
-@given(generators)
-def test_order_and_time_unit_change_nothing(rng):
-    cube, model = problem(rng)
-    shuffled = cube.isel({dim: rng.permutation(n) for dim, n in cube.sizes.items()}).transpose(
-        *rng.permutation(cube.dims)
-    )
-    unit = 10.0 ** rng.integers(-12, 13)
+@given(problems(), st.integers(-12, 12), st.data())
+def test_order_and_time_unit_change_nothing(problem, power, data):
+    cube, model = problem
+    shuffled = cube.isel({dim: data.draw(st.permutations(range(n))) for dim, n in cube.sizes.items()})
+    shuffled, unit = shuffled.transpose(*data.draw(st.permutations(list(cube.dims)))), 10.0**power
     with quiet():
         fit = ips.fit(cube, model)
         other = ips.fit(shuffled.assign(exposure=shuffled.exposure * unit), [term[::-1] for term in model[::-1]])
@@ -144,22 +156,63 @@ def test_order_and_time_unit_change_nothing(rng):
         close(other.u_terms[term].reindex_like(values) + (0 if term else np.log(unit)), values, 1e-6)
 
 
-@given(generators)
-def test_a_larger_model_never_fits_worse(rng):
-    cube, model = problem(rng)
+@given(problems(), st.booleans())
+@settings(max_examples=80)
+def test_every_way_of_summing_the_information_agrees(problem, with_scores):
+    cube, model = problem
+    if with_scores and len(cube.dims) > 2:
+        model = "a*b + c*score(b) + score(a):score(c)"
+    found = []
+    for route in ("pairs", "dense", "thin", "strata"):
+        with quiet(), summed_by(route):
+            fit = ips.fit(cube, model)
+            table = fit.coefficients()[["estimate", "se"]] if not fit.aliased else []
+            found.append([fit.df, fit.df_nominal, fit.g2, *fit.hazard.values.flat, *np.ravel(table)])
+    for other in found[1:]:
+        close(other, found[0], 1e-5)
+
+
+@given(problems())
+def test_dropping_a_term_equals_fitting_without_it(problem):
+    cube, model = problem
+    with quiet():
+        fit = ips.fit(cube, model)
+        for term, row in ips.drop_terms(fit).iterrows():
+            wanted = ips.compare(ips.fit(cube, f"{fit.model} - {term}"), fit)
+            close(
+                row[["lr", "lr_df", "g2", "df", "aic"]],
+                [*wanted.iloc[1][["lr", "lr_df"]], *wanted.iloc[0][["g2", "df", "aic"]]],
+                1e-7,
+            )
+
+
+def test_thousands_of_strata_equal_one_by_one_sums():
+    """The common odds ratio's information is the sum of the strata's, each 1 / Σ (1 / fitted)."""
+    deaths = np.random.default_rng(0).poisson(1, (2, 2, 12_000))
+    informative = (deaths.sum(0) > 0).all(0) & (deaths.sum(1) > 0).all(0)
+    with quiet():
+        fit = ips.fit(cube_of(deaths), ".^2")
+    information = (1 / (1 / fit.expected.values[..., informative]).sum((0, 1))).sum()
+    assert fit.df == informative.sum() - 1
+    close(fit.coefficients().loc["a[1]:b[1]", "se"], information**-0.5)
+
+
+@given(problems())
+def test_a_larger_model_never_fits_worse(problem):
+    cube, model = problem
     with quiet():
         small, large = ips.fit(cube, model[: len(model) // 2]), ips.fit(cube, model)
     assert large.g2 <= small.g2 + 1e-8
     close(small.g2 - large.g2, ips.compare(small, large)["lr"].iloc[1], 1e-7)
 
 
-@given(generators)
-def test_the_route_for_large_models_finds_the_same_zeros(rng):
-    cube, model = problem(rng)
+@given(problems())
+def test_the_route_for_large_models_finds_the_same_zeros(problem):
+    cube, model = problem
     with quiet(), pytest.MonkeyPatch.context() as patch:
         usual = ips.fit(cube, model)
         patch.setattr(loglinear, "_CHEAP_ALGEBRA", -1)
-        patch.setattr(loglinear, "_FEW_DIRECTIONS", 0)
+        patch.setattr(support_module, "_FEW_DIRECTIONS", 0)
         other = ips.fit(cube, model)
     assert np.array_equal(usual.expected > 0, other.expected > 0)
     assert other.converged and other.df == usual.df

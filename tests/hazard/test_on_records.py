@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 import ipfsurv as ips
 from ipfsurv.hazard import cell_data as table_module
 from ipfsurv.solvers.piecewise import likelihood as piecewise
-from tests.helpers import as_printed, close, generators, gradient, quiet, simulated
+from tests.helpers import as_printed, close, gradient, quiet, records_with_every_column, simulated
 from tests.oracle import R
 
 OPTIONS = {"time": "t", "event": "e", "breaks": [0, 2, 5, 12]}
@@ -39,12 +40,14 @@ def test_equals_survsplit_and_glm(recorded, model):
     close(ips.fit(records, model, **options, cluster="id").coefficients()["se"], r["glm"][model]["robust"], 1e-6)
 
 
-@given(generators)
-def test_equals_ipf_on_categorical_models(rng):
-    records = simulated(rng, rng.choice([25, 60, 200]), grain=rng.choice([0, 0.5]))
-    model = rng.choice(["t + g + h", "t*g + h", "t + g*h", "(t + g + h)^2", "g", "t*g*h", "1"])
-    options = OPTIONS | {"entry": "entry", "weights": "w", "closed": rng.choice(["left", "right"])}
-    options["breaks"] = [[0, 2, 5, 12], [1, 3, 6], 3, "deaths"][rng.integers(4 if model == "t + g + h" else 3)]
+@given(records_with_every_column(min_size=10, max_size=50), st.data())
+def test_equals_ipf_on_categorical_models(records, data):
+    assume((records.e * records.t.between(1.25, 5.75)).any())
+    model = data.draw(st.sampled_from(["t + g + h", "t*g + h", "t + g*h", "(t + g + h)^2", "g", "t*g*h", "1"]))
+    options = OPTIONS | {"entry": "entry", "weights": "w", "closed": data.draw(st.sampled_from(["left", "right"]))}
+    options["breaks"] = data.draw(
+        st.sampled_from([[0, 2, 5, 12], [1, 3, 6], 3, "deaths"][: 3 + (model == "t + g + h")])
+    )
     with quiet():
         ipf, newton = ips.fit(records, model, **options), ips.fit(records, model, **options, method="newton")
     assert (ipf.method, newton.method, ipf.n_parameters) == ("ipf", "newton", newton.n_parameters)

@@ -4,7 +4,8 @@ import xarray as xr
 from hypothesis import given
 
 import ipfsurv as ips
-from tests.helpers import close, cube_of, generators
+from ipfsurv import testing
+from tests.helpers import close, cube_of
 
 
 def table(values):
@@ -15,16 +16,15 @@ def margin(values, dim):
     return xr.DataArray(values, {dim: range(len(values))})
 
 
-@given(generators)
-def test_meets_shuffled_overlapping_margins_and_keeps_the_seeds_highest_interaction(rng):
-    shape = rng.integers(2, 5, 3)
-    truth, seed = table(rng.gamma(2, 5, shape)), table(rng.gamma(1, 1, shape))
-    margins = [truth.sum(dim).T.sortby(other, ascending=False) for dim, other in zip("abc", "bca", strict=True)]
+@given(testing.raking_problems(min_dims=3, sparsity=0))
+def test_meets_shuffled_margins_and_keeps_the_seeds_highest_interaction(problem):
+    seed, targets = problem
+    margins = [target.T.sortby(target.dims[0], ascending=False) for target in targets]
     before = [array.copy() for array in (seed, *margins)]
     raked = ips.ipf(seed, margins)
     assert raked.converged and len(raked.history) == raked.iterations and (raked.errors["relative"] <= 1e-10).all()
-    for dim in "abc":
-        close(raked.table.sum(dim), truth.sum(dim), 1e-10)
+    for target in targets:
+        close(raked.table.sum([dim for dim in "abc" if dim not in target.dims]), target, 1e-10)
     close(np.log(raked.table / seed).diff("a").diff("b").diff("c"), 0)
     assert all(a.identical(b) for a, b in zip(before, (seed, *margins), strict=True))
 

@@ -6,10 +6,9 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
 
 import ipfsurv as ips
-from tests.helpers import close, cube_of, generators, gradient, quiet, simulated
+from tests.helpers import close, cube_of, gradient, quiet, simulated
 
 COLUMNS = {"time": "t", "event": "e"}
 FITTERS = {
@@ -83,9 +82,8 @@ def test_a_robust_error_that_is_zero_by_construction():
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
 @pytest.mark.parametrize("model", ["x + z", "x + x:log(t)", "1"])
-@given(generators)
-@settings(max_examples=3)
-def test_robust_curves_equal_the_infinitesimal_jackknife(ties, model, rng):
+def test_robust_curves_equal_the_infinitesimal_jackknife(ties, model):
+    rng = np.random.default_rng(0)
     records = simulated(rng, 60, grain=0.5).assign(id=rng.integers(0, 7, 60))
     options, at = COLUMNS | {"entry": "entry", "strata": "h", "weights": "w", "ties": ties}, {"x": 0.5, "z": 1}
 

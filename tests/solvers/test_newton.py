@@ -1,5 +1,6 @@
 import numpy as np
 from hypothesis import given
+from hypothesis import strategies as st
 
 from ipfsurv.solvers.newton import Point, maximise
 from ipfsurv.solvers.regression.design import Design
@@ -7,7 +8,7 @@ from ipfsurv.solvers.regression.eliminated import Diagonal
 from ipfsurv.solvers.regression.gram import Gram
 from ipfsurv.solvers.regression.information import Information
 from ipfsurv.solvers.smoothing.banded import Banded, to_bands
-from tests.helpers import close, generators
+from tests.helpers import close, drawn
 
 
 def hill(at):
@@ -27,12 +28,11 @@ def test_failures_have_their_own_status():
     assert maximise(lambda at: hill(at) if at == 5 else None, np.array([5.0])).status == "stalled"
 
 
-@given(generators)
-def test_information_of_any_rank_with_a_profiled_factor(rng):
-    levels, width = rng.integers(1, 5), rng.choice([3, 90])
-    columns = rng.normal(size=(200, width))
+@given(st.integers(1, 4), st.sampled_from([3, 90]).flatmap(lambda width: drawn(width, False, False, True)))
+def test_information_of_any_rank_with_a_profiled_factor(levels, copies):
+    width = len(copies)
+    columns = np.random.default_rng(0).normal(size=(200, width))
     factor = np.eye(levels)[np.arange(200) % levels]
-    copies = rng.random(width) < 0.3
     for j in np.flatnonzero(copies):
         columns[:, j] = factor[:, 0] + (columns[:, j - 1] if j else 0)
     x = np.hstack([factor, columns])
@@ -44,9 +44,9 @@ def test_information_of_any_rank_with_a_profiled_factor(rng):
     close(information.variance(x), np.diag(x @ np.linalg.pinv(x, 1e-10)))
 
 
-@given(generators)
-def test_banded_inverse(rng):
-    n, reach = rng.integers(2, 120), rng.integers(1, 45)
+@given(st.integers(2, 120), st.integers(1, 45))
+def test_banded_inverse(n, reach):
+    rng = np.random.default_rng(0)
     lower = np.tril(np.triu(rng.normal(size=(n, n)), -reach)) + 20 * np.eye(n)
     matrix, columns = lower @ lower.T, rng.normal(size=(n, 3))
     banded = Banded(to_bands(matrix, reach))

@@ -4,6 +4,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.special import gammaln, logsumexp
 
 from ipfsurv.solvers.cox import discrete, partial, scaling
@@ -11,15 +12,21 @@ from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.cox.spans import Spans
 from ipfsurv.solvers.kernel import Kernel
-from tests.helpers import TIES, close, generators, gradient
+from tests.helpers import TIES, close, drawn, gradient, records_with_every_column
 
 
-def small_case(rng):
-    n = rng.integers(2, 11)
-    exit, died = rng.integers(1, 4, n).astype(float), rng.random(n) < 0.6
-    died[0] = True
-    entry = np.floor(exit * rng.random(n)) * rng.integers(2)
-    return entry, exit, died, rng.integers(0, rng.integers(1, 3), n), rng.normal(size=(n, 2))
+@st.composite
+def small_cases(draw):
+    """Entries, exits, deaths, strata and two covariates, with many ties."""
+    rows = draw(records_with_every_column(min_size=2, max_size=8, max_time=1, max_levels=2))
+    died = (rows.e == 1) | (rows.index == 0)
+    return *(column.to_numpy() for column in (rows.entry, rows.t, died, (rows.g == "b") * 1)), rows[
+        ["x", "z"]
+    ].to_numpy(copy=True)
+
+
+def some_weights(data, ties, count):
+    return data.draw(drawn(count, 1, 2, 0.7)) if ties in ("breslow", "efron") else np.ones(count)
 
 
 def by_enumeration(ties, entry, exit, died, strata, eta):
@@ -42,21 +49,21 @@ def by_enumeration(ties, entry, exit, died, strata, eta):
 
 
 @pytest.mark.parametrize("ties", ["discrete", "marginal"])
-@given(generators)
+@given(small_cases(), st.data())
 @settings(max_examples=120)
-def test_exact_methods_equal_enumeration(ties, rng):
-    entry, exit, died, strata, x = small_case(rng)
-    beta = rng.normal(size=2) * rng.choice([0.3, 3, 15])
+def test_exact_methods_equal_enumeration(ties, case, data):
+    entry, exit, died, strata, x = case
+    beta = data.draw(drawn(2, 0, 1, -3, 15, -20, 0.3))
     likelihood = PartialLikelihood(RiskSets.of(entry, exit, died, np.ones(len(x)), strata), x, 2, ties=ties)
     close(likelihood.derivatives(beta)[0], by_enumeration(ties, entry, exit, died, strata, x @ beta), 1e-10)
 
 
 @pytest.mark.parametrize("ties", ["discrete", "marginal"])
-@given(generators)
+@given(small_cases(), st.data())
 @settings(max_examples=150)
-def test_exact_methods_equal_enumeration_however_far_apart_the_risks(ties, rng):
-    entry, exit, died, strata, x = small_case(rng)
-    x[:, 0] = rng.choice([0, 0, 0, 60, 130, 400, 5000, -900], len(x))
+def test_exact_methods_equal_enumeration_however_far_apart_the_risks(ties, case, data):
+    entry, exit, died, strata, x = case
+    x[:, 0] = data.draw(drawn(len(x), 0, 0, 0, 60, 130, 400, 5000, -900))
     likelihood = PartialLikelihood(RiskSets.of(entry, exit, died, np.ones(len(x)), strata), x, 2, ties=ties)
 
     def wanted(beta):
@@ -69,13 +76,15 @@ def test_exact_methods_equal_enumeration_however_far_apart_the_risks(ties, rng):
 
 @pytest.mark.parametrize("ties", TIES)
 @pytest.mark.parametrize("few_runs", [False, True])
-@given(generators)
+@given(small_cases(), st.data())
 @settings(max_examples=30)
-def test_run_by_run_equals_one_scale(ties, few_runs, rng):
-    entry, exit, died, strata, x = small_case(rng)
-    weights = rng.uniform(0.5, 2, len(x)) if ties in ("breslow", "efron") else np.ones(len(x))
-    sets, beta = RiskSets.of(entry, exit, died, weights, strata), rng.normal(size=2) * 0.1
-    likelihood = PartialLikelihood(sets, x, 2, ties=ties, linear=rng.random() < 0.3, offset=rng.normal(size=len(x)))
+def test_run_by_run_equals_one_scale(ties, few_runs, case, data):
+    entry, exit, died, strata, x = case
+    weights = some_weights(data, ties, len(x))
+    sets, beta = RiskSets.of(entry, exit, died, weights, strata), np.array([0.2, -0.1])
+    likelihood = PartialLikelihood(
+        sets, x, 2, ties=ties, linear=data.draw(st.booleans()), offset=data.draw(drawn(len(x), 0, 1, -0.6))
+    )
 
     def everything():
         by_row = [likelihood.expected(beta), likelihood.scores(beta), likelihood.schoenfeld(beta)]
@@ -90,14 +99,16 @@ def test_run_by_run_equals_one_scale(ties, few_runs, rng):
 
 @pytest.mark.parametrize("ties", TIES)
 @pytest.mark.parametrize("linear", [False, True])
-@given(generators)
+@given(small_cases(), st.data())
 @settings(max_examples=20)
-def test_derivatives_pass_finite_differences(ties, linear, rng):
-    entry, exit, died, strata, x = small_case(rng)
-    weights = rng.uniform(0.5, 2, len(x)) if ties in ("breslow", "efron") else np.ones(len(x))
+def test_derivatives_pass_finite_differences(ties, linear, case, data):
+    entry, exit, died, strata, x = case
+    weights = some_weights(data, ties, len(x))
     sets = RiskSets.of(entry, exit, died, weights, strata)
-    likelihood = PartialLikelihood(sets, np.abs(x), 2, ties=ties, linear=linear, offset=rng.normal(size=len(x)))
-    beta = rng.random(2)
+    likelihood = PartialLikelihood(
+        sets, np.abs(x), 2, ties=ties, linear=linear, offset=data.draw(drawn(len(x), 0, 1, -0.6))
+    )
+    beta = data.draw(drawn(2, 1, 0.1, 0.4))
     _, score, information, *_ = likelihood.derivatives(beta)
     close(score, gradient(lambda b: likelihood.derivatives(b)[0], beta), 1e-7)
     close(information, -gradient(lambda b: likelihood.derivatives(b)[1], beta), 1e-7)
@@ -120,8 +131,8 @@ def test_thousands_of_tied_deaths(deaths, survivors):
 
 
 def test_kernels_give_the_same_compiled_or_not(monkeypatch):
-    entry, exit, died, _, x = small_case(np.random.default_rng(8))
-    sets = RiskSets.of(entry, np.ones(len(x)) + exit.max(), died | (x[:, 0] > 0), np.ones(len(x)), None)
+    x = np.random.default_rng(8).normal(size=(9, 2))
+    sets = RiskSets.of(None, np.ones(9), np.arange(9) < 5, np.ones(9), None)
     subsets, answers = discrete.Subsets(sets), []
     for form in ("function", "compiled"):
         monkeypatch.setattr(Kernel, "sized", lambda self, steps, form=form: getattr(self, form))
@@ -130,12 +141,12 @@ def test_kernels_give_the_same_compiled_or_not(monkeypatch):
     close(*answers, 1e-13)
 
 
-@given(generators)
-def test_spans_keep_a_tiny_risk_set_beside_a_huge_one(rng):
-    size = rng.integers(1, rng.choice([70, 700, 20_000]))
-    first, last = rng.integers(0, size, (2, 40))
-    weights, values = 10.0 ** rng.uniform(-60, 60, 40), 10.0 ** rng.uniform(-60, 60, size)
+@given(st.integers(1, 70) | st.integers(1, 20_000), st.data())
+def test_spans_keep_a_tiny_risk_set_beside_a_huge_one(size, data):
+    places, powers = st.integers(0, size - 1), st.integers(-60, 60)
+    first, last, weights = np.transpose(data.draw(st.lists(st.tuples(places, places, powers), min_size=1, max_size=40)))
+    weights, values = 10.0**weights, 10.0 ** np.resize(data.draw(st.lists(powers, min_size=1)), size)
     covers = (first[:, None] <= np.arange(size)) & (np.arange(size) <= last[:, None])
     spans = Spans(first, last, size)
-    close(spans.accumulate(weights, np.ones((40, 1)))[:, 1], weights @ covers, 1e-13, 0)
+    close(spans.accumulate(weights, np.ones((len(first), 1)))[:, 1], weights @ covers, 1e-13, 0)
     close(spans.gather(values), covers @ values, 1e-13, 0)
