@@ -14,6 +14,7 @@ from benchmarks.measure import (
     extra_memory,
     installed,
     median,
+    ratio,
     timed,
 )
 from benchmarks.workloads import dense_cube
@@ -49,12 +50,15 @@ def run() -> Section:
     loglin = "f <- loglin(y, combn(6, 2, simplify=FALSE), start=e, fit=TRUE, eps=1e-4, iter=1000, print=FALSE)"
     with R({"y": deaths, "e": exposure}, setup=f"dim(y) <- dim(e) <- c{deaths.shape}") as r:
         peers = [
-            Peer("R `loglin`, to 1e-4 deaths", r.timed(loglin, "aperm(f$fit)"), 1e-8, target=40),
+            Peer("R `loglin`, to 1e-4 deaths", r.timed(loglin, "aperm(f$fit)"), 1e-8, target=70),
             Peer("`ipfn`", timed(by_ipfn) if installed("ipfn") else None, 1e-7),
         ]
         ours = section.race("ipfsurv", timed(to_g2, lambda fit: fit.expected.values), peers)
     miss = max(np.abs(margin(ours.answer, pair) - margin(deaths, pair)).max() for pair in pairs)
     section.at_most("Largest miss in any margin", miss, 1e-4, " deaths")
+    fitted = ips.fit(cube, MODEL)
+    refits = ratio(lambda: ips.drop_terms(fitted), to_g2, 3)
+    section.at_most("`drop_terms`, which is 15 refits, over the time of the fit", refits, 12)
     memory = extra_memory(lambda: ips.fit(cube, MODEL).g2)
     section.at_most(f"Extra memory, {memory:.0f} MB, over the cube's size", memory * 1e6 / cube.nbytes, 3)
     larger = cube.isel(a=np.tile(np.arange(40), 10)).assign_coords(a=np.arange(400))

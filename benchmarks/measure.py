@@ -144,6 +144,7 @@ class Section:
     work: str
     rows: list[str] = field(default_factory=list)
     facts: list[str] = field(default_factory=list)
+    header: Sequence[str] = ("", "seconds", "ipfsurv is faster by", "target", "answers differ by")
 
     def race(self, name: str, ours: Run, peers: Sequence[Peer] = (), rounds: int = 5) -> Timing:
         """After one run of ours that warms the process, and is not counted."""
@@ -175,11 +176,10 @@ class Section:
         self.facts.append(f"Ten times the size ({sizes}): {large / small:.1f}× the time, {large:.3g} s.")
 
     def markdown(self) -> str:
-        header = [
-            "| | seconds | ipfsurv is faster by | target | answers differ by |",
-            "| --- | ---: | ---: | --- | --- |",
-        ]
-        table = "\n".join(header + self.rows)
+        sides = ["---:" if name in ("cells", "seconds", "ipfsurv is faster by") else "---" for name in self.header]
+        table = "\n".join(
+            [f"| {' | '.join(self.header)} |".replace("|  |", "| |"), f"| {' | '.join(sides)} |", *self.rows]
+        )
         return f"## {self.title}\n\n{self.work}\n\n{table}\n\n" + "".join(f"- {fact}\n" for fact in self.facts)
 
 
