@@ -117,6 +117,25 @@ class GridCells:
 
     def groups(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]]:
         """Group margins so that each group leaves out some axes: one pass over the cells then serves the group."""
+        greedy = self._greedy_groups(margins)
+        by_runs = self._groups_by_runs(margins) if prod(self.shape) >= _THREADED_CELLS else None
+        return by_runs if by_runs is not None and len(by_runs) <= len(greedy) else greedy
+
+    def _groups_by_runs(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]] | None:
+        """Each group leaves out neighbouring axes, which gives NumPy long inner loops. None if that cannot be."""
+        runs: list[list[int]] = [[]]
+        for axis in range(len(self.shape)):
+            if min(prod(self.shape[a] for a in runs[-1]), prod(self.shape[axis:])) >= _SHRINK:
+                runs.append([])
+            runs[-1].append(axis)
+        left, groups = list(range(len(margins))), []
+        for run in runs:
+            if members := [m for m in left if not set(run) & set(margins[m])]:
+                groups.append((tuple(sorted({axis for m in members for axis in margins[m]})), members))
+                left = [m for m in left if m not in members]
+        return None if left else groups
+
+    def _greedy_groups(self, margins: Sequence[Axes]) -> list[tuple[Axes, list[int]]]:
         size = prod(self.shape)
         left, groups = list(range(len(margins))), []
         while left:

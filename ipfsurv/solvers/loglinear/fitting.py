@@ -112,7 +112,7 @@ def fit_cells(
     if len(generators) > 1 and algebra and not interior:
         if model.design.width - model.design.absorbed > _CHEAP_ALGEBRA:
             scaling = by_ipf(min(FIRST_TRY, max_iterations or FIRST_TRY))
-        if scaling is None or not _plainly_interior(model, scaling, targets):
+        if scaling is None or not _plainly_interior(support, scaling, targets):
             wider, support = support, support.without_forced_zeros(deaths > 0)
             scaling = scaling if scaling and scaling.converged and support is wider else None
     scaling = scaling or by_ipf(max_iterations or (SWEEPS_BEFORE_NEWTON if algebra else ipf.MAX_SWEEPS))
@@ -131,9 +131,21 @@ def _enough_for_loglik(deaths: float) -> float:
     return float(np.clip(np.sqrt(_LOGLIK_WITHIN / max(deaths, 1)), ipf.TOLERANCE, 1e-8))
 
 
-def _plainly_interior(model: CellDesign, scaling: ipf.Scaling, targets: Sequence[Floats]) -> bool:
-    """Cells on their way to zero hold about as much as the margins miss by; too few are that small to be such a set."""
-    return scaling.converged and Support(model, scaling.array > 30 * largest_miss(scaling, targets)).plainly_full
+def _plainly_interior(support: Support, scaling: ipf.Scaling, targets: Sequence[Floats]) -> bool:
+    """Cells on their way to zero hold about as much as the margins miss by; too few are that small to be such a set.
+
+    Where large margins miss by more than many sound cells hold, a few more sweeps settle it sooner than a rank.
+    """
+    model = support.model
+
+    def few_are_small(scaled: ipf.Scaling) -> bool:
+        return Support(model, scaled.array > 30 * largest_miss(scaled, targets)).plainly_full
+
+    if not (scaling.converged and support.plainly_full):
+        return False
+    return few_are_small(scaling) or few_are_small(
+        ipf.scale(model.cells, scaling.array, model.generators, targets, tolerance=1e-13, max_sweeps=3)
+    )
 
 
 def _warm_logs(model: CellDesign, arrays: Sequence[Floats]) -> list[Floats]:

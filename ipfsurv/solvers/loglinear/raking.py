@@ -159,7 +159,13 @@ class _Problem:
         faint = (scaling.array <= _CLEARLY_POSITIVE * self._misses(scaling, self.targets).sum()) & self.open
         doubtful = len(self._shrunk(scaling.array, start, np.flatnonzero(faint)))
         absent = self.open.size - np.count_nonzero(self.open)
-        return not doubtful or doubtful + int(absent) < fewest_cells_moved(self.seed.shape, self.margins)
+        if not doubtful or doubtful + int(absent) < fewest_cells_moved(self.seed.shape, self.margins):
+            return True
+        if len(self.margins) > 2:
+            return False
+        # Between two margins, a cell is forced to zero only if no chain of positive ones links its targets.
+        firm = Blocks(self.open & ~faint, self.targets)
+        return firm.count == 1 or firm.count == Blocks(self.open, self.targets).count
 
     def _in_doubt(self, blocks: Blocks, scaling: ipf.Scaling, start: Floats) -> Mask:
         misses = np.bincount(blocks.of_target, self._misses(scaling, self.targets), blocks.count)

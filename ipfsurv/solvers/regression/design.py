@@ -111,7 +111,7 @@ class Design:
 
     @classmethod
     def hierarchical(cls, sizes: Sequence[int], factors: int, terms: Sequence[Term], *, stratify: bool) -> "Design":
-        """For terms that come with all their margins and an intercept. With `stratify`, thin or in strata if that pays."""
+        """For terms that come with all their margins. With `stratify`, it is thin or in strata if that pays."""
         plain = cls._absorbing(tuple(sizes), factors, terms, None)
         if not stratify or plain.effort <= _SMALL_EFFORT:
             return plain
