@@ -97,6 +97,9 @@ def _as_time(variable: xr.Variable) -> xr.Variable:
     values = variable.values.astype(np.int64).astype(f"timedelta64[{_UNITS[unit]}]")
     if origin:
         values = values + np.datetime64(origin)
+    in_nanoseconds = values.astype(f"{values.dtype.kind}8[ns]")
+    if np.array_equal(in_nanoseconds.astype(values.dtype), values, equal_nan=True):  # as xarray would give them
+        values = in_nanoseconds
     attrs = {name: value for name, value in variable.attrs.items() if name not in ("units", "calendar", "dtype")}
     return xr.Variable(variable.dims, values, attrs)
 

@@ -66,9 +66,11 @@ def save_cube(cube: xr.Dataset, path: FilePath) -> None:
 
 def _in_memory(stored: xr.Dataset) -> bytes:
     """HDF5 can crash the process if its disk fills. The buffer needs no lock, which a Dask cluster could not name."""
+    import h5netcdf
+
     buffer = io.BytesIO()
-    with xr.backends.H5NetCDFStore.open(buffer, mode="w", lock=False) as store:
-        stored.dump_to_store(store)
+    with h5netcdf.File(buffer, "w") as file:
+        stored.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w", lock=False))
     return buffer.getvalue()
 
 
