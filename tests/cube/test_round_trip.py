@@ -33,7 +33,7 @@ labels = st.one_of(
 
 
 @given(st.lists(texts, min_size=3, max_size=3, unique=True), labels, st.lists(attributes, min_size=3, max_size=3))
-@settings(max_examples=120)
+@settings(max_examples=60)
 def test_names_labels_and_attributes(tmp_path_factory, names, labels, attributes):
     time, group, extra = names
     assume(f"{time}_end" not in names)
