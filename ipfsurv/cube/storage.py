@@ -18,6 +18,9 @@ from ipfsurv.types import FilePath
 FORMAT_VERSION = 1
 """See docs/format.md."""
 
+_REFUSALS = (ValueError, TypeError, LookupError, RuntimeError, OverflowError, AttributeError, ImportError)
+"""How xarray and HDF5 turn down what they cannot convert. Older xarray asks for cftime where dates are far apart."""
+
 
 def is_stored_cube(path: Path) -> bool:
     try:
@@ -57,7 +60,7 @@ def save_cube(cube: xr.Dataset, path: FilePath) -> None:
             change = _first_change(cube, _read(io.BytesIO(content), "the copy", "h5netcdf"))
         except DataError:
             raise
-        except (ValueError, TypeError, LookupError, RuntimeError, OverflowError, AttributeError) as error:
+        except _REFUSALS as error:
             raise DataError(f"This cube cannot be stored as NetCDF: {error}") from error
         if change:
             raise DataError(f"NetCDF would change {change} of this cube. Use plain text, numbers or dates there.")
@@ -112,7 +115,7 @@ def open_cube(path: FilePath) -> xr.Dataset:
         cube = _read(found, found.name)
     except DataError:
         raise
-    except (OSError, ValueError, TypeError, LookupError, RuntimeError, OverflowError, AttributeError) as error:
+    except (OSError, *_REFUSALS) as error:
         raise DataError(f"{found.name} cannot be read as a cube: {error}. Check that it is whole.") from error
     cube_arrays(cube)
     return cube
