@@ -53,7 +53,7 @@ def save_cube(cube: xr.Dataset, path: FilePath) -> None:
     >>> ips.save_cube(cube, "valve.nc")
     """
     cube_arrays(cube)
-    Ledger.of(cube)
+    Ledger.of(cube)  # refuses a ledger that could not be read back
     with atomically(path) as draft:
         try:
             content = _in_memory(netcdf.encoded(cube.compute(), FORMAT_VERSION))

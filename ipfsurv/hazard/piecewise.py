@@ -27,6 +27,7 @@ _GROWTH = 1.03
 """Past the data, so many intervals are as wide as the last, and as many more each this much wider than the one before.
 Together they reach 90 million widths."""
 _FOR_EVER = 1e100
+"""A finite time that stands for an open end in the search for a quantile."""
 _PROBES = np.append(0, np.geomspace(0.05, 500, 30))
 """In log time past the end of follow-up: close together at first, and in the end beyond any time."""
 _CERTAIN_DEATH = 1e100

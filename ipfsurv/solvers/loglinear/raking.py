@@ -25,7 +25,9 @@ _BRISK = (30, 0.1)
 _CLEARLY_POSITIVE = 100.0
 """Cells on their way to zero hold no more than a few times what the margins miss by. One with this many is not such."""
 _ROUNDING = 2e-16
+"""The relative miss that rounding alone can leave."""
 _MANY_CELLS = 20_000
+"""Up to this many cells, every faint one is in doubt."""
 _SHRUNK = 1e-3
 """Among many cells some are tiny from the start. There, a cell is in doubt only if raking has cut its share by this."""
 _STRIDE = 25.0
@@ -73,7 +75,7 @@ class _Problem:
         return CellDesign.of_margins(self.seed.shape, self.margins)
 
     def solve(self) -> Raking:
-        start, to_come = self._tamed()
+        start, narrowed = self._tamed()
         first = ipf.scale(
             self.cells,
             start,
@@ -84,7 +86,7 @@ class _Problem:
             patience=_BRISK,
         )
         self.history += first.history
-        if first.converged and to_come is None and self._plainly_interior(first, start):
+        if first.converged and not narrowed and self._plainly_interior(first, start):
             return Raking(first.array, self.history, self._forced(self.open), [])
         if not first.converged and len(self.history) >= self.sweeps:
             return Raking(self._finite(first.array, start), self.history, self._forced(self.open), [])
@@ -92,21 +94,21 @@ class _Problem:
         conflicts: dict[int, Conflict] = {}
         occupied, examined = np.ones(len(blocks.cells), bool), np.zeros(blocks.count, bool)
         doubtful = self._in_doubt(blocks, first, start)
+        guide = np.nan_to_num(first.array.flat[blocks.cells], posinf=0)
         while True:
-            guide = np.nan_to_num(first.array.flat[blocks.cells], posinf=0)
             needed, found = blocks.examine(doubtful, guide, self.tolerance)
             occupied[doubtful[blocks.of_cell]] = False
             occupied[needed], examined, conflicts = True, examined | doubtful, conflicts | found
             hopeless = np.isin(np.arange(blocks.count), list(conflicts))
             targets = self._split(np.where(hopeless[blocks.of_target], 0, blocks.wanted))
             support = self._support(blocks, ~hopeless[blocks.of_cell], occupied)
-            scaling = self._finish(support, start, to_come, targets, first)
+            scaling = self._finish(support, start, narrowed, targets, first)
             unmet = blocks.having(~(self._misses(scaling, targets) <= self.tolerance * _joined(targets)))
             if not (doubtful := unmet & ~examined).any():
                 break
         if unmet.any() and support.count < len(blocks.cells):  # targets of very different sizes can hide a needed cell
             wider = self._support(blocks, ~hopeless[blocks.of_cell], occupied | unmet[blocks.of_cell])
-            if (again := self._finish(wider, start, to_come, targets, first)).converged:
+            if (again := self._finish(wider, start, narrowed, targets, first)).converged:
                 support, scaling = wider, again
         unsolved = self._on_grid(blocks, hopeless[blocks.of_cell])
         table = np.where(unsolved, self._finite(first.array, start), self._finite(scaling.array, start))
@@ -114,16 +116,16 @@ class _Problem:
         proofs = [self._in_full(conflict, blocks.wanted, closed) for _, conflict in sorted(conflicts.items())]
         return Raking(table, self.history, self._forced(support.cells | unsolved), proofs)
 
-    def _tamed(self) -> tuple[Floats, Floats | None]:
-        """A seed that is safe to rake; and, if the true one is not, the logs by which it exceeds that."""
+    def _tamed(self) -> tuple[Floats, bool]:
+        """A seed that is safe to rake, and whether its range had to be narrowed for that."""
         seed = self.seed
         least, most = extremes(seed)
         least = least or float(seed.min(initial=np.inf, where=seed > 0))
         if least > _SAFE and most < 1 / _SAFE:
-            return seed, None
+            return seed, False
         logs = self._balanced_logs()
         share = min(1.0, _STRIDE / max(-logs.min(), 1e-300))
-        return np.exp(share * logs) * self.open, None if share == 1 else (1 - share) * logs
+        return np.exp(share * logs) * self.open, bool(share != 1)
 
     def _balanced_logs(self) -> Floats:
         """Of the open cells, less a multiplier for each target, so that the largest under it is 0. Elsewhere 0."""
@@ -189,10 +191,10 @@ class _Problem:
         return support.without_forced_zeros(self._on_grid(blocks, solvable & occupied))
 
     def _finish(
-        self, support: Support, start: Floats, to_come: Floats | None, targets: Sequence[Floats], first: ipf.Scaling
+        self, support: Support, start: Floats, narrowed: bool, targets: Sequence[Floats], first: ipf.Scaling
     ) -> ipf.Scaling:
         """On the cells that can be positive. A seed whose range defeats that is brought in by steps."""
-        if to_come is None:
+        if not narrowed:
             sound = np.all((first.array > _SAFE * targets[0].max()) & (first.array < np.inf), where=support.cells)
             scaling = self._solved(support, np.where(support.cells, first.array if sound else start, 0), targets)
             if scaling.converged or len(self.history) >= self.sweeps:
