@@ -1,7 +1,6 @@
 """Excel, Parquet, Stata, SAS and SPSS files."""
 
 from collections.abc import Iterator
-from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,6 @@ import pandas as pd
 
 from ipfsurv.errors import DataError, listing, require, warn
 from ipfsurv.io.distinct import TEXT
-from ipfsurv.io.layout import Layout, find_header
-from ipfsurv.io.numbers import TYPED
 from ipfsurv.io.options import ReadOptions, as_names, find_name
 
 STATISTICAL = {
@@ -23,34 +20,6 @@ STATISTICAL = {
 }
 PARQUET_ROWS = 1 << 20
 """Read at a time: tens of megabytes, against which the cost of a part is small."""
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, float):
-        text = repr(int(value)) if value.is_integer() and abs(value) < 1e18 else repr(value)
-        return text + TYPED if text[-4:-3] == "." and "e" not in text else text
-    return value.isoformat() if isinstance(value, date) else str(value)
-
-
-def read_excel(path: Path, options: ReadOptions) -> pd.DataFrame:
-    calamine = require("python_calamine", "excel", "Reading Excel files")
-    try:
-        with path.open("rb") as stream:
-            book = calamine.CalamineWorkbook.from_filelike(stream)
-        names = [find_name(options.sheet, book.sheet_names, "sheet")] if options.sheet else book.sheet_names
-        sheets = {name: book.get_sheet_by_name(name) for name in names}
-        tables = [name for name in names if sheets[name].height > 1 and sheets[name].width > 1] or names[:1]
-        rows = sheets[tables[0]].to_python(skip_empty_area=False)
-    except calamine.CalamineError as error:
-        raise DataError(f"{path.name} cannot be read as a workbook: {error}. Save it again, or as CSV.") from error
-    if len(tables) > 1:
-        warn(
-            f"Read the sheet {tables[0]!r} of {path.name}. It also has {listing(tables[1:])}: "
-            "choose with sheet= (--sheet)."
-        )
-    lines = [(number, [_cell_text(value) for value in row]) for number, row in enumerate(rows, 1)]
-    place = find_header(lines[: max(300, options.header_row or 0)], options.header_row)
-    return Layout(lines[place], lines[place + 1 : place + 4]).frame(lines[place + 1 :])
 
 
 def from_arrow(table: Any) -> pd.DataFrame:
