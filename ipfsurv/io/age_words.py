@@ -20,7 +20,8 @@ _UNIT_WORDS = {
         manader maned maneder kk kuukautta miesiac miesiace miesiecy mesic mesice mesicu μηνας μηνα μηνες μηνων месяц
         месяца месяцев""",
     "week": """w wk wks week weeks woche wochen semaine semaines semana semanas settimana settimane weken vecka veckor
-        uge uger uke uker viikkoa tydzien tygodnie tygodni tyden tydny tydnu εβδομαδες εβδομαδων неделя недели недель""",
+        uge uger uke uker viikkoa tydzien tygodnie tygodni tyden tydny tydnu εβδομαδες εβδομαδων неделя
+        недели недель""",
     "day": """d day days tag tage tagen jour jours dia dias giorno giorni dag dagen dagar dage dager paivaa vrk dzien
         dni dny dnu ημερα ημερες ημερων день дня днеи""",
     "hour": "h hr hrs hour hours stunde stunden heure heures hora horas ore uur",
@@ -47,7 +48,7 @@ LINKS = _words(
 NO_AGE = _words("total totals totale totalt totaal all insgesamt gesamt unknown unk ns not unbekannt inconnu")
 """Words of a label that is not an age at all, wherever it stands."""
 
-_TOKEN = re.compile(r"[0-9]{1,15}(?:\.[0-9]+)?|[^\W\d_]+|[^\s.'’()]")
+_TOKEN = re.compile(r"[0-9]{1,15}(?:\.[0-9]+)?|[^\W\d_]+|[^\s.'’()*]")
 
 
 def words_and_numbers(text: str) -> list[str]:

@@ -149,6 +149,7 @@ def _odd_ones(read: dict[Any, Label]) -> list[Any]:
         for name, label in read.items()
         if label.form == "until"
         or (label.form == "single" and label.unknown_words and shapes[label.form, label.unknown_words] == 1)
+        or (label.form == "single" and label.low < 0 and shapes["range", label.unknown_words])
     ]
 
 
@@ -156,6 +157,9 @@ def _placed(label: Label, others: Sequence[Label]) -> tuple[Label, bool]:
     """An odd label as its place among the others shows it to be, and whether that is a guess."""
     number = label.high
     following = min((other.low for other in others), default=inf)
+    if number < 0:  # Nordic offices write -14 before 15-19
+        is_upper_bound = following in (-number, 1 - number)
+        return (Label("under", 0.0, following, unit=label.unit), True) if is_upper_bound else (label, False)
     if number == following and number > 0:
         return replace(label, form="under", low=0.0), False
     if label.form == "until":

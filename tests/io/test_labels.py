@@ -83,6 +83,7 @@ def test_labels_that_are_read_only_as_time(labels, breaks):
         ("0-4 yaş|5-9 yaş|10 yaş ve üzeri", [0, 5, 10, inf], "'10 yaş ve üzeri' is taken as 10 and over"),
         ("0 oed|1 oed|2 oed a throsodd", [0, 1, 2, inf], "2 and over"),
         ("Babanod|1-4 oed|5-9 oed", [0, 1, 5, 10], "'Babanod' is taken as 0 to under 1"),
+        ("-14|15-19|20-", [0, 15, 20, inf], "'-14' is taken as 0 to under 15"),
         ("Y_UN4|Y5-9|Y10-14", [0, 5, 10, 15], "'Y_UN4' is taken as 0 to under 5"),
     ],
 )
