@@ -9,8 +9,10 @@ import xarray as xr
 
 from ipfsurv.cube.records import Plan
 from ipfsurv.cube.reshape import add_cubes
-from ipfsurv.cube.tabulate import announced, check_shared_breaks, tabulate_part, tabulate_plan
+from ipfsurv.cube.tabulate import announced, check_shared_breaks, tabulate_delayed, tabulate_part
 from ipfsurv.errors import DataError, require
+from ipfsurv.io.binary import Piece, parquet_pieces
+from ipfsurv.io.formats import typed_cleaner
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.paths import existing
 from ipfsurv.io.read import read_parts
@@ -32,9 +34,16 @@ def tabulate_on(address: str, source: Any, plan: Plan, options: ReadOptions) -> 
         raise DataError(f"Cannot reach a Dask scheduler at {address}: {error}. Check that it is running.") from error
     with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         if path is not None and (path.is_dir() or path.suffix.lower() in (".parquet", ".pq")):
-            return tabulate_plan(require("dask.dataframe", "dask", "--scheduler").read_parquet(path.resolve()), plan)
+            reading = plan.reading(options)
+            pieces = [dask.delayed(piece, traverse=False) for piece in parquet_pieces(path.resolve(), reading)]
+            shared = dask.delayed(reading, traverse=False)
+            return announced(tabulate_delayed([dask.delayed(_read)(piece, shared) for piece in pieces], plan), plan)
         parts = [source] if path is None else read_parts(path, plan.reading(options))
         return announced(_send(client, parts, plan), plan)
+
+
+def _read(piece: Piece, options: ReadOptions) -> pd.DataFrame:
+    return typed_cleaner(options).clean(pd.concat(piece.frames()))
 
 
 def _send(client: Any, parts: Iterable[pd.DataFrame], plan: Plan) -> xr.Dataset:

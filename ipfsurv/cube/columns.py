@@ -3,17 +3,20 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError, listing, show, warn
+from ipfsurv.io.floats import as_printed, is_short
 from ipfsurv.io.levels import in_order, lookalikes
 from ipfsurv.io.options import as_names, find_name
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 
 _EVENT_WORDS = {"1": 1, "0": 0, "1.0": 1, "0.0": 0, "true": 1, "false": 0, "yes": 1, "no": 0, "y": 1, "n": 0}
+_CENSORING = "[a-z]*cnsr|cens|(is)?censor(ed|ing|ship)?|censur(e|a|ado|ato)?|zensiert"
 
 
 def column_names(data: Any) -> list[Any]:
@@ -51,7 +54,7 @@ def select(data: Any, names: Iterable[Any]) -> pd.DataFrame:
     if not isinstance(data, pd.DataFrame):
         import pyarrow as pa
 
-        from ipfsurv.io.binary import from_arrow
+        from ipfsurv.io.arrow import from_arrow
 
         distinct = list(dict.fromkeys(found.values()))
         if hasattr(data, "collect_schema"):
@@ -96,9 +99,7 @@ def numbers(column: pd.Series, *, negative: bool = True, infinite: bool = False)
     if not pd.api.types.is_numeric_dtype(column):
         read = pd.to_numeric(column.astype(object), errors="coerce")
         refuse(column, (read.isna() & column.notna()).to_numpy(), "must be numbers")
-    values: Floats = (
-        np.asarray(read, float) if isinstance(read.dtype, np.dtype) else read.to_numpy(float, na_value=np.nan)
-    )
+    values = _doubles(read)
     runs = (values[part] for part in blocks(len(values), 1 << 19))
     lows, highs = zip((0, 0), *((np.fmin.reduce(run), np.fmax.reduce(run)) for run in runs), strict=True)
     low, high = np.nanmin(lows), np.nanmax(highs)
@@ -107,6 +108,20 @@ def numbers(column: pd.Series, *, negative: bool = True, infinite: bool = False)
     if not negative and low < 0:
         refuse(column, values < 0, "cannot be negative")
     return values
+
+
+def _doubles(column: pd.Series) -> Floats:
+    """Decimals and short floats become the doubles that they print as, so that one that prints as a break is on it."""
+    dtype = column.dtype
+    if is_short(dtype):
+        return as_printed(column.to_numpy(getattr(dtype, "numpy_dtype", dtype), na_value=np.nan))
+    if isinstance(dtype, pd.ArrowDtype) and dtype.type is Decimal:
+        import pyarrow as pa
+
+        from ipfsurv.io.arrow import decimals_as_floats
+
+        return decimals_as_floats(pa.chunked_array(pa.array(column))).to_numpy()
+    return np.asarray(column, float) if isinstance(dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)
 
 
 def own(values: Any) -> Any:
@@ -125,8 +140,15 @@ def people(weights: Floats | None) -> Floats | None:
     return None if np.all(counts == 1) else counts
 
 
-def days(column: pd.Series) -> Floats:
-    """Dates as days since 1970, by the wall clock of their own time zone."""
+def time_zone(column: pd.Series) -> Any:
+    """None for dates without one. Python's datetimes can each have their own, and then it is the first's."""
+    if column.dtype == object:
+        return getattr(next(iter(column.dropna()), None), "tzinfo", None)
+    return getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "tz", None)
+
+
+def days(column: pd.Series, zone: Any = None) -> Floats:
+    """Dates as days since 1970. Those in a time zone go by the wall clock of `zone`, or else of their own."""
     if column.isna().all():
         return np.full(len(column), np.nan)
     if not is_dates(column):
@@ -134,8 +156,11 @@ def days(column: pd.Series) -> Floats:
             f"Column {column.name!r} must be dates like the others, but holds {column.dtype} values. Convert it with "
             "pandas.to_datetime, or read the file with read_table."
         )
-    if getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "tz", None) is not None:
-        column = column.dt.tz_localize(None)
+    if (own_zone := time_zone(column)) is not None:
+        instants = (
+            column.astype("datetime64[us, UTC]") if column.dtype.kind == "M" else pd.to_datetime(column, utc=True)
+        )
+        column = instants.dt.tz_convert(zone or own_zone).dt.tz_localize(None)
     stamps = column.astype("datetime64[us]").to_numpy()
     return np.where(np.isnat(stamps), np.nan, stamps.view(np.int64) / 86_400e6)
 
@@ -160,7 +185,30 @@ def events(column: pd.Series, event_values: Any) -> tuple[Mask, Mask | None]:
     else:
         wanted = {spelling(value) for value in event_list(event_values)}
         meaning = [spelling(value) in wanted for value in found]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            _refuse_codes_for_labels(column, event_list(event_values))
     return np.array([*meaning, 0], bool)[codes], codes < 0 if codes.min(initial=0) < 0 else None
+
+
+def _refuse_codes_for_labels(column: pd.Series, event_values: list[Any]) -> None:
+    """A labelled column of Stata, SPSS or R is read as its labels, which no code can match."""
+
+    def is_code(value: Any) -> bool:
+        return re.fullmatch("-?[0-9]+", spelling(value)) is not None
+
+    labels = list(column.cat.categories)
+    in_words = any(not re.search("[0-9]", str(label)) for label in labels) and not any(map(is_code, labels))
+    if len(labels) > 1 and in_words and event_values and all(map(is_code, event_values)):
+        raise DataError(
+            f"Column {column.name!r} holds the labels {listing(labels, 20)}, not codes such as "
+            f"{listing(event_values)}. Name the labels that mean a death in event_values= (--event-values)."
+        )
+
+
+def looks_like_censoring(name: str) -> bool:
+    """Whether a column is named as a flag of those who did not die, such as CNSR or is_censored."""
+    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return any(re.fullmatch(_CENSORING, word) for word in words) and not {"not", "non", "no", "un"} & set(words)
 
 
 def event_list(event_values: Any) -> list[Any]:
@@ -223,7 +271,7 @@ def factor(column: pd.Series) -> Factor:
         if (quick := _small_integers(column)) is not None:
             return quick
         try:
-            codes, found = pd.factorize(column)
+            codes, found = pd.factorize(pd.Series(_doubles(column)) if is_short(column.dtype) else column)
         except TypeError as error:
             raise DataError(f"Column {column.name!r} holds values that cannot be levels ({error}).") from error
         labels = in_order(list(found))

@@ -1,6 +1,7 @@
 """The entries, exits, events and weights of records, read and checked."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,8 @@ class FollowUp:
         dated = any(name is not None and columns.is_dates(frame[name]) for name in (time, entry))
         if dated and entry is None:
             raise DataError(f"Column {time!r} holds dates, so follow-up needs its start: name that column with entry=.")
-        read = columns.days if dated else columns.numbers
+        zone = columns.time_zone(frame[entry]) if dated else None
+        read: Any = partial(columns.days, zone=zone) if dated else columns.numbers
         start = None if entry is None else read(frame[entry])
         stop = columns.numbers(frame[time], negative=False) if entry is None else read(frame[time])
         died, unsaid = columns.events(frame[event], event_values)

@@ -33,6 +33,11 @@ def _read(path: FilePath, holds: str) -> tuple[pd.DataFrame, str]:
             f"The title of {existing(path).name} says {stated[2]!r}, but it was given as the {holds} file. "
             "Give the deaths file first, and the exposures file second."
         )
+    if re.search(r"\(\s*cohort", title, re.IGNORECASE):
+        raise DataError(
+            f"The title of {existing(path).name} says that it is a cohort file, whose years are years of birth. "
+            "Give the period files of deaths and exposures, such as Deaths_1x1.txt and Exposures_1x1.txt."
+        )
     frame = select(
         read_whole(path, ReadOptions(columns=["Year", "Age", *_SEXES], text=["Year"])), ["Year", "Age", *_SEXES]
     )

@@ -20,6 +20,7 @@ from ipfsurv.cube.follow_up import FollowUp, window_edges
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, check_choice
+from ipfsurv.io.floats import as_printed
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 
@@ -119,8 +120,11 @@ class Records:
         self.codes: list[Ints] = [account.kept(codes) for _, codes in groups]
         self.cause_codes = (account.kept(causes), len(self.cause)) if self.cause is not None else None
         self._origins = {name: account.kept(values) for name, values in origins.items()}
-        spans = [] if plan.breaks is None else [time_intervals(plan.breaks, plan.time, self.rows, plan.closed)]
-        spans += [Intervals.between(name, check_breaks(s[1], name), plan.closed) for name, s in plan.scales.items()]
+        spans = (
+            [] if plan.breaks is None else [time_intervals(_printed(plan.breaks), plan.time, self.rows, plan.closed)]
+        )
+        for name, (_, breaks) in plan.scales.items():
+            spans.append(Intervals.between(name, check_breaks(_printed(breaks), name), plan.closed))
         self.clocks = [Dimension.spanning(span, None if i else "time") for i, span in enumerate(spans)]
 
     def _group(self, frame: pd.DataFrame, name: str) -> tuple[Dimension, Ints]:
@@ -129,7 +133,7 @@ class Records:
             weights = None
             if plan.weights is not None and is_count(plan.bands[name]):
                 weights = np.nan_to_num(columns.numbers(frame[plan.weights], negative=False))
-            intervals, codes = band(columns.numbers(column), plan.bands[name], name, columns.people(weights))
+            intervals, codes = band(columns.numbers(column), _printed(plan.bands[name]), name, columns.people(weights))
             return Dimension.spanning(intervals), codes
         found = columns.factor(column)
         return Dimension(name, found.labels), found.codes
@@ -138,7 +142,11 @@ class Records:
         column = self.plan.scales[name][0]
         if column is None and not dated:
             raise DataError(f"The scale {name!r} is the calendar, which needs dates in the time and entry columns.")
-        return None if column is None else (columns.days if dated else columns.numbers)(frame[column])
+        if column is None:
+            return None
+        if dated:
+            return columns.days(frame[column], columns.time_zone(frame[self.plan.entry]))
+        return columns.numbers(frame[column])
 
     def _causes(self, frame: pd.DataFrame, rows: FollowUp) -> tuple[Dimension, Ints]:
         name = str(self.plan.cause)
@@ -242,6 +250,17 @@ class Records:
         withdrawn = binned.exits - binned.deaths[0]
         withdrawn[:, -1] -= np.bincount(self.grid_groups(slice(0, len(beyond))), weights, len(withdrawn))
         return {"entered": np.cumsum(binned.exits[:, ::-1], axis=1)[:, ::-1], "withdrawn": np.maximum(withdrawn, 0)}
+
+
+def _printed(breaks: Any) -> Any:
+    """Breaks taken from a column of short floats are widened as the column is, so that its values stay on them."""
+    if not isinstance(breaks, list | tuple | np.ndarray | pd.Series | pd.Index) or getattr(breaks, "ndim", 1) != 1:
+        return breaks
+    edges = list(breaks if isinstance(breaks, list | tuple) else np.asarray(breaks))
+    short = [isinstance(edge, np.float32 | np.float16) for edge in edges]
+    if not any(short):
+        return breaks
+    return [as_printed(np.array([edge]))[0] if widen else edge for edge, widen in zip(edges, short, strict=True)]
 
 
 def _has_levels(cube: xr.Dataset, dim: Dimension) -> bool:

@@ -132,6 +132,11 @@ def announce(plan: Plan, ledger: Ledger, levels: Mapping[str, Any]) -> None:
     report(ledger)
     for name, labels in levels.items():
         columns.warn_of_lookalikes(name, labels)
+    if plan.event_values is None and columns.looks_like_censoring(plan.event):
+        warn(
+            f"Column {plan.event!r} looks like a censoring flag, but its 1 is read as a death. If 0 means a death, set "
+            "event_values=0 (--event-values 0). If 1 does, event_values=1 ends this warning."
+        )
     if plan.event_values is not None and not ledger.received[1]:
         warn(f"No row of column {plan.event!r} has the event_values {listing(columns.event_list(plan.event_values))}.")
 
@@ -163,12 +168,16 @@ def _from_file(path: FilePath, plan: Plan, options: ReadOptions) -> xr.Dataset:
 
 
 def _from_dask(records: Any, plan: Plan) -> xr.Dataset:
-    """A tree of sums, on whichever scheduler is active. Tasks are pure, so a lost worker's are simply run again."""
-    dask = require("dask", "dask", "Tabulating a Dask DataFrame")
     check_shared_breaks(plan)
     names = list(dict.fromkeys(find_name(name, records.columns) for name in plan.columns))
+    return tabulate_delayed(records[names].to_delayed(), plan)
+
+
+def tabulate_delayed(frames: Sequence[Any], plan: Plan) -> xr.Dataset:
+    """A tree of sums, on whichever scheduler is active. Tasks are pure, so a lost worker's are simply run again."""
+    dask = require("dask", "dask", "Tabulating a Dask DataFrame")
     whole = dask.delayed(plan, traverse=False)
-    sums = [dask.delayed(_partition)(part, whole) for part in records[names].to_delayed()]
+    sums = [dask.delayed(_partition)(part, whole) for part in frames]
     while len(sums) > 1:
         sums = [dask.delayed(_gathered)(sums[i : i + _FAN_IN]) for i in range(0, len(sums), _FAN_IN)]
     return dask.delayed(add_parts)(sums[0]).compute()

@@ -1,104 +1,239 @@
-"""Excel, Parquet, Stata, SAS and SPSS files."""
+"""Arrow's binary files: Parquet, alone or as a folder, and Feather."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pandas as pd
+import pyarrow as pa
 
-from ipfsurv.errors import DataError, listing, require, warn
-from ipfsurv.io.distinct import TEXT
-from ipfsurv.io.options import ReadOptions, as_names, find_name
+from ipfsurv.errors import DataError, listing, warn
+from ipfsurv.io.arrow import EXACT, from_arrow
+from ipfsurv.io.floats import as_printed
+from ipfsurv.io.options import ReadOptions, as_names, find_name, match_name
 
-STATISTICAL = {
-    ".dta": "read_dta",
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
-    ".por": "read_por",
-}
 PARQUET_ROWS = 1 << 20
 """Read at a time: tens of megabytes, against which the cost of a part is small."""
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+_TABLE_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
+"""Folders that say which of the files beside them are current."""
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
-    """An Arrow table or batch, with decimals as floats, dates as datetimes, and text left in Arrow."""
-    import pyarrow as pa
+@dataclass(frozen=True)
+class Piece:
+    """Some row groups of one Parquet file, with all that is needed to read them on another machine."""
 
-    for i, field in enumerate(table.schema):
-        if pa.types.is_decimal(field.type):
-            table = table.set_column(i, field.name, table.column(i).cast(pa.float64()))
-    text = dict.fromkeys([pa.string(), pa.large_string()], pd.api.types.pandas_dtype(TEXT))
-    return table.to_pandas(date_as_object=False, split_blocks=True, ignore_metadata=True, types_mapper=text.get)
+    path: Path
+    row_groups: range
+    first_row: int
+    """Its place in the file."""
+    rows: int
+    schema: pa.Schema
+    """The wanted columns, in the types that all the files share."""
+    keys: dict[str, Any]
+    """The values that the names of its folders give."""
+    ranges: dict[str, range]
+    """The named index that pandas stores as a start and a step."""
+    long_integers: frozenset[str]
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        if not self.rows:
+            yield from_arrow(self.schema.empty_table())
+            return
+        with _reading(self.path, "Parquet"), _open(self.path) as file:
+            stored = [name for name in self.schema.names if name in file.schema_arrow.names]
+            start = self.first_row
+            for batch in file.iter_batches(PARQUET_ROWS, row_groups=self.row_groups, columns=stored):
+                columns = [self._column(field, batch, start) for field in self.schema]
+                frame = from_arrow(pa.table(columns, names=self.schema.names), self.long_integers)
+                frame.index = pd.RangeIndex(start, start := start + len(batch))
+                yield frame
+
+    def _column(self, field: pa.Field, batch: pa.RecordBatch, start: int) -> pa.Array:
+        if field.name in batch.schema.names:
+            stored = batch[field.name]
+            if pa.types.is_float32(stored.type) and pa.types.is_float64(field.type):
+                return pa.array(as_printed(stored.to_numpy(zero_copy_only=False)))
+            return stored if stored.type == field.type else stored.cast(field.type)
+        if field.name in self.ranges:
+            return pa.array(self.ranges[field.name][start : start + len(batch)], field.type)
+        return pa.repeat(pa.scalar(self.keys.get(field.name)).cast(field.type), len(batch))
 
 
 def read_parquet(path: Path, options: ReadOptions) -> Iterator[tuple[pd.DataFrame, float]]:
     """A file, or a folder of them; only the wanted columns are read."""
-    import pyarrow as pa
-    from pyarrow import dataset
-
-    try:
-        source = dataset.dataset(path, format="parquet", partitioning="hive")
-        names = [name for name in source.schema.names if not name.startswith(("__index_level", "__null_dask"))]
-        if options.columns is not None:
-            names = list(dict.fromkeys(find_name(name, names) for name in [*options.columns, *as_names(options.text)]))
-        total, done = source.count_rows(), 0
-        for batch in _batches(source, names) if total else [source.schema.empty_table().select(names)]:
-            frame = from_arrow(batch)
+    pieces = parquet_pieces(path, options)
+    total, done = sum(piece.rows for piece in pieces), 0
+    for piece in pieces:
+        for frame in piece.frames():
             frame.index = pd.RangeIndex(done, done := done + len(frame))
             yield frame, done / max(total, 1)
-    except pa.ArrowException as error:
-        raise DataError(f"{path.name} cannot be read as Parquet: {error}") from error
 
 
-def _batches(source: Any, names: list[str]) -> Iterator[Any]:
-    """One file at a time, since a scan of the whole data set reads ahead without bound."""
-    import pyarrow as pa
-    from pyarrow import dataset, parquet
+def parquet_pieces(path: Path, options: ReadOptions) -> list[Piece]:
+    """At least one, and each of about `PARQUET_ROWS` rows where the row groups allow."""
+    files = _parquet_files(path) if path.is_dir() else [path]
+    keys = _partition_keys([file.relative_to(path).parent for file in files], options)
+    pieces: list[Piece] = []
+    schemas = []
+    for file, own_keys in zip(files, keys, strict=True):
+        with _reading(file, "Parquet"), _open(file) as opened:
+            own = _pieces_of(file, opened, own_keys)
+        pieces += own
+        schemas.append(own[0].schema)
+    schema = _shared_schema(files, schemas, options)
+    long_integers = frozenset().union(*(piece.long_integers for piece in pieces))
+    pieces = [piece for piece in pieces if piece.rows] or pieces[:1]
+    return [replace(piece, schema=schema, long_integers=long_integers) for piece in pieces]
 
-    for fragment in source.get_fragments():
-        keys = dataset.get_partition_keys(fragment.partition_expression)
-        with parquet.ParquetFile(fragment.path, buffer_size=1 << 22, pre_buffer=False) as file:
-            stored = [name for name in names if name in file.schema_arrow.names]
-            for batch in file.iter_batches(PARQUET_ROWS, columns=stored):
-                columns = [batch[name] if name in stored else pa.repeat(keys.get(name), len(batch)) for name in names]
-                yield pa.table(columns, names=names)
+
+def read_feather(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Feather, which is Arrow's IPC file; or an IPC stream."""
+    from pyarrow import feather
+
+    with _reading(path, "Feather or Arrow IPC"), pa.OSFile(str(path)) as file:
+        is_stream = file.read(4) == b"\xff\xff\xff\xff"
+        file.seek(0)
+        if is_stream:
+            table = pa.ipc.open_stream(file).read_all()
+        else:
+            table = pa.ipc.open_file(file).read_all() if file.read_at(6, 0) == b"ARROW1" else feather.read_table(path)
+        for name, values in _named_ranges(table.schema, len(table)).items():
+            table = table.append_column(name, pa.array(values, pa.int64()))
+        return from_arrow(table.select(_wanted(table.column_names, options)))
 
 
-def read_statistical(path: Path, suffix: str, options: ReadOptions) -> pd.DataFrame:
-    """Value labels become categories in the order of their codes; declared missing codes become missing."""
-    pyreadstat = require("pyreadstat", "stats", "Reading Stata, SAS and SPSS files")
-    extra: dict[str, Any] = {"encoding": options.encoding} if options.encoding and suffix != ".por" else {}
-    if suffix == ".sas7bdat" and path.with_suffix(".sas7bcat").exists():
-        extra["catalog_file"] = str(path.with_suffix(".sas7bcat"))
+@contextmanager
+def _reading(path: Path, kind: str) -> Iterator[None]:
     try:
-        frame, meta = getattr(pyreadstat, STATISTICAL[suffix])(str(path), **extra)
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
-        raise DataError(f"{path.name} cannot be read as a {suffix} file: {error}.") from error
-    for name in frame.columns:
-        kind = pd.api.types.infer_dtype(frame[name])
-        if kind in ("date", "datetime"):
-            frame[name] = frame[name].astype("datetime64[us]")
-        elif kind in ("integer", "floating", "mixed-integer-float"):
-            frame[name] = pd.to_numeric(frame[name])
-        if labels := meta.variable_value_labels.get(name):
-            frame[name] = _labelled(frame[name], labels)
-        if frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all() and frame[name].abs().max() < 2**53:
-            frame[name] = frame[name].astype("int64")
-    return frame
+        yield
+    except pa.ArrowException as error:
+        raise DataError(f"{path.name} cannot be read as {kind}: {error}") from error
 
 
-def _labelled(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
-    present = sorted(code for code in codes.dropna().unique() if code != "")
-    named = {code: labels[code].strip() for code in present if code in labels}
-    if len(named) < len(present):
-        if named:
-            warn(
-                f"Column {codes.name!r} has labels for only some values ({listing(named.values())}), "
-                "so it keeps its codes. If any of those stands for missing, recode it."
+def _open(path: Path) -> Any:
+    """In nanoseconds, Spark's INT96 timestamps would wrap round outside the years 1677 to 2262."""
+    from pyarrow import parquet
+
+    return parquet.ParquetFile(path, buffer_size=1 << 22, pre_buffer=False, coerce_int96_timestamp_unit="us")
+
+
+def _wanted(stored: Sequence[str], options: ReadOptions) -> list[str]:
+    names = [name for name in stored if not name.startswith(("__index_level", "__null_dask"))]
+    asked = names if options.columns is None else [*options.columns, *as_names(options.text)]
+    return list(dict.fromkeys(find_name(name, names) for name in asked))
+
+
+def _named_ranges(schema: pa.Schema, rows: int) -> dict[str, range]:
+    described = [index for index in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(index, dict)]
+    ranges = {str(i["name"]): range(i["start"], i["stop"], i["step"]) for i in described if i.get("name") is not None}
+    return {name: values for name, values in ranges.items() if len(values) == rows and name not in schema.names}
+
+
+def _parquet_files(folder: Path) -> list[Path]:
+    """Without what writers leave beside the data, such as _SUCCESS. A folder such as _arm=a is data."""
+    for log, system in _TABLE_LOGS.items():
+        if (folder / log).is_dir():
+            raise DataError(
+                f"{folder.name} is a {system} table, whose files may hold deleted rows. Export it as plain Parquet."
             )
-        return codes
-    texts = list(named.values())
-    names = {code: f"{text} ({code})" if texts.count(text) > 1 else text for code, text in named.items()}
-    return pd.Series(pd.Categorical(codes.map(names), list(names.values())), index=codes.index)
+    if not (files := sorted(_data_files(folder), key=str)):
+        raise DataError(f"The folder {folder.name} has no Parquet files. Name a file, or a folder of them.")
+    return files
+
+
+def _data_files(folder: Path) -> Iterator[Path]:
+    for entry in folder.iterdir():
+        hidden = entry.name.startswith((".", "_"))
+        if entry.is_dir() and ("=" in entry.name or not hidden):
+            yield from _data_files(entry)
+        elif not hidden:
+            yield entry
+
+
+def _partition_keys(folders: Sequence[Path], options: ReadOptions) -> list[dict[str, Any]]:
+    """For each file, the values in a path such as year=2020/sex=F, as Arrow scalars."""
+    written = [_written_keys(folder) for folder in folders]
+    names = list(dict.fromkeys(name for keys in written for name in keys))
+    verbatim = [match_name(name, names) for name in as_names(options.text)]
+    typed: list[dict[str, Any]] = [{} for _ in folders]
+    for name in names:
+        texts = [None if keys.get(name, _NULL_KEY) == _NULL_KEY else keys[name] for keys in written]
+        kind = pa.string() if name in verbatim else _key_type({text for text in texts if text is not None})
+        for keys, value in zip(typed, pa.array(texts, pa.string()).cast(kind), strict=True):
+            keys[name] = value
+    return typed
+
+
+def _written_keys(folder: Path) -> dict[str, str]:
+    pairs = (part.split("=", 1) for part in folder.parts if "=" in part)
+    return {unquote(name): unquote(value) for name, value in pairs}
+
+
+def _key_type(texts: set[str]) -> pa.DataType:
+    """As in a text file, 01 is a number and 001 is a code."""
+    if not all(re.fullmatch("0[0-9]?|-?[1-9][0-9]{0,17}", text) for text in texts):
+        return pa.string()
+    numbers = {int(text) for text in texts}
+    if len(numbers) < len(texts):
+        return pa.string()
+    return pa.int32() if all(abs(number) < 2**31 for number in numbers) else pa.int64()
+
+
+def _pieces_of(path: Path, file: Any, keys: dict[str, Any]) -> list[Piece]:
+    """With the file's own schema."""
+    groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
+    ranges = _named_ranges(file.schema_arrow, file.metadata.num_rows)
+    added = dict.fromkeys(ranges, pa.int64()) | {name: value.type for name, value in keys.items()}
+    stored = file.schema_arrow
+    schema = pa.schema([*stored, *(pa.field(name, kind) for name, kind in added.items() if name not in stored.names)])
+    values = {name: value.as_py() for name, value in keys.items()}
+    long_integers = frozenset(_long_integers(groups, stored))
+    pieces, first_group, first_row, rows = [], 0, 0, 0
+    for end, group in enumerate(groups, 1):
+        rows += group.num_rows
+        if rows >= PARQUET_ROWS or end == len(groups):
+            pieces.append(Piece(path, range(first_group, end), first_row, rows, schema, values, ranges, long_integers))
+            first_group, first_row, rows = end, first_row + rows, 0
+    return pieces or [Piece(path, range(0), 0, 0, schema, values, ranges, long_integers)]
+
+
+def _long_integers(row_groups: Iterable[Any], schema: pa.Schema) -> Iterator[str]:
+    """Columns that doubles would round, known ahead so that no part of them is read as doubles."""
+    names = {field.name for field in schema if field.type in (pa.int64(), pa.uint64())}
+    for group in row_groups:
+        for column in map(group.column, range(group.num_columns)):
+            known = column.statistics if column.path_in_schema in names else None
+            if known is not None and known.has_min_max and max(-known.min, known.max) >= EXACT:
+                yield column.path_in_schema
+
+
+def _shared_schema(files: Sequence[Path], schemas: Sequence[pa.Schema], options: ReadOptions) -> pa.Schema:
+    """Every wanted column of any file, in a type that holds its values in all of them."""
+    types: dict[str, dict[Path, pa.DataType]] = {}
+    for file, schema in zip(files, schemas, strict=True):
+        if len(set(schema.names)) < len(schema.names):
+            raise DataError(f"{file.name} has two columns of one name, among {listing(schema.names)}. Rename one.")
+        for field in schema:
+            types.setdefault(field.name, {})[file] = field.type
+    names = _wanted(list(types), options)
+    for name in names:
+        if without := [file.name for file in files if file not in types[name]]:
+            warn(f"Column {name!r} is not in {listing(without, 3)}, so it is missing in those rows.")
+    return pa.schema([(name, _shared_type(name, types[name])) for name in names])
+
+
+def _shared_type(name: str, types: dict[Path, pa.DataType]) -> pa.DataType:
+    examples = {kind: file.name for file, kind in types.items()}
+    if len(examples) == 1:
+        return next(iter(examples))
+    plain = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in examples]
+    try:
+        return pa.unify_schemas([pa.schema([(name, kind)]) for kind in plain], promote_options="permissive")[0].type
+    except pa.ArrowException as error:
+        found = " and ".join(f"{kind} in {file}" for kind, file in examples.items())
+        raise DataError(f"Column {name!r} is {found}. Write the files with one type.") from error

@@ -4,12 +4,14 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 from pathlib import Path
 from typing import IO, Any
 
 from ipfsurv.errors import DataError, warn
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh[1-9](1AY|\x17rE)": bz2.open, b"\xfd7zXZ": lzma.open}
+"""Patterns of a file's first bytes. In bzip2 the level comes before the mark of a block, or of the end."""
 _BLOCK = 1 << 20
 """Bytes checked at a time."""
 _MARKS = {
@@ -37,7 +39,13 @@ _CODE_PAGES = [
 def uncompressed(raw: IO[bytes]) -> IO[bytes]:
     start = raw.read(8)
     raw.seek(0)
-    return next((opener(raw) for magic, opener in _COMPRESSED.items() if start.startswith(magic)), raw)
+    return next((opener(raw) for magic, opener in _COMPRESSED.items() if re.match(magic, start)), raw)
+
+
+def as_text(start: bytes) -> str:
+    """The first bytes of a file, decoded well enough to tell its format."""
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
+    return start.decode(marked, "replace")
 
 
 def find_encoding(path: Path, declared: str | None) -> str:

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 from ipfsurv.errors import DataError, listing, require, warn
+from ipfsurv.io.cell_errors import cell_errors
 from ipfsurv.io.options import ReadOptions, find_name
 
 
@@ -35,4 +37,19 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
             f"Read the sheet {tables[0]!r} of {path.name}. It also has {listing(tables[1:])}: "
             "choose with sheet= (--sheet)."
         )
-    return Sheet(tables[0], rows)
+    _write_errors(rows, path, tables[0])
+    return Sheet(tables[0], rows, sheets[tables[0]].merged_cell_ranges or ())
+
+
+def _write_errors(rows: list[list[Any]], path: Path, sheet: str) -> None:
+    """Put each error's text in its cell."""
+    if not any("" in row for row in rows):
+        return
+    try:
+        errors = cell_errors(path, sheet)
+    except (LookupError, ValueError, SyntaxError, BadZipFile) as error:
+        warn(f"{path.name} cannot be searched for errors such as #DIV/0! ({error}). Any are read as empty cells.")
+        return
+    for row, column, text in errors:
+        if row < len(rows) and column < len(rows[row]):
+            rows[row][column] = text
