@@ -1,9 +1,10 @@
 """Arrow's binary files: Parquet, alone or as a folder, and Feather."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from json import JSONDecodeError
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -38,7 +39,7 @@ class Piece:
     """The values that the names of its folders give."""
     ranges: dict[str, range]
     """The named index that pandas stores as a start and a step."""
-    long_integers: frozenset[str]
+    long_integers: frozenset[str] = frozenset()
 
     def frames(self) -> Iterator[pd.DataFrame]:
         if not self.rows:
@@ -86,7 +87,9 @@ def parquet_pieces(path: Path, options: ReadOptions) -> list[Piece]:
         pieces += own
         schemas.append(own[0].schema)
     schema = _shared_schema(files, schemas, options)
-    long_integers = frozenset().union(*(piece.long_integers for piece in pieces))
+    in_parts = len(pieces) > 1 or pieces[0].rows > PARQUET_ROWS
+    with _reading(path, "Parquet"):
+        long_integers = frozenset(_long_integers(files, schema) if in_parts else ())
     pieces = [piece for piece in pieces if piece.rows] or pieces[:1]
     return [replace(piece, schema=schema, long_integers=long_integers) for piece in pieces]
 
@@ -111,7 +114,7 @@ def read_feather(path: Path, options: ReadOptions) -> pd.DataFrame:
 def _reading(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
-    except pa.ArrowException as error:
+    except (pa.ArrowException, JSONDecodeError) as error:  # pandas describes its index in JSON
         raise DataError(f"{path.name} cannot be read as {kind}: {error}") from error
 
 
@@ -178,10 +181,7 @@ def _key_type(texts: set[str]) -> pa.DataType:
     """As in a text file, 01 is a number and 001 is a code."""
     if not all(re.fullmatch("0[0-9]?|-?[1-9][0-9]{0,17}", text) for text in texts):
         return pa.string()
-    numbers = {int(text) for text in texts}
-    if len(numbers) < len(texts):
-        return pa.string()
-    return pa.int32() if all(abs(number) < 2**31 for number in numbers) else pa.int64()
+    return pa.int64() if len({int(text) for text in texts}) == len(texts) else pa.string()
 
 
 def _pieces_of(path: Path, file: Any, keys: dict[str, Any]) -> list[Piece]:
@@ -192,24 +192,30 @@ def _pieces_of(path: Path, file: Any, keys: dict[str, Any]) -> list[Piece]:
     stored = file.schema_arrow
     schema = pa.schema([*stored, *(pa.field(name, kind) for name, kind in added.items() if name not in stored.names)])
     values = {name: value.as_py() for name, value in keys.items()}
-    long_integers = frozenset(_long_integers(groups, stored))
     pieces, first_group, first_row, rows = [], 0, 0, 0
     for end, group in enumerate(groups, 1):
         rows += group.num_rows
         if rows >= PARQUET_ROWS or end == len(groups):
-            pieces.append(Piece(path, range(first_group, end), first_row, rows, schema, values, ranges, long_integers))
+            pieces.append(Piece(path, range(first_group, end), first_row, rows, schema, values, ranges))
             first_group, first_row, rows = end, first_row + rows, 0
-    return pieces or [Piece(path, range(0), 0, 0, schema, values, ranges, long_integers)]
+    return pieces or [Piece(path, range(0), 0, 0, schema, values, ranges)]
 
 
-def _long_integers(row_groups: Iterable[Any], schema: pa.Schema) -> Iterator[str]:
-    """Columns that doubles would round, known ahead so that no part of them is read as doubles."""
-    names = {field.name for field in schema if field.type in (pa.int64(), pa.uint64())}
-    for group in row_groups:
-        for column in map(group.column, range(group.num_columns)):
-            known = column.statistics if column.path_in_schema in names else None
-            if known is not None and known.has_min_max and max(-known.min, known.max) >= EXACT:
-                yield column.path_in_schema
+def _long_integers(files: Sequence[Path], schema: pa.Schema) -> Iterator[str]:
+    """Columns that doubles would round, known ahead so that no part of them is read as doubles.
+
+    The statistics of the row groups settle this for most columns, with no row read.
+    """
+    from pyarrow import dataset
+
+    whole = pa.schema([field for field in schema if field.type in (pa.int64(), pa.uint64())])
+    source = dataset.dataset([str(file) for file in files], whole, format="parquet")
+    for field in whole:
+        long = dataset.field(field.name) >= pa.scalar(EXACT, field.type)
+        if field.type == pa.int64():
+            long |= dataset.field(field.name) <= -EXACT
+        if any(f.scanner(whole, columns=[], filter=long).head(1).num_rows for f in source.get_fragments()):
+            yield field.name
 
 
 def _shared_schema(files: Sequence[Path], schemas: Sequence[pa.Schema], options: ReadOptions) -> pa.Schema:

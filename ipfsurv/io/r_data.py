@@ -143,6 +143,8 @@ def _vector(column: _Object, name: str) -> pd.Series:
     values, classes = column.values().rename(name), column.attribute("class")
     if "factor" in classes:
         levels = column.attribute("levels")
+        if not values.dropna().between(1, len(levels)).all():
+            raise DataError(f"The factor {name!r} has codes that are not among its levels. Make it again in R.")
         known = list(dict.fromkeys(level for level in levels if level is not None))
         places = np.array([-1, *pd.Index(known, dtype=object).get_indexer(levels)])
         return pd.Series(pd.Categorical.from_codes(places[values.fillna(0).astype(int)], known, "ordered" in classes))
