@@ -10,7 +10,7 @@ import xarray as xr
 from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.schema import Intervals, name_cells, refuse_numbers_at_risk
-from ipfsurv.cube.tables import with_intervals
+from ipfsurv.cube.spans import with_intervals
 from ipfsurv.errors import DataError, check_dimensions, listing, show
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.result import HazardFit

@@ -14,7 +14,7 @@ from ipfsurv.cube.columns import plain_labels
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.rates import standard_rates
 from ipfsurv.cube.schema import check_size, name_cells, refuse_numbers_at_risk
-from ipfsurv.cube.tables import with_intervals
+from ipfsurv.cube.spans import with_intervals
 from ipfsurv.errors import (
     ConvergenceWarning,
     DataError,

@@ -1,6 +1,6 @@
 """Which rows go into an analysis, and the ledger's account of the others."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from ipfsurv.cube import columns
 from ipfsurv.cube.ledger import MISSING, Amounts, Ledger
-from ipfsurv.errors import DataError, check_choice, plural, warn
+from ipfsurv.errors import DataError, check_choice, listing, plural, warn
 from ipfsurv.solvers.arrays import Floats, Mask
 
 ZERO_LENGTH = "zero length"
@@ -57,6 +57,9 @@ class Account:
                 )
             self.drop(MISSING + str(name), where)
 
+    def is_kept(self) -> Mask:
+        return np.ones(len(self.index), bool) if self.keep is None else self.keep
+
     def kept(self, values: Any) -> Any:
         return values if self.keep is None or values is None else values[self.keep]
 
@@ -86,14 +89,21 @@ def gaps(values: Any) -> Mask | None:
     return values < 0 if lowest < 0 else None
 
 
-def report(ledger: Ledger) -> None:
-    """Warn of what a user would not expect to lose, and refuse to go on with nothing."""
+def report(ledger: Ledger, unknown: Mapping[str, Sequence[Any]] | None = None) -> None:
+    """Warn of what a user would not expect to lose, and refuse to go on with nothing.
+
+    `unknown` has, by column, the labels that were taken as missing.
+    """
     if ledger.kept[0] <= 0:
         reasons = "; ".join(f"{reason}: {plural(amounts[0], 'row')}" for reason, amounts in ledger.left_out.items())
         raise DataError(f"No rows are left to use ({reasons})." if reasons else "The table has no rows.")
     missing = {r.removeprefix(MISSING): a for r, a in ledger.left_out.items() if r.startswith(MISSING)}
     if missing:
-        counts = ", ".join(f"{plural(amounts[0], 'row')} with {name!r} missing" for name, amounts in missing.items())
+        spelled = {name: f" ({listing(labels)})" for name, labels in (unknown or {}).items() if labels}
+        counts = ", ".join(
+            f"{plural(amounts[0], 'row')} with {name!r} missing{spelled.get(name, '')}"
+            for name, amounts in missing.items()
+        )
         lost = sum(amounts[1] for amounts in missing.values())
         among = f", and so {plural(lost, 'death')}" if lost else ""
         warn(f"Left out {counts}{among}. Pass missing='raise' to refuse such rows.")

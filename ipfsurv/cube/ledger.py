@@ -17,6 +17,7 @@ Amounts = tuple[float, float, float]
 
 MISSING = "missing "
 NO_EXPOSURE = "deaths without exposure"
+NO_POPULATION_ROW, NO_DEATHS_ROW = "with no row of population", "with no row of deaths"
 TOTALS, CHANGED = "totals", "selected or changed later"
 
 

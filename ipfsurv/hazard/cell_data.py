@@ -25,7 +25,7 @@ from ipfsurv.cube.schema import (
     refuse_numbers_at_risk,
     time_dimension,
 )
-from ipfsurv.cube.tables import with_intervals
+from ipfsurv.cube.spans import with_intervals
 from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers import poisson
