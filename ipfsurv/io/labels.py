@@ -51,6 +51,25 @@ def interval_order(labels: Sequence[Any]) -> list[Any] | None:
     return sorted(labels, key=lambda label: _bounds(read[label]))
 
 
+def nested_intervals(labels: Sequence[Any]) -> dict[int, list[int]]:
+    """The places of the labels that span others, such as 15-64, each with those of the finest ones inside it."""
+    read = {
+        place: found for place, label in enumerate(labels) if isinstance(label, str) and (found := _read_surely(label))
+    }
+    if len({label.unit for label in read.values()} - {None}) > 1:
+        return {}
+
+    def spans(outer: Label, inner: Label) -> bool:
+        starts_inside = inner.low < outer.high or (inner.low == outer.high and outer.form in ("range", "at most"))
+        return (
+            outer.low <= inner.low and inner.high <= outer.high and starts_inside and _bounds(outer) != _bounds(inner)
+        )
+
+    wide = [place for place, label in read.items() if label.form != "single"]
+    inside = {place: within for place in wide if (within := [i for i in read if spans(read[place], read[i])])}
+    return {place: [i for i in within if i not in inside] for place, within in inside.items()}
+
+
 def _read_surely(label: Any) -> Label | None:
     """A plain label, or an age in years whose every word is known. "Ward 1" and "5-10m" are neither."""
     if (plain := read_plain(label)) is not None:
