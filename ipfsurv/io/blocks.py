@@ -1,5 +1,6 @@
 """Long text files: blocks of whole lines as UTF-8 bytes, and Arrow's reader for those that hold nothing but data."""
 
+import codecs
 import io
 import re
 from collections.abc import Iterator, Sequence
@@ -109,6 +110,8 @@ def _texts(stream: IO[Any], first: int) -> Iterator[bytes]:
     with stream:
         for _ in range(first - 1):
             stream.readline()
+        if first == 1 and stream.read(len(codecs.BOM_UTF8)) != codecs.BOM_UTF8:
+            stream.seek(0)
         while text := stream.read(BLOCK_BYTES):
             lines = [normal(text + stream.readline())]
             quotes = _count(lines[0], b'"')
@@ -133,6 +136,8 @@ class ArrowReader:
         """None unless every line is a full row of data."""
         layout = self.layout
         if block.ends_file or len(block.data) < ARROW_BYTES or layout.held or layout.units == block.first:
+            return None
+        if layout.ended or (layout.last_row is not None and block.first + block.lines > layout.last_row):
             return None
         if not self.separator.isascii() or self._pads_quotes(block.data):
             return None
@@ -165,12 +170,13 @@ class ArrowReader:
 
     def _has_odd_rows(self, table: pa.Table, block: Block) -> bool:
         """Comments, repeated headers, ruled lines, and rows that are empty or have one cell, as a note does."""
-        header, first, last = self.layout.header, table.column(0), table.column(-1)
+        first, last = table.column(0), table.column(-1)
         if b"#" in block.data and _any(compute.starts_with(first, "#")):
             return True
-        alike = compute.equal(first, header[0])
-        if _any(alike) and _any(compute.and_(alike, compute.equal(last, header[-1]))):
-            return True
+        for _, header in self.layout.header.rows:
+            alike = compute.equal(first, header[0].strip())
+            if _any(alike) and _any(compute.and_(alike, compute.equal(last, header[-1].strip()))):
+                return True
         if any(_any(compute.starts_with(table[name], " ")) for name in self.verbatim):
             return True
         return _has_bare_row(table)

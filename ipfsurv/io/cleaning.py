@@ -2,27 +2,21 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ipfsurv.errors import DataError, listing, plural, warn
-from ipfsurv.io import dates, numbers
+from ipfsurv.errors import DataError, listing, warn
+from ipfsurv.io import dates, marks, numbers
 from ipfsurv.io.distinct import TEXT, Distinct
+from ipfsurv.io.header import Header
 from ipfsurv.io.labels import could_be_interval, interval_order, turned_into_dates
-from ipfsurv.io.levels import Spellings, could_hold_totals, in_order, total_rows
+from ipfsurv.io.levels import Spellings, in_order
+from ipfsurv.io.marks import MISSING, NOT_A_NUMBER, WITHHELD
 from ipfsurv.io.options import ReadOptions, find_name, match_name
+from ipfsurv.io.totals import SAMPLE_ROWS, could_be_counts, has_plain_word, totals_in
 from ipfsurv.solvers.arrays import Mask, in_threads
-
-MISSING = ("", ".", "..", "...", "na", "n/a", "n.a.", "nan", "<na>", "null", "#n/a", "\\n")
-WITHHELD = ("suppressed", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
-NOT_A_NUMBER = (
-    *("-", "--", "–", "—", "*", "**", ":", "?", "[x]", "[c]", "[z]", "none", "nat", "missing", "unknown"),
-    *("unreliable", "not applicable", "not available"),
-)
-"""Missing among numbers or dates; among text, a level like any other."""
 
 LONG_COLUMN = 2000
 """Rows from which ISO dates and decimal commas are first tried in one cast by Arrow."""
@@ -48,8 +42,15 @@ class Cleaner:
     A format with types of its own is cleaned without `parses_text`: what it calls text stays text.
     """
 
-    def __init__(self, options: ReadOptions, point_is_usual: bool, parses_text: bool = True) -> None:
+    def __init__(
+        self, options: ReadOptions, point_is_usual: bool, parses_text: bool = True, header: Header | None = None
+    ) -> None:
         self.options, self.point_is_usual, self.parses_text = options, point_is_usual, parses_text
+        self.header = header
+        self.has_flags = False
+        """Whether some column has shown that a letter after a number is a flag."""
+        self.gaps = marks.Tally("read as missing, not as zero")
+        self.flags = marks.Tally("the flags are left out, and the numbers kept")
         self.kinds: dict[str, str] = {}
         self.decimals: dict[str, str] = {}
         self.day_first: dict[str, bool] = {}
@@ -71,29 +72,25 @@ class Cleaner:
         on_every_core = partial(in_threads, worthwhile=len(frame) > _THREADED_ROWS)
         tries = on_every_core(lambda name: self._first_try(texts[name], name), list(texts))
         first_tries = dict(zip(texts, tries, strict=True))
-        cells: dict[str, Distinct] = {}
-        typed: dict[str, Distinct] = {}
-        for name, (column, found) in first_tries.items():
-            if found is None:
-                column = self._present(column, name)
-                found = self._plain_numbers(column, name)
-            if found is None and len(column) >= LONG_COLUMN:
-                found = self._decimal_commas(column, name)
-            cells[name] = column
-            if found is not None:
-                typed[name] = found
+        typed = {name: found for name, (_, found) in first_tries.items() if found is not None}
+        untyped = {name: self._present(column, name) for name, (column, found) in first_tries.items() if found is None}
+        cells = {name: column for name, (column, _) in first_tries.items()} | self._without_flags(untyped)
+        typed |= {name: found for name in untyped if (found := self._second_try(cells[name], name)) is not None}
         self._gather_evidence(cells, typed)
-        if (totals := self._totals(frame, cells, typed)).any():
+        if not self.options.keep_totals and (totals := self._totals(frame, cells, typed, verbatim)).any():
             frame = frame[~totals]
             cells, typed = ({name: c.on_rows(~totals) for name, c in group.items()} for group in (cells, typed))
         wanted = self._wanted(frame)
+        self._mark_empty_columns(cells, typed)
         typed |= {name: self._convert(cells[name], name) for name in wanted if name in cells and name not in typed}
+        self.gaps.announce()
+        self.flags.announce()
 
         groups = {match_name(name, wanted) for name in self.options.groups}
 
         def finished(name: str) -> pd.Series:
             if name in verbatim:
-                written = frame[name].astype(TEXT)
+                written = numbers.as_written(frame[name].astype(TEXT))
                 return _as_text(written[written.fillna("") != ""]).reindex(frame.index)
             if name not in typed:
                 return frame[name]
@@ -108,13 +105,14 @@ class Cleaner:
         return pd.DataFrame(columns, index=frame.index, copy=False)
 
     def _wanted(self, frame: pd.DataFrame) -> list[str]:
-        if self.options.columns is None:
+        if self.options.columns is None or self.options.wide:
             return list(frame.columns)
         found = {find_name(name, frame.columns) for name in self.options.columns}
         return [name for name in frame.columns if name in found]
 
     def _is_wanted(self, name: str) -> bool:
-        return self.options.columns is None or any(match_name(c, [name]) for c in self.options.columns)
+        wanted = self.options.columns
+        return wanted is None or bool(self.options.wide) or any(match_name(column, [name]) for column in wanted)
 
     def _first_try(self, column: pd.Series, name: str) -> tuple[Distinct, Distinct | None]:
         """A column's cells and, if they need no cleaning, their values. It never warns, so it may run in a thread."""
@@ -128,19 +126,40 @@ class Cleaner:
                 return filled, found
         return Distinct.of(text), None
 
+    def _second_try(self, cells: Distinct, name: str) -> Distinct | None:
+        """The values of a column that is all numbers once it is trimmed and its gaps are left out."""
+        found = self._plain_numbers(cells, name)
+        return self._decimal_commas(cells, name) if found is None and len(cells) >= LONG_COLUMN else found
+
+    def _without_flags(self, cells: dict[str, Distinct]) -> dict[str, Distinct]:
+        open_to_numbers = {name: c for name, c in cells.items() if self.kinds.get(name, "number") == "number"}
+        flagged = {name: found for name, c in open_to_numbers.items() if (found := marks.flagged(c)) is not None}
+        self.has_flags |= any(marks.proves_flags(cells[name], found) for name, found in flagged.items())
+        if not self.has_flags:
+            return cells
+        for name, found in flagged.items():
+            if self._is_wanted(name):
+                self.flags.add(name, cells[name], found, examples=1)
+        return cells | {name: marks.without_flags(cells[name], found) for name, found in flagged.items()}
+
+    def _mark_empty_columns(self, cells: dict[str, Distinct], typed: dict[str, Distinct]) -> None:
+        """A column of nothing but ":" holds numbers, if the sign stands for missing ones in another."""
+        signs = [sign for sign in NOT_A_NUMBER if self.options.wide or not any(c.isalpha() for c in sign)]
+        heads = {name: c.values.iloc[:_EVIDENCE_ROWS] for name, c in cells.items() if name not in {*typed, *self.kinds}}
+        gaps = {name: values.str.lower().isin(signs) for name, values in heads.items()}
+        mixed = [heads[name][~found] for name, found in gaps.items() if found.any() and not found.all()]
+        if self.options.wide or any(numbers.are_numbers(rest).all() for rest in mixed):
+            self.kinds |= {name: "number" for name, found in gaps.items() if len(found) and found.all()}
+
     def _present(self, cells: Distinct, name: str) -> Distinct:
         cells = cells.read_as(trimmed(cells.values))
-        lower = cells.values.str.lower()
+        lower = numbers.as_written(cells.values).str.lower()
         missing = lower.isin([*MISSING, *(str(value).lower() for value in self.options.na_values)])
         return self._without(cells.where(~missing), lower[~missing].isin(WITHHELD), name)
 
     def _without(self, cells: Distinct, unusable: pd.Series, name: str) -> Distinct:
         if unusable.any() and self._is_wanted(name):
-            found, rows = cells.values[unusable], cells.counts()[unusable.to_numpy(bool)].sum()
-            warn(
-                f"Column {name!r} has {listing(found.unique())} in {plural(rows, 'row')}, first on line "
-                f"{found.index[0]}: read as missing, not as zero."
-            )
+            self.gaps.add(name, cells, unusable)
         return cells.where(~unusable)
 
     def _plain_numbers(self, cells: Distinct, name: str) -> Distinct | None:
@@ -205,23 +224,37 @@ class Cleaner:
             elif _mostly_dates(sample):
                 self.orders_in_file |= dates.day_orders(sample.values)
 
-    def _totals(self, frame: pd.DataFrame, cells: dict[str, Distinct], typed: dict[str, Distinct]) -> Mask:
-        unread = {name: column for name, column in cells.items() if name not in typed}
+    def _totals(
+        self, frame: pd.DataFrame, cells: dict[str, Distinct], typed: dict[str, Distinct], verbatim: list[str]
+    ) -> Mask:
+        """They are found before columns get their types, since one "Total" would turn a column of years into text."""
+        read = typed | {name: self._provisional(column, name) for name, column in cells.items() if name not in typed}
 
-        def amounts() -> Iterator[pd.Series]:
-            yield from (column for _, column in frame.items() if column.dtype.kind in "iuf")
-            yield from (column.rows() for column in typed.values() if column.values.dtype.kind != "M")
-            for name, column in unread.items():
-                try:
-                    yield self._numbers(column.where(numbers.are_numbers(column.values)), name).rows()
-                except DataError:
-                    continue
+        def table(rows: slice) -> pd.DataFrame:
+            part = frame.iloc[rows]
+            found = {name: column.on_rows(rows) if len(part) < len(frame) else column for name, column in read.items()}
+            return pd.DataFrame({name: found[name].rows() if name in found else part[name] for name in frame})
 
-        totals = np.zeros(len(frame), bool)
-        for name, column in unread.items():
-            if could_hold_totals(column.values):
-                totals |= total_rows(column.rows().rename(name), [amount.astype(float) for amount in amounts()])
-        return totals
+        if len(frame) > SAMPLE_ROWS:
+            worded = any(has_plain_word(column.values) for column in read.values() if column.values.dtype.kind == "O")
+            if not worded and (self.options.groups or not could_be_counts(table(slice(SAMPLE_ROWS)))):
+                return np.zeros(len(frame), bool)
+        return totals_in(table(slice(None)), [name for name in frame if name not in verbatim])
+
+    def _provisional(self, cells: Distinct, name: str) -> Distinct:
+        """A column's numbers, if it has nothing else; or else its text."""
+        if self.kinds.get(name, "number") != "number" or _is_code(cells):
+            return cells
+        first = cells.values.iloc[:50]
+        if not (numbers.are_numbers(first) | first.str.lower().isin(NOT_A_NUMBER)).all():
+            return cells
+        meant = cells.where(~cells.values.str.lower().isin(NOT_A_NUMBER))
+        if not len(meant):
+            return meant.read_as(meant.values.astype(float))
+        try:
+            return self._numbers(meant, name) if numbers.are_numbers(meant.values).all() else cells
+        except DataError:  # raised again if the column is wanted
+            return cells
 
     def _numbers(self, cells: Distinct, name: str) -> Distinct:
         decimal = self.options.decimal or self.decimals.get(name)
@@ -268,11 +301,11 @@ class Cleaner:
                 f"Column {name!r}, line {odd.index[0]}: found {odd.iloc[0]!r} after many numbers. Correct it, list it "
                 "in na_values= (--na), or read the column as text with text= (--text)."
             )
-        return self._numbers(meant, name)
+        return self._numbers(meant, name) if len(meant) else meant.read_as(meant.values.astype(float))
 
     def _text(self, cells: Distinct, name: str, strays: pd.Index) -> Distinct:
         """`strays` are the lines of the words in a column that is otherwise numbers."""
-        labels = self.spellings[name].merged(cells, name)
+        labels = self.spellings[name].merged(cells.read_as(numbers.as_written(cells.values)), name)
         distinct = list(labels.unique()) if len(labels) and could_be_interval(labels.iloc[0]) else []
         if order := interval_order(distinct):
             return cells.read_as(pd.Series(pd.Categorical(labels.tolist(), order, ordered=True), index=labels.index))

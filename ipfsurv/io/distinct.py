@@ -77,9 +77,9 @@ class Distinct:
         lengths = compute.binary_length(as_arrow(self.values))
         return self if compute.min(lengths).as_py() else self.where(lengths.to_numpy() > 0)
 
-    def on_rows(self, rows: Mask | Ints) -> "Distinct":
+    def on_rows(self, rows: Mask | Ints | slice) -> "Distinct":
         """Only some of the rows, and the values that they have."""
-        codes, lines = self.codes[rows], self.lines[rows]
+        codes, lines = self.codes[rows].copy(), self.lines[rows]
         present = np.flatnonzero(codes >= 0)
         codes[present], used = pd.factorize(codes[present])
         first = present[_first_places(codes[present], len(used))]

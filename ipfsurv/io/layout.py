@@ -1,129 +1,84 @@
-"""Where the table is among the rows of a sheet: under any titles, and above any footnotes."""
+"""Which lines under a header are data: not units, rules, comments or footnotes, nor a second table."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError, listing, plural, warn
-from ipfsurv.io.cleaning import MISSING, WITHHELD
-from ipfsurv.io.dates import DATE
+from ipfsurv.io import findings
 from ipfsurv.io.distinct import TEXT
-from ipfsurv.io.numbers import NUMBER
+from ipfsurv.io.header import Header
+from ipfsurv.io.lines import (
+    Cells,
+    Line,
+    cell_at,
+    count_values,
+    filled,
+    is_axis,
+    is_value,
+    is_word,
+    reach,
+    value_columns,
+)
+from ipfsurv.io.marks import MISSING, WITHHELD
 
-Line = tuple[int, list[str]]
-"""A line's number, from 1, and its cells."""
+SECTION = "table"
+"""The column that holds the titles of several tables with one header."""
 
-_VALUE = re.compile(f"{NUMBER}|{DATE}")
 _NOTE = re.compile(r"(source|(foot)?notes?|data source|copyright|generated|exported)\b.*[: ]|[*†‡©#]+ ?\w|---", re.I)
 _RULE = re.compile(r"[-=_+|: ]{3,}|```\w*")
 
 
-def _filled(cells: Sequence[str]) -> list[str]:
-    return [text for cell in cells if (text := cell.strip())]
-
-
-def _reach(cells: Sequence[str]) -> int:
-    return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
-
-
-def _values(cells: Sequence[str]) -> int:
-    return sum(bool(_VALUE.fullmatch(cell.lower())) for cell in _filled(cells))
-
-
-def find_header(lines: Sequence[Line], header_row: int | None) -> int:
-    """The place in `lines` of the column names: the fullest row above the first row of data."""
-    used = [i for i, (_, cells) in enumerate(lines) if _filled(cells)]
-    if header_row is not None:
-        used = [i for i in used if lines[i][0] == header_row]
-    if not used:
-        raise DataError("The file has no table in it." if header_row is None else f"Line {header_row} is empty.")
-    if header_row is not None:
-        return used[0]
-    counts = {i: len(_filled(lines[i][1])) for i in used}
-    usual = Counter(count for count in counts.values() if count > 1).most_common()
-    width = max((count for count, times in usual if 2 * times >= usual[0][1]), default=1)
-    wide = [i for i in used if counts[i] >= max(min(width, 2), width / 2)]
-    wide = [i for i in wide if not lines[i][1][0].startswith("# ")] or wide
-    data = next((i for i in wide[1:] if _values(lines[i][1]) and counts[i] >= width - 1), None)
-    above = [i for i in wide if i < data] if data is not None else [i for i in wide if counts[i] >= width - 1][:1]
-    # Of rows that are equally full, the first after the last gap: titles stand apart, and units come second.
-    best = max(
-        above or wide[:1], key=lambda i: (min(counts[i], width), not _values(lines[i][1]), i - used.index(i), -i)
-    )
-    number, cells = lines[best]
-    if _values(cells) == counts[best]:
-        raise DataError(f"Line {number} holds values where the column names should be. Add a row of names above it.")
-    if skipped := [lines[i][0] for i in wide if i < best and _values(lines[i][1]) > 1]:
-        warn(
-            f"Took line {number} as the header, and skipped the numbers on line {skipped[0]}. Set header_row= if wrong."
-        )
-    return best
-
-
 def _units_line(following: Sequence[Line]) -> int | None:
     """The line under the header, if it has only dashes, bracketed words, and words above columns of numbers."""
-    if len(following) < 3 or not _filled(cells := following[0][1]) or not _values(following[1][1]):
+    if len(following) < 3 or not filled(cells := following[0][1]) or not count_values(following[1][1]):
         return None
-    numeric = [all(_values(row[i : i + 1]) for _, row in following[1:3]) for i in range(len(cells))]
+    numeric = [all(is_value(cell_at(row, i)) for _, row in following[1:3]) for i in range(len(cells))]
     for cell, above_numbers in zip(map(str.strip, cells), numeric, strict=True):
         word = above_numbers and re.fullmatch(r"[^\W\d][\w /]*|%", cell) and cell.lower() not in (*MISSING, *WITHHELD)
         if not (word or re.fullmatch(r"-?|[(\[][^\d].*[)\]]", cell)):
             return None
-    return following[0][0] if len(_filled(cells)) > 1 else None
+    return following[0][0] if len(filled(cells)) > 1 else None
 
 
 class Layout:
-    """Turns the lines under a header into frames of text, indexed by line number."""
+    """Turns the lines under a header into frames of text, indexed by line number.
 
-    def __init__(self, header: Line, following: Sequence[Line]) -> None:
-        self.number, cells = header
-        self.header = [cell.strip() for cell in cells]
-        full = [row for _, row in following if len(_filled(row)) > 1]
-        first = [row[0] for row in full]
-        row_names = full and all(len(row) == _reach(row) == len(cells) + 1 for row in full)
-        if row_names and len(set(first)) == len(first) and all(cell.isdigit() for cell in first):
-            self.header.insert(0, "")  # R writes no name for its row numbers
-        self.names = [" ".join(cell.split()) or f"column {i + 1}" for i, cell in enumerate(self.header)]
-        if repeated := [name for name, times in Counter(self.names).items() if times > 1]:
-            raise DataError(
-                f"The header on line {self.number} repeats {listing(repeated)}. Give each column its own name."
-            )
-        self.units = _units_line(following)
+    A line that could be a note, a title or another header is `held` until the lines after it show which it is.
+    """
+
+    def __init__(self, header: Header, following: Sequence[Line], last_row: int | None = None) -> None:
+        self.header, self.names, self.last_row = header, header.names, last_row
+        self.units = _units_line(following) if header.rows else None
         self.held: list[Line] = []
-        self.seen: set[str] = set()
-        self.short: list[int] = []
-        self.unnamed: list[str] | None = None
-
-    def _is_note(self, cells: Sequence[str]) -> bool:
-        filled = _filled(cells)
-        if filled[0] in self.seen or _VALUE.fullmatch(filled[0].lower()):
-            return False
-        if _NOTE.match(filled[0]):
-            # A label may begin as a note does, like the id #12: then the rest of its row shows it to be data.
-            full = len(cells) >= len(self.names) and 2 * len(filled) > len(self.names) and _values(cells)
-            wordy = _values(cells) < max(len(filled) - 1, 1)
-            if ":" in filled[0] or (wordy and (not full or filled[0].startswith("# "))):
-                return True
-        prose = " " in filled[0] and len(self.names) > 1 and bool(cells[0].strip() or not self.header[0])
-        return prose and (len(filled) == 1 or (len(cells) < len(self.names) and not _values(cells)))
+        self.ended: str | None = None
+        """Once the table has ended, why the lines after it are left out."""
+        self._header_rows = [[cell.strip() for cell in cells] for _, cells in header.rows]
+        self._values = value_columns([line for line in following[:6] if line[0] != self.units])
+        self._seen: set[str] = set()
+        self._after_gap = False
+        self._next_header: int | None = None
+        self._sections: dict[int, str] = {}
+        self._short: list[int] = []
+        self._unnamed: list[str] | None = None
 
     def frame(self, lines: Iterable[Line]) -> pd.DataFrame:
-        return self.finish([self.rows(lines)])
+        return self.finish([self.rows(lines)], last=True)
 
     def rows(self, lines: Iterable[Line]) -> pd.DataFrame:
-        """Rows that could be footnotes are held back; they are data only if more data follows them."""
-        kept = list(self._data(lines))
+        return self._as_frame(list(self._data(lines)))
+
+    def _as_frame(self, kept: Sequence[Line]) -> pd.DataFrame:
         width = len(self.names)
-        if long := [(number, cells) for number, cells in kept if len(cells) > width and _reach(cells) > width]:
+        if long := [(number, cells) for number, cells in kept if len(cells) > width and reach(cells) > width]:
             raise DataError(
-                f"Line {long[0][0]} has {_reach(long[0][1])} values, but the header on line {self.number} has {width} "
-                "names. Quote values that contain the separator, or set separator= or header_row=."
+                f"Line {long[0][0]} has {reach(long[0][1])} values, but {self.header.where} has {width} names. Quote "
+                "values that contain the separator, or set separator=, header_row= or last_row=."
             )
-        named = _reach(self.header)
-        self.short += [number for number, cells in kept if len(cells) < named]
+        named = max((place + 1 for place, parts in enumerate(self.header.parts) if parts), default=0)
+        self._short += [number for number, cells in kept if len(cells) < named]
         rows = [(cells + [""] * width)[:width] for _, cells in kept]
         lines_kept = pd.Index([number for number, _ in kept], dtype=np.int64)
         if len(kept) and kept[-1][0] - kept[0][0] == len(kept) - 1:  # ranges join at no cost
@@ -132,37 +87,132 @@ class Layout:
 
     def _data(self, lines: Iterable[Line]) -> Iterator[Line]:
         for number, cells in lines:
-            filled = _filled(cells)
-            if number == self.units:
-                warn(f"Skipped line {number}, which gives units and not data: {listing(filled, 4)}.")
-                continue
-            if (
-                not filled
-                or cells == self.header
-                or (len(filled[0]) > 2 and _RULE.fullmatch("".join(filled)) and not self.held)
-            ):
-                continue
-            if self._is_note(cells) or (self.held and len(filled) == 1 < len(self.names)):
-                if not cells[0].startswith("#"):
-                    self.held.append((number, cells))
-                continue
-            yield from self.held
-            self.held = []
-            self.remember(filled[:1])
-            yield number, cells
+            texts = filled(cells)
+            if self.last_row is not None and number > self.last_row:
+                self.ended = self.ended or "after last_row"
+            if not texts:
+                self._after_gap = True
+            elif reason := self.ended or self._never_data(number, cells, texts):
+                findings.left_out(number, reason, cells)
+            elif self._is_another_header(cells):
+                self._next_header = self._next_header or number
+                self.held.append((number, cells))
+            elif self._is_note(cells, texts) or self._is_sparse(cells, texts):
+                self.held.append((number, cells))
+            elif self._next_header is not None:
+                self._end_at_next_table((number, cells))
+            else:
+                yield from self.held
+                yield number, cells
+                self.held, self._after_gap = [], False
+                self.remember(texts[:1])
+
+    def _never_data(self, number: int, cells: Cells, texts: Cells) -> str | None:
+        """Why a line is left out wherever it stands."""
+        if number == self.units:
+            warn(f"Skipped line {number}, which gives units and not data: {listing(texts, 4)}.")
+            return "units"
+        if any(texts[0] in row and row == [cell.strip() for cell in cells] for row in self._header_rows):
+            self._start_section(number)
+            return "the header again"
+        if len(texts[0]) > 2 and _RULE.fullmatch("".join(texts)) and not self.held:
+            return "a ruled line"
+        if cells[0].startswith("#") and (set("".join(texts)) == {"#"} or self._is_note(cells, texts)):
+            return "a comment"
+        return None
+
+    def _start_section(self, number: int) -> None:
+        """What stands between two tables is notes on the one, and then the title of the other."""
+        title = filled(self.held[-1][1]) if self.held else []
+        if len(title) == 1 and self.header.title not in ("", title[0]) and not _NOTE.match(title[0]):
+            self._sections[number] = title[0]
+        self._leave_out_held("between tables")
+
+    def _is_note(self, cells: Cells, texts: Cells) -> bool:
+        if texts[0] in self._seen or is_value(texts[0]):
+            return False
+        if _NOTE.match(texts[0]):
+            # A label may begin as a note does, like the id #12: then the rest of its row shows it to be data.
+            full = len(cells) >= len(self.names) and 2 * len(texts) > len(self.names) and count_values(cells)
+            wordy = count_values(cells) < max(len(texts) - 1, 1)
+            if ":" in texts[0] or (wordy and (not full or texts[0].startswith("# "))):
+                return True
+        prose = " " in texts[0] and len(self.names) > 1 and bool(cells[0].strip() or not self.header.parts[0])
+        return prose and (len(texts) == 1 or (len(cells) < len(self.names) and not count_values(cells)))
+
+    def _is_sparse(self, cells: Cells, texts: Cells) -> bool:
+        """A lone cell after a note; or a row that is half empty, and has no values in a table that has."""
+        if self.held and len(texts) == 1 < len(self.names):
+            return True
+        return bool(self._values) and 2 * len(texts) <= len(self.names) and not count_values(cells)
+
+    def _words_among_values(self, cells: Cells) -> int:
+        return sum(is_word(cell_at(cells, place)) for place in self._values)
+
+    def _is_another_header(self, cells: Cells) -> bool:
+        """After a gap or a title: words where the values have been, or the same corner with other years."""
+        if not (self._after_gap or self.held) or len(filled(cells)) < 2 or not self._header_rows or not self._seen:
+            return False
+        if not count_values(cells):
+            return self._words_among_values(cells) >= min(max(len(self._values), 1), 2)
+        return cell_at(cells, 0) == self._header_rows[-1][0] and is_axis(cells, [(0, ["0"] * len(cells))])
+
+    def _end_at_next_table(self, line: Line) -> None:
+        warn(
+            f"Another table seems to start on line {self._next_header}, and is not read. To read it, set "
+            f"header_row={self._next_header} (--header-row)."
+        )
+        self.held.append(line)
+        self.ended = "in another table"
+        self._leave_out_held(self.ended)
+
+    def _leave_out_held(self, reason: str) -> None:
+        for number, cells in self.held:
+            findings.left_out(number, reason, cells)
+        self.held, self._next_header = [], None
+
+    def _last_rows(self) -> list[Line]:
+        """The rows still held at the end that are data with gaps. The others are notes."""
+        is_note = [self._is_note(cells, filled(cells)) for _, cells in self.held]
+        count = is_note.index(True) if any(is_note) else len(self.held)
+        if any(self._words_among_values(cells) and not cell_at(cells, 0) for _, cells in self.held[:count]):
+            warn(
+                f"Lines {self.held[0][0]} to {self.held[-1][0]} are left out as notes, since they have words where "
+                "the table has values. To end the table yourself, set last_row= (--last-row)."
+            )
+            count = 0
+        data, self.held = self.held[:count], self.held[count:]
+        self._leave_out_held("below the table")
+        return data
 
     def remember(self, labels: Iterable[str]) -> None:
         """A label that began a row of data never begins a note."""
-        if len(self.seen) < 10_000:
-            self.seen.update(labels)
+        if len(self._seen) < 10_000:
+            self._seen.update(labels)
 
-    def finish(self, pieces: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    def finish(self, pieces: Sequence[pd.DataFrame], *, last: bool) -> pd.DataFrame:
         """Join a block's rows, less the columns that have neither a name nor, in the first block, a value."""
-        if short := self.short:
+        if last and (rest := self._last_rows()):
+            pieces = [*pieces, self._as_frame(rest)]
+        if short := self._short:
             warn(f"{plural(len(short), 'line')}, first line {short[0]}, ended early. The rest is read as missing.")
-            self.short = []
+            self._short = []
         frame = pd.concat([piece for piece in pieces if len(piece)] or pieces)
-        if self.unnamed is None:
-            nameless = [name for name, cell in zip(self.names, self.header, strict=True) if not cell]
-            self.unnamed = [name for name in nameless if not (frame[name].str.strip() != "").any()]
-        return frame.drop(columns=self.unnamed).rename_axis("line")
+        whole = last and self._unnamed is None
+        if self._unnamed is None:
+            nameless = [name for name, parts in zip(self.names, self.header.parts, strict=True) if not parts]
+            self._unnamed = [name for name in nameless if not (frame[name].str.strip() != "").any()]
+        frame = frame.drop(columns=self._unnamed).rename_axis("line")
+        return self._with_titles(frame, whole) if self._sections else frame
+
+    def _with_titles(self, frame: pd.DataFrame, whole: bool) -> pd.DataFrame:
+        titles = [self.header.title, *self._sections.values()]
+        if not whole or SECTION in frame:
+            raise DataError(
+                f"Another table, {titles[1]!r}, starts on line {min(self._sections)}. Read one at a time, with "
+                "header_row= (--header-row) and last_row= (--last-row)."
+            )
+        warn(f"Joined the file's {len(titles)} tables. Column {SECTION!r} has their titles: {listing(titles)}.")
+        places = np.searchsorted(list(self._sections), frame.index)
+        frame.insert(0, SECTION, pd.array([titles[place] for place in places], dtype=TEXT))
+        return frame

@@ -1,4 +1,4 @@
-"""The levels of a column: their order, several spellings of one, and those that mark rows of totals."""
+"""The levels of a column: their order, and several spellings of one."""
 
 import re
 import unicodedata
@@ -9,13 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.errors import listing, plural, warn
+from ipfsurv.errors import listing, warn
 from ipfsurv.io.distinct import Distinct
 from ipfsurv.io.labels import interval_order
-from ipfsurv.io.numbers import NUMBER
-
-_TOTAL = re.compile(r"((grand|sub)[ -]?)?totals?( .{1,40})?:?|.{1,40} total|sum|overall|(ins)?gesamt|summe", re.I)
-_EVERYONE = re.compile(r"all( \w+){0,2}|both( \w+)?|persons|combined", re.I)
 
 
 def level_key(label: str) -> str:
@@ -79,45 +75,3 @@ class Spellings:
 def _in_one_case(values: pd.Series) -> bool:
     """Whether all are ASCII without spaces, and without capitals or without small letters: then none are alike."""
     return not (values.str.contains("[^!-`{-~]").any() and values.str.contains("[^!-@[-~]").any())
-
-
-def could_hold_totals(labels: pd.Series) -> bool:
-    """A quick look, which spares most columns the arithmetic of `total_rows`."""
-    suspects = labels[labels.str.contains("(?i)total|sum|all|gesamt|both|persons|combined")]
-    return any(_marks_total(label) for label in suspects.unique())
-
-
-def _marks_total(label: str) -> bool:
-    return bool(_TOTAL.fullmatch(label.strip()) or _EVERYONE.fullmatch(label.strip()))
-
-
-def total_rows(labels: pd.Series, amounts: Iterable[Any]) -> np.ndarray:
-    """The rows whose label marks a total of the others. Warns of them, and of a "Total" that is kept as a level.
-
-    A total is known by being the only word among numbers or intervals, or by some amount that adds up.
-    """
-    distinct = [label for label in labels.dropna().unique() if isinstance(label, str)]
-    named = [label for label in distinct if _marks_total(label)]
-    rows = labels.isin(named).to_numpy(bool)
-    others = [label for label in labels.dropna().unique() if label not in named] if named else []
-    if not others:
-        return np.zeros(len(labels), bool)
-    plain = [label for label in named if _TOTAL.fullmatch(label.strip())]
-    ordered = all(re.fullmatch(NUMBER, str(label)) for label in others) or interval_order(others)
-    columns = [np.nan_to_num(np.asarray(amount, float), posinf=0, neginf=0) for amount in amounts]
-
-    def adds_up(label: str) -> bool:
-        own = labels.isin([label]).to_numpy(bool)
-        sums = [(column[own].sum(), column[~rows].sum()) for column in columns]
-        return 2 * own.sum() <= (~rows).sum() and any(rest and abs(total / rest - 1) < 2e-3 for total, rest in sums)
-
-    totals = named if ordered else [label for label in named if adds_up(label)]
-    rows = labels.isin(totals).to_numpy(bool)
-    if totals:
-        warn(f"Left out {plural(rows.sum(), 'row')} of totals, marked {listing(totals)} in column {labels.name!r}.")
-    if kept := [label for label in plain if label not in totals]:
-        warn(
-            f"Column {labels.name!r} has the level {listing(kept)}. It does not add up to the other rows, so it is "
-            "kept as a level of its own. If it is a total, remove those rows."
-        )
-    return rows

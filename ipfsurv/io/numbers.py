@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
-from ipfsurv.errors import DataError
+from ipfsurv.errors import DataError, warn
 from ipfsurv.io.distinct import as_arrow, to_numpy
 
 _GAP = "[ '’]"
@@ -21,8 +21,12 @@ def _spelling(point: str, group: str) -> str:
 
 SPELLINGS = {".": _spelling(r"\.", ","), ",": _spelling(",", r"\.")}
 NUMBER = f"({SPELLINGS['.']}|{SPELLINGS[',']})"
-TYPED = "e0"
+TYPED = "e+00000"
 """Ends a number that a spreadsheet holds as a number, so that its point is never read as a thousands separator."""
+
+
+def as_written(values: pd.Series) -> pd.Series:
+    return values.str.removesuffix(TYPED) if values.str.endswith(TYPED).any() else values
 
 
 def are_numbers(values: pd.Series) -> pd.Series:
@@ -50,6 +54,13 @@ def choose_decimal(values: pd.Series, column: str, elsewhere: set[str], point_is
         return next(iter(own), None)
     if len(elsewhere) == 1:
         return next(iter(elsewhere))
+    if not elsewhere and (mark := _groups_thousands(values, doubtful)):
+        decimal = "," if mark == "." else "."
+        warn(
+            f"Column {column!r}: {doubtful.iloc[0]!r} is read as thousands, since its smaller numbers have no decimals "
+            f"while the others all have three. If that is wrong, set decimal={mark!r} (--decimal)."
+        )
+        return decimal
     if point_is_usual and not elsewhere and not doubtful.str.contains(",").any():
         return "."
     raise DataError(
@@ -57,6 +68,15 @@ def choose_decimal(values: pd.Series, column: str, elsewhere: set[str], point_is
         "decimal mark or a thousands separator. Say which is the decimal mark, with decimal='.' or decimal=',' "
         "(--decimal)."
     )
+
+
+def _groups_thousands(values: pd.Series, doubtful: pd.Series) -> str | None:
+    """The mark, in a column such as 977 and 2.840. Were it a decimal mark, 977 would keep its zeros as 2.840 does."""
+    marks = set(doubtful.str.slice(-4, -3))
+    bare = values[values.str.fullmatch("[1-9][0-9]*")]
+    if len(marks) > 1 or min(len(bare), len(doubtful)) < 3 or not doubtful.str.endswith("0").any():
+        return None
+    return marks.pop() if bare.str.len().max() == 3 else None
 
 
 def to_numbers(values: pd.Series, column: str, decimal: str) -> pd.Series:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Integral
 from typing import Any
 
 from ipfsurv.errors import DataError, listing, unknown
@@ -12,7 +14,12 @@ class ReadOptions:
     sheet: str | None = None
     encoding: str | None = None
     separator: str | None = None
-    header_row: int | None = None
+    header_row: int | Sequence[int] | None = None
+    last_row: int | None = None
+    names: Sequence[str] | None = None
+    wide: Sequence[str] = ()
+    value: str | None = None
+    keep_totals: bool = False
     decimal: str | None = None
     day_first: bool | None = None
     date_format: str | None = None
@@ -27,6 +34,21 @@ class ReadOptions:
             raise DataError(f"decimal must be '.' or ',', but is {self.decimal!r}.")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise DataError(f"separator must be one character, such as ';', but is {self.separator!r}.")
+        lines = [*self.header_rows, *([] if self.last_row is None else [self.last_row])]
+        if not all(isinstance(line, Integral) for line in lines) or any(a > b for a, b in pairwise(lines)):
+            raise DataError(
+                f"header_row and last_row must be the numbers of lines, in order, but are {listing(lines)}."
+            )
+        if not all(isinstance(name, str) and name.strip() for name in (*(self.names or ()), *self.wide)):
+            raise DataError("names and wide must be names for columns, as text.")
+        if self.value is not None and not self.wide:
+            raise DataError("value= (--value) is for a wide table. Also name what runs across it, with wide= (--wide).")
+
+    @property
+    def header_rows(self) -> list[int]:
+        if isinstance(self.header_row, Iterable):
+            return list(self.header_row)
+        return [] if self.header_row is None else [self.header_row]
 
 
 def as_names(names: Any) -> list[Any]:

@@ -1,16 +1,21 @@
 """Any table file to a clean DataFrame."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import pandas as pd
 
 from ipfsurv.arguments import public
+from ipfsurv.errors import DataError
 from ipfsurv.io.cleaning import Cleaner
 from ipfsurv.io.formats import raw_parts
-from ipfsurv.io.options import ReadOptions, as_names
+from ipfsurv.io.options import ReadOptions, as_names, find_name
+from ipfsurv.io.packed import has_packed_keys, unpacked
 from ipfsurv.io.paths import existing
 from ipfsurv.io.progress import progress_bar
+from ipfsurv.io.totals import totals_in
+from ipfsurv.io.wide import Across, retyped
 from ipfsurv.types import FilePath, Names
 
 
@@ -22,14 +27,19 @@ def read_table(
     sheet: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
-    header_row: int | None = None,
+    header_row: int | Sequence[int] | None = None,
+    last_row: int | None = None,
+    names: Names | None = None,
+    wide: Names = (),
+    value: str | None = None,
+    keep_totals: bool = False,
     decimal: Literal[".", ","] | None = None,
     day_first: bool | None = None,
     date_format: str | None = None,
     na_values: Names = (),
     text: Names = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV, padded text, Excel, Parquet, Stata, SAS or SPSS, compressed or not.
+    """Read text, Excel, Parquet, Feather, JSON, R, Stata, SAS or SPSS, compressed or not.
 
     The options are needed only where a file is ambiguous, and the error then names the one to set.
 
@@ -40,13 +50,24 @@ def read_table(
     columns : list, optional
         The columns to read. By default, all.
     sheet : str, optional
-        The sheet of a workbook.
+        The sheet of a workbook, the member of a zip file, or the object in an R file.
     encoding : str, optional
         The encoding of a text file, such as "cp1252".
     separator : str, optional
         The one character between columns.
-    header_row : int, optional
-        The line that has the names of the columns, counting from 1.
+    header_row : int or list, optional
+        The line that has the names of the columns, counting from 1; or the lines, whose names are joined.
+    last_row : int, optional
+        The last line of the table.
+    names : list, optional
+        The names of all the columns, for a file that has none.
+    wide : str or list, optional
+        What runs across a wide table, such as "year". Those columns become rows, with their names in a column of
+        this name. Under a header of several lines, give a name for each line that should become a column.
+    value : str, default "value"
+        With `wide`, the name for the column of numbers.
+    keep_totals : bool, default False
+        Keep the rows that are totals of others.
     decimal : {".", ","}, optional
         The decimal mark.
     day_first : bool, optional
@@ -61,7 +82,7 @@ def read_table(
     Returns
     -------
     pandas.DataFrame
-        With numbers and dates converted, labels tidied, and notes above and below the table left out.
+        With numbers and dates converted, labels tidied, and totals and notes left out.
 
     Examples
     --------
@@ -76,6 +97,11 @@ def read_table(
         encoding=encoding,
         separator=separator,
         header_row=header_row,
+        last_row=last_row,
+        names=None if names is None else as_names(names),
+        wide=as_names(wide),
+        value=value,
+        keep_totals=keep_totals,
         decimal=decimal,
         day_first=day_first,
         date_format=date_format,
@@ -88,17 +114,40 @@ def read_table(
 
 def read_whole(path: FilePath, options: ReadOptions) -> pd.DataFrame:
     """As `read_table`, but indexed by line, so that later errors can point into the file."""
-    parts = list(_with_progress(path, options))
-    return parts[0][0].clean(pd.concat([frame for _, frame in parts]))
+    parts = list(_unpacked_parts(path, options))
+    cleaner, frame = parts[0][0], pd.concat([frame for _, frame in parts])
+    return _long_form(frame, cleaner) if options.wide else cleaner.clean(frame)
 
 
 def read_parts(path: FilePath, options: ReadOptions) -> Iterator[pd.DataFrame]:
     """Clean frames, one after another: text and Parquet take bounded memory."""
-    return (cleaner.clean(frame) for cleaner, frame in _with_progress(path, options))
+    if options.wide:
+        return iter([read_whole(path, options)])
+    return (cleaner.clean(frame) for cleaner, frame in _unpacked_parts(path, options))
 
 
-def _with_progress(path: FilePath, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame]]:
+def _unpacked_parts(path: FilePath, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame]]:
+    found = existing(path)
     with progress_bar("Reading") as update:
-        for cleaner, frame, done in raw_parts(existing(path), options):
+        for cleaner, frame, done in raw_parts(found, replace(options, columns=None) if options.wide else options):
+            if cleaner.header is None and (options.names is not None or options.last_row is not None):
+                raise DataError(f"{found.name} has no lines to count or to name: leave out names= and last_row=.")
+            cleaner.options = options
+            if has_packed_keys(frame):
+                frame, cleaner.has_flags = unpacked(frame), True
             yield cleaner, frame
             update(done, "")
+
+
+def _long_form(frame: pd.DataFrame, cleaner: Cleaner) -> pd.DataFrame:
+    """Totals may run down a wide table or across it, so they are sought before it is turned and after."""
+    options, header = cleaner.options, cleaner.header
+    across = Across.of(frame, {} if header is None else dict(zip(header.names, header.parts, strict=True)), options)
+    long = across.lengthened(cleaner.clean(across.filled_down(frame)))
+    if not options.keep_totals and (totals := totals_in(long, options.wide)).any():
+        long = long[~totals]
+        long = long.assign(**{name: retyped(long[name]) for name in options.wide})
+    if options.columns is None:
+        return long
+    wanted = {find_name(name, long.columns) for name in options.columns}
+    return long[[name for name in long if name in wanted]]

@@ -6,22 +6,36 @@ from typing import Any
 
 import pandas as pd
 
+from ipfsurv.io import findings
 from ipfsurv.io.cleaning import Cleaner
-from ipfsurv.io.layout import Layout, find_header
+from ipfsurv.io.header import SAMPLE_LINES, find_header
+from ipfsurv.io.layout import Layout
 from ipfsurv.io.numbers import TYPED
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.workbook import Sheet
 
 
-def _cell_text(value: Any) -> str:
+def sheet_parts(sheet: Sheet, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame, float]]:
+    findings.fact("Sheet", sheet.name)
+    lines = [(number, [_as_text(value, options.decimal) for value in row]) for number, row in enumerate(sheet.rows, 1)]
+    top = [
+        (number, [cell.removesuffix(TYPED) for cell in cells])
+        for number, cells in lines[: max(options.header_rows, default=0) + SAMPLE_LINES]
+    ]
+    header = find_header(top, options)
+    for (first, column), (last, _) in sheet.merged:
+        if first >= header.body:  # a label merged over several rows belongs to each
+            for _, cells in lines[first + 1 : last + 1]:
+                cells[column : column + 1] = lines[first][1][column : column + 1]
+    body = lines[header.body :]
+    yield Cleaner(options, point_is_usual=True, header=header), Layout(header, body, options.last_row).frame(body), 1.0
+
+
+def _as_text(value: Any, decimal: str | None) -> str:
+    """A number is marked wherever its point could be misread."""
     if isinstance(value, float):
         text = repr(int(value)) if value.is_integer() and abs(value) < 1e18 else repr(value)
-        return text + TYPED if text[-4:-3] == "." and "e" not in text else text
+        if "e" in text:
+            return text if decimal != "," else text.replace(".", ",")
+        return text + TYPED if text[-4:-3] == "." or (decimal == "," and "." in text) else text
     return value.isoformat() if isinstance(value, date) else str(value)
-
-
-def sheet_parts(sheet: Sheet, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame, float]]:
-    lines = [(number, [_cell_text(value) for value in row]) for number, row in enumerate(sheet.rows, 1)]
-    place = find_header(lines[: max(300, options.header_row or 0)], options.header_row)
-    frame = Layout(lines[place], lines[place + 1 : place + 4]).frame(lines[place + 1 :])
-    yield Cleaner(options, point_is_usual=True), frame, 1.0

@@ -96,7 +96,7 @@ def test_an_odd_line_sends_only_its_neighbours_the_slow_way(tmp_path):
     lines = registry(60_000).to_csv(index=False).splitlines()
     lines[30_000:30_000] = ["", "# the second half"]
     (tmp_path / "r.csv").write_text("\n".join(lines))
-    with mock.patch.object(delimited, "_split", wraps=delimited._split) as split:
+    with mock.patch.object(delimited, "split_at", wraps=delimited.split_at) as split:
         assert list(ips.read_table(tmp_path / "r.csv")["id"]) == list(range(60_000))
     assert sum(call.args[0].count("\n") for call in split.call_args_list) < 6000
 

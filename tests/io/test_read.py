@@ -30,15 +30,6 @@ York      1972-07-30     1200        7
 """
 
 
-@pytest.fixture
-def read(tmp_path):
-    def reading(content, name="table.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return ips.read_table(tmp_path / name, **options)
-
-    return reading
-
-
 def content(table):
     return table.fillna({"deaths": -1}).to_dict("list")
 

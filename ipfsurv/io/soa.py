@@ -1,0 +1,107 @@
+"""The Society of Actuaries' tables, as CSV or XTbML, in long form.
+
+A file may hold several: typically select rates by age and duration, and then ultimate rates by age alone.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ipfsurv.errors import DataError, warn
+from ipfsurv.io import findings
+from ipfsurv.io.lines import cell_at, filled
+from ipfsurv.io.options import ReadOptions
+from ipfsurv.io.splitting import split_at
+
+
+@dataclass
+class _Table:
+    axes: list[str] = field(default_factory=list)
+    scaling: str = "0"
+    cells: list[tuple[str, ...]] = field(default_factory=list)
+    """The place on each axis, and then the value."""
+
+
+def is_export(first_line: str) -> bool:
+    return first_line.lstrip('"').startswith("Table Name:")
+
+
+def read_csv(text: str, options: ReadOptions) -> pd.DataFrame:
+    separator = options.separator or text.removeprefix('"').removeprefix("Table Name:").lstrip('" ')[:1] or ","
+    tables: list[_Table] = []
+    content, across = "", None
+    for number, cells in split_at(text, separator, 1):
+        if not filled(cells):
+            continue
+        key = cells[0].strip()
+        if key.startswith("Table #"):
+            tables.append(_Table())
+            across = None
+        elif across is not None:
+            columns = [(column,) if len(tables[-1].axes) > 1 else () for column in across]
+            tables[-1].cells += [(key, *c, cell) for c, cell in zip(columns, cells[1:], strict=False) if cell.strip()]
+            continue
+        elif key == "Content Type:":
+            content = cell_at(cells, 1)
+        elif tables and key.endswith("AxisName:"):
+            tables[-1].axes = filled(cells[1:])
+        elif tables and key == "Scaling Factor:":
+            tables[-1].scaling = cell_at(cells, 1)
+        elif tables and key == "Row\\Column":
+            across = filled(cells[1:])
+        findings.left_out(number, "describes a table", cells)
+    return _long(tables, content, options)
+
+
+def read_xtbml(path: Path, options: ReadOptions) -> pd.DataFrame:
+    from xml.etree import ElementTree
+
+    try:
+        root = ElementTree.parse(path).getroot()
+    except ElementTree.ParseError as error:
+        raise DataError(f"{path.name} cannot be read as XTbML: {error}. Download it again.") from error
+    tables = [
+        _Table(
+            [axis.findtext("{*}AxisName") or axis.get("id", "") for axis in table.findall("{*}MetaData/{*}AxisDef")],
+            table.findtext("{*}MetaData/{*}ScalingFactor") or "0",
+            [cell for values in table.findall("{*}Values") for cell in _cells(values, ())],
+        )
+        for table in root.findall("{*}Table")
+    ]
+    return _long(tables, root.findtext("{*}ContentClassification/{*}ContentType") or "", options)
+
+
+def _cells(element: Any, place: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    """Axes nest, and each that has an attribute `t` adds to the place of the values inside it."""
+    for child in element:
+        here = (*place, child.get("t")) if "t" in child.attrib else place
+        if len(child):
+            yield from _cells(child, here)
+        elif (child.text or "").strip():
+            yield (*here, child.text)
+
+
+def _long(tables: Sequence[_Table], content: str, options: ReadOptions) -> pd.DataFrame:
+    """The values are probabilities, `q`, unless the file holds a scale or factors for other tables."""
+    if not any(table.cells for table in tables):
+        raise DataError(
+            "The file looks like a table of the Society of Actuaries, but has no values. Download it again."
+        )
+    value = "value" if any(word in content.lower() for word in ("scale", "factor", "cost")) else "q"
+    frames = []
+    for number, table in enumerate(tables, 1):
+        names = [*(axis.strip().lower() for axis in table.axes), value]
+        try:
+            frame = pd.DataFrame(table.cells, columns=names, dtype=object)
+            frames.append(frame.apply(lambda cells: pd.to_numeric(cells.str.replace(",", "."))).assign(table=number))
+        except (ValueError, TypeError) as error:
+            raise DataError(f"Table {number} is not numbers by {' and '.join(table.axes)}: {error}.") from error
+        if table.scaling.strip().strip("0."):
+            warn(f"Table {number} has the scaling factor {table.scaling.strip()}. Its values are read as written.")
+    findings.fact("Layout", f"the Society of Actuaries', with {' and '.join(' × '.join(t.axes) for t in tables)}")
+    long = pd.concat(frames, ignore_index=True)
+    axes = [name for name in long if name not in ("table", value)]
+    return long[[*(["table"] if len(tables) > 1 else []), *axes, value]]

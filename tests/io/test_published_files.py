@@ -1,0 +1,53 @@
+"""Files as their publishers hand them out, against the totals that the publishers state."""
+
+import pytest
+
+import ipfsurv as ips
+from tests.helpers import quiet
+
+
+@pytest.fixture
+def published(shared_file):
+    def reading(name, **options):
+        with quiet():
+            return ips.read_table(shared_file(f"files/{name}"), **options)
+
+    return reading
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "rows", "column", "truth"),
+    [
+        ("wonder_guns.txt", {}, "Year > 0", "Deaths", 161_202),
+        ("destatis_deaths.csv", {"wide": "year"}, "year == 2018", "value", 954_874),
+        ("ine_age.csv", {}, "Periodo == 2019", "Total", 418_703),
+        ("scb_deaths.csv", {"wide": "year"}, "year == 2019", "value", 88_766),
+        ("eurostat_mlexpec.tsv", {"wide": "year"}, "sex + age + geo == 'FY1AT' and year == 2017", "value", 83.2),
+        ("ons_nlt.xlsx", {"sheet": "2017-2019"}, "index == 0", "Females ex", 83.06),
+        ("ons_nlt.xlsx", {"sheet": "2017-2019", "wide": "sex"}, "`Age x` == 0 and sex == 'Males'", "ex", 79.37),
+        ("soa_t17.csv", {}, "age == 0", "q", 0.00245),
+    ],
+)
+def test_stated_figures(published, name, options, rows, column, truth):
+    table = published(name, **options)
+    table = table.astype({"age": str}) if "geo" in table else table
+    assert table.query(rows, engine="python")[column].sum() == truth
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [("Mx_5x1.txt", (2184, 5)), ("soa_t428.csv", (81 * 15 + 91, 4)), ("readxl_deaths.xls", (10, 6))],
+)
+def test_shapes(published, name, shape):
+    assert published(name).shape == shape
+
+
+def test_seer(published):
+    table = published("seer_jpsurv.txt")
+    assert table.shape[1] == 17 and list(table.iloc[0, :5]) == [
+        "Life Page",
+        1975,
+        "Non-Hodgkin Lymphoma",
+        "<1 yr",
+        1731,
+    ]
