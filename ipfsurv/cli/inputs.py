@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
@@ -14,17 +15,18 @@ from ipfsurv import datasets
 from ipfsurv.cli import values
 from ipfsurv.cube import columns
 from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.hmd import read_hmd
 from ipfsurv.cube.records import Plan
 from ipfsurv.cube.schema import dimensions
 from ipfsurv.cube.storage import is_stored_cube, open_cube
 from ipfsurv.cube.tables import from_counts, from_life_table
-from ipfsurv.errors import DataError, check_dimensions, listing
+from ipfsurv.errors import DataError, check_dimensions, listing, silenced
 from ipfsurv.io.options import ReadOptions, find_name, match_name
 from ipfsurv.io.paths import existing
 from ipfsurv.io.read import read_whole
 
 _GROUPED = ("end", "deaths", "exposure", "entered", "withdrawn")
-_OF_RECORDS = ("breaks", "entry", "weights", "event_values", "scale", "band", "cause", "window", "offset", "cluster")
+_OF_RECORDS = ("breaks", "entry", "weights", "event_values", "scale", "band", "window", "offset", "cluster")
 _BUNDLED_DIMENSIONS = {"kidney": ["donor", "match"], "valve": ["age", "valve"]}
 
 
@@ -32,9 +34,15 @@ def is_bundled(name: str) -> bool:
     return name in datasets.NAMES and not Path(name).is_file()
 
 
+def is_hmd_pair(args: Namespace) -> bool:
+    return bool(args.exposures) and args.deaths is None
+
+
 def read_options(args: Namespace) -> ReadOptions:
     names = ("sheet", "encoding", "separator", "header_row", "decimal", "day_first", "date_format", "text")
-    return ReadOptions(**{name: getattr(args, name) for name in names}, na_values=args.na)
+    shape = ("last_row", "names", "wide", "keep_totals")
+    value = args.value if args.wide or args.command != "rake" else None
+    return ReadOptions(**{name: getattr(args, name) for name in (*names, *shape)}, na_values=args.na, value=value)
 
 
 def read_frame(name: str, args: Namespace, wanted: Sequence[str | None] | None = None) -> pd.DataFrame:
@@ -60,6 +68,8 @@ def has_records(args: Namespace) -> bool:
         raise DataError("Records need --time, the column of exit times, as well as --event.")
     if args.event is not None:
         refuse_unused(args, _GROUPED, "with --event, the rows are records")
+        if getattr(args, "exposures", None):
+            raise DataError(f"Records carry their own exposure, so {args.exposures} would not be used. Give one file.")
     return args.event is not None
 
 
@@ -88,16 +98,33 @@ def load_cube(args: Namespace, variables: Sequence[str] = (), *, keep_counts: bo
             tabulate_plan(source, plan_of(args, variables, keep_counts=keep_counts), read_options(args)), args
         )
     refuse_unused(args, _OF_RECORDS, "without --event, the rows are not records")
+    if is_hmd_pair(args):
+        refuse_unused(args, [*_GROUPED, "cause"], "without --deaths, two files are a Human Mortality Database pair")
+        return reshaped(read_hmd(args.file, args.exposures), args, variables)
+    if args.exposures:
+        return reshaped(_joined_tables(args, variables), args)
     if is_bundled(args.file) or not is_stored_cube(existing(args.file)):
         return reshaped(_grouped_table(args, variables), args)
-    refuse_unused(args, _GROUPED, "the file is a stored cube")
+    refuse_unused(args, [*_GROUPED, "cause"], "the file is a stored cube")
     return reshaped(open_cube(args.file), args, variables)
+
+
+def _joined_tables(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
+    """The numbers of two wide files take their names from --deaths and --exposure."""
+    refuse_unused(args, ["entered", "withdrawn", "value"], "the two files are deaths and population")
+    if args.exposure is None:
+        raise DataError(f"Name the population's column in {args.exposures}, with --exposure.")
+    tables = [
+        read_whole(path, replace(read_options(args), value=value if args.wide else None))
+        for path, value in ((args.file, args.deaths), (args.exposures, args.exposure))
+    ]
+    options = given(args, "deaths", "exposure", "time", "end", "cause", "missing", "keep_totals")
+    return from_counts(tables, by=_dimensions(args, variables), **options)
 
 
 def _grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
     named = given(args, "time", *_GROUPED)
-    whole = "deaths" not in named or ("time" in named and "end" not in named)
-    frame = read_frame(args.file, args, None if whole else [*named.values(), *_dimensions(args, variables)])
+    frame = _counts_frame(args, named, variables)
     if "deaths" not in named:
         kind = ["exposure"] if "exposure" in named or match_name("entered", frame) is None else ["entered", "withdrawn"]
         named = {name: name for name in ("deaths", "time", *kind) if match_name(name, frame) is not None} | named
@@ -115,11 +142,23 @@ def _grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
         by = _BUNDLED_DIMENSIONS.get(args.file, by)
     if "entered" not in named:
         refuse_unused(args, ["withdrawn"], "it needs --entered")
-        return from_counts(frame, **named, by=by, missing=args.missing)
+        return from_counts(frame, **named, by=by, **given(args, "cause", "missing", "keep_totals"))
     refuse_unused(args, ["exposure"], "with --entered, exposure is worked out from the life table")
+    refuse_unused(args, ["cause"], "a life table has one column of deaths")
     if "time" not in named:
         raise DataError("A life table needs --time, the column of its intervals.")
-    return from_life_table(frame, **named, by=by, missing=args.missing)
+    return from_life_table(frame, **named, by=by, **given(args, "missing", "keep_totals"))
+
+
+def _counts_frame(args: Namespace, named: dict[str, str], variables: Sequence[str]) -> pd.DataFrame:
+    """Columns that were not named can still show a total or a shared population, so they are read if they can be."""
+    if "deaths" not in named or ("time" in named and "end" not in named):
+        return read_frame(args.file, args)
+    frame = read_frame(args.file, args, [*named.values(), args.cause, *_dimensions(args, variables)])
+    with suppress(DataError), silenced():
+        whole = read_frame(args.file, args)
+        frame = whole if whole.index.equals(frame.index) else frame
+    return frame
 
 
 def reshaped(cube: xr.Dataset, args: Namespace, variables: Sequence[str] | None = None) -> xr.Dataset:
@@ -159,7 +198,11 @@ def read_array(name: str, args: Namespace, value: str | None, *, add: bool) -> x
         return xr.DataArray(columns.numbers(frame[column]).sum(), name=column)
     aliases = {other: f"{other} " for other in by if other in ("deaths", "exposure")}  # names that a cube needs itself
     cube = from_counts(
-        frame.rename(columns=aliases), deaths=column, by=[aliases.get(b, b) for b in by], missing="raise"
+        frame.rename(columns=aliases),
+        deaths=column,
+        by=[aliases.get(b, b) for b in by],
+        missing="raise",
+        keep_totals=True,
     )
     if not add:
         columns.refuse(frame[by[0]], frame.duplicated(by).to_numpy(), "must give each cell once")

@@ -12,7 +12,6 @@ from ipfsurv.actuarial.life_tables import life_table
 from ipfsurv.actuarial.smoothing import smooth
 from ipfsurv.cli import inputs
 from ipfsurv.cli.output import Outcome
-from ipfsurv.cube.hmd import read_hmd
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.cube.schema import long_table
 from ipfsurv.formula.parsing import variables_of
@@ -39,12 +38,9 @@ def _rates(cube: xr.Dataset, args: Namespace) -> Any:
 
 def run(args: Namespace) -> Outcome:
     variables = variables_of(args.model)
-    if args.exposures:
-        inputs.refuse_unused(args, ["event", "deaths", "exposure", "entered", "breaks"], "two files are an HMD pair")
-        cube = inputs.reshaped(read_hmd(args.file, args.exposures), args, variables)
-    else:
-        extra = args.smooth[1:] if args.smooth and args.time in (None, args.smooth[0]) else args.smooth or []
-        cube = inputs.load_cube(args, [*variables, *extra], keep_counts=args.follow_up)
+    smoothed_over = [] if inputs.is_hmd_pair(args) else args.smooth or []
+    extra = smoothed_over[1:] if smoothed_over and args.time in (None, smoothed_over[0]) else smoothed_over
+    cube = inputs.load_cube(args, [*variables, *extra], keep_counts=args.follow_up)
     source = _rates(cube, args)
     if args.follow_up:
         inputs.refuse_unused(args, _OF_THE_TABLE, "--follow-up gives the actuarial estimate")

@@ -89,27 +89,32 @@ def add_estimates(parser: ArgumentParser) -> None:
     add("--level", type=float, default=0.95, metavar="X", help="of confidence intervals (default 0.95)")
 
 
-def add_output(parser: ArgumentParser, *, report: bool = True) -> None:
+def add_output(parser: ArgumentParser, *, report: bool = True, cube: bool = False) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print strict JSON in place of the summary")
     add(
         "-o",
         "--output",
         metavar="FILE",
-        help="write the result: .csv, .tsv or .xlsx" + ("" if report else "; or the cube, .nc"),
+        help="write the result: .csv, .tsv or .xlsx" + ("; or the cube, .nc" if cube else ""),
     )
     if report:
         add("--report", metavar="FILE.html", help="write a self-contained report")
 
 
-def add_reading(parser: ArgumentParser) -> None:
+def add_reading(parser: ArgumentParser, value: str = "with --wide, a name for the column of numbers") -> None:
     add = parser.add_argument_group(
         "reading", "Needed only where a file is ambiguous; the error names which."
     ).add_argument
-    add("--sheet", metavar="NAME")
+    add("--sheet", metavar="NAME", help="or the member of a zip file, or the object in an R file")
     add("--encoding", metavar="NAME")
     add("--separator", metavar="CHARACTER", type=lambda text: "\t" if text in ("tab", "\\t") else text)
-    add("--header-row", type=int, metavar="N", help="counted from 1")
+    add("--header-row", type=values.lines, metavar="N", help="counted from 1; 6,7 for a header of two lines")
+    add("--last-row", type=int, metavar="N", help="the last line of the table")
+    add("--names", **NAMES, **_COLUMN, help="for a file without a header")
+    add("--wide", **NAMES, metavar="NAME", default=[], help="what runs across, such as year; those columns become rows")
+    add("--value", **_COLUMN, help=value)
+    add("--keep-totals", action="store_true", help="keep the rows that are totals of others")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--day-first", action="store_const", const=True, help="01/02/2020 is 1 February")
     add("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2020 is 2 January")

@@ -9,6 +9,7 @@ from ipfsurv.cli.options import NAMES, repeated
 
 _COLLAPSED = "--collapse time=0,30,90,180,360,1620 --collapse match=0-2@0,1,2"
 COMMANDS = {
+    "read": ("Show how a file is understood, and write it as a clean table.", "kidney --output kidney.csv"),
     "fit": ("Fit a log-linear hazard model.", 'kidney --model "time + match*donor"'),
     "compare": (
         "Test nested hazard models against each other.",
@@ -42,7 +43,7 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"ipfsurv {ipfsurv.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (purpose, arguments) in COMMANDS.items():
-        inputs = {"rake": "SEED MARGIN...", "lifetable": "FILE [EXPOSURES]"}.get(name, "FILE")
+        inputs = {"rake": "SEED MARGIN...", "read": "FILE", "cox": "FILE"}.get(name, "FILE [EXPOSURES]")
         description = f"{purpose}\n\nexample:\n  ipfsurv {name} {arguments}"
         command = commands.add_parser(
             name,
@@ -54,12 +55,16 @@ def build_parser() -> ArgumentParser:
         )
         command.add_argument("file", metavar=inputs.split()[0], help="the table to scale" if name == "rake" else _FILE)
         _OWN_OPTIONS[name](command)
-        options.add_output(command, report=name != "tabulate")
-        options.add_reading(command)
+        options.add_output(command, report=name not in ("read", "tabulate"), cube=name == "tabulate")
+        if name == "rake":
+            options.add_reading(command, value="the column of numbers; by default each file's last")
+        else:
+            options.add_reading(command)
     return parser
 
 
 def _any_data(parser: ArgumentParser, *, models: bool = True) -> None:
+    parser.add_argument("exposures", nargs="?", metavar="EXPOSURES", help="the population, if FILE has only deaths")
     options.add_time(parser)
     options.add_grouped(parser)
     options.add_records(parser, models=models)
@@ -70,6 +75,10 @@ def _hazard_options(parser: ArgumentParser) -> None:
     _any_data(parser)
     options.add_hazard_model(parser)
     options.add_estimates(parser)
+
+
+def _read(parser: ArgumentParser) -> None:
+    parser.add_argument("--columns", **NAMES, metavar="COLUMN", help="read only these")
 
 
 def _fit(parser: ArgumentParser) -> None:
@@ -120,9 +129,6 @@ def _cox(parser: ArgumentParser) -> None:
 
 
 def _lifetable(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "exposures", nargs="?", metavar="EXPOSURES", help="with Human Mortality Database deaths as FILE"
-    )
     add = parser.add_argument_group("graduation").add_argument
     add("--smooth", **_ANY_NAMES, metavar="DIM", help="smooth over age or time, or over the dimensions named")
     add("--penalty", type=values.penalty, metavar="X", help="1000, or age=1000,year=100; otherwise it is chosen")
@@ -146,9 +152,8 @@ def _lifetable(parser: ArgumentParser) -> None:
 def _rake(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("margins", nargs="+", metavar="MARGIN", help="a table of targets, by some of the seed's columns")
-    add("--value", metavar="COLUMN", help="the column of numbers; by default each file's last")
     add("--rescale", action="store_true", help="adjust margins that disagree to those before them")
     options.add_iteration(add)
 
 
-_OWN_OPTIONS = dict(zip(COMMANDS, (_fit, _compare, _select, _tabulate, _cox, _lifetable, _rake), strict=True))
+_OWN_OPTIONS = dict(zip(COMMANDS, (_read, _fit, _compare, _select, _tabulate, _cox, _lifetable, _rake), strict=True))

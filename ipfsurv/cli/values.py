@@ -28,6 +28,12 @@ def numbers(text: str) -> list[float]:
     return found
 
 
+def lines(text: str) -> list[int]:
+    if not all(item.isdecimal() for item in names(text)):
+        raise ArgumentTypeError(f"expected the number of a line, or several such as 6,7, but found {text!r}")
+    return [int(item) for item in names(text)]
+
+
 def breaks(text: str) -> Any:
     return text if text == "deaths" else int(text) if text.isdecimal() else numbers(text)
 

@@ -1,6 +1,4 @@
-import json
 import re
-import shlex
 import signal
 import subprocess
 import sys
@@ -12,7 +10,6 @@ import pandas as pd
 import pytest
 
 import ipfsurv as ips
-from ipfsurv.cli import main
 from ipfsurv.cli.parser import COMMANDS
 from tests.helpers import as_printed, close, simulated
 from tests.oracle import R
@@ -21,29 +18,14 @@ KIDNEY = Path(ips.__file__).with_name("datasets") / "kidney.csv"
 LIFE = "--time time --end end --entered entered --deaths deaths --withdrawn withdrawn"
 
 
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def running(line, code=0):
-        try:
-            found = main(shlex.split(line))
-        except SystemExit as stop:
-            found = stop.code
-        out, err = capsys.readouterr()
-        assert found == code, err
-        return json.loads(out, parse_constant=pytest.fail) if "--json" in line and code != 2 else out + err
-
-    return running
-
-
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_example_in_the_help_works_with_every_output(run, command):
     example = re.search(r"example:\n  ipfsurv (.*)", run(f"{command} --help"))[1]
+    reports = command not in ("read", "tabulate")
     assert len(run(f"{example} -o out.xlsx").splitlines()) > 4
-    assert run(f"{example} --json -o out.csv" + " --report out.html" * (command != "tabulate"))["warnings"] == []
+    assert run(f"{example} --json -o out.csv" + " --report out.html" * reports)["warnings"] == []
     assert ips.read_table("out.csv").shape == pd.read_excel("out.xlsx", engine="openpyxl").shape
-    assert command == "tabulate" or f"ipfsurv {command}" in Path("out.html").read_text("utf-8")
+    assert not reports or f"ipfsurv {command}" in Path("out.html").read_text("utf-8")
 
 
 def test_help_and_version_import_nothing_numerical():
