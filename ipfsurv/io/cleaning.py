@@ -246,11 +246,11 @@ class Cleaner:
         if self.kinds.get(name, "number") != "number" or _is_code(cells):
             return cells
         first = cells.values.iloc[:50]
-        if not (numbers.are_numbers(first) | first.str.lower().isin(NOT_A_NUMBER)).all():
+        if not (first.str.fullmatch("[-+.,0-9 '’eE]+") | first.str.lower().isin(NOT_A_NUMBER)).all():
             return cells
         meant = cells.where(~cells.values.str.lower().isin(NOT_A_NUMBER))
-        if not len(meant):
-            return meant.read_as(meant.values.astype(float))
+        if (plain := self._plain_numbers(meant, name)) is not None:
+            return plain
         try:
             return self._numbers(meant, name) if numbers.are_numbers(meant.values).all() else cells
         except DataError:  # raised again if the column is wanted
@@ -288,6 +288,9 @@ class Cleaner:
             self.kinds[name] = "date"
         if self.kinds.get(name) == "date":
             return self._dates(self._without(cells, filler, name).read_as(meant.values), name)
+        if self.kinds.get(name) == "number" and (plain := self._plain_numbers(meant, name)) is not None:
+            self._without(cells, filler, name)
+            return plain
         numeric = numbers.are_numbers(meant.values)
         if undecided:
             self.kinds[name] = "number" if len(meant) and numeric.all() and not _is_code(meant) else "text"
@@ -301,7 +304,7 @@ class Cleaner:
                 f"Column {name!r}, line {odd.index[0]}: found {odd.iloc[0]!r} after many numbers. Correct it, list it "
                 "in na_values= (--na), or read the column as text with text= (--text)."
             )
-        return self._numbers(meant, name) if len(meant) else meant.read_as(meant.values.astype(float))
+        return self._numbers(meant, name)
 
     def _text(self, cells: Distinct, name: str, strays: pd.Index) -> Distinct:
         """`strays` are the lines of the words in a column that is otherwise numbers."""

@@ -144,3 +144,11 @@ def test_a_long_table_has_its_coded_totals_found(read):
     wanted = detail(year=range(1990, 2020), age=range(100), sex=["f", "m"])
     with pytest.warns(ips.DataWarning, match="Left out 3,000 rows"):
         same_rows(read(with_total(wanted, "sex", "b").sort_values(["year", "age"]).to_csv(index=False)), wanted)
+
+
+def test_a_name_that_starts_with_total_among_many_measurements(read):
+    rows = (
+        "name,fat,salt,fibre,sugar\nOats,1.5,120,3.25,9\nRice,2.25,310,1.5,4\nTotal Bran,3.75,90,9.5,20\nCorn,1,5,2,3\n"
+    )
+    with pytest.warns(ips.DataWarning, match="kept as a level"):
+        assert len(read(rows)) == 4

@@ -31,7 +31,7 @@ def totals_among_levels(table: Table, key: str) -> list[Finding]:
     if shape[0] < 2 or shape[1] > 0.75 * len(codes) or not 0 < np.prod(shape, dtype=float) <= _MOST_CELLS:
         return []
     siblings = _Siblings(table, key, groups, shape)
-    if not table.has_indicator and key not in table.numeric:
+    if not table.has_indicator and table.frame[key].dtype.kind == "O":
         siblings.find_wider_intervals()
         levels = [level for level in range(shape[0]) if level not in siblings.totals]
         siblings.find_subtotals(levels)
@@ -93,7 +93,7 @@ class _Siblings:
             sums = self.guides[level].tolist()
             for start in _starts_of_runs(running, sums):
                 evidence = self._weigh(level, standing[start:])
-                if evidence.proves(self._handicap(evidence, len(levels) ** 2)):
+                if evidence.proves(self._handicap(evidence, len(levels)) + log10(len(levels))):
                     found[level] = standing[start:]
                     del standing[start:]
                     for cumulative in running:

@@ -20,9 +20,15 @@ class Others(IntEnum):
     BETWEEN = 1
     """They lie among the parts' values, as a rate does."""
     DISAGREE = 2
+    OUTNUMBER = 3
+    """More of them disagree than add up, as among the many measurements of a record."""
 
 
-_DIGITS_NEEDED = {Support.PLAIN: (0.0, 0.5, 2.5), Support.LOOSE: (0.0, 2.5, 7.0), Support.NONE: (4.0, 4.0, 9.0)}
+_DIGITS_NEEDED = {
+    Support.PLAIN: (0.0, 0.5, 2.5, 9.0),
+    Support.LOOSE: (0.0, 2.5, 7.0, 12.0),
+    Support.NONE: (4.0, 4.0, 9.0, 15.0),
+}
 """By what the other columns say. Four digits mean that chance would do as well once in 10,000 tables."""
 _DOUBT = 3.0
 """Evidence within this many digits of proof is worth a warning."""
@@ -125,8 +131,10 @@ def weigh(
     unexplained = ~(nearly | repeats | possible.all(axis=0))
     if not unexplained.any():
         others = Others.AGREE
+    elif not counts and not (outside := unexplained & (~between).any(axis=0)).any():
+        others = Others.BETWEEN
     else:
-        others = Others.BETWEEN if between[:, unexplained].all() and not counts else Others.DISAGREE
+        others = Others.OUTNUMBER if not counts and outside.sum() > (digits > 0).sum() else Others.DISAGREE
     failed = counts and (unexplained | (nearly & ~adds_up & ~repeats)).any()
     return Evidence(0.0 if failed else float(digits[adds_up].sum()), float(digits.sum()), others, support)
 
