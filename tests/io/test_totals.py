@@ -84,7 +84,7 @@ def test_a_total_over_causes_repeats_their_population(read):
         "town,sex,n\na,f,101\na,m,232\nb,f,47\nb,m,518\nTotal,,898\n",
         "town,sex,n\nKaikki,,89898\na,f,10101\na,m,23232\nb,f,4747\nb,m,51818\n",
         "age,rate\n0-4,1.5\n5-9,0.5\n10-14,0.7\n15+,9\nAll ages,6.1\n",
-        "id,months,died\n1,5.5,1\n2,7,0\n3,2.25,1\n4,8,1\nTotal,22.75,3\n",
+        "id,months,died\n1,5.5,1\n2,7,0\n3,2.25,1\n4,8,0\nTotal,22.75,2\n",
     ],
 )
 def test_totals_outside_the_grid(read, text):

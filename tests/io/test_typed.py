@@ -16,7 +16,7 @@ from pyarrow import parquet
 import ipfsurv as ips
 from ipfsurv.cube.cluster import tabulate_on
 from ipfsurv.cube.columns import looks_like_censoring
-from ipfsurv.cube.records import Plan
+from ipfsurv.cube.plan import Plan
 from ipfsurv.io import binary
 from ipfsurv.io.arrow import from_arrow
 from ipfsurv.io.floats import as_printed

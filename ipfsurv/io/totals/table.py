@@ -71,7 +71,11 @@ class Table:
     @cached_property
     def has_indicator(self) -> bool:
         """Whether an amount is 0, 1 or 2 in every row, as the event of a record is. A total's would be more."""
-        return len(self.frame) > 3 and any(_is_indicator(v) and not self._codes_a_key(v) for v in self.amounts.T)
+        worded = self.strongest(self.marks) == Support.PLAIN
+        return len(self.frame) > 3 and any(
+            _is_indicator(values) and np.isin(values[worded], values[~worded]).all() and not self._codes_a_key(values)
+            for values in self.amounts.T
+        )
 
     def _codes_a_key(self, values: Floats) -> bool:
         """Whether the values follow from a key whose levels recur, as a code for sex does."""
