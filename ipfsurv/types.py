@@ -74,6 +74,7 @@ class _RowOptions(TypedDict, total=False):
     entry: str | None
     weights: str | None
     event_values: EventValues | None
+    states: Mapping[str, str] | None
     offset: str | None
     cluster: str | None
     missing: Missing
@@ -86,11 +87,16 @@ class FitOptions(_RowOptions, total=False):
 
     breaks: Breaks | None
     scales: Scales | None
+    clock: str | None
     bands: Bands | None
     cause: str | None
     window: Window | None
     closed: Closed
+    deaths: str | None
+    exposure: str | None
+    end: str | None
     standard: Standard | None
+    risk: Literal["exponential", "excess"]
     dispersion: Dispersion | None
     method: Method
 

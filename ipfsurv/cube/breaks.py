@@ -4,11 +4,13 @@ from collections.abc import Sized
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ipfsurv.cube.exclusions import part_of, report
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, listing, warn
+from ipfsurv.io.floats import as_printed
 from ipfsurv.solvers.arrays import Floats, Ints
 
 
@@ -24,7 +26,7 @@ def check_breaks(breaks: Any, name: str, *, open_below: bool = False) -> Floats:
     if isinstance(breaks, Sized) and not isinstance(breaks, np.ndarray):
         check_size({name: len(breaks)})
     try:
-        edges = np.array(list(breaks), dtype=float)
+        edges = np.array(list(_printed(breaks)), dtype=float)
     except (TypeError, ValueError):
         edges = np.zeros(0)
     if edges.ndim != 1 or len(edges) < 2 or isinstance(breaks, str):
@@ -87,3 +89,14 @@ def band(values: Floats, breaks: Any, name: str, counts: Floats | None = None) -
         edges = check_breaks(breaks, name, open_below=True)
     codes = np.searchsorted(edges, values, side="right") - 1
     return Intervals.between(name, edges, "left"), np.where(codes == len(edges) - 1, -1, codes)
+
+
+def _printed(breaks: Any) -> Any:
+    """Breaks taken from a column of short floats are widened as the column is, so that its values stay on them."""
+    if not isinstance(breaks, list | tuple | np.ndarray | pd.Series | pd.Index) or getattr(breaks, "ndim", 1) != 1:
+        return breaks
+    edges = list(breaks if isinstance(breaks, list | tuple) else np.asarray(breaks))
+    short = [isinstance(edge, np.float32 | np.float16) for edge in edges]
+    if not any(short):
+        return breaks
+    return [as_printed(np.array([edge]))[0] if widen else edge for edge, widen in zip(edges, short, strict=True)]

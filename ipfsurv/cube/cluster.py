@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.records import Plan
+from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.reshape import add_cubes
 from ipfsurv.cube.tabulate import announced, check_shared_breaks, tabulate_delayed, tabulate_part
 from ipfsurv.errors import DataError, require

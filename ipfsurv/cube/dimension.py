@@ -23,14 +23,17 @@ class Dimension:
     labels: pd.Index
     intervals: Intervals | None = None
     role: str | None = None
+    measures: str | None = None
+    """For a clock or a state, what it shows and from when, such as "years since born"."""
 
     @classmethod
-    def spanning(cls, intervals: Intervals, role: str | None = None) -> "Dimension":
-        return cls(intervals.name, plain_labels(intervals.starts), intervals, role)
+    def spanning(cls, intervals: Intervals, role: str | None = None, measures: str | None = None) -> "Dimension":
+        return cls(intervals.name, plain_labels(intervals.starts), intervals, role, measures)
 
     @classmethod
     def of(cls, data: xr.Dataset | xr.DataArray, name: str, role: str | None = None) -> "Dimension":
-        return cls(name, pd.Index(data[name].values, tupleize_cols=False), intervals_of(data, name), role)
+        labels, measures = pd.Index(data[name].values, tupleize_cols=False), data[name].attrs.get("measures")
+        return cls(name, labels, intervals_of(data, name), role, measures if isinstance(measures, str) else None)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -50,9 +53,10 @@ class Dimension:
 
     def coords(self) -> dict[str, Any]:
         """The marks sit on the index, where `sel`, `sum` and NetCDF keep them."""
+        marks: dict[str, Any] = {"measures": self.measures} if self.measures else {}
         if self.intervals is None:
-            return {self.name: (self.name, self.labels.to_numpy())}
-        marks: dict[str, Any] = {"closed": self.intervals.closed}
+            return {self.name: (self.name, self.labels.to_numpy(), marks)}
+        marks["closed"] = self.intervals.closed
         marks |= ({"role": "time"} if self.role == "time" else {}) | (
             {"risk_sets": 1} if self.intervals.risk_sets else {}
         )

@@ -26,6 +26,11 @@ from ipfsurv.solvers.distributions import poisson_limits
 from ipfsurv.types import Names, Standard
 
 
+def standard_dimensions(standard: Any) -> list[str]:
+    names = standard.index.names if isinstance(standard, pd.Series) else getattr(standard, "dims", ())
+    return [str(name) for name in names]
+
+
 def standard_rates(standard: Any, exposure: xr.DataArray) -> xr.DataArray:
     """A table of rates (or a cube's crude rates) on the cells of `exposure`, matched by label.
 

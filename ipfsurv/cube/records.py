@@ -1,8 +1,7 @@
 """One frame of records, read as groups and clocks, and binned."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -13,85 +12,21 @@ import xarray as xr
 
 from ipfsurv.cube import binning, columns, walking
 from ipfsurv.cube.breaks import band, check_breaks, is_count, time_intervals
+from ipfsurv.cube.clock_checks import warn_of_restarts
 from ipfsurv.cube.clocks import AnniversaryClock, Clock
 from ipfsurv.cube.dimension import Dimension, check_dimension_names, dataset, labelled
 from ipfsurv.cube.exclusions import gaps
-from ipfsurv.cube.follow_up import FollowUp, window_edges
+from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.schema import Intervals, check_size
-from ipfsurv.errors import DataError, check_choice
-from ipfsurv.io.floats import as_printed
-from ipfsurv.io.options import ReadOptions
+from ipfsurv.cube.states import state_clock, state_dimension, switch_times
+from ipfsurv.errors import DataError
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How to read records: the arguments of `tabulate`."""
-
-    time: str
-    event: str
-    breaks: Any = None
-    by: Sequence[str] = ()
-    entry: str | None = None
-    weights: str | None = None
-    event_values: Any = None
-    scales: Mapping[str, Any] = field(default_factory=dict)
-    bands: Mapping[str, Any] = field(default_factory=dict)
-    cause: str | None = None
-    window: Any = None
-    closed: str = "right"
-    missing: str = "drop"
-    keep_counts: bool = False
-
-    def __post_init__(self) -> None:
-        check_choice("closed", self.closed, ("right", "left"))
-        for name, scale in self.scales.items():
-            if not isinstance(scale, tuple | list) or len(scale) != 2 or not isinstance(scale[0], str | None):
-                raise DataError(f"The scale {name!r} must be (column, breaks), like ('age_at_entry', [40, 50, 60]).")
-        if isinstance(self.breaks, str) and (self.scales or self.window is not None):
-            raise DataError("breaks='deaths' counts those at risk on one clock: it takes no scales and no window.")
-        if self.keep_counts and (
-            self.entry or self.scales or self.cause or self.window or isinstance(self.breaks, str)
-        ):
-            raise DataError(
-                "keep_counts needs plain follow-up from time 0: no entry, scales, cause, window or 'deaths'."
-            )
-
-    @property
-    def grouping(self) -> list[str]:
-        return [*self.by, *(name for name in self.bands if name not in self.by)]
-
-    @property
-    def columns(self) -> list[str]:
-        origins = [column for column, _ in self.scales.values()]
-        return columns.named([self.time, self.event, self.entry, self.weights, self.cause, *self.grouping, *origins])
-
-    def reading(self, options: ReadOptions, *more: str | None) -> ReadOptions:
-        """The options that read these records from a file, with any further columns."""
-        groups = columns.named([self.event, self.cause, *self.by])
-        return replace(options, columns=columns.named([*self.columns, *more]), groups=groups)
-
-    def follow_up(self, frame: pd.DataFrame) -> FollowUp:
-        return FollowUp.read(
-            frame,
-            time=self.time,
-            event=self.event,
-            entry=self.entry,
-            weights=self.weights,
-            event_values=self.event_values,
-            missing=self.missing,
-            window=self.window,
-        )
-
-    def window_limits(self, dated: bool) -> list[binning.Limit]:
-        if self.window is None:
-            return []
-        return [("before the window", "after the window", *window_edges(self.window, dated))]
-
-
 class Records:
-    """The rows that are kept, with their `groups` (dimensions and codes), `cause` and `clocks`.
+    """The rows that are kept, with their `groups` (dimensions and codes), `cause`, `states` and `clocks`.
 
     `absent` marks where further columns are missing.
     """
@@ -120,12 +55,30 @@ class Records:
         self.codes: list[Ints] = [account.kept(codes) for _, codes in groups]
         self.cause_codes = (account.kept(causes), len(self.cause)) if self.cause is not None else None
         self._origins = {name: account.kept(values) for name, values in origins.items()}
-        spans = (
-            [] if plan.breaks is None else [time_intervals(_printed(plan.breaks), plan.time, self.rows, plan.closed)]
-        )
+        spans = [] if plan.breaks is None else [time_intervals(plan.breaks, plan.time_name, self.rows, plan.closed)]
         for name, (_, breaks) in plan.scales.items():
-            spans.append(Intervals.between(name, check_breaks(_printed(breaks), name), plan.closed))
-        self.clocks = [Dimension.spanning(span, None if i else "time") for i, span in enumerate(spans)]
+            spans.append(Intervals.between(name, check_breaks(breaks, name), plan.closed))
+        switches = switch_times(frame, plan.states, plan.entry, rows.dated)
+        self._switches = {name: account.kept(times) for name, times in switches.items()}
+        self.states = [state_dimension(name, column) for name, column in plan.states.items()]
+        self.clocks = [
+            Dimension.spanning(
+                span, None if i else "time", plan.measures(span.name, rows.dated) if self.walks else None
+            )
+            for i, span in enumerate(spans)
+        ]
+
+    def warn_of_restarts(self, people: Ints | Floats | None) -> None:
+        """`people` tell whose each kept row is. Failing that, a date of birth nearly does."""
+        plan = self.plan
+        from_entry = [name for name, (column, _) in plan.scales.items() if column == plan.entry]
+        if not self.rows.dated or (plan.breaks is None and not from_entry):
+            return
+        others = [dates for name, dates in self._origins.items() if dates is not None and name not in from_entry]
+        advice = (
+            "To count from each person's first entry, give that date in a column, and make it the origin of a scale."
+        )
+        warn_of_restarts(self.rows, next(iter(others), None) if people is None else people, advice)
 
     def _group(self, frame: pd.DataFrame, name: str) -> tuple[Dimension, Ints]:
         column, plan = frame[name], self.plan
@@ -133,7 +86,7 @@ class Records:
             weights = None
             if plan.weights is not None and is_count(plan.bands[name]):
                 weights = np.nan_to_num(columns.numbers(frame[plan.weights], negative=False))
-            intervals, codes = band(columns.numbers(column), _printed(plan.bands[name]), name, columns.people(weights))
+            intervals, codes = band(columns.numbers(column), plan.bands[name], name, columns.people(weights))
             return Dimension.spanning(intervals), codes
         found = columns.factor(column)
         return Dimension(name, found.labels), found.codes
@@ -163,7 +116,12 @@ class Records:
 
     @property
     def dimensions(self) -> list[Dimension]:
-        return [*([self.cause] if self.cause is not None else []), *self.groups, *self.clocks]
+        return [*([self.cause] if self.cause is not None else []), *self.groups, *self.walked]
+
+    @property
+    def walked(self) -> list[Dimension]:
+        """The dimensions along which a record moves."""
+        return [*self.states, *self.clocks]
 
     def grid_groups(self, part: slice) -> Ints:
         """Each row's place in the full grid of the groups."""
@@ -177,7 +135,7 @@ class Records:
         rows, plan, first = self.rows.apart(), self.plan, self.clocks[0].intervals
         assert first is not None
         if self.walks:
-            shape = (count, *map(len, self.clocks))
+            shape = (count, *map(len, self.walked))
             binned = binning.Binned(np.zeros((1 if self.cause is None else len(self.cause), *shape)), np.zeros(shape))
             self.walk(rows, groups, binned, continued=False)
         else:
@@ -189,16 +147,17 @@ class Records:
     @property
     def walks(self) -> bool:
         """Whether each record crosses the breaks at times of its own, so that its life line must be followed."""
-        return self.rows.dated or bool(self.plan.scales)
+        return self.rows.dated or bool(self.plan.scales or self.plan.states)
 
     def walk(self, rows: FollowUp, groups: binning.Groups, into: binning.Binned, *, continued: bool) -> None:
-        def batch(part: slice) -> walking.Batch:
-            clocks = {dim.name: self._clock(dim, part) for dim in self.clocks}
-            causes = None if self.cause_codes is None else self.cause_codes[0][part]
-            return walking.Batch(rows.take(part), clocks, groups(part), causes)
-
+        batch = partial(self.batch, rows, groups)
         window = self.plan.window_limits(rows.dated)
         walking.walk(batch, len(rows.exit), window, self.plan.closed, into, continued=continued)
+
+    def batch(self, rows: FollowUp, groups: Callable[[Any], Ints], part: slice | Ints) -> walking.Batch:
+        clocks = {dim.name: self._clock(dim, part) for dim in self.walked}
+        causes = None if self.cause_codes is None else self.cause_codes[0][part]
+        return walking.Batch(rows.take(part), clocks, groups(part), causes)
 
     def add_to(self, cube: xr.Dataset) -> Ledger | None:
         """Add into the arrays of a cube of the same plan, if it has every level, in the same order.
@@ -214,13 +173,14 @@ class Records:
         if self.cause is not None and self.cause_codes is not None:
             recoded = np.append(places[self.cause.name], -1)[self.cause_codes[0]]
             aligned.cause_codes = (recoded, cube.sizes[self.cause.name])
-        rows, shape = self.rows.apart(), (prod(map(len, aligned.groups)), *map(len, self.clocks))
+        rows, shape = self.rows.apart(), (prod(map(len, aligned.groups)), *map(len, self.walked))
         into = binning.Binned(cube["deaths"].values.reshape(-1, *shape), cube["exposure"].values.reshape(shape))
         aligned.walk(rows, aligned.grid_groups, into, continued=True)
         return rows.account.ledger(0, 0)
 
-    def _clock(self, dim: Dimension, part: slice) -> Clock:
-        assert dim.intervals is not None
+    def _clock(self, dim: Dimension, part: slice | Ints) -> Clock:
+        if dim.intervals is None:
+            return state_clock(self._switches[dim.name][part], self.rows.take(part))
         breaks = dim.intervals.breaks
         if not self.rows.dated:
             return Clock(breaks, self._origins.get(dim.name, 0.0)).take(part)
@@ -228,7 +188,7 @@ class Records:
         return AnniversaryClock.calendar(breaks) if origin is None else AnniversaryClock.since(breaks, origin[part])
 
     def cube(self) -> xr.Dataset:
-        dims, shared = self.dimensions, [*self.groups, *self.clocks]
+        dims, shared = self.dimensions, [*self.groups, *self.walked]
         check_size({dim.name: len(dim) for dim in dims})
         check_dimension_names(dims, ["deaths", "exposure"])
         binned, ledger = self.bin(self.grid_groups, prod(map(len, self.groups)))
@@ -250,17 +210,6 @@ class Records:
         withdrawn = binned.exits - binned.deaths[0]
         withdrawn[:, -1] -= np.bincount(self.grid_groups(slice(0, len(beyond))), weights, len(withdrawn))
         return {"entered": np.cumsum(binned.exits[:, ::-1], axis=1)[:, ::-1], "withdrawn": np.maximum(withdrawn, 0)}
-
-
-def _printed(breaks: Any) -> Any:
-    """Breaks taken from a column of short floats are widened as the column is, so that its values stay on them."""
-    if not isinstance(breaks, list | tuple | np.ndarray | pd.Series | pd.Index) or getattr(breaks, "ndim", 1) != 1:
-        return breaks
-    edges = list(breaks if isinstance(breaks, list | tuple) else np.asarray(breaks))
-    short = [isinstance(edge, np.float32 | np.float16) for edge in edges]
-    if not any(short):
-        return breaks
-    return [as_printed(np.array([edge]))[0] if widen else edge for edge, widen in zip(edges, short, strict=True)]
 
 
 def _has_levels(cube: xr.Dataset, dim: Dimension) -> bool:

@@ -131,7 +131,7 @@ def _merged_intervals(old: Dimension, rule: Any) -> tuple[Dimension, Ints]:
             f"cube down with cube.sel({old.name}=slice(...))."
         )
     merged = Intervals.between(old.name, breaks, span.closed)
-    return Dimension.spanning(merged, old.role), np.searchsorted(breaks, span.starts, side="right") - 1
+    return Dimension.spanning(merged, old.role, old.measures), np.searchsorted(breaks, span.starts, side="right") - 1
 
 
 @public
@@ -206,7 +206,7 @@ def _union(name: str, cubes: Sequence[xr.Dataset]) -> Dimension:
         if len(spans) < len(cubes) or len({span.closed for span in spans}) > 1 or not alike:
             raise DataError(f"The cubes cut {name!r} in different ways. Tabulate them with the same breaks and side.")
         check_intervals(merged := Intervals(name, pairs[:, 0], pairs[:, 1], spans[0].closed, spans[0].risk_sets))
-        return Dimension.spanning(merged, cubes[0][name].attrs.get("role"))
+        return Dimension.spanning(merged, cubes[0][name].attrs.get("role"), Dimension.of(cubes[0], name).measures)
     lists = [list(cube.get_index(name)) for cube in cubes]
     if len({isinstance(label, str) for labels in lists for label in labels}) > 1:
         lists = [[str(label) for label in labels] for labels in lists]
@@ -220,4 +220,4 @@ def _union(name: str, cubes: Sequence[xr.Dataset]) -> Dimension:
             union = list(sorter.static_order())
         except CycleError:
             union = list(dict.fromkeys(label for labels in lists for label in labels))
-    return Dimension(name, plain_labels(union))
+    return Dimension(name, plain_labels(union), measures=Dimension.of(cubes[0], name).measures)

@@ -4,15 +4,18 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from ipfsurv.arguments import public
 from ipfsurv.cube import columns
 from ipfsurv.cube.breaks import depends_on_data
+from ipfsurv.cube.clock_checks import id_column, warn_of_missed_follow_up
 from ipfsurv.cube.exclusions import report
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.parts import Part, add_parts, condensed
-from ipfsurv.cube.records import Plan, Records
+from ipfsurv.cube.plan import Plan
+from ipfsurv.cube.records import Records
 from ipfsurv.errors import DataError, listing, require, warn
 from ipfsurv.io.options import ReadOptions, as_names, find_name
 from ipfsurv.types import Bands, Breaks, Closed, DaskFrame, EventValues, FilePath, Frame, Missing, Names, Scales, Window
@@ -33,6 +36,8 @@ def tabulate(
     weights: str | None = None,
     event_values: EventValues | None = None,
     scales: Scales | None = None,
+    states: Mapping[str, str] | None = None,
+    clock: str | None = None,
     bands: Bands | None = None,
     cause: str | None = None,
     window: Window | None = None,
@@ -64,6 +69,10 @@ def tabulate(
     scales : dict, optional
         More clocks, as name: (column, breaks). The column is the clock's reading at time 0 or, with dates, the date
         from which it counts. None is the calendar.
+    states : dict, optional
+        Covariates that switch from False to True, as name: the column of the date or time. Empty is never.
+    clock : str, optional
+        A name for the intervals of `breaks`, such as "duration". By default they take the name of `time`.
     bands : dict, optional
         Continuous columns to group by, as column: breaks, or column: count. Bands are [a, b).
     cause : str, optional
@@ -100,6 +109,8 @@ def tabulate(
         weights=weights,
         event_values=event_values,
         scales=scales or {},
+        states=states or {},
+        clock=clock,
         bands=bands or {},
         cause=cause,
         window=window,
@@ -130,6 +141,7 @@ def announced(cube: xr.Dataset, plan: Plan) -> xr.Dataset:
 def announce(plan: Plan, ledger: Ledger, levels: Mapping[str, Any]) -> None:
     """The warnings that concern the records as a whole, given once however many parts they came in."""
     report(ledger)
+    warn_of_missed_follow_up(ledger, list(plan.scales))
     for name, labels in levels.items():
         columns.warn_of_lookalikes(name, labels)
     if plan.event_values is None and columns.looks_like_censoring(plan.event):
@@ -146,7 +158,15 @@ def tabulate_part(frame: Any, plan: Plan) -> xr.Dataset:
 
 
 def _records(frame: Any, plan: Plan) -> Records:
-    return Records(columns.select(frame, plan.columns), plan)
+    records = Records(columns.select(frame, plan.columns), plan)
+    records.warn_of_restarts(people_of(frame, records))
+    return records
+
+
+def people_of(frame: Any, records: Records) -> Any:
+    """Whose each kept row is, if a column of a dated frame seems to say."""
+    name = id_column(columns.column_names(frame)) if records.rows.dated and isinstance(frame, pd.DataFrame) else None
+    return None if name is None or frame[name].ndim > 1 else records.rows.account.kept(frame[name].array)
 
 
 def _needs_all_rows(plan: Plan) -> bool:

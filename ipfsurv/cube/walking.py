@@ -33,6 +33,9 @@ _NUMPY_STEP = 0.2
 _SAMPLE = 1000
 """Records from which the work of the whole walk is judged."""
 
+Step = tuple[Ints, Ints, Floats, Mask]
+"""The rows still running, their cells, their time there, and whether they end there."""
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -50,6 +53,15 @@ class Batch:
     @property
     def weights(self) -> Floats:
         return np.ones(len(self.rows.exit)) if self.rows.weights is None else self.rows.weights
+
+    @property
+    def shape(self) -> list[int]:
+        return [len(clock.breaks) - 1 for clock in self.clocks.values()]
+
+    def intervals_met(self) -> Ints:
+        """For each row, added over the clocks: no fewer than the cells that it passes through."""
+        clocks = self.clocks.values()
+        return np.sum([c.interval_from(self.rows.exit) - c.interval_from(self.entry) + 1 for c in clocks], axis=0)
 
     def take(self, rows: Ints) -> "Batch":
         clocks = {name: clock.take(rows) for name, clock in self.clocks.items()}
@@ -85,28 +97,31 @@ def _compiling_pays(batch: Callable[[slice], Batch], count: int, continued: bool
     """Judged by the breaks that the first rows cross."""
     if not count:
         return False
-    sample = batch(slice(0, min(count, _SAMPLE)))
-    crossed = sum(c.interval_from(sample.rows.exit) - c.interval_from(sample.entry) + 1 for c in sample.clocks.values())
-    steps = count * float(np.mean(crossed))
+    steps = count * float(batch(slice(0, min(count, _SAMPLE))).intervals_met().mean())
     return (continued or steps > _SMALL_JOB) and life_lines.walk.pays(steps * _NUMPY_STEP)
 
 
 def _add_by_numpy(batch: Batch, window: Sequence[Limit], closed: str, into: Binned) -> None:
-    rows, clocks, shape = batch.rows, list(batch.clocks.values()), into.exposure.shape[1:]
-    limits = list(window)
+    rows, (died, steps) = batch.rows, stepped(batch, window, closed)
+    base, weights = batch.groups.astype(np.intp) * prod(batch.shape), batch.weights
+    deaths, exposure = into.deaths.reshape(-1), into.exposure.reshape(-1)
+    for at, cells, spans, ends in steps:
+        np.add.at(exposure, base[at] + cells, spans * weights[at] * rows.unit)
+        dead = ends & died[at]
+        cause = 0 if batch.causes is None else exposure.size * batch.causes[at[dead]].astype(np.intp)
+        np.add.at(deaths, base[at[dead]] + cells[dead] + cause, weights[at[dead]])
+
+
+def stepped(batch: Batch, window: Sequence[Limit], closed: str) -> tuple[Mask, Iterator[Step]]:
+    """The walk in NumPy: who dies within the window and the breaks, and the steps."""
+    rows, clocks, limits = batch.rows, list(batch.clocks.values()), list(window)
     for (before, after), clock in zip(batch.reasons(), clocks, strict=True):
         low, high = (_snap(clock.reaches(end), rows, clock) for end in (0, len(clock.breaks) - 1))
         limits.append((before, after, low, high))
     entry, exit, died, gone = trim(rows, limits, closed)
     chosen = np.arange(len(exit)) if gone is None else np.flatnonzero(~gone)
     start = np.zeros(len(exit)) if entry is None else entry
-    base, weights = batch.groups.astype(np.intp) * prod(shape), batch.weights
-    deaths, exposure = into.deaths.reshape(-1), into.exposure.reshape(-1)
-    for at, cells, spans, ends in _steps(clocks, shape, chosen, start, exit, closed):
-        np.add.at(exposure, base[at] + cells, spans * weights[at] * rows.unit)
-        dead = ends & died[at]
-        cause = 0 if batch.causes is None else exposure.size * batch.causes[at[dead]].astype(np.intp)
-        np.add.at(deaths, base[at[dead]] + cells[dead] + cause, weights[at[dead]])
+    return died, _steps(clocks, batch.shape, chosen, start, exit, closed)
 
 
 def _snap(edge: Floats, rows: FollowUp, clock: Clock) -> Floats:
@@ -118,8 +133,7 @@ def _snap(edge: Floats, rows: FollowUp, clock: Clock) -> Floats:
 
 def _steps(
     clocks: Sequence[Clock], shape: Sequence[int], at: Ints, start: Floats, exit: Floats, closed: str
-) -> Iterator[tuple[Ints, Ints, Floats, Mask]]:
-    """At each step: the rows still running, their cells, their time there, and whether they end there."""
+) -> Iterator[Step]:
     now, exit, clocks = start[at], exit[at], [clock.take(at) for clock in clocks]
     places = [np.clip(clock.interval_from(now), 0, n - 1) for clock, n in zip(clocks, shape, strict=True)]
     slack = np.max([np.broadcast_to(clock.slack, now.shape) for clock in clocks], axis=0)
@@ -148,18 +162,22 @@ def _add_compiled(
         batch = lanes[place]()
         own = (np.zeros_like(deaths), np.zeros_like(exposure)) if share_groups and place else (deaths, exposure)
         left_out = np.zeros((1 + len(batch.clocks), 2, 3))
-        kernel(_lines(batch), _grid(batch, window, closed), *own, left_out)
+        kernel(lines_of(batch), grid_of(batch, window, closed), *own, left_out)
         return batch, *own, left_out
 
     batches, more_deaths, more_exposure, amounts = zip(*in_threads(lane, range(len(lanes))), strict=True)
     if share_groups:
         deaths += sum(more_deaths[1:])
         exposure += sum(more_exposure[1:])
-    left_out = np.sum(amounts, axis=0)
-    reasons = [(before, after) for before, after, _, _ in window] + batches[0].reasons()
+    note_left_out(batches[0], window, np.sum(amounts, axis=0))
+
+
+def note_left_out(batch: Batch, window: Sequence[Limit], left_out: Floats) -> None:
+    """From a kernel's array to the rows' account."""
+    reasons = [(before, after) for before, after, _, _ in window] + batch.reasons()
     for pair, sides in zip(reasons, left_out if window else left_out[1:], strict=True):
         for reason, (rows, dead, time) in zip(pair, sides, strict=True):
-            batches[0].rows.account.note(reason, rows, dead, time)
+            batch.rows.account.note(reason, rows, dead, time)
 
 
 def _lanes_by_group(batch: Batch, cells: int) -> tuple[list[Callable[[], Batch]], bool]:
@@ -176,7 +194,7 @@ def _lanes_by_group(batch: Batch, cells: int) -> tuple[list[Callable[[], Batch]]
     return [partial(batch.take, rows) for rows in np.split(order, even if share_groups else whole)], share_groups
 
 
-def _lines(batch: Batch) -> life_lines.Lines:
+def lines_of(batch: Batch) -> life_lines.Lines:
     """Always contiguous and writeable, since numba would compile the kernel again for each other kind of array."""
     count, plain = len(batch.groups), partial(np.require, requirements=["C", "A", "W"])
     origins, days = np.zeros((2, len(batch.clocks), count))
@@ -197,7 +215,7 @@ def _lines(batch: Batch) -> life_lines.Lines:
     )
 
 
-def _grid(batch: Batch, window: Sequence[Limit], closed: str) -> life_lines.Grid:
+def grid_of(batch: Batch, window: Sequence[Limit], closed: str) -> life_lines.Grid:
     intervals = np.array([len(clock.breaks) - 1 for clock in batch.clocks.values()], np.int64)
     breaks = np.zeros((len(intervals), intervals.max() + 1))
     for k, clock in enumerate(batch.clocks.values()):

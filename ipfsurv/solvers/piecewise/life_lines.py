@@ -43,12 +43,23 @@ class Grid(NamedTuple):
     unit: float  # exposure for each unit of time
 
 
+class Split(NamedTuple):
+    """The pieces of n life lines, in order, as the arrays of a sparse matrix of records × cells."""
+
+    starts: Ints  # n + 1, from 0
+    cells: Ints
+    spans: Floats
+    died: Mask  # n: whether the record dies, at the end of its last piece
+
+
 class _Scratch(NamedTuple):
     """Room for the breaks that one record crosses."""
 
     times: Floats  # when it crosses a break of any clock, in order
     moves: Ints  # by how many cells each of those moves it
     own: Floats  # when it crosses those of one clock
+    cells: Ints  # the cells that it passes through
+    spans: Floats  # its time in each
 
 
 @called_by_kernels
@@ -176,35 +187,59 @@ def _merge(times: Floats, moves: Ints, count: int, more: Floats, added: int, mov
 
 
 @called_by_kernels
+def _pieces(lines: Lines, row: int, grid: Grid, left_out: Floats, scratch: _Scratch) -> tuple[int, bool]:
+    """Put in the scratch the cells that a record passes through, and its time in each. How many; and whether it dies."""
+    times, moves, own, cells, spans = scratch
+    now, exit, died = _trimmed(lines, row, grid, left_out)
+    if np.isnan(now):
+        return 0, False
+    slack = 0.0
+    for k in range(len(grid.intervals)):
+        slack = max(slack, _slack(grid, lines.origins[k, row]))
+    cell = count = found = 0
+    for k in range(len(grid.intervals)):
+        origin, day = lines.origins[k, row], lines.days[k, row]
+        place = _interval_from(grid, k, now, origin, day)
+        added = _crossings(grid, k, place, origin, day, exit + 2 * slack, own)
+        _merge(times, moves, count, own, added, grid.strides[k])
+        cell += place * grid.strides[k]
+        count += added
+    for i in range(count):
+        if i == 0 or times[i] > now + 2 * slack:  # or else this break falls together with the last
+            time = exit if abs(times[i] - exit) <= slack else times[i]
+            if time > exit or (time == exit and grid.closed_right):
+                break
+            cells[found], spans[found] = cell, time - now
+            found += 1
+            now = time
+        cell += moves[i]
+    cells[found], spans[found] = cell, exit - now
+    return found + 1, died
+
+
+@called_by_kernels
 def _walk_rows(lines: Lines, grid: Grid, deaths: Floats, exposure: Floats, left_out: Floats, scratch: _Scratch) -> None:
-    times, moves, own = scratch
     for row in range(len(lines.exit)):
-        now, exit, died = _trimmed(lines, row, grid, left_out)
-        if np.isnan(now):
-            continue
-        slack = 0.0
-        for k in range(len(grid.intervals)):
-            slack = max(slack, _slack(grid, lines.origins[k, row]))
-        cell = count = 0
-        for k in range(len(grid.intervals)):
-            origin, day = lines.origins[k, row], lines.days[k, row]
-            place = _interval_from(grid, k, now, origin, day)
-            added = _crossings(grid, k, place, origin, day, exit + 2 * slack, own)
-            _merge(times, moves, count, own, added, grid.strides[k])
-            cell += place * grid.strides[k]
-            count += added
+        count, died = _pieces(lines, row, grid, left_out, scratch)
         group, weight = lines.groups[row], lines.weights[row]
         for i in range(count):
-            if i == 0 or times[i] > now + 2 * slack:  # or else this break falls together with the last
-                time = exit if abs(times[i] - exit) <= slack else times[i]
-                if time > exit or (time == exit and grid.closed_right):
-                    break
-                exposure[group, cell] += (time - now) * weight * grid.unit
-                now = time
-            cell += moves[i]
-        exposure[group, cell] += (exit - now) * weight * grid.unit
+            exposure[group, scratch.cells[i]] += scratch.spans[i] * weight * grid.unit
         if died:
-            deaths[lines.causes[row], group, cell] += weight
+            deaths[lines.causes[row], group, scratch.cells[count - 1]] += weight
+
+
+@called_by_kernels
+def _split_rows(lines: Lines, grid: Grid, into: Split, left_out: Floats, scratch: _Scratch) -> bool:
+    end = 0
+    for row in range(len(lines.exit)):
+        count, died = _pieces(lines, row, grid, left_out, scratch)
+        if end + count > len(into.cells):
+            return False
+        for i in range(count):
+            into.cells[end + i], into.spans[end + i] = scratch.cells[i], scratch.spans[i] * grid.unit
+        end += count
+        into.starts[row + 1], into.died[row] = end, died
+    return True
 
 
 @Kernel
@@ -215,5 +250,17 @@ def walk(lines: Lines, grid: Grid, deaths: Floats, exposure: Floats, left_out: F
     No value may be missing, and no exit before its entry.
     """
     most = grid.breaks.size
-    scratch = _Scratch(np.empty(most), np.empty(most, np.int64), np.empty(most))
+    scratch = _Scratch(
+        np.empty(most), np.empty(most, np.int64), np.empty(most), np.empty(most, np.int64), np.empty(most)
+    )
     _walk_rows(lines, grid, deaths, exposure, left_out, scratch)
+
+
+@Kernel
+def split(lines: Lines, grid: Grid, into: Split, left_out: Floats) -> bool:
+    """As `walk`, but each record's pieces are kept apart, and unweighted. False if there was no room for them."""
+    most = grid.breaks.size
+    scratch = _Scratch(
+        np.empty(most), np.empty(most, np.int64), np.empty(most), np.empty(most, np.int64), np.empty(most)
+    )
+    return _split_rows(lines, grid, into, left_out, scratch)
