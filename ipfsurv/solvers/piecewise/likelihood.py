@@ -12,19 +12,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ipfsurv.errors import SizeError
 from ipfsurv.solvers import newton
-from ipfsurv.solvers.arrays import BLOCK_ROWS, Floats, Ints, Mask, blocks, renumber
+from ipfsurv.solvers.arrays import BLOCK_ROWS, Floats, Ints, blocks, renumber
+from ipfsurv.solvers.piecewise.profiled import NEVER, HazardLikelihood
 from ipfsurv.solvers.piecewise.spells import Spells
 from ipfsurv.solvers.regression.design import Block, Data, Design, predictor
-from ipfsurv.solvers.regression.eliminated import Diagonal
 from ipfsurv.solvers.regression.gram import Gram
-from ipfsurv.solvers.regression.information import Information, floors_of
-
-NEVER = -1e4
-"""Stands for the log hazard of an absorbed cell without deaths; its exponential is exactly 0."""
 
 _CELLS_AT_ONCE = 1 << 19
 """Groups × intervals whose sums are held together."""
+_MOST_SCORES = 100_000_000
+"""Clusters × intervals: 800 MB."""
 
 
 @dataclass(frozen=True)
@@ -129,7 +128,7 @@ class _Chunk:
         return members @ self.design.matrix(self.fixed, len(risk)) + by_cell @ self.design.matrix(cells, hazard.size)
 
 
-class PiecewiseLikelihood:
+class PiecewiseLikelihood(HazardLikelihood):
     """`clock` holds, for each variable that is a function of time, its data on the intervals."""
 
     def __init__(
@@ -158,33 +157,13 @@ class PiecewiseLikelihood:
         return totals
 
     def derivatives(self, parameters: Floats) -> tuple[float, Floats, Gram]:
-        """The log-likelihood (less the offset's constant), its score and its information."""
         totals, gram = np.zeros(self.design.width), Gram(self.design)
         for chunk in self.chunks:
             chunk.add_derivatives(parameters, totals, gram)
         value = float((self.observed * parameters).sum() - totals[: self.design.absorbed].sum())
         return value, self.observed - totals, gram
 
-    def profiled(self, parameters: Floats, skip: Mask | None = None) -> newton.Point[Information] | None:
-        """The objective after an IPF step on the absorbed term."""
-        wanted = self.observed[: self.design.absorbed]
-        parameters = parameters.copy()
-        absorbed = parameters[: len(wanted)]
-        with np.errstate(all="ignore"):
-            absorbed[:] = np.where(wanted > 0, absorbed + np.log(wanted / self.absorbed_totals(parameters)), NEVER)
-            if not np.isfinite(absorbed).all():
-                return None
-            value, score, gram = self.derivatives(parameters)
-        if not (np.isfinite(value) and gram.finite):
-            return None
-        return newton.Point(parameters, value, score, self.information(gram, score, skip))
-
-    def information(self, gram: Gram, score: Floats, skip: Mask | None = None) -> Information:
-        floors = floors_of(gram.corner.diagonal(), score[self.design.absorbed :], self.unit)
-        return Information(Diagonal(gram.diagonal), gram.cross, gram.corner, floors, skip)
-
     def expected(self, parameters: Floats) -> Floats:
-        """Each record's expected deaths, times its weight."""
         parts = []
         for chunk in self.chunks:
             with np.errstate(all="ignore"):  # a fit that ran off may have stopped at the edge of overflow
@@ -193,7 +172,12 @@ class PiecewiseLikelihood:
         return np.concatenate(parts)
 
     def meat(self, parameters: Floats, clusters: Ints) -> Any:
-        """The sum of squares of the clusters' scores."""
+        at_once = min(int(clusters.max()) + 1, self.parts[0].stop)
+        if at_once * self.chunks[0].shape[1] > _MOST_SCORES:
+            raise SizeError(
+                f"Use cox: the table of scores would have {at_once:,} clusters by {self.chunks[0].shape[1]:,} "
+                f"intervals; the limit is {_MOST_SCORES:,} cells."
+            )
         owners, parts = [], []
         for chunk, part in zip(self.chunks, self.parts, strict=True):
             found, local = np.unique(clusters[part], return_inverse=True)

@@ -1,6 +1,7 @@
 """Sums of Xᵀ W X, in three parts: that of the eliminated parameters, its cross with the rest, and the rest's corner."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -62,6 +63,22 @@ class Gram:
         self.corner[down, across] += product
         if down != across:
             self.corner[across, down] += product.T
+
+    def add_across(self, product: Any) -> None:
+        """Add a sparse aᵀ W b among all the parameters, and its mirror image, where a and b share no term."""
+        entries = product.tocoo()
+        low, high = np.minimum(entries.row, entries.col), np.maximum(entries.row, entries.col) - self.eliminated
+        first = low < self.eliminated
+        self.cross[low[first], high[first]] += entries.data[first]
+        low, high, values = low[~first] - self.eliminated, high[~first], entries.data[~first]
+        self.corner[low, high] += values
+        self.corner[high, low] += values
+
+    def plus(self, other: "Gram", times: float = 1.0) -> "Gram":
+        total = copy(self)
+        total.diagonal = self.diagonal + times * other.diagonal
+        total.cross, total.corner = self.cross + times * other.cross, self.corner + times * other.corner
+        return total
 
     def add_dense(self, columns: Floats, weights: Floats) -> None:
         """From parameters × rows, which are overwritten."""
