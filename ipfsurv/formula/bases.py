@@ -11,6 +11,7 @@ from ipfsurv.errors import EstimateWarning, show, warn
 from ipfsurv.solvers.arrays import Floats
 
 Basis = Callable[[Floats], Floats]
+Knots = Sequence[float] | None
 
 _MOST_COLUMNS = 200
 """Of one basis. More is a slip, and would cost rows × that in memory."""
@@ -33,12 +34,23 @@ def _quantiles(x: Floats, counts: Floats | None, shares: Floats) -> Floats:
     return low + part * (high - low)
 
 
-def _knots(x: Floats, counts: Floats | None, count: int, knots: Sequence[float] | None, degree: int) -> Floats:
-    """Inner knots at quantiles, and outer ones at the ends of the data, as R's splines places them."""
-    inner = _quantiles(x, counts, np.arange(1, count + 1) / (count + 1)) if knots is None else np.sort(knots)
-    if not x.min() < x.max() or not np.all((inner > x.min()) & (inner < x.max())):
-        raise ValueError("the knots must lie inside the range of the data, which may have too few distinct values")
-    return np.concatenate([[x.min()] * (degree + 1), inner, [x.max()] * (degree + 1)])
+def _knots(x: Floats, counts: Floats | None, count: int, knots: Knots, boundary: Knots, degree: int) -> Floats:
+    """As R's splines places them: outer knots at the ends of the data, and inner ones at quantiles between those."""
+    if boundary is None:
+        low, high = x.min(), x.max()
+    else:
+        if np.shape(boundary) != (2,) or not -np.inf < boundary[0] < boundary[1] < np.inf:
+            raise ValueError("boundary_knots must be two rising numbers, like [40, 90]")
+        low, high = boundary
+        inside = (x >= low) & (x <= high)
+        if not inside.any():
+            raise ValueError(f"the data run from {show(x.min())} to {show(x.max())}, outside the boundary knots")
+        x, counts = x[inside], None if counts is None else counts[inside]
+    inner = _quantiles(x, counts, np.arange(1, count + 1) / (count + 1)) if knots is None else np.sort(knots, axis=None)
+    if not low < high or not np.all((inner > low) & (inner < high)):
+        where = "the range of the data, which may have too few distinct values" if boundary is None else "the boundary"
+        raise ValueError(f"the knots must lie inside {where}")
+    return np.concatenate([[low] * (degree + 1), inner, [high] * (degree + 1)])
 
 
 class _Spline:
@@ -59,16 +71,26 @@ class _Spline:
 
 
 def b_spline(
-    x: Floats, counts: Floats | None, /, df: int | None = None, knots: Sequence[float] | None = None, degree: int = 3
+    x: Floats,
+    counts: Floats | None,
+    /,
+    df: int | None = None,
+    knots: Knots = None,
+    degree: int = 3,
+    boundary_knots: Knots = None,
 ) -> Basis:
     degree = _whole("degree", degree, 1)
-    every = _knots(x, counts, _whole("df", degree if df is None else df, degree) - degree, knots, degree)
+    every = _knots(
+        x, counts, _whole("df", degree if df is None else df, degree) - degree, knots, boundary_knots, degree
+    )
     return _Spline(every, degree, np.eye(len(every) - degree - 1)[:, 1:], straight=False)
 
 
-def natural_spline(x: Floats, counts: Floats | None, /, df: int = 1, knots: Sequence[float] | None = None) -> Basis:
-    """Cubic between the ends of the data, and straight beyond them."""
-    every = _knots(x, counts, _whole("df", df, 1) - 1, knots, 3)
+def natural_spline(
+    x: Floats, counts: Floats | None, /, df: int = 1, knots: Knots = None, boundary_knots: Knots = None
+) -> Basis:
+    """Cubic between the boundary knots, and straight beyond them."""
+    every = _knots(x, counts, _whole("df", df, 1) - 1, knots, boundary_knots, 3)
     plain = np.eye(len(every) - 4)[:, 1:]
     bends = _Spline(every, 3, plain, straight=True).spline(every[[0, -1]], nu=2)
     return _Spline(every, 3, plain @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:], straight=True)

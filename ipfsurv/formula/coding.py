@@ -1,6 +1,6 @@
 """From a formula and columns to a design."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
 from math import prod
 from typing import Any
@@ -13,6 +13,7 @@ from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, ModelError, SizeError, listing, silenced, unknown
 from ipfsurv.formula.numeric import Numeric, Sample
 from ipfsurv.formula.parsing import Formula, Term, Word, term_columns, term_text
+from ipfsurv.formula.placing import lies_between, place
 from ipfsurv.formula.transforms import Columns, Levels, Scores
 from ipfsurv.io.options import match_name
 from ipfsurv.solvers.arrays import Floats, Mask
@@ -30,6 +31,14 @@ def as_frame(at: Any) -> Any:
         return pd.DataFrame(dict(at), index=None if any(np.ndim(value) for value in dict(at).values()) else [0])
     except ValueError as error:
         raise DataError(f"at= is not a table: {error}.") from error
+
+
+def wanted_columns(at: Any, names: Sequence[str]) -> pd.DataFrame:
+    if absent := [name for name in names if match_name(name, checks.column_names(at)) is None]:
+        raise DataError(
+            f"The prediction needs a value of {listing(absent)}, but has {listing(checks.column_names(at))}."
+        )
+    return checks.select(at, names)
 
 
 class Coding:
@@ -72,7 +81,7 @@ class Coding:
             sample = self._used_levels(word.columns[0]) if by_level else rows(word)
             self.numerics.append(Numeric(word, sample, earlier, centred))
         self.words = [*self.factors, *(numeric.word for numeric in self.numerics)]
-        self._places = {word: place for place, word in enumerate(self.words)}
+        self._places = {word: v for v, word in enumerate(self.words)}
         sizes = [len(dims[word.key]) for word in self.factors] + [len(numeric.names) for numeric in self.numerics]
         terms = [self.indices(term) for term in self.terms]
         if baseline is None:
@@ -125,6 +134,13 @@ class Coding:
         first = len(self.factors)
         return {v: x[rows] if v < first else self.numerics[v - first].standardise(x[:, rows]) for v, x in raw.items()}
 
+    def at_zero(self, count: int) -> Data:
+        """Rows with every numeric column at zero, and every factor at its first level."""
+        first, sizes = len(self.factors), enumerate(self.design.sizes)
+        return self.standardise(
+            {v: np.zeros(count, int) if v < first else np.zeros((size, count)) for v, size in sizes}
+        )
+
     def data(self, columns: Columns) -> Data:
         """For a prediction. A function may be NaN at a level without data; anywhere else that is an error."""
         raw = self.raw(columns)
@@ -133,7 +149,7 @@ class Coding:
                 continue
             bad = ~np.isfinite(values).all(axis=0)
             for name in self.words[v].columns:
-                if isinstance(column := columns[name], Levels):
+                if isinstance(column := columns[name], Levels) and column.points is None:
                     bad &= self.used[name][column.codes]
             if bad.any():
                 raise DataError(f"{self.words[v].text} is not a finite number at the values asked for.")
@@ -160,21 +176,34 @@ class Coding:
                 found[name] = column.dim.labels.to_numpy(float)[column.codes]
         return found
 
-    def read(self, at: Any, names: Sequence[str]) -> tuple[dict[str, Levels | Floats], pd.Index]:
-        """Covariates at which to predict."""
-        if absent := [name for name in names if match_name(name, checks.column_names(at)) is None]:
-            raise DataError(
-                f"The prediction needs a value of {listing(absent)}, but has {listing(checks.column_names(at))}."
-            )
-        frame = checks.select(at, names)
+    @property
+    def by_level(self) -> set[str]:
+        """The dimensions that have a parameter or a score for each level, and so no value between levels."""
+        return {word.key for word in self.factors} | {scores.dim.name for scores in self.scores}
+
+    def between_levels(self, frames: Sequence[Any], names: Sequence[str]) -> set[str]:
+        """The dimensions for which any of these frames has a number that names no level."""
+        dims = [name for name in names if name in self.dims]
+        chosen = [wanted_columns(frame, dims) for frame in frames]
+        return {name for name in dims for frame in chosen if lies_between(self.dims[name], frame[name])}
+
+    def read(
+        self, at: Any, names: Sequence[str], exact: Collection[str] | None = None
+    ) -> tuple[dict[str, Levels | Floats], pd.Index]:
+        """Covariates at which to predict.
+
+        The numbers of a dimension in `exact` are points on its scale; those of any other stand for their levels. By
+        default a dimension is exact if any of its numbers is between levels, so that no curve mixes the two readings.
+        """
+        frame = wanted_columns(at, names)
         if frame.shape[0] == 0:
             raise DataError("at= has no rows.")
+        exact = self.between_levels([frame], names) if exact is None else exact
         found: dict[str, Levels | Floats] = {}
         for name in names:
             checks.refuse(frame[name], frame[name].isna().to_numpy(), "needs a value for a prediction", "Fill it in.")
             if name in self.dims:
-                codes, labels = pd.factorize(frame[name])
-                found[name] = Levels(self.dims[name], np.array([*map(self.dims[name].position, labels)])[codes])
+                found[name] = place(self.dims[name], frame[name], exact=name in exact, by_level=name in self.by_level)
             else:
                 found[name] = checks.numbers(frame[name])
         return found, frame.index

@@ -274,6 +274,11 @@ class Formula:
         ]
 
 
+def has_dot(model: Any) -> bool:
+    """Whether a formula asks for every other column."""
+    return isinstance(model, str) and "" in Formula.parse(model, [""]).columns
+
+
 def variables_of(*models: str | None) -> list[str]:
     """The columns that some formulas name."""
     return list(dict.fromkeys(name for model in models if model for name in Formula.parse(model, []).columns))

@@ -46,6 +46,7 @@ _FITTED: dict[str, Callable[..., Callable[[Floats], Floats]]] = {
 }
 _FUNCTIONS = [*_PLAIN, *_FITTED, "score", "C", "factor"]
 _HINTS = {name: f" Use the option {name}= instead." for name in ("strata", "offset", "cluster")}
+_R_SPELLINGS = {"^": "**", "Boundary.knots": "boundary_knots"}
 _MOST_OPERATIONS = 200
 """Brackets and operators in one function, which keeps its tree far from Python's limit on recursion."""
 _LITERALS = re.compile(r"(?<=[\[{,:])\s*[-+]?[0-9.]+(e[-+]?[0-9]+)?")
@@ -57,11 +58,15 @@ class Levels:
 
     dim: Dimension
     codes: Ints
+    points: Floats | None = None
+    """For a prediction between levels: the numbers themselves. `codes` are then of the intervals that hold them."""
 
     def __getitem__(self, rows: Any) -> "Levels":
-        return Levels(self.dim, self.codes[rows])
+        return Levels(self.dim, self.codes[rows], None if self.points is None else self.points[rows])
 
     def numbers(self) -> Floats | None:
+        if self.points is not None:
+            return self.points
         if self.dim.intervals is None:
             return self.dim.labels.to_numpy(float)[self.codes] if self.dim.labels.dtype.kind in "biuf" else None
         points = self.dim.intervals.points
@@ -83,7 +88,7 @@ def parse_expression(text: str) -> ast.expr:
 
     def hide(found: re.Match[str]) -> str:
         if found[0][0] in "'\"^" or found["called"] is not None:
-            return "**" if found[0] == "^" else found[0]
+            return _R_SPELLINGS.get(found[0], found[0])
         names.append(found[0].strip("`"))
         return f"_{len(names) - 1}"
 
@@ -91,8 +96,10 @@ def parse_expression(text: str) -> ast.expr:
         def visit_Name(self, node: ast.Name) -> ast.Name:
             return ast.Name(names[int(node.id[1:])], ast.Load())
 
-        def visit_Call(self, node: ast.Call) -> ast.Call:
+        def visit_Call(self, node: ast.Call) -> ast.expr:
             name = re.sub(r"^(np|numpy)\.", "", _dotted(node.func) or "")
+            if name == "c" and not node.keywords:  # a list, as R writes it
+                return ast.List([*map(self.visit, node.args)], ast.Load())
             if name not in _FUNCTIONS:
                 raise ModelError(f"In {text}: {unknown('function', name, _FUNCTIONS)}{_HINTS.get(name, '')}")
             return ast.Call(
