@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import groupby
+from math import prod
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from ipfsurv.cox.data import CoxData
 from ipfsurv.cube import columns as checks
@@ -13,7 +15,7 @@ from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import DataError, ModelError
 from ipfsurv.formula.coding import Coding, as_frame
-from ipfsurv.formula.transforms import Levels
+from ipfsurv.formula.transforms import Columns
 from ipfsurv.io.options import match_name
 from ipfsurv.results.curves import beyond, curve_layout, log_band
 from ipfsurv.results.protocols import Accumulated
@@ -26,8 +28,8 @@ from ipfsurv.solvers.regression.estimate import Estimate, unless_degenerate
 _MEANS_WITHIN = 1e-8
 """On the way to an infinite estimate, the mean covariates of a risk set are about this near their limit."""
 
-Covariates = Callable[[int, Floats], Floats]
-"""A curve's coded covariates at the given death times; one row may stand for all."""
+Covariates = Callable[[Any, Floats], Floats]
+"""A curve's coded covariates at the given death times. If they are fixed: one row, or one for each of several curves."""
 
 
 class AtMaximum(Protocol):
@@ -64,7 +66,7 @@ class Baseline:
         self.time_name, self.change_times, self.jumps = self.data.time, np.unique(self.data.sets.times), True
 
     @cached_property
-    def _covariances(self) -> tuple[Floats, Floats]:
+    def covariances(self) -> tuple[Floats, Floats]:
         """Of the parameters: by the model, and as the fit reports it, which with clusters is robust."""
         every = np.eye(self.coding.design.width)
         return self.model.plain_estimate.covariance(every), self.model.estimate.covariance(every)
@@ -81,36 +83,47 @@ class Baseline:
         estimate, lower, upper = (np.where(hit.any(axis=1), times[hit.argmax(axis=1)], np.nan) for hit in reached)
         return found.dims, estimate, lower, upper
 
-    def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
-        """If `at` has the strata, each curve is in its own; otherwise each is given in every stratum."""
+    @property
+    def origin(self) -> float:
+        entry = self.data.rows.entry
+        return 0.0 if entry is None else min(0.0, float(entry.min()))
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(n for word in self.coding.words for n in word.columns if n != self.data.time))
+
+    def layout(self, at: Any) -> tuple[list[Dimension], Columns, Ints | None]:
+        """The curves' dimensions, covariates and strata. Unless `at` has the strata, they are None."""
         data, at = self.data, as_frame(at)
         given = [] if at is None else checks.column_names(at)
-        named = [name for word in self.coding.words for name in word.columns if name != data.time]
-        placed = any(name in named or match_name(name, given) for name in data.strata_names)
-        names = list(dict.fromkeys([*named, *(data.strata_names if placed else [])]))
+        placed = any(name in self.covariates or match_name(name, given) for name in data.strata_names)
+        names = list(dict.fromkeys([*self.covariates, *(data.strata_names if placed else [])]))
         offset = [data.offset_name] if data.offset_name and match_name(data.offset_name, given) else []
-        dims, columns = curve_layout(
-            self.coding, at, [*names, *offset], [data.dims[n] for n in names if n in data.dims]
-        )
-        count = int(np.prod([len(dim) for dim in dims]))
-        fixed = None if self.varying else self.coding.design.dense(self.coding.data(columns), count)
+        groups = [data.dims[name] for name in names if name in data.dims]
+        dims, columns = curve_layout(self.coding, at, [*names, *offset], groups)
+        strata = self.strata_of(columns) if placed else None
+        if at is not None and strata is not None and (strata < 0).any():
+            raise DataError(f"Row {strata.argmin() + 1} of at= is in a combination of strata that the data lack.")
+        return dims, columns, strata
 
-        def covariates(curve: int, when: Floats) -> Floats:
+    def coded(self, columns: Columns, count: int) -> tuple[Covariates, Floats]:
+        """The covariates of some curves, and their offsets."""
+        design = self.coding.design
+        fixed = None if self.varying else design.dense(self.coding.data(columns), count)
+
+        def covariates(curves: Any, when: Floats) -> Floats:
             if fixed is not None:
-                return fixed[[curve]]
-            rows = {name: values[np.full(len(when), curve)] for name, values in columns.items()}
-            return self.coding.design.dense(self.coding.data({**rows, data.time: when}), len(when))
+                return np.atleast_2d(fixed[curves])
+            rows = {name: values[np.full(len(when), curves)] for name, values in columns.items()}
+            return design.dense(self.coding.data({**rows, self.data.time: when}), len(when))
 
-        offsets: Any = columns[offset[0]] if offset else np.zeros(count)
-        return self._curves(
-            dims,
-            self._strata(columns, at is not None) if placed else None,
-            covariates,
-            offsets,
-            times,
-            extrapolate,
-            errors,
-        )
+        offsets: Any = columns.get(self.data.offset_name or "", np.zeros(count))
+        return covariates, offsets
+
+    def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
+        """If `at` has the strata, each curve is in its own; otherwise each is given in every stratum."""
+        dims, columns, strata = self.layout(at)
+        return self._curves(dims, strata, *self.coded(columns, prod(map(len, dims))), times, extrapolate, errors)
 
     def at_origin(self, times: Floats, origin: str, extrapolate: bool) -> Accumulated:
         """With every column of the model at zero (factors at their reference level), or at its mean."""
@@ -122,20 +135,28 @@ class Baseline:
         if origin == "means":
             row = np.average(next(likelihood.pieces()).x, axis=0, weights=likelihood.sets.weights)[None]
         else:
-            first = len(self.coding.factors)
-            raw = {v: np.zeros(1, int) if v < first else np.zeros((size, 1)) for v, size in enumerate(design.sizes)}
-            row = design.dense(self.coding.standardise(raw), 1)
+            row = design.dense(self.coding.at_zero(1), 1)
         return self._curves([], None, lambda *_: row, np.zeros(1), times, extrapolate, False)
 
-    def _strata(self, columns: Any, must_exist: bool) -> Ints:
+    def strata_of(self, columns: Any) -> Ints:
+        """Of each row; −1 for a combination that the data lack."""
         data = self.data
-        known = zip(*(data.columns[name].codes[data.members] for name in data.strata_names), strict=True)
-        places = {codes: place for place, codes in enumerate(known)}
-        wanted: list[Levels] = [columns[name] for name in data.strata_names]
-        found = np.array([places.get(codes, -1) for codes in zip(*(levels.codes for levels in wanted), strict=True)])
-        if must_exist and (found < 0).any():
-            raise DataError(f"Row {found.argmin() + 1} of at= is in a combination of strata that the data lack.")
-        return found
+        known = pd.MultiIndex.from_arrays([data.columns[name].codes[data.members] for name in data.strata_names])
+        return known.get_indexer(pd.MultiIndex.from_arrays([columns[name].codes for name in data.strata_names]))
+
+    def in_strata(
+        self, dims: Sequence[Dimension], strata: Ints | None, count: int
+    ) -> tuple[Sequence[Dimension], Ints, Ints]:
+        """The dimensions of a result, and the curve and stratum of each row. Without `strata`, curves are in all."""
+        if strata is not None:
+            return dims, np.arange(count), strata
+        data = self.data
+        curves, strata = np.divmod(np.arange(count * len(data.members)), len(data.members))
+        return [*dims, *([] if data.strata is None else [data.strata])], curves, strata
+
+    def span(self, stratum: int) -> slice:
+        """A stratum's death times, among all."""
+        return slice(*np.searchsorted(self.data.sets.strata, [stratum, stratum + 1]))
 
     def _curves(
         self,
@@ -147,40 +168,41 @@ class Baseline:
         extrapolate: bool,
         errors: bool,
     ) -> Accumulated:
-        data, sets, curves = self.data, self.data.sets, np.arange(len(offsets))
-        if strata is None:
-            dims = [*dims, *([] if data.strata is None else [data.strata])]
-            curves, strata = np.divmod(np.arange(len(curves) * len(data.members)), len(data.members))
+        data, sets = self.data, self.data.sets
+        dims, curves, strata = self.in_strata(dims, strata, len(offsets))
         check_size({"curves": len(curves), data.time: len(times)}, "Ask for fewer curves or times: the result")
         cumulative, se = np.zeros((2, len(curves), len(times)))
         for curve, rows in groupby(range(len(curves)), curves.__getitem__):
-            spans = {row: slice(*np.searchsorted(sets.strata, [strata[row], strata[row] + 1])) for row in rows}
+            spans = {row: self.span(strata[row]) for row in rows}
             reach = slice(min(own.start for own in spans.values()), max(own.stop for own in spans.values()))
             if reach.start == reach.stop:
                 continue
-            steps, gradients = self._steps(int(curve), covariates, offsets[curve], reach)
+            steps, gradients = np.zeros(len(self.means)), np.zeros(self.means.shape)
+            steps[reach], gradients[reach] = self.steps(int(curve), covariates, offsets[curve], reach)
             influence = self._influence(steps) if errors and self.model.robust else None
             for row, own in spans.items():
                 passed = np.searchsorted(sets.times[own], times, side="right")
-                cumulative[row] = _running(steps[own])[passed]
+                cumulative[row] = running(steps[own])[passed]
                 if errors:
                     se[row] = self._errors(steps, gradients, influence, own, passed)
         unknown = beyond(times, data.follow_up_ends[strata, None], extrapolate) | (strata < 0)[:, None]
         no_error = unknown | ~np.isfinite(cumulative) | (self.model.maximum.status == "boundary")
         return Accumulated(dims, np.where(unknown, np.nan, cumulative), np.where(no_error, np.nan, se))
 
-    def _steps(self, curve: int, covariates: Covariates, offset: float, reach: slice) -> tuple[Floats, Floats]:
-        """One curve's hazard at each death time, and the gradient of its logarithm; zero outside `reach`."""
-        steps, gradients = np.zeros(len(self.means)), np.zeros(self.means.shape)
+    def steps(self, curve: int, covariates: Covariates, offset: float, reach: slice) -> tuple[Floats, Floats]:
+        """One curve's hazard at each of some death times, and the gradient of its logarithm."""
         with np.errstate(all="ignore"):
-            x = covariates(curve, self.data.sets.times[reach])
+            eta, gradient = self.log_risks(covariates(curve, self.data.sets.times[reach]), f"curve {curve + 1}")
+            gradients = gradient - self.means[reach]
+            marks = self.model.marks(gradients, _MEANS_WITHIN)
+            return np.exp(self.log_hazard[reach] + eta + offset + marks), gradients
+
+    def log_risks(self, x: Floats, whose: str) -> tuple[Floats, Floats]:
+        with np.errstate(all="ignore"):
             eta, gradient = self.likelihood.risk_function(x, self.model.beta)
-            if np.isnan(eta).any():
-                raise DataError(f"The linear risk 1 + β′z is negative for curve {curve + 1}, so it has no survival.")
-            gradients[reach] = gradient - self.means[reach]
-            marks = self.model.marks(gradients[reach], _MEANS_WITHIN)
-            steps[reach] = np.exp(self.log_hazard[reach] + eta + offset + marks)
-        return steps, gradients
+        if np.isnan(eta).any():
+            raise DataError(f"The linear risk 1 + β′z is negative for {whose}, so it has no survival.")
+        return eta, gradient
 
     def _influence(self, steps: Floats) -> tuple[Floats, Floats]:
         model = self.model
@@ -192,10 +214,10 @@ class Baseline:
         self, steps: Floats, gradients: Floats, influence: tuple[Floats, Floats] | None, own: slice, passed: Ints
     ) -> Floats:
         """Of the cumulative hazard in one stratum, after `passed` of its death times."""
-        by_model, reported = self._covariances
+        by_model, reported = self.covariances
         with np.errstate(all="ignore"):
-            moved = _running(steps[own, None] * gradients[own])[passed]
-            plain = _running(steps[own] ** 2 * self.variance[own])[passed] + _inner(moved @ by_model, moved)
+            moved = running(steps[own, None] * gradients[own])[passed]
+            plain = running(steps[own] ** 2 * self.variance[own])[passed] + _inner(moved @ by_model, moved)
             if influence is None:
                 return np.sqrt(plain)
             squares, products = (np.insert(sums[own], 0, 0, axis=0)[passed] for sums in influence)
@@ -207,5 +229,5 @@ def _inner(a: Floats, b: Floats) -> Floats:
     return np.einsum("ij,ij->i", a, b)
 
 
-def _running(values: Floats) -> Floats:
+def running(values: Floats) -> Floats:
     return np.concatenate([np.zeros_like(values[:1]), np.cumsum(values, axis=0)])

@@ -11,7 +11,7 @@ from ipfsurv.formula.parsing import term_text
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.results.summary import Result, Summary, number, probability
 from ipfsurv.solvers.arrays import Floats, Ints
-from ipfsurv.solvers.cox.concordance import concordant_pairs
+from ipfsurv.solvers.cox.concordance import concordant_pairs, pairs_by_row
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.distributions import chi_square_tail
@@ -140,6 +140,19 @@ def concordance(model: CoxModel) -> float:
     counts = [concordant_pairs(piece.sets, eta) for piece, eta in model.likelihood.predictors(model.beta)]
     concordant, pairs = np.sum(counts, axis=0)
     return float(concordant / pairs) if pairs > 1e-9 * model.likelihood.unit**2 else np.nan
+
+
+def concordance_se(model: CoxModel, concordance: float) -> float:
+    if np.isnan(concordance):
+        return np.nan
+    data = model.data
+    concordant, pairs = np.zeros((2, len(data.sets.died)))
+    for piece, eta in model.likelihood.predictors(model.beta):
+        for total, own in zip((concordant, pairs), pairs_by_row(piece.sets, eta), strict=True):
+            np.add.at(total, piece.rows, own)
+    influence = (concordant - concordance * pairs) / (pairs.sum() / 2)
+    owners = model.clusters if model.robust else np.arange(len(data.index))[data.copies]
+    return float(np.linalg.norm(np.bincount(owners, influence)))
 
 
 def _require_plain_maximum(model: CoxModel, what: str) -> None:

@@ -1,6 +1,6 @@
 """One Cox model at its maximum, between the solver's coefficients and the user's."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.contrasts import contrasts_of
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Columns
+from ipfsurv.io.options import match_name
 from ipfsurv.results.coefficients import cluster_notes, estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.estimability import marks
@@ -152,6 +153,22 @@ class CoxModel(FittedModel):
         growth = gradients @ self.beta  # by the log of their size: 1 or −1 if only one of the two risks follows them
         aliased = self.plain_estimate.limit.rests_on_aliased(gradients)
         return np.select([aliased, growth > 0.5, growth < -0.5], [np.nan, np.inf, -np.inf], 0)
+
+    def predictors(self, available: Sequence[str]) -> list[str]:
+        offset = self.data.offset_name
+        names = [name for word in self.coding.words for name in word.columns]
+        return list(dict.fromkeys([*names, *([offset] if offset and match_name(offset, available) else [])]))
+
+    def linear_predictor(self, columns: Columns, count: int) -> tuple[Floats, Any]:
+        """The log risk against covariates of zero, at the same time and in the same stratum."""
+        coding, coded = self.coding, self.coding.data(columns)
+        of_baseline = {self.data.time, *self.data.strata_names}
+        same = {v: coded[v] for v, word in enumerate(coding.words) if set(word.columns) <= of_baseline}
+        x = coding.design.dense(coded, count) - coding.design.dense({**coding.at_zero(count), **same}, count)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            eta, gradients = self.likelihood.risk_function(x, self.beta)
+        offset: Any = columns.get(self.data.offset_name or "", 0.0)
+        return eta + offset + self.marks(gradients), gradients
 
     def log_ratios(self, cells: Columns, against: Columns, count: int, given: set[str]) -> tuple[Floats, Any]:
         strata: list[Any] = [(cells[name], against[name]) for name in self.data.strata_names]

@@ -1,14 +1,15 @@
 """The result of `cox`."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cox import diagnostics
+from ipfsurv.cox import averages, diagnostics
 from ipfsurv.cox.model import CoxModel
 from ipfsurv.cox.poisson_form import PoissonForm, poisson_form
 from ipfsurv.cube.dimension import Dimension, labelled
@@ -17,9 +18,12 @@ from ipfsurv.results.coefficients import likelihood_fact, reference_fact, score_
 from ipfsurv.results.convergence import warn_of
 from ipfsurv.results.curves import check_times
 from ipfsurv.results.model_fit import ModelFit
+from ipfsurv.results.population import Population
+from ipfsurv.results.protocols import Accumulated
 from ipfsurv.results.summary import Summary, chi_square, left_out_fact, number, outcome
-from ipfsurv.solvers.cox.maximum import profile_limit
+from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value
+from ipfsurv.solvers.regression.profile import Profile
 from ipfsurv.types import Labels, Times
 
 TIES = {
@@ -78,6 +82,11 @@ class CoxFit(ModelFit[CoxModel]):
         """Harrell's C, within strata."""
         return diagnostics.concordance(self._inner)
 
+    @cached_property
+    def concordance_se(self) -> float:
+        """Its standard error, by the infinitesimal jackknife over records or clusters, as R gives it."""
+        return diagnostics.concordance_se(self._inner, self.concordance)
+
     @public
     def coefficients(self, *, reference: Labels | None = None, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, with tests and intervals.
@@ -105,34 +114,18 @@ class CoxFit(ModelFit[CoxModel]):
         ratio, reach = 1 + table["estimate"], critical_value(level) * table["se"]
         return table.assign(ratio=ratio, lower=ratio - reach, upper=ratio + reach)
 
-    @public
-    def profile_intervals(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Likelihood intervals, which hold up better than Wald intervals in small samples.
+    def _profile(self) -> Profile | None:
+        if self.status not in ("converged", "aliased", "infinite"):
+            return None
+        return Profile(self._inner.likelihood.point, self._inner.maximum.regression, self._inner.likelihood.unit)
 
-        Parameters
-        ----------
-        level : float, default 0.95
-            The coverage of intervals.
+    def _averaged(self, times: Floats, at: Any, people: Population, extrapolate: bool, errors: bool) -> Accumulated:
+        return averages.averaged(self._inner.curves, times, at, people, extrapolate, errors)
 
-        Returns
-        -------
-        pandas.DataFrame
-            By name: `estimate`, and `lower` and `upper` on the same scale.
-        """
-        if self._inner.robust or self.status not in ("converged", "aliased", "infinite"):
-            raise ModelError("Profile intervals need a fit at its maximum, of independent records (no cluster=).")
-        drop, rows = critical_value(level) ** 2 / 2, []
-        for value, functional in zip(
-            self._inner.values(self._inner.contrasts), self._inner.contrasts.matrix.toarray(), strict=True
-        ):
-            limits = (
-                value
-                if np.isnan(value) or value * side == np.inf
-                else profile_limit(self._inner.likelihood, self._inner.maximum, functional, drop, side)
-                for side in (-1, 1)
-            )
-            rows.append((value, *limits))
-        return pd.DataFrame(rows, self._inner.contrasts.names, ["estimate", "lower", "upper"])
+    def _time_lived(
+        self, horizon: Floats, at: Any, people: Population | None, extrapolate: bool
+    ) -> tuple[Sequence[Dimension], Floats, Floats]:
+        return averages.time_lived(self._inner.curves, horizon, at, people, extrapolate)
 
     def tests(self) -> pd.DataFrame:
         """The likelihood-ratio, Wald and score tests that all coefficients are zero.

@@ -55,3 +55,12 @@ def beyond(times: Floats, ends: Any, extrapolate: bool) -> Mask:
 def log_band(values: Floats, se_of_log: Floats, z: Floats | float) -> tuple[Floats, Floats]:
     with np.errstate(over="ignore", invalid="ignore"):
         return values * np.exp(-z * se_of_log), values * np.exp(z * se_of_log)
+
+
+def log_log_band(chances: Floats, se: Floats, z: float) -> tuple[Floats, Floats]:
+    """Limits that are symmetric in log(−log chance). A chance of 0 or 1 is its own limits."""
+    inside = (chances > 0) & (chances < 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = -np.log(chances)
+        low, high = log_band(logs, se / (chances * logs), z)
+    return np.where(inside, np.exp(-high), chances), np.where(inside, np.exp(-low), chances)

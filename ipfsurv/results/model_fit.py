@@ -1,27 +1,24 @@
-"""What users can ask of any regression: coefficients, ratios, information criteria and curves."""
+"""What users can ask of any regression: coefficients, predictions, ratios and information criteria."""
 
-from typing import Any, TypeVar, cast
+from abc import abstractmethod
+from typing import cast
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.dimension import Dimension, check_dimension_names, dataset, labelled
 from ipfsurv.cube.schema import check_size
-from ipfsurv.errors import ModelError
+from ipfsurv.errors import ModelError, unknown
+from ipfsurv.io.options import as_names
 from ipfsurv.results import coefficients as named
-from ipfsurv.results.curves import check_times, log_band
-from ipfsurv.results.protocols import Accumulated, FittedModel, WithInternals
-from ipfsurv.results.ratios import hazard_ratios, is_one_row
-from ipfsurv.solvers.arrays import divide
+from ipfsurv.results.fitted_curves import FittedCurves, Model
+from ipfsurv.results.ratios import hazard_ratios, is_one_row, predictions
 from ipfsurv.solvers.distributions import critical_value
-from ipfsurv.types import At, Labels, Status, Times
+from ipfsurv.solvers.regression.profile import Profile
+from ipfsurv.types import At, Labels, Names, Status
 
-Model = TypeVar("Model", bound=FittedModel, covariant=True)
 
-
-class ModelFit(WithInternals[Model]):
+class ModelFit(FittedCurves[Model]):
     """What the results of `fit` and of `cox` have in common. Costly results come on first use."""
 
     @property
@@ -130,8 +127,76 @@ class ModelFit(WithInternals[Model]):
         return pd.DataFrame(matrix, contrasts.names, contrasts.names)
 
     @public
-    def hazard_ratio(self, cell: At, against: At, *, level: float = 0.95) -> pd.Series | pd.DataFrame:
+    def profile_intervals(self, *, level: float = 0.95, names: Names | None = None) -> pd.DataFrame:
+        """Likelihood intervals, which hold up better than Wald intervals in small samples.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of intervals.
+        names : str or list, optional
+            The coefficients wanted, since each costs some tens of Newton steps. By default, all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By name: `estimate`, and `lower` and `upper` on the same scale. An infinite estimate has one finite limit.
+        """
+        model, every = self._inner, self._inner.contrasts.names
+        wanted = list(every) if names is None else as_names(names)
+        if strays := [name for name in wanted if name not in every]:
+            raise ModelError(unknown("coefficient", strays[0], every))
+        if model.robust or (profile := self._profile()) is None:
+            raise ModelError("Profile intervals need a fit at its maximum, of independent records (no cluster=).")
+        drop = critical_value(level, model.error_df) ** 2 / 2 * model.dispersion
+        places, values = np.flatnonzero(every.isin(wanted)), model.values(model.contrasts)
+        rows = [
+            (values[place], *profile.interval(model.contrasts.matrix[[place]].toarray()[0], values[place], drop))
+            for place in places
+        ]
+        return pd.DataFrame(rows, every[places], ["estimate", "lower", "upper"])
+
+    @abstractmethod
+    def _profile(self) -> Profile | None:
+        """None unless the fit is at its maximum."""
+
+    @public
+    def predict(self, at: At, *, level: float = 0.95, exact: bool = False) -> pd.DataFrame:
+        """The linear predictor at some covariates.
+
+        For `fit` it is the log hazard, without any standard or offset. For `cox` it is the log risk against covariates
+        of zero, with the offset if `at` has it.
+
+        Parameters
+        ----------
+        at : dict or frame
+            A level or value of each covariate, with a row for each prediction.
+        level : float, default 0.95
+            The coverage of intervals.
+        exact : bool, default False
+            Take a clock's numbers as points in time, even if every one is the start of an interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Like the rows of `at`: `estimate` and `se`; and the exponential, with its limits `lower` and `upper`. That
+            is `hazard`, or `ratio` for `cox` and against a standard. What the data do not determine is NaN.
+        """
+        return predictions(self._inner, at, level, exact, self._predicted)
+
+    @property
+    def _predicted(self) -> str:
+        """What the exponential of the linear predictor is called."""
+        return "ratio"
+
+    @public
+    def hazard_ratio(
+        self, cell: At, against: At, *, within: Names | None = None, level: float = 0.95, exact: bool = False
+    ) -> pd.Series | pd.DataFrame:
         """The ratio of the hazard at some covariates to that at others.
+
+        If every number given for a clock is the start of an interval, they name those intervals, and a function of the
+        clock is taken at their midpoints. Otherwise they are all points in time, at which the function is taken.
 
         Parameters
         ----------
@@ -139,151 +204,20 @@ class ModelFit(WithInternals[Model]):
             A level or value for each covariate that differs, and for each that interacts with those.
         against : dict or frame
             The same covariates, for the denominator: one row, or one for each row of `cell`.
+        within : str or list, optional
+            Factors, in each of whose levels the ratio is wanted.
         level : float, default 0.95
             The coverage of intervals.
+        exact : bool, default False
+            Take a clock's numbers as points in time, even if every one is the start of an interval.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            `estimate` and `se` on the log scale, `z`, `p_value`, and the `ratio` with its limits `lower` and `upper`. A
-            frame or lists on either side give a row of these for each row. A ratio that the data do not determine is
-            NaN.
+            `estimate` and `se` on the log scale, `z`, `p_value`, and the `ratio` with its limits `lower` and `upper`.
+            Lists give a row for each of their values, which are the index; a frame gives rows like its own. The levels
+            of `within` come first in the index. A ratio that the data do not determine is NaN.
         """
-        table = hazard_ratios(self._inner, cell, against, level)
-        return table.iloc[0].rename("hazard ratio") if is_one_row(cell) and is_one_row(against) else table
-
-    def _evaluate(
-        self, times: Times | None, at: At | None, extrapolate: bool, errors: bool
-    ) -> tuple[Accumulated, list[Dimension]]:
-        source = self._inner.curves
-        values = source.change_times if times is None else check_times(times)
-        found = source.accumulate(values, at, extrapolate, errors)
-        check_dimension_names(dims := [*found.dims, Dimension(source.time_name, pd.Index(values))])
-        return found, dims
-
-    @public
-    def cumulative_hazard(
-        self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False
-    ) -> xr.DataArray:
-        """The hazard, summed from the start of follow-up.
-
-        Parameters
-        ----------
-        times : number or list, optional
-            By default, every time at which the hazard changes.
-        at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
-        extrapolate : bool, default False
-            Go on past the end of follow-up, where the result is otherwise NaN.
-
-        Returns
-        -------
-        xarray.DataArray
-            The cumulative hazard, by curve or group, and then time.
-        """
-        found, dims = self._evaluate(times, at, extrapolate, False)
-        return labelled(found.cumulative, dims, "cumulative_hazard")
-
-    @public
-    def survival(self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False) -> xr.DataArray:
-        """The chance of surviving each time.
-
-        Parameters
-        ----------
-        times : number or list, optional
-            By default, every time at which the hazard changes.
-        at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
-        extrapolate : bool, default False
-            Go on past the end of follow-up, where the result is otherwise NaN.
-
-        Returns
-        -------
-        xarray.DataArray
-            Survival, by curve or group, and then time.
-        """
-        found, dims = self._evaluate(times, at, extrapolate, False)
-        return labelled(np.exp(-found.cumulative), dims, "survival")
-
-    @public
-    def curves(
-        self, times: Times | None = None, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False
-    ) -> xr.Dataset:
-        """Survival, cumulative hazard and hazard, with bands.
-
-        The bands are pointwise, and symmetric in the logarithm of the hazard or cumulative hazard.
-
-        Parameters
-        ----------
-        times : number or list, optional
-            By default, every time at which the hazard changes.
-        at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
-        level : float, default 0.95
-            The coverage of intervals.
-        extrapolate : bool, default False
-            Go on past the end of follow-up, where the result is otherwise NaN.
-
-        Returns
-        -------
-        xarray.Dataset
-            `survival`, `cumulative_hazard` and, where there is one, `hazard`, each with `_lower` and `_upper`; and
-            `cumulative_hazard_se`.
-        """
-        z = critical_value(level)
-        found, dims = self._evaluate(times, at, extrapolate, True)
-        low, high = log_band(found.cumulative, divide(found.se, found.cumulative), z)
-        bands: dict[str, Any] = {
-            "survival": np.exp([-found.cumulative, -high, -low]),
-            "cumulative_hazard": (found.cumulative, low, high),
-        }
-        if found.hazard is not None:
-            bands["hazard"] = (found.hazard[0], *log_band(*found.hazard, z))
-        ends = ("", "_lower", "_upper")
-        variables = {name + end: v for name, band in bands.items() for end, v in zip(ends, band, strict=True)}
-        return dataset(variables | {"cumulative_hazard_se": found.se}, dims, {"level": level})
-
-    @public
-    def quantile(self, q: float, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
-        """The time by which a share has died. Its limits are where the bands reach that share.
-
-        Parameters
-        ----------
-        q : float
-            The share, between 0 and 1.
-        at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
-        level : float, default 0.95
-            The coverage of intervals.
-        extrapolate : bool, default False
-            Go on past the end of follow-up, where the result is otherwise NaN.
-
-        Returns
-        -------
-        xarray.Dataset
-            `estimate`, `lower` and `upper`, by curve or group. Each is NaN if it is not reached in follow-up.
-        """
-        if not 0 < q < 1:
-            raise ModelError(f"q must be between 0 and 1, but is {q}.")
-        dims, *values = self._inner.curves.crossings(float(-np.log1p(-q)), at, critical_value(level), extrapolate)
-        return dataset(dict(zip(("estimate", "lower", "upper"), values, strict=True)), dims, {"level": level})
-
-    @public
-    def median(self, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
-        """The time by which half have died.
-
-        Parameters
-        ----------
-        at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
-        level : float, default 0.95
-            The coverage of intervals.
-        extrapolate : bool, default False
-            Go on past the end of follow-up, where the result is otherwise NaN.
-
-        Returns
-        -------
-        xarray.Dataset
-            `estimate`, `lower` and `upper`, by curve or group. Each is NaN if it is not reached in follow-up.
-        """
-        return self.quantile(0.5, at=at, level=level, extrapolate=extrapolate)
+        table = hazard_ratios(self._inner, cell, against, factors := as_names(within), level, exact)
+        single = is_one_row(cell) and is_one_row(against) and not factors
+        return table.iloc[0].rename("hazard ratio") if single else table

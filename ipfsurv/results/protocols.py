@@ -61,6 +61,10 @@ class CurveSource(Protocol):
         """The times at which the hazard changes."""
 
     @property
+    def origin(self) -> float:
+        """The time at which curves begin."""
+
+    @property
     def jumps(self) -> bool:
         """Whether the hazard is all at the death times, so that curves are steps."""
 
@@ -206,6 +210,15 @@ class FittedModel(Candidate):
     def errors(self, functionals: Any, values: Floats) -> Floats:
         """The standard error of each linear function of the parameters, given its value."""
         return self.estimate.errors(functionals, values)
+
+    def predictors(self, available: Sequence[str]) -> list[str]:
+        """The columns that a prediction reads, given those that the user has brought."""
+        return self.formula.columns
+
+    def linear_predictor(self, columns: Columns, count: int) -> tuple[Floats, Any]:
+        """At each of some rows, and its gradient by the parameters."""
+        rows = self.coding.design.rows(self.coding.data(columns), count)
+        return rows @ self.estimate.parameters + marks(self.estimate, rows), rows
 
     def log_ratios(self, cells: Columns, against: Columns, count: int, given: set[str]) -> tuple[Floats, Any]:
         """Of the hazard in each of some rows to that in another, and their gradients. The user named `given`."""

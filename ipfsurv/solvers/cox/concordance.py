@@ -2,51 +2,78 @@
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.kernel import Kernel
 
-_JOIN, _DIE, _LEAVE = 0, 1, 2
-"""What a row does, as time runs backwards."""
-
 
 @Kernel
-def _count(actions: Ints, ranks: Ints, weights: Floats, size: int) -> tuple[float, float]:
-    """The weights of concordant pairs and of all pairs.
+def _sweep(asks: Mask, ranks: Ints, changes: Floats, size: int) -> Floats:
+    """For each action that `asks`, the weight now present with a lower score, and half of that with the same.
 
-    The arrays have an entry for each action, latest first. `ranks` number the distinct scores, and are below `size`.
+    Any other action changes the weight at its score. `ranks` number the distinct scores, and are below `size`.
     """
-    tree, exactly = np.zeros(size + 1), np.zeros(size)
-    present = concordant = pairs = 0.0
-    for i in range(len(actions)):
-        if actions[i] == _DIE:
+    tree, exactly, found = np.zeros(size + 1), np.zeros(size), np.zeros(len(asks))
+    for i in range(len(asks)):
+        if asks[i]:
             below, node = 0.0, ranks[i]
             while node > 0:
                 below += tree[node]
                 node -= node & -node
-            concordant += weights[i] * (below + exactly[ranks[i]] / 2)
-            pairs += weights[i] * present
+            found[i] = below + exactly[ranks[i]] / 2
         else:
-            change = weights[i] if actions[i] == _JOIN else -weights[i]
-            present += change
-            exactly[ranks[i]] += change
+            exactly[ranks[i]] += changes[i]
             node = ranks[i] + 1
             while node <= size:
-                tree[node] += change
+                tree[node] += changes[i]
                 node += node & -node
-    return concordant, pairs
+    return found
+
+
+class _Actions:
+    """As time runs backwards, at each death time: survivors join, then some die, then survivors leave.
+
+    `weights` are negative for those who leave. Unless `all_leave`, nobody does at the first death time, when all is over.
+    """
+
+    def __init__(self, sets: RiskSets, scores: Floats, *, all_leave: bool) -> None:
+        levels, ranks = np.unique(scores, return_inverse=True)
+        alive = np.flatnonzero(sets.last - sets.died >= sets.first)
+        leaving = alive if all_leave else alive[sets.first[alive] > 0]
+        backwards = (
+            sets.size - 1 - np.concatenate([(sets.last - sets.died)[alive], sets.death_time, sets.first[leaving]])
+        )
+        order = np.argsort(backwards.astype(np.uint16) if sets.size <= 2**16 else backwards, kind="stable")
+        leaves = order >= len(alive) + len(sets.dead)
+        self.dies = (order >= len(alive)) & ~leaves
+        self.rows = np.concatenate([alive, sets.dead, leaving])[order]
+        self.weights = sets.weights[self.rows]
+        self.weights[leaves] *= -1
+        self.ranks, self.size = ranks[self.rows], len(levels)
+
+    def meetings(self, asks: Mask) -> tuple[Floats, Floats]:
+        """For each action that `asks`, its weight times that of the others present: those below it, and all."""
+        sweep = _sweep.sized(len(asks) * np.log2(self.size + 1) / 2)
+        below = sweep(asks, self.ranks, self.weights, self.size)
+        present = np.cumsum(np.where(asks, 0, self.weights))
+        return (self.weights * below)[asks], (self.weights * present)[asks]
 
 
 def concordant_pairs(sets: RiskSets, scores: Floats) -> tuple[float, float]:
     """Among pairs of a death and a survivor of that time: those where the death scores higher (ties half), and all."""
-    levels, ranks = np.unique(scores, return_inverse=True)
-    alive = np.flatnonzero(sets.last - sets.died >= sets.first)
-    leaving = alive[sets.first[alive] > 0]
-    joins, leaves = (sets.last - sets.died)[alive], sets.first[leaving]
-    rows = np.concatenate([alive, sets.dead, leaving])
-    actions = np.repeat(np.array([_JOIN, _DIE, _LEAVE], np.int8), [len(alive), len(sets.dead), len(leaving)])
-    backwards = sets.size - 1 - np.concatenate([joins, sets.death_time, leaves])
-    order = np.argsort(backwards.astype(np.uint16) if sets.size <= 2**16 else backwards, kind="stable")
-    count = _count.sized(len(rows) * np.log2(len(levels) + 1) / 2)
-    concordant, pairs = count(actions[order], ranks[rows][order], sets.weights[rows][order], len(levels))
-    return float(concordant), float(pairs)
+    actions = _Actions(sets, scores, all_leave=False)
+    concordant, pairs = actions.meetings(actions.dies)
+    return float(concordant.sum()), float(pairs.sum())
+
+
+def pairs_by_row(sets: RiskSets, scores: Floats) -> tuple[Floats, Floats]:
+    """The same for the pairs that each row is in, as the death or as the survivor."""
+    actions = _Actions(sets, scores, all_leave=True)
+    concordant, pairs = actions.meetings(actions.dies)
+    # A survivor meets the deaths that have been counted when it leaves, less those already counted when it joins.
+    discordant, met = (-sums for sums in actions.meetings(~actions.dies))
+    rows = np.concatenate([actions.rows[actions.dies], actions.rows[~actions.dies]])
+    return (
+        np.bincount(rows, np.concatenate([concordant, met - discordant]), len(scores)),
+        np.bincount(rows, np.concatenate([pairs, met]), len(scores)),
+    )

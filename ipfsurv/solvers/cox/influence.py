@@ -81,3 +81,17 @@ def influence_sums(pieces: Iterable[Sweep], steps: Floats, scores: Floats) -> tu
         squares[sweep.times], products[sweep.times], carried = sweep.sums(steps[sweep.times], brought, scores)
         stratum = sweep.strata[-1]
     return squares, products
+
+
+def influence_of_rows(likelihood: PartialLikelihood, beta: Floats, by_step: Floats) -> Floats:
+    """At fixed coefficients, each row's influence on some quantities: rows × quantities.
+
+    `by_step` is death times × quantities: their derivatives by the log of each step of the baseline hazard.
+    """
+    total = np.zeros((len(likelihood.sets.died), by_step.shape[1]))
+    for piece, state in likelihood.evaluations(beta):
+        sets, own, (surviving, dying) = piece.sets, by_step[piece.times], state.hazard_slopes()
+        influence = -state.risk[:, None] * sets.spread(own * surviving[:, None], own * dying[:, None])
+        influence[sets.dead] += own[sets.death_time] * (sets.weights[sets.dead] / sets.deaths[sets.death_time])[:, None]
+        np.add.at(total, piece.rows, influence)
+    return total

@@ -1,4 +1,4 @@
-"""The maximum of a partial likelihood, what kind of maximum it is, and likelihood intervals around it."""
+"""The maximum of a partial likelihood, and what kind of maximum it is."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,7 @@ from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.regression.fitting import Regression, regress, run_to_limit
-from ipfsurv.solvers.regression.information import Information, floors_of
+from ipfsurv.solvers.regression.information import Information
 
 _PILOT_ITERATIONS = 10
 """A pilot that needs more is not the plain problem that it is meant for."""
@@ -74,54 +74,3 @@ def _along_the_boundary(
         at, trace = run.last.at, trace + run.trace
     last = likelihood.point(at, skip)
     return None if last is None else replace(run, last=last, trace=trace)
-
-
-@dataclass(frozen=True)
-class _Sideways:
-    """The information in the directions that leave one linear function of the coefficients unchanged."""
-
-    information: Information
-    basis: Floats
-
-    def solve(self, score: Floats) -> Floats:
-        return self.basis @ self.information.solve(self.basis.T @ score)
-
-
-def profile_limit(likelihood: PartialLikelihood, found: Maximum, functional: Floats, drop: float, side: int) -> float:
-    """Where the profile log-likelihood of `functional @ beta` has fallen by `drop`, on one side; or ±inf."""
-    from scipy.linalg import null_space
-    from scipy.optimize import brentq
-
-    top, skip = found.regression.run.last, found.regression.dependent
-    basis = null_space(np.vstack([functional, np.eye(len(functional))[skip]]))
-    lean = found.information.apply_inverse(functional)
-    spread = float(functional @ lean)
-    if found.status != "converged" or spread <= 0:
-        lean, spread = functional, float(functional @ functional)
-    stride = side * lean / np.sqrt(spread)
-    solved = {0.0: top.at}
-
-    def objective(beta: Floats) -> newton.Point[_Sideways] | None:
-        point = likelihood.point(beta, skip)
-        if point is None:
-            return None
-        matrix = basis.T @ point.information.schur @ basis
-        floors = floors_of(matrix.diagonal(), basis.T @ point.score, likelihood.unit)
-        return newton.Point(beta, point.value, point.score, _Sideways(Information.plain(matrix, floors), basis))
-
-    def excess(distance: float) -> float:
-        near = min(solved, key=lambda known: abs(known - distance))
-        start = objective(solved[near] + (distance - near) * stride)
-        if start is None:
-            return drop
-        best = newton.maximise(objective, start, max_iterations=30, tolerance=1e-12 * likelihood.unit).last
-        solved[distance] = best.at
-        return top.value - best.value - drop
-
-    inner, outer = 0.0, 1.0
-    while excess(outer) < 0:
-        inner, outer = outer, 1.5 * outer
-        if outer > 1e5 * max(1.0, np.abs(top.at).max()):
-            return side * np.inf
-    distance = brentq(excess, inner, outer, xtol=1e-9)
-    return float(functional @ (top.at + distance * stride))
