@@ -16,7 +16,7 @@ from ipfsurv.cli import values
 from ipfsurv.cube import columns
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.hmd import read_hmd
-from ipfsurv.cube.records import Plan
+from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.schema import dimensions
 from ipfsurv.cube.storage import is_stored_cube, open_cube
 from ipfsurv.cube.tables import from_counts, from_life_table

@@ -50,6 +50,7 @@ def add_records(parser: ArgumentParser, *, models: bool = True) -> None:
     add("--event-values", **NAMES, metavar="CODE", help="the codes that mean a death, unless 0/1 or yes/no")
     add("--entry", **_COLUMN, help="delayed entry, or the start of a start-stop row")
     add("--weights", **_COLUMN, help="how many people each row stands for")
+    add("--state", **repeated(values.pair, "NAME=COLUMN"), help="a covariate that turns True at that date or time")
     if models:
         add("--offset", **_COLUMN, help="a known part of the log hazard")
         add("--cluster", **_COLUMN, help="groups of related rows, for robust errors")
@@ -59,6 +60,7 @@ def add_binning(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("binning").add_argument
     add("--by", **NAMES, **_COLUMN, default=[], help="dimensions, besides time and the model's variables")
     add("--breaks", type=values.breaks, help="0,30,90,inf or 0:100:5 or a count or 'deaths'")
+    add("--clock", metavar="NAME", help="a name for the intervals of --breaks, such as duration")
     add("--closed", choices=["right", "left"], default="right", help="intervals (a, b] or [a, b)")
     add("--scale", **repeated(values.scale, "NAME=COLUMN@BREAKS"), help="another clock; without COLUMN@, the calendar")
     add("--band", **repeated(values.named_breaks, "COLUMN=BREAKS"), help="group by bands of a continuous column")

@@ -23,7 +23,7 @@ _OF_CELLS = (
     "freeman_tukey",
     "freeman_tukey_p_value",
 )
-_OF_COX = ("ties", "risk", "tied_share", "null_loglik", "deviance", "concordance")
+_OF_COX = ("ties", "risk", "tied_share", "null_loglik", "deviance", "concordance", "concordance_se")
 
 Extras = Mapping[str, tuple[str, pd.DataFrame]]
 """Further tables: by the name that JSON and Excel use, a caption and the table."""

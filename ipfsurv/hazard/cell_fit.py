@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube.dimension import labelled
@@ -13,9 +12,8 @@ from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
-from ipfsurv.solvers import poisson
+from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.solvers.arrays import Floats, Mask, divide
-from ipfsurv.solvers.distributions import chi_square_tail
 from ipfsurv.solvers.loglinear.cells import GridCells
 from ipfsurv.solvers.loglinear.design import CellDesign
 from ipfsurv.solvers.loglinear.fitting import CellSolution, Start, fit_cells
@@ -23,8 +21,7 @@ from ipfsurv.solvers.regression.estimate import Estimate
 
 
 @dataclass(frozen=True, eq=False)
-class CellFit:
-    data: CellData
+class CellFit(Goodness):
     coding: Coding
     solution: CellSolution
 
@@ -67,6 +64,14 @@ class CellFit:
         return self.solution.estimate()
 
     @property
+    def expected(self) -> Floats:
+        return self.solution.expected
+
+    @property
+    def in_model(self) -> Mask:
+        return self.solution.exposed.cells
+
+    @property
     def df(self) -> int:
         return self.solution.support.count - self.solution.support.rank
 
@@ -77,29 +82,6 @@ class CellFit:
     @property
     def forced_zeros(self) -> Mask:
         return self.solution.exposed.cells & ~self.solution.support.cells
-
-    @cached_property
-    def g2(self) -> float:
-        return poisson.deviance(self.data.deaths, self.solution.expected)
-
-    def p_value(self, statistic: float) -> float:
-        return chi_square_tail(statistic, self.df)
-
-    def deviates(self, kind: str) -> Floats:
-        """NaN in cells that are out of the model."""
-        values = poisson.deviates(kind, self.data.deaths, self.solution.expected)
-        return np.where(self.solution.exposed.cells, values, np.nan)
-
-    @cached_property
-    def pearson(self) -> float:
-        return self._sum_of_squares("pearson")
-
-    @cached_property
-    def freeman_tukey(self) -> float:
-        return self._sum_of_squares("freeman-tukey")
-
-    def _sum_of_squares(self, kind: str) -> float:
-        return poisson.sum_of_squares(kind, self.data.deaths, self.solution.expected, self.solution.exposed.cells)
 
     def hazard(self) -> xr.DataArray:
         """In a cell without exposure: the model's hazard if the other cells determine it, else NaN."""
@@ -117,12 +99,3 @@ class CellFit:
                     scale = 1.0 if data.standard is None else data.standard.flat[positions]
                     hazard.flat[positions] = np.exp(self.estimate.values(rows)) * scale
         return labelled(hazard, data.dims, "hazard")
-
-    def frame(self) -> pd.DataFrame:
-        positions = np.flatnonzero(self.solution.exposed.cells)
-        deaths, exposure, expected = (
-            values.ravel()[positions] for values in (self.data.deaths, self.data.exposure, self.solution.expected)
-        )
-        values = {"deaths": deaths, "exposure": exposure, "expected": expected, "hazard": expected / exposure}
-        values |= {kind.replace("-", "_"): poisson.deviates(kind, deaths, expected) for kind in poisson.DEVIATES}
-        return pd.DataFrame(values, self.data.index(positions) if self.data.dims else None)

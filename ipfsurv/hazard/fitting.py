@@ -1,33 +1,17 @@
-"""`fit`: from a cube or records, and a model, to the right solver."""
+"""`fit`, for one model or several."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
-import numpy as np
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube import columns as checks
-from ipfsurv.cube.records import Plan, Records
-from ipfsurv.cube.tabulate import announce
-from ipfsurv.errors import (
-    DataError,
-    ModelError,
-    check_choice,
-    listing,
-)
-from ipfsurv.formula.covariates import Covariates
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.hazard.cell_data import MAX_DIMENSIONS, CellData
-from ipfsurv.hazard.model import HazardModel, Settings
-from ipfsurv.hazard.on_cells import ModelOnCells
-from ipfsurv.hazard.on_records import ModelOnRecords
-from ipfsurv.hazard.record_data import RecordData, identity_of
+from ipfsurv.hazard.model import HazardModel
+from ipfsurv.hazard.preparing import prepare
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.coefficients import warn_of_guessed_scores
-from ipfsurv.results.convergence import check_iteration_options, warn_of
+from ipfsurv.results.convergence import warn_of
 from ipfsurv.types import (
     Bands,
     Breaks,
@@ -42,9 +26,6 @@ from ipfsurv.types import (
     Standard,
     Window,
 )
-
-Solver = Callable[[Formula], HazardModel]
-"""Fits any model to data that have been read once."""
 
 
 @public
@@ -61,26 +42,32 @@ def fit(
     offset: str | None = None,
     cluster: str | None = None,
     scales: Scales | None = None,
+    states: Mapping[str, str] | None = None,
+    clock: str | None = None,
     bands: Bands | None = None,
     cause: str | None = None,
     window: Window | None = None,
     closed: Closed = "right",
     missing: Missing = "drop",
+    deaths: str | None = None,
+    exposure: str | None = None,
+    end: str | None = None,
     standard: Standard | None = None,
+    risk: Literal["exponential", "excess"] = "exponential",
     dispersion: Dispersion | None = None,
     method: Method = "auto",
     tolerance: float | None = None,
     max_iterations: int | None = None,
 ) -> HazardFit:
-    """Fit a hierarchical log-linear hazard model to a cube or to records.
+    """Fit a hierarchical log-linear hazard model to a cube, to records or to grouped rows.
 
     The hazard is constant within each interval, and its logarithm is a sum of terms. The options from `event` to
-    `missing` are for records only.
+    `missing` are for records; grouped rows also take `offset`, `cluster` and `missing`.
 
     Parameters
     ----------
     data : cube or frame
-        A cube, or records in a pandas, Polars or Arrow table.
+        A cube; or records or grouped rows, in a pandas, Polars or Arrow table.
     model : str or list
         A formula such as "time + match*donor", or generators such as ["time", ("match", "donor")].
     time : str, optional
@@ -104,6 +91,10 @@ def fit(
     scales : dict, optional
         More clocks, as name: (column, breaks). The column is the clock's reading at time 0 or, with dates, the date
         from which it counts. None is the calendar.
+    states : dict, optional
+        Covariates that switch from False to True, as name: the column of the date or time. Empty is never.
+    clock : str, optional
+        A name for the intervals of `breaks`, such as "duration". By default they take the name of `time`.
     bands : dict, optional
         Continuous columns to group by, as column: breaks, or column: count. Bands are [a, b).
     cause : str, optional
@@ -114,8 +105,17 @@ def fit(
         Whether intervals are (a, b] or [a, b).
     missing : {"drop", "raise"}, default "drop"
         Leave out rows with missing values, with a warning; or refuse them.
+    deaths : str, optional
+        For grouped rows, the column of deaths. Each row is then a Poisson count, and numeric columns are continuous.
+    exposure : str, optional
+        For grouped rows, the column of time at risk.
+    end : str, optional
+        For grouped rows whose intervals start at `time`, the column of their ends.
     standard : DataArray, Series or cube, optional
-        Reference hazards, as in `smr`. The model then describes the ratio to them.
+        Reference hazards, as in `smr`. On rows, it may be by columns that are not in the model.
+    risk : {"exponential", "excess"}, default "exponential"
+        With a standard, whether the hazard is its rate times exp(model), or its rate plus exp(model). The curves of
+        an excess are net survival.
     dispersion : {"pearson", "deviance"} or float, optional
         Scales the variances of an overdispersed table.
     method : {"auto", "ipf", "newton"}, default "auto"
@@ -156,12 +156,18 @@ def fit(
         offset=offset,
         cluster=cluster,
         scales=scales,
+        states=states,
+        clock=clock,
         bands=bands,
         cause=cause,
         window=window,
         closed=closed,
         missing=missing,
+        deaths=deaths,
+        exposure=exposure,
+        end=end,
         standard=standard,
+        risk=risk,
         dispersion=dispersion,
         method=method,
         tolerance=tolerance,
@@ -184,97 +190,3 @@ def fit_together(data: Any, models: Sequence[Any], **options: Any) -> list[Hazar
     solve, union = prepare(data, Formula.of(term for formula in formulas for term in formula.terms), **options)
     factors = {word.key for word in union.words if word.factor} - {word.key for word in union.words if not word.factor}
     return [announced(solve(formula.with_factors(factors.__contains__))) for formula in formulas]
-
-
-def prepare(
-    data: Any,
-    model: Any,
-    *,
-    standard: Any = None,
-    dispersion: Any = None,
-    method: str = "auto",
-    tolerance: float | None = None,
-    max_iterations: int | None = None,
-    **on_records: Any,
-) -> tuple[Solver, Formula]:
-    """Read the data once, for the model and for any model within it. The arguments are those of `fit`."""
-    check_choice("method", method, ("auto", "ipf", "newton"))
-    check_iteration_options(tolerance, max_iterations)
-    if isinstance(dispersion, bool):
-        dispersion = "pearson" if dispersion else None
-    if not (isinstance(dispersion, int | float) and 0 < dispersion < np.inf):
-        check_choice("dispersion", dispersion, (None, "pearson", "deviance"))
-    settings = Settings(method, dispersion, tolerance, max_iterations)
-    given = {name: value for name, value in on_records.items() if value is not None}
-    if isinstance(data, xr.Dataset):
-        if strays := [name for name in given if name not in ("time", "closed", "missing")]:
-            raise ModelError(f"{listing(strays)}: for records only, but the data are a cube.")
-        cells = CellData.of_cube(data, given.get("time"))
-        formula = Formula.parse(model, cells.names).with_factors(lambda _: True)
-        return partial(ModelOnCells, cells.relative_to(standard), settings=settings), formula
-    checks.column_names(data)
-    if "time" not in given or "event" not in given:
-        raise DataError(
-            "Records need time=, event= and breaks=. If the table is already grouped, first make a cube with "
-            "from_counts or from_life_table."
-        )
-    offset, cluster = given.pop("offset", None), given.pop("cluster", None)
-    formula = Formula.parse(model)
-    records, covariates = _read_records(data, formula, Plan(**given), offset, cluster)
-    settings = replace(settings, ordered=covariates.ordered)
-    return _solver_for_records(records, covariates, settings, standard), covariates.formula
-
-
-def _read_records(
-    data: Any, formula: Formula, plan: Plan, offset: str | None, cluster: str | None
-) -> tuple[Records, Covariates]:
-    made = [*plan.scales, *plan.bands, plan.cause]
-    if plan.event in formula.columns and plan.event != plan.cause:
-        raise ModelError(f"The event {plan.event!r} is the response, so it cannot be in the model.")
-    if plan.breaks is None and plan.scales and plan.time in formula.columns:
-        raise ModelError(f"{plan.time!r} is in the model, so it needs breaks=.")
-    frame = checks.select(data, [*plan.columns, *(c for c in formula.columns if c not in plan.scales), offset, cluster])
-    covariates = Covariates.read(frame, formula, [plan.time, *made], offset, cluster, given_are_factors=True)
-    records = Records(frame, replace(plan, by=covariates.factors), covariates.absent)
-    if not len(records.rows.exit):
-        announce(plan, records.rows.account.ledger(0, 0), {})
-    records.drop_unused_levels()
-    return records, covariates.kept(records.rows)
-
-
-def _why_no_cells(records: Records, covariates: Covariates) -> str:
-    """Empty if the records can be binned with no loss to the model."""
-    if covariates.numbers:
-        return f"because {listing(covariates.numbers, 3)} {'are' if len(covariates.numbers) > 1 else 'is'} continuous"
-    if covariates.offset is not None:
-        return "because of the offset"
-    if len(records.dimensions) > MAX_DIMENSIONS:
-        return f"because it has over {MAX_DIMENSIONS} factors"
-    return ""
-
-
-def _solver_for_records(records: Records, covariates: Covariates, settings: Settings, standard: Any) -> Solver:
-    reason = _why_no_cells(records, covariates)
-    has_cells = not reason
-    if has_cells and covariates.clusters is not None:
-        reason = "because of the clusters"
-    one_clock = not (records.walks or records.plan.cause)
-    if reason and (settings.method == "ipf" or not one_clock):
-        raise ModelError(
-            f"This model needs Newton's method on records, {reason}. That does not combine with method='ipf', "
-            "scales, cause or dates. Band continuous columns with bands=, or mark codes as factors with C()."
-        )
-    cells = CellData.of_records(records) if has_cells else None
-    levels = {dim.name: dim.labels for dim in records.groups}
-    if cells is not None and not reason and not (settings.method == "newton" and one_clock):
-        announce(records.plan, cells.ledger, levels)
-        identity = identity_of(records, covariates)
-        return partial(ModelOnCells, cells.relative_to(standard), settings=settings, records=identity)
-    rows = RecordData(records, covariates, has_cells)
-    announce(records.plan, rows.ledger, levels)
-    if standard is not None or (settings.dispersion is not None and reason):
-        raise ModelError(
-            f"standard= and dispersion= are for tables, and this model is fitted to records, {reason}. "
-            "Use offset= for known rates, and cluster= for robust errors."
-        )
-    return partial(ModelOnRecords, rows, settings=settings, cells=cells, reason=reason)

@@ -14,6 +14,7 @@ from ipfsurv.formula.parsing import term_columns
 from ipfsurv.formula.transforms import Columns
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.hazard.piecewise import PiecewiseHazard
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.protocols import FittedModel
@@ -31,6 +32,8 @@ class Settings:
     max_iterations: int | None = None
     ordered: Collection[str] = ()
     """The columns of the records that declare the order of their levels."""
+    excess: bool = False
+    """Whether the model is of the hazard in excess of a standard's."""
 
 
 class HazardModel(FittedModel):
@@ -81,6 +84,15 @@ class HazardModel(FittedModel):
         return self.cell_data is not None
 
     @property
+    def has_goodness(self) -> bool:
+        return self.has_cells
+
+    @property
+    def goodness(self) -> Goodness:
+        """Raises ModelError unless the data are a table."""
+        return self.cell_fit
+
+    @property
     def converged(self) -> bool:
         return self.status in ("converged", "boundary", "aliased")
 
@@ -89,13 +101,13 @@ class HazardModel(FittedModel):
         asked = self.settings.dispersion
         if not isinstance(asked, str):
             return 1.0 if asked is None else float(asked)
-        if self.cell_fit.df == 0:
+        if self.goodness.df == 0:
             raise ModelError("Dispersion cannot be estimated with no degrees of freedom. Fit a smaller model.")
-        return (self.cell_fit.pearson if asked == "pearson" else self.cell_fit.g2) / self.cell_fit.df
+        return (self.goodness.pearson if asked == "pearson" else self.goodness.g2) / self.goodness.df
 
     @property
     def error_df(self) -> float | None:
-        return self.cell_fit.df if isinstance(self.settings.dispersion, str) else None
+        return self.goodness.df if isinstance(self.settings.dispersion, str) else None
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -113,6 +125,11 @@ class HazardModel(FittedModel):
     def curves(self) -> PiecewiseHazard:
         return PiecewiseHazard(self.coding, self.estimate, self.kind, self.standard)
 
+    def clock_facts(self) -> dict[str, str]:
+        """What each clock or state measures, and from when."""
+        clocks = [f"{dim.name} is {dim.measures}" for dim in self.coding.dims.values() if dim.measures]
+        return {"Clocks": "; ".join(clocks)} if clocks else {}
+
     def risk_set_notes(self) -> list[str]:
         """Numbers at risk give the partial likelihood only if each death time has a hazard of its own."""
         spans = [self.coding.dims[word.key].intervals for word in self.coding.factors]
@@ -124,9 +141,9 @@ class HazardModel(FittedModel):
         ]
 
     def goodness_of_fit(self) -> dict[str, float]:
-        if not self.has_cells:
+        if not self.has_goodness:
             return {}
-        cells = self.cell_fit
+        cells = self.goodness
         return {"g2": cells.g2, "df": cells.df, "p_value": cells.p_value(cells.g2)}
 
     def cell_identity(self) -> Identity | None:

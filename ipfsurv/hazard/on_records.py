@@ -1,4 +1,4 @@
-"""Newton's method on records: the piecewise-exponential model with continuous covariates."""
+"""Newton's method row by row: the piecewise-exponential model with continuous covariates."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -7,22 +7,21 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.ledger import Ledger
-from ipfsurv.cube.schema import check_size
-from ipfsurv.errors import ModelError, plural
+from ipfsurv.errors import ModelError
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.hazard.model import HazardModel, Settings, is_positive
-from ipfsurv.hazard.record_data import RecordData
+from ipfsurv.hazard.row_data import RowData
 from ipfsurv.results.coefficients import cluster_notes, estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.protocols import FittedModel
-from ipfsurv.results.residuals import record_residuals
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Mask
-from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood
+from ipfsurv.solvers.piecewise.profiled import HazardLikelihood
 from ipfsurv.solvers.regression.estimate import Estimate
 from ipfsurv.solvers.regression.existence import Limit
 from ipfsurv.solvers.regression.fitting import Regression, regress
@@ -33,9 +32,11 @@ from ipfsurv.solvers.regression.information import Information
 class ModelOnRecords(HazardModel):
     """`cells` are those of the same records, where they make any. `reason` says why the records are fitted instead."""
 
+    _at_the_boundary = "some groups have no deaths"
+
     def __init__(
         self,
-        data: RecordData,
+        data: RowData,
         formula: Formula,
         settings: Settings,
         cells: CellData | None,
@@ -50,7 +51,7 @@ class ModelOnRecords(HazardModel):
         data.detach()
 
     @cached_property
-    def likelihood(self) -> PiecewiseLikelihood:
+    def likelihood(self) -> HazardLikelihood:
         """Made again when a result needs it, since it is as large as the data."""
         return self.data.likelihood(self.coding)
 
@@ -74,7 +75,7 @@ class ModelOnRecords(HazardModel):
         return regression, likelihood.information(likelihood.derivatives(level)[2], np.zeros(design.width))
 
     def trial(self, formula: Formula) -> "ModelOnRecords":
-        return ModelOnRecords(self.data, formula, self.settings, self._cells, self._reason, self)
+        return type(self)(self.data, formula, self.settings, self._cells, self._reason, self)
 
     @property
     def method(self) -> str:
@@ -88,11 +89,25 @@ class ModelOnRecords(HazardModel):
     def cell_fit(self) -> CellFit:
         if self._cells is None:
             raise ModelError(
-                f"This exists only for a table of cells, and {self.text!r} was fitted to records, "
+                f"This exists only for a table of cells, and {self.text!r} was fitted row by row, "
                 f"{self._reason}. Use coefficients(), loglik, compare(), residuals('martingale') and "
                 "curves(at=...), or band the covariates."
             )
         return CellFit.of(self._cells, self.coding.formula, "newton")
+
+    @property
+    def has_goodness(self) -> bool:
+        return self.has_cells or self.data.is_table
+
+    @cached_property
+    def goodness(self) -> Goodness:
+        if not self.data.is_table:
+            return self.cell_fit
+        expected = self.likelihood.expected(self.regression.run.last.at)
+        return self.data.goodness(expected, self._positive_rows(), self.finite_rank, self.n_parameters)
+
+    def _positive_rows(self) -> Mask:
+        return np.concatenate([is_positive(self, columns, count) for columns, count in self.data.exposed()])
 
     @property
     def iterations(self) -> int:
@@ -112,24 +127,23 @@ class ModelOnRecords(HazardModel):
 
     @property
     def robust(self) -> bool:
-        return self.data.covariates.clusters is not None
+        return self.data.clusters is not None
 
     @property
-    def standard(self) -> None:
-        return None
+    def standard(self) -> Floats | None:
+        return self.data.standard
 
     @property
     def kind(self) -> str:
-        return "at risk" if getattr(self.data.time.intervals, "risk_sets", False) else "time"
+        return self.data.kind
 
     @property
     def finite_rank(self) -> int:
         return self.regression.run.last.information.rank
 
     def rank_where_positive(self, smaller: FittedModel) -> int:
-        """This splits the records, one interval at a time."""
         design, gram = self.coding.design, Gram(self.coding.design)
-        for columns, count in self.data.by_interval():
+        for columns, count in self.data.exposed():
             weights = is_positive(smaller, columns, count).astype(float)
             gram.add_rows(design.blocks(self.coding.standardise(self.coding.raw_to_fit(columns))), weights)
         return Information.of(gram, unit=1e-6).rank
@@ -159,43 +173,36 @@ class ModelOnRecords(HazardModel):
             return "boundary"
         return "aliased" if self.aliased.any() else "converged"
 
-    @cached_property
+    @property
     def loglik(self) -> float:
-        """The solver's value lacks the offset's part, which no parameter changes."""
-        value, offset, data = self.regression.run.last.value, self.data.covariates.offset, self.data
-        if offset is None:
-            return value
-        return value + float((offset if data.weights is None else offset * data.weights)[data.died].sum())
+        return self.regression.run.last.value + self.data.constant
 
     @cached_property
     def unscaled_estimate(self) -> Estimate:
-        last, clusters = self.regression.run.last, self.data.covariates.clusters
+        last, clusters = self.regression.run.last, self.data.clusters
         limit = Limit.after_newton(last.information, last.at, self.runaway, self.aliased)
-        estimate = Estimate(last.at, limit.with_aliased(self._structure, self.aliased), last.information)
-        if clusters is None:
-            return estimate
-        at_once = min(int(clusters.max()) + 1, self.likelihood.parts[0].stop)
-        check_size({"clusters": at_once, self.data.time.name: len(self.data.time)}, "Use cox: the table of scores")
-        return replace(estimate, meat=self.likelihood.meat(last.at, clusters))
+        estimate = Estimate(last.at, limit.with_aliased(self._structure, self.aliased), self._information())
+        return estimate if clusters is None else replace(estimate, meat=self.likelihood.meat(last.at, clusters))
+
+    def _information(self) -> Information:
+        return self.regression.run.last.information
 
     def notes(self) -> list[str]:
         notes = unfinished(self.status, self.iterations)
         if self.status == "boundary":
-            notes.append("The estimate is on the boundary: some groups have no deaths.")
+            notes.append(f"The estimate is on the boundary: {self._at_the_boundary}.")
         if self.status != "converged":
             notes += estimate_notes(self)
         return notes + cluster_notes(self) + self.risk_set_notes()
 
     def describe_size(self) -> str:
-        return f"{plural(len(self.data.died), 'record')} over {plural(len(self.data.time), 'interval')}"
+        return self.data.describe_size()
 
     def describe_method(self) -> str:
         return f"Newton's method ({self._reason})" if self._reason else "Newton's method"
 
     def record_residuals(self, kind: str) -> pd.Series:
-        data = self.data
-        expected = self.likelihood.expected(self.regression.run.last.at)
-        return record_residuals(kind, data.died, expected, data.weights, data.index)
+        return self.data.residuals(kind, self.likelihood.expected(self.regression.run.last.at))
 
 
 def warm_start(old: Coding, found: Regression, new: Coding) -> Floats:

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import Intervals, check_size, check_time_at_risk
 from ipfsurv.errors import ModelError
 from ipfsurv.formula.coding import Coding
+from ipfsurv.formula.placing import place
 from ipfsurv.formula.transforms import Columns, Levels
 from ipfsurv.results.curves import beyond, curve_layout, log_band
 from ipfsurv.results.estimability import marks
@@ -20,7 +23,7 @@ from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
 from ipfsurv.solvers.loglinear.cells import grid
 from ipfsurv.solvers.regression.estimate import Estimate
 
-_ENTRIES = 2_000_000
+ENTRIES = 2_000_000
 """Of the arrays for one batch of curves: 16 MB each."""
 _EVEN_STEPS = 500
 _GROWTH = 1.03
@@ -42,14 +45,21 @@ class Batch:
     rows: sparse.csr_array
     estimate: Estimate
 
-    @property
+    @cached_property
     def hazard(self) -> Floats:
         return self.by_cause.sum(axis=1)
 
     def se(self, gradient: Floats) -> Floats:
         """Of quantities whose gradient by the total hazard of each interval is curves × quantities × intervals."""
-        curves, count, _ = gradient.shape
-        weights = (gradient[:, :, None] * np.nan_to_num(self.by_cause)[:, None]).reshape(curves * count, -1)
+        return self.se_by_logs(self.by_logs(gradient))
+
+    def by_logs(self, gradient: Floats) -> Floats:
+        """The same gradient by the log hazards: curves × quantities × causes × intervals."""
+        return gradient[:, :, None] * np.nan_to_num(self.by_cause)[:, None]
+
+    def se_by_logs(self, gradient: Floats) -> Floats:
+        curves, count = gradient.shape[:2]
+        weights = gradient.reshape(curves * count, -1)
         row, column = np.nonzero(np.nan_to_num(weights))
         where = (row, row // count * weights.shape[1] + column)
         spread = sparse.csr_array((weights[row, column], where), shape=(len(weights), self.rows.shape[0]))
@@ -77,8 +87,8 @@ class PiecewiseHazard:
         Any other hazard stays as it is, since its last interval runs on. A standard's last rates run on too.
         """
         time, span, coding = self.time, self.intervals, self.coding
-        by_level = [*(word.key for word in coding.factors), *(scores.dim.name for scores in coding.scores)]
-        if time.name not in coding.formula.columns or time.name in by_level or span.risk_sets or until <= span.ends[-1]:
+        smooth = time.name in coding.formula.columns and time.name not in coding.by_level
+        if not smooth or span.risk_sets or until <= span.ends[-1]:
             return self
         widths = span.widths[-1] * _GROWTH ** np.arange(-_EVEN_STEPS, _EVEN_STEPS).clip(0)
         ends = span.ends[-1] + np.cumsum(widths)
@@ -128,25 +138,34 @@ class PiecewiseHazard:
     def jumps(self) -> bool:
         return self.intervals.risk_sets
 
-    def layout(self, at: Any) -> tuple[list[Dimension], Columns]:
-        """The dimensions of the curves, and their covariates."""
+    @property
+    def origin(self) -> float:
+        return float(self.intervals.starts[0])
+
+    @property
+    def _groups(self) -> list[Dimension]:
+        return [dim for dim in self.coding.dims.values() if dim not in (self.time, self.cause)]
+
+    def covariates(self) -> list[str]:
+        """Those that a curve depends on."""
         if not getattr(self.time.intervals, "risk_sets", False):
             check_time_at_risk(self.kind, f"A curve along {self.time.name!r}")
-        groups = [dim for dim in self.coding.dims.values() if dim not in (self.time, self.cause)]
-        named = [
-            name
-            for name in self.coding.formula.columns
-            if name not in self.coding.dims or self.coding.dims[name] in groups
-        ]
-        dims, columns = curve_layout(
-            self.coding, at, named if self.standard is None else [d.name for d in groups], groups
-        )
+        groups = [dim.name for dim in self._groups]
+        named = [name for name in self.coding.formula.columns if name not in self.coding.dims or name in groups]
+        return named if self.standard is None else list(dict.fromkeys([*groups, *named]))
+
+    def layout(self, at: Any) -> tuple[list[Dimension], Columns]:
+        """The dimensions of the curves, and their covariates."""
+        dims, columns = curve_layout(self.coding, at, self.covariates(), self._groups)
         check_size({dim.name: len(dim) for dim in (*dims, self.time)}, "Choose fewer curves with at=: their table")
         return dims, columns
 
     def log_standard(self, columns: Mapping[str, Any]) -> Any:
         if self.standard is None:
             return 0.0
+        for name, dim in self.coding.dims.items():
+            if (points := columns[name].points) is not None:  # refuses those for which there is no rate
+                place(dim, pd.Series(points, name=name), exact=True, by_level=True)
         with np.errstate(divide="ignore"):
             return np.log(self.standard[tuple(columns[name].codes for name in self.coding.dims)])
 
@@ -154,7 +173,7 @@ class PiecewiseHazard:
         inner = [dim for dim in (self.cause, self.time) if dim is not None]
         each = prod(map(len, inner))
         levels = grid([len(dim) for dim in inner], tuple(range(len(inner))))
-        for part in blocks(prod(map(len, dims)), _ENTRIES // (each * max(width, 20))):
+        for part in blocks(prod(map(len, dims)), ENTRIES // (each * max(width, 20))):
             count = part.stop - part.start
             curve = np.repeat(np.arange(part.start, part.stop), each)
             cells = {name: values[curve] for name, values in columns.items()}
@@ -173,36 +192,43 @@ class PiecewiseHazard:
             return (times[:, None] >= span.ends).astype(float)
         return np.clip(times[:, None] - span.starts, 0, np.append(span.widths[:-1], np.inf))
 
-    def _passed(self, times: Floats) -> tuple[Ints, Floats, Floats]:
+    def passed(self, times: Floats) -> tuple[Ints, Floats, Floats]:
         """Each time's interval and how much of it has passed; and how much of each interval passes before the next."""
         span = self.intervals
-        place = np.searchsorted(span.starts[1:], times, side="left" if span.closed == "right" else "right")
-        inside = (times >= span.ends[place]) * 1.0 if span.risk_sets else np.maximum(times - span.starts[place], 0)
-        return place, inside, np.append(np.ones(len(span) - 1) if span.risk_sets else span.widths[:-1], 0)
+        current = np.searchsorted(span.starts[1:], times, side="left" if span.closed == "right" else "right")
+        inside = (times >= span.ends[current]) * 1.0 if span.risk_sets else np.maximum(times - span.starts[current], 0)
+        return current, inside, np.append(np.ones(len(span) - 1) if span.risk_sets else span.widths[:-1], 0)
 
-    def _asked(self, times: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Columns, Floats]:
-        """The curves' layout, and NaN for each time that is too late (else 0)."""
-        dims, columns = self.layout(at)
+    def cumulative(self, batch: Batch, times: Floats) -> Floats:
+        """Curves × times."""
+        (current, inside, whole), hazard = self.passed(times), batch.hazard
+        return sums_before(hazard * whole)[:, current] + np.where(inside > 0, hazard[:, current], 0) * inside
+
+    def too_late(self, dims: Sequence[Dimension], times: Floats, extrapolate: bool) -> Floats:
+        """NaN for each time that is past the end, and 0 for the others."""
         check_size({"curves": prod(map(len, dims)), "times": len(times)}, "Ask for fewer curves or times: the result")
-        return dims, columns, np.where(beyond(times, self.intervals.ends[-1], extrapolate), np.nan, 0)
+        return np.where(beyond(times, self.intervals.ends[-1], extrapolate), np.nan, 0)
+
+    def check_bands(self, times: Floats) -> None:
+        check_size({"times": len(times), self.time_name: len(self.time)}, "Ask for bands at fewer times: their weights")
 
     def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
         return (self.continued(times.max()) if extrapolate else self).accumulated(times, at, extrapolate, errors)
 
     def accumulated(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
-        (dims, columns, late), span = self._asked(times, at, extrapolate), self.intervals
+        (dims, columns), span = self.layout(at), self.intervals
+        late = self.too_late(dims, times, extrapolate)
         if errors:
-            check_size({"times": len(times), span.name: len(span)}, "Ask for bands at fewer times: their weights")
-        place, inside, whole = self._passed(times)
+            self.check_bands(times)
+        current = self.passed(times)[0]
         found: list[list[Floats]] = []
         for batch in self.batches(dims, columns, len(times) if errors else len(times) // len(span)):
-            hazard = batch.hazard[:, place]
-            total = _sums_before(batch.hazard * whole)[:, place] + np.where(inside > 0, hazard, 0) * inside
-            found.append([total + late])
+            hazard = batch.hazard[:, current]
+            found.append([self.cumulative(batch, times) + late])
             if errors:
                 se = np.empty((2, *hazard.shape))
-                for some in blocks(len(times), _ENTRIES // len(span)):
-                    own = place[some, None] == np.arange(len(span))
+                for some in blocks(len(times), ENTRIES // len(span)):
+                    own = current[some, None] == np.arange(len(span))
                     for out, weights in zip(se, (self.spent(times[some]), own), strict=True):
                         out[:, some] = batch.se(np.broadcast_to(weights, (len(hazard), *weights.shape)))
                 hazard = hazard + late + np.where(times < span.starts[0], np.nan, 0)
@@ -248,42 +274,8 @@ class PiecewiseHazard:
         estimate, lower, upper = times.T
         return dims, estimate, lower, upper
 
-    def restricted_mean(self, horizon: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Floats, Floats]:
-        (dims, columns), span = self.layout(at), self.intervals
-        late = np.nan if beyond(horizon, span.ends[-1], extrapolate).any() else 0.0
-        spent = self.spent(horizon)[0]
-        lengths = np.clip(horizon - span.starts, 0, np.append(span.widths[:-1], np.inf))
-        found = []
-        for batch in self.batches(dims, columns):
-            steps = np.where(spent > 0, batch.hazard, 0) * spent
-            alive = np.exp(-_sums_before(steps))
-            if span.risk_sets:
-                lengths[-1] = min(lengths[-1], span.widths[-1])
-                tail = np.exp(-steps.sum(axis=1)) * max(horizon[0] - span.ends[-1], 0)
-                lived, own = alive * lengths, 0.0
-            else:
-                mean, slope = mean_survival(steps)
-                lived, own, tail = alive * lengths * mean, alive * lengths * slope, np.zeros(len(steps))
-            later = np.cumsum(lived[:, ::-1], axis=1)[:, ::-1] - lived + tail[:, None]
-            total = lived.sum(axis=1) + tail + late
-            found.append([total, batch.se(((own - later) * spent)[:, None])[:, 0] + 0 * total])
-        estimate, se = map(np.concatenate, zip(*found, strict=True))
-        return dims, estimate, se
 
-    def incidence(self, times: Floats, at: Any, extrapolate: bool) -> tuple[list[Dimension], Floats]:
-        """Curves × causes × times."""
-        (dims, columns, late), (place, inside, whole) = self._asked(times, at, extrapolate), self._passed(times)
-        found = []
-        for batch in self.batches(dims, columns, len(times)):
-            hazard = batch.hazard[:, None]
-            share = divide(batch.by_cause, hazard) * np.exp(-_sums_before(hazard * whole))
-            before = _sums_before(share * -np.expm1(-hazard * whole))
-            now = np.where(inside > 0, share[..., place] * -np.expm1(-hazard[..., place] * inside), 0)
-            found.append(before[..., place] + now + late)
-        return dims, np.concatenate(found)
-
-
-def _sums_before(values: Floats) -> Floats:
+def sums_before(values: Floats) -> Floats:
     return np.concatenate([np.zeros_like(values[..., :1]), np.cumsum(values[..., :-1], axis=-1)], axis=-1)
 
 

@@ -13,12 +13,14 @@ from ipfsurv.cube.columns import patterns
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger
 from ipfsurv.cube.records import Records
-from ipfsurv.errors import DataError, ModelError, plural, warn
+from ipfsurv.errors import DataError, plural, warn
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.covariates import Covariates, levels_of
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
+from ipfsurv.hazard.row_data import RowData, refuse_mixed_words
 from ipfsurv.results.identity import Identity, checksums, sample_of
+from ipfsurv.results.residuals import record_residuals
 from ipfsurv.solvers.arrays import Floats, blocks
 from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood, Rows
 
@@ -37,14 +39,14 @@ def identity_of(records: Records, covariates: Covariates) -> Identity:
     )
 
 
-class RecordData:
+class RecordData(RowData):
     """Rows on one clock, ready for any model in their covariates."""
 
     def __init__(self, records: Records, covariates: Covariates, tabular: bool) -> None:
         """If the records also make cells, the deaths that those leave out for want of exposure go here too."""
         records.rows = records.rows.detached()
         self.records, self.covariates, self.rows = records, covariates, records.rows.apart()
-        self._detached = False
+        self._detached, self.clusters = False, covariates.clusters
         self.time: Dimension = records.clocks[0]
         span, account = self.time.intervals, self.rows.account
         assert span is not None
@@ -78,6 +80,12 @@ class RecordData:
         if not self.deaths:
             raise DataError("There are no deaths within the breaks, so there is nothing to estimate.")
         self.ledger: Ledger = account.ledger(self.deaths, account.kept(account.time).sum() if span.risk_sets else time)
+        self.kind = "at risk" if span.risk_sets else "time"
+
+    @property
+    def constant(self) -> float:
+        offset = self.covariates.offset
+        return 0.0 if offset is None else float((offset * self._weights(slice(0, len(offset))))[self.died].sum())
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -95,8 +103,14 @@ class RecordData:
     def identity(self) -> Identity:
         return identity_of(self.records, self.covariates)
 
-    def by_interval(self) -> Iterator[tuple[dict[str, Any], int]]:
-        """Some rows that are exposed in one interval, as columns with time among them, and their number."""
+    def residuals(self, kind: str, expected: Floats) -> pd.Series:
+        return record_residuals(kind, self.died, expected, self.weights, self.index)
+
+    def describe_size(self) -> str:
+        return f"{plural(len(self.died), 'record')} over {plural(len(self.time), 'interval')}"
+
+    def exposed(self) -> Iterator[tuple[dict[str, Any], int]]:
+        """This splits the records, one interval at a time."""
         columns = self.columns
         for part, spells in zip(blocks(len(self.died)), self._spells.values(), strict=True):
             for interval in range(len(self.time)):
@@ -107,10 +121,7 @@ class RecordData:
 
     def coding(self, formula: Formula) -> Coding:
         time = self.time.name
-        if mixed := [word for word in formula.words if time in word.columns and len(word.columns) > 1]:
-            raise ModelError(
-                f"{mixed[0].text} mixes time with a covariate. Write it as an interaction, like x:log({time})."
-            )
+        refuse_mixed_words(formula, [time])
         dims = {dim.name: dim for dim in (*self.records.groups, self.time) if dim.name in (*formula.columns, time)}
         name_rows = partial(checks.name_rows, self.index)
         return Coding(formula, dims, self.columns, name_rows, used=self.used, counts=self.counts)

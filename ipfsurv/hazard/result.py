@@ -1,23 +1,29 @@
 """The result of `fit`."""
 
-from typing import Literal
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.dimension import Dimension, dataset, labelled
-from ipfsurv.errors import ModelError, check_choice
+from ipfsurv.cube.dimension import Dimension, labelled
+from ipfsurv.errors import ModelError, check_choice, silenced
+from ipfsurv.hazard import outcomes
 from ipfsurv.hazard.model import HazardModel
+from ipfsurv.hazard.profiles import profile_of
 from ipfsurv.hazard.summary import summarise
 from ipfsurv.hazard.u_terms import UTerms
-from ipfsurv.results.curves import check_times
+from ipfsurv.results.curves import check_times, log_log_band
 from ipfsurv.results.model_fit import ModelFit
+from ipfsurv.results.population import Population
+from ipfsurv.results.protocols import Accumulated
 from ipfsurv.results.summary import Summary
 from ipfsurv.solvers import poisson
-from ipfsurv.solvers.distributions import critical_value
-from ipfsurv.types import At, Deviate, Labels, Times
+from ipfsurv.solvers.arrays import Floats
+from ipfsurv.solvers.regression.profile import Profile
+from ipfsurv.types import At, Deviate, Frame, Labels, Times
 
 _OF_RECORDS = ("martingale", "cox-snell", "deviance", "pearson")
 
@@ -143,40 +149,16 @@ class HazardFit(ModelFit[HazardModel]):
         return cells.data.on_grid(cells.deviates(kind), np.nan, kind)
 
     @public
-    def restricted_mean(
-        self, horizon: float, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False
-    ) -> xr.Dataset:
-        """The mean time lived from the first break up to a horizon.
-
-        Parameters
-        ----------
-        horizon : float
-            The time at which to stop counting.
-        at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
-        level : float, default 0.95
-            The coverage of intervals.
-        extrapolate : bool, default False
-            Go on past the end of follow-up, where the result is otherwise NaN.
-
-        Returns
-        -------
-        xarray.Dataset
-            `estimate`, `se`, `lower` and `upper`, by curve or group.
-        """
-        if len(until := check_times(horizon)) > 1:
-            raise ModelError("restricted_mean takes one horizon.")
-        hazard = self._inner.curves.continued(until[0]) if extrapolate else self._inner.curves
-        dims, mean, se = hazard.restricted_mean(until, at, extrapolate)
-        reach, longest = critical_value(level) * se, max(until[0] - hazard.intervals.starts[0], 0)
-        limits = {"lower": np.maximum(mean - reach, 0), "upper": np.minimum(mean + reach, longest)}
-        return dataset({"estimate": mean, "se": se} | limits, dims, {"level": level})
-
-    @public
     def cumulative_incidence(
-        self, times: Times | None = None, *, at: At | None = None, extrapolate: bool = False
+        self,
+        times: Times | None = None,
+        *,
+        at: At | None = None,
+        average_over: Frame | None = None,
+        weights: str | None = None,
+        extrapolate: bool = False,
     ) -> xr.DataArray:
-        """The chance of having died of each competing cause.
+        """The chance of having died of each competing cause. `curves` gives it with bands.
 
         Parameters
         ----------
@@ -184,6 +166,10 @@ class HazardFit(ModelFit[HazardModel]):
             By default, every time at which the hazard changes.
         at : dict or frame, optional
             Covariates, with one row for each curve. By default, every combination of the factors.
+        average_over : frame, optional
+            Records of people, whose curves are averaged. The columns of `at` are then set for all of them.
+        weights : str, optional
+            The column of `average_over` that says how many people each row stands for. By default, one.
         extrapolate : bool, default False
             Go on past the end of follow-up, where the result is otherwise NaN.
 
@@ -196,10 +182,35 @@ class HazardFit(ModelFit[HazardModel]):
         if hazard.cause is None:
             raise ModelError("Cumulative incidence needs competing causes. Tabulate or fit with cause=.")
         values = hazard.change_times if times is None else check_times(times)
-        continued = hazard.continued(values.max()) if extrapolate else hazard
-        dims, incidence = continued.incidence(values, at, extrapolate)
-        dims = [*dims, hazard.cause, Dimension(hazard.time_name, pd.Index(values))]
+        people = Population.of(average_over, weights)
+        dims, incidence, _ = outcomes.incidence(hazard, values, at, people, extrapolate, False)
         return labelled(incidence, dims, "cumulative_incidence")
+
+    def _by_cause(
+        self, times: Floats, at: Any, people: Population | None, extrapolate: bool, z: float
+    ) -> dict[str, xr.DataArray]:
+        if self._inner.curves.cause is None:
+            return {}
+        with silenced():  # survival has given every warning already
+            dims, incidence, se = outcomes.incidence(self._inner.curves, times, at, people, extrapolate, True)
+        lower, upper = log_log_band(incidence, se, z)
+        parts = {"": incidence, "_se": se, "_lower": lower, "_upper": upper}
+        return {f"cumulative_incidence{end}": labelled(values, dims) for end, values in parts.items()}
+
+    def _averaged(self, times: Floats, at: Any, people: Population, extrapolate: bool, errors: bool) -> Accumulated:
+        return outcomes.averaged(self._inner.curves, times, at, people, extrapolate, errors)
+
+    def _time_lived(
+        self, horizon: Floats, at: Any, people: Population | None, extrapolate: bool
+    ) -> tuple[Sequence[Dimension], Floats, Floats]:
+        return outcomes.time_lived(self._inner.curves, horizon, at, people, extrapolate)
+
+    def _profile(self) -> Profile | None:
+        return profile_of(self._inner) if self.converged or self.status == "infinite" else None
+
+    @property
+    def _predicted(self) -> str:
+        return "hazard" if self._inner.standard is None else "ratio"
 
     @public
     def summary(self, *, reference: Labels | None = None, level: float = 0.95) -> Summary:

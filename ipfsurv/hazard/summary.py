@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ipfsurv.errors import SizeError
-from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.results.coefficients import (
     coefficient_table,
@@ -27,7 +27,7 @@ def _data_fact(model: HazardModel) -> str:
     return fact
 
 
-def _goodness_facts(cells: CellFit) -> dict[str, str]:
+def _goodness_facts(cells: Goodness) -> dict[str, str]:
     statistics = {"G²": cells.g2, "Pearson": cells.pearson, "Freeman-Tukey": cells.freeman_tukey}
     facts = {name: chi_square(value, cells.df, cells.p_value(value)) for name, value in statistics.items()}
     if cells.df != cells.df_nominal:
@@ -38,11 +38,11 @@ def _goodness_facts(cells: CellFit) -> dict[str, str]:
 def summarise(model: HazardModel, reference: Mapping[str, Any] | None, level: float) -> Summary:
     coding, notes = model.coding, model.notes()
     method = f"{model.describe_method()}; {outcome(model.converged, model.iterations)}"
-    facts = {"Data": _data_fact(model), **left_out_fact(model.ledger), "Method": method}
+    facts = {"Data": _data_fact(model), **left_out_fact(model.ledger), **model.clock_facts(), "Method": method}
     tables = {}
     try:
-        if model.has_cells:
-            facts |= _goodness_facts(model.cell_fit)
+        if model.has_goodness:
+            facts |= _goodness_facts(model.goodness)
         facts["Log-likelihood"] = likelihood_fact(model)
         if model.settings.dispersion is not None:
             facts["Dispersion"] = f"{number(model.dispersion)}, which scales every variance"
@@ -50,15 +50,18 @@ def summarise(model: HazardModel, reference: Mapping[str, Any] | None, level: fl
             facts["Standard errors"] = "cluster-robust"
         if model.standard is not None:
             facts["Standard"] = "hazards are fitted as ratios to the standard rates"
+        if model.settings.excess:
+            facts["Standard"] = "the model is of the hazard in excess of the standard rates; curves are net survival"
         if coding.design.width > MOST_PARAMETERS:
             raise SizeError(f"The model has {coding.design.width:,} parameters: ask for coefficients() to see them.")
         facts |= reference_fact(model, reference) | score_facts(model)
         table = with_notes(coefficient_table(model, reference, level), model, reference)
         baseline = model.baseline_rows(reference)
         by_time = ", and ratios over time" if baseline.sum() > 1 else ""
+        hazard = "excess hazard" if model.settings.excess else "hazard"
         captions = {
-            f"Hazard ratios, with {100 * level:.4g}% intervals": ~baseline,
-            f"Baseline: the hazard at the reference levels{by_time}": baseline,
+            f"{hazard.capitalize()} ratios, with {100 * level:.4g}% intervals": ~baseline,
+            f"Baseline: the {hazard} at the reference levels{by_time}": baseline,
         }
         tables = {caption: table[rows] for caption, rows in captions.items() if rows.any()}
         notes += [note for note in estimate_notes(model) if note not in notes]

@@ -1,0 +1,73 @@
+"""The likelihood of a hazard model with nothing profiled out, so that any coefficient can be held while the rest move."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ipfsurv.errors import SizeError
+from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.hazard.model import HazardModel
+from ipfsurv.solvers import newton
+from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.regression.fitting import regress
+from ipfsurv.solvers.regression.gram import Gram, StratifiedGram
+from ipfsurv.solvers.regression.information import Information, floors_of
+from ipfsurv.solvers.regression.profile import Profile
+
+MAX_PARAMETERS = 2000
+"""Each step of the search factors a square of this size."""
+
+Derivatives = Callable[[Floats], tuple[float, Floats, Gram]]
+"""The log-likelihood, its score and its information."""
+
+
+def profile_of(model: HazardModel) -> Profile:
+    width = model.coding.design.width
+    if width > MAX_PARAMETERS:
+        raise SizeError(
+            f"The model has {width:,} parameters, and profile intervals take {MAX_PARAMETERS:,}. Use the Wald "
+            "intervals of coefficients()."
+        )
+    derivatives, unit = _likelihood_of(model)
+
+    def objective(parameters: Floats, skip: Mask | None) -> newton.Point[Information] | None:
+        with np.errstate(all="ignore"):
+            value, score, gram = derivatives(parameters)
+            matrix = _whole(gram)
+        if not np.isfinite([value, matrix.sum()]).all():
+            return None
+        information = Information.plain(matrix, floors_of(matrix.diagonal(), score, unit), skip)
+        return newton.Point(parameters, value, score, information)
+
+    # At a boundary the fit's parameters are stand-ins, so the way to the limit is walked again from zero.
+    start = model.estimate.parameters if model.status == "converged" else None
+    return Profile(objective, regress(objective, width, start, newton.MAX_ITERATIONS, newton.TOLERANCE, unit), unit)
+
+
+def _likelihood_of(model: HazardModel) -> tuple[Derivatives, float]:
+    """With what one death weighs. A model that has no `likelihood` of its own is log-linear on its cells."""
+    likelihood: Any = getattr(model, "likelihood", None)
+    if likelihood is not None:
+        return likelihood.derivatives, likelihood.unit
+    return _on_cells(model.cell_fit), newton.unit_of(model.cell_fit.data.deaths)
+
+
+def _on_cells(fit: CellFit) -> Derivatives:
+    model, seed = fit.solution.model, fit.data.seed
+    observed = model.totals(fit.data.deaths)
+
+    def derivatives(parameters: Floats) -> tuple[float, Floats, Gram]:
+        expected = model.cells.times_exponential(seed, model.term_arrays(parameters))
+        return float(observed @ parameters - expected.sum()), observed - model.totals(expected), model.gram(expected)
+
+    return derivatives
+
+
+def _whole(gram: Gram) -> Floats:
+    leading = np.diag(gram.diagonal)
+    if isinstance(gram, StratifiedGram):
+        leading[gram.places[:, :, None], gram.places[:, None, :]] = gram.blocks
+    cross = gram.cross.toarray() if sparse.issparse(gram.cross) else gram.cross
+    return np.block([[leading, cross], [cross.T, gram.corner]])
