@@ -1,0 +1,1 @@
+"""Product-limit curves, their errors and the log-rank test."""
