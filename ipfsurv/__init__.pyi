@@ -35,6 +35,9 @@ from ipfsurv.hazard.fitting import fit as fit
 from ipfsurv.hazard.result import HazardFit as HazardFit
 from ipfsurv.hazard.u_terms import UTerms as UTerms
 from ipfsurv.io.read import read_table as read_table
+from ipfsurv.nonparametric.estimating import kaplan_meier as kaplan_meier
+from ipfsurv.nonparametric.log_rank import LogRankTest as LogRankTest
+from ipfsurv.nonparametric.result import KaplanMeier as KaplanMeier
 from ipfsurv.raking.ipf import ipf as ipf
 from ipfsurv.raking.result import Raked as Raked
 from ipfsurv.report.curve_plots import plot_hazard as plot_hazard

@@ -1,0 +1,1 @@
+"""The function `kaplan_meier`: curves and tests that assume no model."""
