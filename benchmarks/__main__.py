@@ -19,6 +19,7 @@ JOBS = (
     "piecewise",
     "cox",
     "exact_ties",
+    "kaplan_meier",
     "smoothing",
 )
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"

@@ -21,6 +21,10 @@ COMMANDS = {
         "leukemia --time weeks --event relapse --breaks 0,10,20,inf --by placebo",
     ),
     "cox": ("Fit a Cox regression.", "leukemia --time weeks --event relapse --model placebo --ties discrete"),
+    "km": (
+        "Estimate Kaplan-Meier curves, and compare groups.",
+        "leukemia --time weeks --event relapse --by placebo --times 5,10,20 --horizon 20",
+    ),
     "lifetable": ("Make a life table, crude, fitted or smoothed.", "kidney --by donor --smooth time"),
     "rake": ("Scale a table to given margins.", "survey survey_by_age survey_by_region"),
 }
@@ -43,7 +47,7 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"ipfsurv {ipfsurv.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (purpose, arguments) in COMMANDS.items():
-        inputs = {"rake": "SEED MARGIN...", "read": "FILE", "cox": "FILE"}.get(name, "FILE [EXPOSURES]")
+        inputs = {"rake": "SEED MARGIN...", "read": "FILE", "cox": "FILE", "km": "FILE"}.get(name, "FILE [EXPOSURES]")
         description = f"{purpose}\n\nexample:\n  ipfsurv {name} {arguments}"
         command = commands.add_parser(
             name,
@@ -128,6 +132,24 @@ def _cox(parser: ArgumentParser) -> None:
     options.add_estimates(parser)
 
 
+def _km(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--by", **NAMES, metavar="COLUMN", default=[], help="groups, each with a curve of its own")
+    add("--times", type=values.numbers, metavar="VALUES", help="give the curves at these: 1,2,5 or 0:60:12")
+    add("--quantiles", type=values.numbers, metavar="SHARES", help="also give the times by which these have died")
+    add("--horizon", type=float, metavar="TIME", help="also give means restricted to this time, and their differences")
+    add("--rho", type=float, metavar="X", help="weight the log-rank test by survival to this power (default 0)")
+    add("--strata", **NAMES, metavar="COLUMN", default=[], help="test within the levels of these")
+    add("--cause", metavar="COLUMN", help="the cause of death, for cumulative incidence")
+    add("--cluster", metavar="COLUMN", help="groups of related rows, for robust errors")
+    add("--mean-events", action="store_true", help="also give the mean number of recurrent events; needs --cluster")
+    add("--origin", metavar="COLUMN", help="with dates, the date at which time is 0; by default the entry")
+    add("--window", type=values.window, metavar="START,END", help="the study's dates, year first")
+    options.add_time(parser)
+    options.add_records(parser, models=False)
+    options.add_estimates(parser)
+
+
 def _lifetable(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("graduation").add_argument
     add("--smooth", **_ANY_NAMES, metavar="DIM", help="smooth over age or time, or over the dimensions named")
@@ -156,4 +178,6 @@ def _rake(parser: ArgumentParser) -> None:
     options.add_iteration(add)
 
 
-_OWN_OPTIONS = dict(zip(COMMANDS, (_read, _fit, _compare, _select, _tabulate, _cox, _lifetable, _rake), strict=True))
+_OWN_OPTIONS = dict(
+    zip(COMMANDS, (_read, _fit, _compare, _select, _tabulate, _cox, _km, _lifetable, _rake), strict=True)
+)
