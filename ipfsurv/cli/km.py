@@ -9,7 +9,7 @@ import xarray as xr
 
 from ipfsurv.cli.inputs import given, has_records, read_frame, refuse_unused
 from ipfsurv.cli.output import Outcome
-from ipfsurv.errors import DataError
+from ipfsurv.errors import DataError, show
 from ipfsurv.nonparametric.estimating import kaplan_meier
 from ipfsurv.nonparametric.log_rank import MAX_GROUPS
 from ipfsurv.nonparametric.result import KaplanMeier
@@ -22,8 +22,8 @@ _CAPTIONS = {
     "curves": "Curves",
     "mean_events": "Mean number of events",
     "quantiles": "Quantiles",
-    "restricted_mean": "Restricted mean",
-    "restricted_mean_difference": "Restricted mean, less the reference group's",
+    "restricted_mean": "Mean restricted to {horizon}",
+    "restricted_mean_difference": "Mean restricted to {horizon}, less the reference group's",
 }
 
 
@@ -32,28 +32,32 @@ def run(args: Namespace) -> Outcome:
         raise DataError("km needs records: name their columns with --time and --event.")
     if args.reference and (args.horizon is None or not args.by):
         raise DataError("--reference would have no effect: it is for restricted means, with --horizon and --by.")
+    refuse_unused(args, ["state"], "km takes fixed groups, so split each row at its switch, and use --entry")
     if not args.by:
         refuse_unused(args, ("rho", "strata"), "without --by, there are no groups to compare")
     records = read_frame(args.file, args, [*given(args, *_COLUMNS).values(), *args.by, *args.strata])
     km = kaplan_meier(records, **given(args, *_COLUMNS, *_OPTIONS))
     groups, asked = internals(km), _asked_for(km, args)
     options = given(args, "rho", "strata")
-    tests = [km.log_rank(**options)] if options or 1 < len(groups.curves) <= MAX_GROUPS else []
+    test = km.log_rank(**options) if options or 1 < len(groups.curves) <= MAX_GROUPS else None
     summary = km.summary(level=args.level)
     ledger = {"Ledger": km.ledger} if len(km.ledger) > 2 else {}
-    captioned = {_CAPTIONS[name]: _narrowed(table) for name, table in asked.items()}
-    summaries = [replace(summary, tables={**summary.tables, **captioned, **ledger}), *(t.summary() for t in tests)]
+    captioned = {_CAPTIONS[name].format(horizon=show(args.horizon)): _narrowed(table) for name, table in asked.items()}
+    summaries = [replace(summary, tables={**summary.tables, **captioned, **ledger})]
+    if test is not None:
+        summaries.append(test.summary())
 
     def tables() -> dict[str, pd.DataFrame]:
         curves = {} if args.times else {"curves": km.table(level=args.level)}
-        tested = {"log_rank": test.table for test in tests}
-        return (
-            curves | asked | {"groups": group_table(groups, km.median(level=args.level)), **tested, "ledger": km.ledger}
-        )
+        tested = {} if test is None else {"log_rank": test.table}
+        medians = group_table(groups, km.median(level=args.level))
+        return curves | asked | {"groups": medians, **tested, "ledger": km.ledger}
 
     def fields() -> dict[str, Any]:
+        if test is None:
+            return tables()
         names = ("statistic", "df", "p_value", "rho", "strata", "robust", "table")
-        return tables() | {"log_rank": {name: getattr(test, name) for name in names} for test in tests}
+        return tables() | {"log_rank": {name: getattr(test, name) for name in names}}
 
     return Outcome(lambda: summaries, fields, tables, summaries)
 

@@ -9,10 +9,10 @@ import xarray as xr
 from ipfsurv.cube.dimension import dataset, labelled
 from ipfsurv.errors import ModelError
 from ipfsurv.nonparametric.groups import Groups, index_of, levels_at
-from ipfsurv.results.curves import log_band
+from ipfsurv.results.curves import log_band, log_log_band
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import critical_value
-from ipfsurv.solvers.nonparametric.product_limit import ProductLimit, log_log_band, survival_band
+from ipfsurv.solvers.nonparametric.product_limit import ProductLimit
 
 
 def incidence(groups: Groups, times: Any) -> xr.DataArray:
@@ -28,11 +28,19 @@ def _estimates(curve: ProductLimit, causes: range) -> list[Floats]:
     return [*overall, *map(curve.incidence, causes), *map(curve.incidence_se, causes)]
 
 
+def _survival_band(survival: Floats, se: Floats, z: float) -> tuple[Floats, Floats]:
+    """That everyone in a sample has died puts no limits on survival."""
+    lower, upper = log_log_band(survival, se, z)
+    unknown = (survival == 0) | np.isnan(se)
+    lower[unknown] = upper[unknown] = np.nan
+    return lower, upper
+
+
 def _banded(estimates: Floats, z: float) -> tuple[dict[str, Floats], dict[str, Floats]]:
     """From `_estimates` along the first axis: the variables of all deaths, and those that have causes first."""
     survival, survival_se, hazard, hazard_se = estimates[:4]
     chance, se = np.split(estimates[4:], 2)
-    overall = _named("survival", survival, survival_se, *survival_band(survival, survival_se, z))
+    overall = _named("survival", survival, survival_se, *_survival_band(survival, survival_se, z))
     overall |= _named("cumulative_hazard", hazard, hazard_se, *log_band(hazard, divide(hazard_se, hazard), z))
     return overall, _named("cumulative_incidence", chance, se, *log_log_band(chance, se, z))
 
@@ -106,7 +114,7 @@ def quantiles(groups: Groups, q: float, level: float) -> xr.Dataset:
     z = critical_value(level)
 
     def crossings(curve: ProductLimit) -> list[float]:
-        band = survival_band(curve.survival, curve.survival_se, z)
+        band = _survival_band(curve.survival, curve.survival_se, z)
         return [curve.falls_to(values, 1 - q) for values in (curve.survival, *band)]
 
     estimate, lower, upper = groups.each(crossings, [3]).T

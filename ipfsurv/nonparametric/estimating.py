@@ -1,7 +1,7 @@
 """The function `kaplan_meier`."""
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.records import Plan
+from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.tabulate import announce
 from ipfsurv.errors import DataError, EstimateWarning, warn
 from ipfsurv.io.options import as_names

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube import binning, columns
+from ipfsurv.cube.clock_checks import id_column, warn_of_restarts
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import gaps, part_of
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.ledger import Ledger
-from ipfsurv.cube.records import Plan
+from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.schema import check_size
+from ipfsurv.cube.since_origin import follow_up_from, in_years, origin_days, years_since
 from ipfsurv.errors import DataError
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.paths import as_path
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.nonparametric.risk_table import Rows
-
-_DAYS_IN_YEAR = 365.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Sample:
 
     def __init__(self, source: Source, strata: Sequence[str] = ()) -> None:
         plan, frame = source.plan, source.frame(strata)
-        read = _follow_up(frame, source)
+        read = follow_up_from(frame, plan, source.origin)
         account, self.dated = read.account, read.dated
         factors = {name: columns.factor(frame[name]) for name in dict.fromkeys([*plan.by, *strata])}
         account.drop_missing({name: gaps(found.codes) for name, found in factors.items()})
@@ -68,7 +68,9 @@ class Sample:
         causes = None if plan.cause is None else columns.factor(frame[plan.cause])
         if causes is not None:
             account.drop_missing({str(plan.cause): read.died & (causes.codes < 0)})
-        rows, kept, self.ledger = _at_risk(read, _origins(frame, source, read), plan)
+        if read.dated and source.origin is None and not strata:  # strata are a second reading of the same records
+            _warn_of_restarts(source, read, clusters)
+        rows, kept, self.ledger = _at_risk(read, origin_days(frame, plan, source.origin, read), plan)
 
         def of_kept(values: Any) -> Any:
             return None if values is None else account.kept(values)[kept]
@@ -78,7 +80,9 @@ class Sample:
         if causes is not None:
             causes = columns.Factor(causes.labels, np.where(rows.died, of_kept(causes.codes), -1)).used()
             self.cause, cause_codes = Dimension(str(plan.cause), causes.labels, role="cause"), causes.codes
-        self.rows = Rows(rows.risk_entry(), rows.exit, rows.died, rows.weights, cause_codes, of_kept(clusters))
+        if clusters is not None and len(rows.exit) < len(clusters):
+            clusters = pd.factorize(of_kept(clusters))[0]  # so that rows left out do not change the order of sums
+        self.rows = Rows(rows.risk_entry(), rows.exit, rows.died, rows.weights, cause_codes, clusters)
         self.counts = rows.weights is None or np.array_equal(rows.weights, np.floor(rows.weights))
 
     def dimensions(self, names: Sequence[str]) -> list[Dimension]:
@@ -95,16 +99,6 @@ class Sample:
         return place
 
 
-def _follow_up(frame: pd.DataFrame, source: Source) -> FollowUp:
-    plan, origin = source.plan, source.origin
-    if origin is not None and not columns.is_dates(frame[origin]):
-        raise DataError(
-            f"origin= names the date from which time counts, but {origin!r} holds {frame[origin].dtype} values. With "
-            "times as numbers, leave it out, and give entry and time on the clock that you want."
-        )
-    return replace(plan, entry=plan.entry or origin).follow_up(frame)
-
-
 def _clusters(column: pd.Series) -> Ints:
     try:
         return pd.factorize(column)[0]
@@ -112,25 +106,24 @@ def _clusters(column: pd.Series) -> Ints:
         raise DataError(f"Column {column.name!r} holds values that cannot name clusters ({error}).") from error
 
 
-def _origins(frame: pd.DataFrame, source: Source, rows: FollowUp) -> Floats | None:
-    """With dates, the day on which each row's clock reads 0."""
-    if source.origin is None or source.plan.entry is None:
-        return rows.entry if rows.dated else None
-    if not rows.dated:
-        raise DataError(f"The origin {source.origin!r} holds dates, so {source.plan.time!r} and the entry must too.")
-    origins = columns.days(frame[source.origin], columns.time_zone(frame[source.plan.entry]))
-    rows.account.drop_missing({source.origin: gaps(origins)})
-    early = (origins > rows.entry) & rows.account.is_kept()
-    columns.refuse(frame[source.origin], early, f"cannot be after the entry {source.plan.entry!r}")
-    return origins
+def _warn_of_restarts(source: Source, rows: FollowUp, clusters: Ints | None) -> None:
+    """Without clusters, a column of the frame may still seem to say whose each row is."""
+    people, records = clusters, source.records
+    if people is None and isinstance(records, pd.DataFrame):
+        name = id_column(records.columns)
+        people = None if name is None or records[name].ndim > 1 else records[name].to_numpy()
+    advice = (
+        "To count from each person's first entry, give that date in a column, and name it with origin=. For the "
+        f"time since each row's own start, origin={source.plan.entry!r} ends this warning."
+    )
+    warn_of_restarts(rows, people, advice)
 
 
 def _at_risk(rows: FollowUp, origins: Floats | None, plan: Plan) -> tuple[FollowUp, Ints | slice, Ledger]:
     """Follow-up on its clock and inside the window; which of the account's kept rows have any; and the ledger."""
     account, window = rows.account, plan.window_limits(rows.dated)
     if origins is not None:
-        entry = None if origins is rows.entry else (rows.entry - origins) / _DAYS_IN_YEAR
-        rows = FollowUp(entry, (rows.exit - origins) / _DAYS_IN_YEAR, rows.died, rows.weights, account)
+        rows = in_years(rows, origins)
     rows.drop_empty(keep_at_zero=True)
     account.drop("zero weight", None if rows.weights is None else rows.weights == 0)
     rows = rows.kept()
@@ -138,7 +131,7 @@ def _at_risk(rows: FollowUp, origins: Floats | None, plan: Plan) -> tuple[Follow
         return rows, slice(None), account.ledger(account.kept(account.deaths).sum(), account.kept(account.time).sum())
     if origins is not None:
         before, after, *days = window[0]
-        start, end = ((day - account.kept(origins)) / _DAYS_IN_YEAR for day in days)
+        start, end = (years_since(account.kept(origins), day) for day in days)
         window = [(before, after, start, end)]
     entry, exit, died, gone = binning.trim(rows, window, "right")
     kept = slice(None) if gone is None else np.flatnonzero(~gone)

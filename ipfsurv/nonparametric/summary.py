@@ -1,6 +1,5 @@
 """A Kaplan-Meier estimate in words and tables."""
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -21,12 +20,16 @@ def summarise(groups: Groups, median: xr.Dataset, level: float) -> Summary:
         with silenced():
             test = log_rank(groups, 0, ())
         facts["Log-rank test"] = chi_square(test.statistic, test.df, test.p_value)
+        if groups.cause is not None:
+            facts["Log-rank test"] += ", of deaths from any cause"
     tables = {"Survival": group_table(groups, median)}
     if groups.cause is not None:
         tables[f"Cumulative incidence by {source.plan.cause}, at the last exit"] = _final_incidence(groups)
     notes = groups.notes()
     if tables["Survival"].iloc[:, -3:].isna().to_numpy().any():
         notes.append("A dash is a median, or a limit of one, that is not reached in follow-up.")
+    if len(groups.curves) > _TESTED_GROUPS:
+        notes.append(f"With more than {_TESTED_GROUPS} groups, the log-rank test is left to log_rank.")
     if groups.recurrent:
         notes.append("Clusters go on after an event. If events recur, read mean_events, and not survival.")
     return Summary("Kaplan-Meier estimate", facts | left_out_fact(groups.ledger), tables, notes)
@@ -64,6 +67,9 @@ def _clock(groups: Groups) -> str:
 
 
 def _errors(groups: Groups) -> str:
-    if (clusters := groups.rows.clusters) is not None:
-        return f"robust, from {plural(np.count_nonzero(np.bincount(clusters)), 'cluster')} of {groups.source.cluster}"
-    return "Greenwood's" if groups.counts else "robust, since the weights are not whole numbers"
+    if groups.rows.clusters is not None:
+        return f"robust, from {plural(groups.rows.count_clusters(), 'cluster')} of {groups.source.cluster}"
+    if not groups.counts:
+        return "robust, since the weights are not whole numbers"
+    weights = groups.source.plan.weights
+    return "Greenwood's" if weights is None else f"Greenwood's, with {weights} as numbers of people"

@@ -22,9 +22,11 @@ def test_recurrent_events_in_one_group(run):
     pd.DataFrame(R["recurrent"]["records"]).to_csv("spells.csv", index=False)
     flags = "--time t --event e --entry entry --cluster id --mean-events --times 9 --horizon 9"
     assert_allclose(run(f"km spells.csv {flags} --json")["mean_events"][0]["se"], R["recurrent"]["se"][4])
-    assert "Mean number of events" in run(f"km spells.csv {flags}")
+    printed = run(f"km spells.csv {flags}")
+    assert "Mean number of events" in printed and "Mean restricted to 9\n" in printed
 
 
 def test_options_that_would_do_nothing_are_refused(run):
     assert "--rho would have no effect" in run("km leukemia --rho 1", 2)
+    assert "--state" in run("km leukemia --state late=weeks", 2)
     assert "--reference would have no effect" in run("km leukemia --by placebo --reference placebo=1", 2)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import ipfsurv as ips
 from ipfsurv.solvers.nonparametric import log_rank
-from tests.nonparametric.test_against_r import RECORDS
+from tests.nonparametric.test_against_r import RECORDS, R
 
 COLUMNS = {"time": "t", "event": "e"}
 TIMES = [2, 9, 20]
@@ -87,6 +87,36 @@ def test_dates_count_from_the_entry_or_the_origin():
         km = estimate(dated(), **options)
         assert km.table().equals(expected.table()) and km.survival(1).dims == ("time",)
         assert_balances(km)
+
+
+def test_equal_spans_tie_whatever_the_time_of_day():
+    start = pd.Timestamp("2014-06-01") + pd.to_timedelta(RECORDS.index * 400_009, "s")
+    records = RECORDS.assign(entry=start, t=start + pd.to_timedelta(RECORDS.t * 100, "D"))
+    assert estimate(records, entry="entry").table().equals(estimate(RECORDS.assign(t=RECORDS.t * 100 / 365.25)).table())
+
+
+def test_dated_spells_that_each_restart_the_clock_are_warned_of():
+    spells = pd.DataFrame(R["recurrent"]["records"])
+    first = pd.Timestamp("2010-01-01") + pd.to_timedelta(spells.id * 50, "D")
+    spells = spells.assign(e=0, first=first, **{n: first + pd.to_timedelta(spells[n], "D") for n in ("entry", "t")})
+    for records, options in [(spells, {}), (spells, {"cluster": "id"}), (spells.drop(columns="id"), {})]:
+        with pytest.warns(ips.DataWarning, match="restarts the clock.*origin="):
+            estimate(records, entry="entry", **options)
+    assert estimate(spells, entry="entry", origin="first").at_risk(0) == 25
+    assert estimate(spells, entry="entry", origin="entry").at_risk(0) == len(spells)
+
+
+def test_the_summary_says_how_weights_were_read_and_what_was_tested():
+    assert "with count as numbers of people" in repr(estimate(weights="count"))
+    assert "not whole numbers" in repr(estimate(weights="w"))
+    assert "of deaths from any cause" in repr(estimate(by="g", cause="why"))
+    assert "left to log_rank" in repr(estimate(by="id"))
+
+
+def test_a_median_limit_is_the_first_crossing_of_a_band_that_turns_back():
+    km = estimate(pd.DataFrame({"t": range(1, 7), "e": 1, "w": [0.05, 2, 0.05, 2, 2, 2]}), weights="w")
+    lower = km.table()["survival_lower"]
+    assert (lower.diff() > 0).any() and km.median()["lower"] == lower.index[lower <= 0.5][0]
 
 
 def test_a_window_cuts_follow_up_and_ends_that_of_those_in_force():

@@ -122,20 +122,3 @@ class ProductLimit:
         if not reached.any():
             return np.nan
         return float(times[reached.argmax()] + (times[passed.argmax()] if passed.any() else self.table.end)) / 2
-
-
-def log_log_band(chance: Floats, se: Floats, z: float) -> tuple[Floats, Floats]:
-    """Limits that are symmetric in log(−log chance). At 0 and 1 they are the chance itself, if it has no error."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        log = np.log(chance)
-        stretch = np.exp(-z * se / (chance * log))
-        stretch[se == 0] = 1
-        return np.exp(log * stretch), np.exp(log / stretch)
-
-
-def survival_band(survival: Floats, se: Floats, z: float) -> tuple[Floats, Floats]:
-    """That everyone in a sample has died puts no limits on survival."""
-    lower, upper = log_log_band(survival, se, z)
-    ended = survival == 0
-    lower[ended] = upper[ended] = np.nan
-    return lower, upper
