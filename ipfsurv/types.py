@@ -105,5 +105,8 @@ class CoxOptions(_RowOptions, total=False):
     """The options of `cox`, other than `ties`."""
 
     risk: Risk
+    origin: str | None
+    clock: str | None
+    window: Window | None
     strata: Names | None
     start: Start | None
