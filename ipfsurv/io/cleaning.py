@@ -1,31 +1,21 @@
-"""From cells of text to typed columns. What is decided on one part of a file holds for the rest."""
+"""From a frame of text to a clean one: spaces, gaps, flags and totals go, and each column gets its type."""
 
-import re
-from collections import defaultdict
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ipfsurv.errors import DataError, listing, warn
-from ipfsurv.io import dates, marks, numbers
+from ipfsurv.io import marks, numbers
+from ipfsurv.io.column_types import ColumnTypes, as_labels
 from ipfsurv.io.distinct import TEXT, Distinct
 from ipfsurv.io.header import Header
-from ipfsurv.io.labels import could_be_interval, interval_order, turned_into_dates
-from ipfsurv.io.levels import Spellings, in_order
+from ipfsurv.io.levels import in_order
 from ipfsurv.io.marks import MISSING, NOT_A_NUMBER, WITHHELD
 from ipfsurv.io.options import ReadOptions, find_name, match_name
 from ipfsurv.io.totals import SAMPLE_ROWS, could_be_counts, has_plain_word, totals_in
 from ipfsurv.solvers.arrays import Mask, in_threads
 
-LONG_COLUMN = 2000
-"""Rows from which ISO dates and decimal commas are first tried in one cast by Arrow."""
-
 _SPACES = "[ \t\r\n\u00a0\u2009\u202f]+"
-_MOST = 0.8
-"""The share of a column's cells that shows its kind, whatever the rest are."""
-_EVIDENCE_ROWS = 20_000
-"""Searched for any sign of a decimal mark or a date, before a whole column is."""
 _THREADED_ROWS = 50_000
 """Above this, columns are cleaned on every core."""
 
@@ -37,7 +27,7 @@ def trimmed(cells: pd.Series) -> pd.Series:
 
 
 class Cleaner:
-    """`point_is_usual` says that 1.234 needs no second thought: true unless semicolons separate the columns.
+    """Cleans the parts of one file.
 
     A format with types of its own is cleaned without `parses_text`: what it calls text stays text.
     """
@@ -45,19 +35,12 @@ class Cleaner:
     def __init__(
         self, options: ReadOptions, point_is_usual: bool, parses_text: bool = True, header: Header | None = None
     ) -> None:
-        self.options, self.point_is_usual, self.parses_text = options, point_is_usual, parses_text
-        self.header = header
+        self.options, self.parses_text, self.header = options, parses_text, header
         self.has_flags = False
         """Whether some column has shown that a letter after a number is a flag."""
         self.gaps = marks.Tally("read as missing, not as zero")
         self.flags = marks.Tally("the flags are left out, and the numbers kept")
-        self.kinds: dict[str, str] = {}
-        self.decimals: dict[str, str] = {}
-        self.day_first: dict[str, bool] = {}
-        self.spellings: dict[str, Spellings] = defaultdict(Spellings)
-        self.marks_in_file: set[str] = set()
-        self.orders_in_file: set[bool] = set()
-        self.date_reader = dates.DateReader()
+        self.types = ColumnTypes(options, point_is_usual)
 
     def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Columns that are not text pass as they are."""
@@ -68,21 +51,21 @@ class Cleaner:
             if name not in verbatim and pd.api.types.infer_dtype(column) == "string"
         }
         if not self.parses_text:
-            self.kinds = dict.fromkeys(texts, "text")
+            self.types.kinds = dict.fromkeys(texts, "text")
         on_every_core = partial(in_threads, worthwhile=len(frame) > _THREADED_ROWS)
         tries = on_every_core(lambda name: self._first_try(texts[name], name), list(texts))
         first_tries = dict(zip(texts, tries, strict=True))
         typed = {name: found for name, (_, found) in first_tries.items() if found is not None}
         untyped = {name: self._present(column, name) for name, (column, found) in first_tries.items() if found is None}
         cells = {name: column for name, (column, _) in first_tries.items()} | self._without_flags(untyped)
-        typed |= {name: found for name in untyped if (found := self._second_try(cells[name], name)) is not None}
-        self._gather_evidence(cells, typed)
+        typed |= {name: found for name in untyped if (found := self.types.second_try(cells[name], name)) is not None}
+        self.types.gather_evidence(cells, typed)
         if not self.options.keep_totals and (totals := self._totals(frame, cells, typed, verbatim)).any():
             frame = frame[~totals]
             cells, typed = ({name: c.on_rows(~totals) for name, c in group.items()} for group in (cells, typed))
         wanted = self._wanted(frame)
-        self._mark_empty_columns(cells, typed)
-        typed |= {name: self._convert(cells[name], name) for name in wanted if name in cells and name not in typed}
+        self.types.mark_empty_columns(cells, typed)
+        typed |= {name: self._converted(cells[name], name) for name in wanted if name in cells and name not in typed}
         self.gaps.announce()
         self.flags.announce()
 
@@ -91,14 +74,14 @@ class Cleaner:
         def finished(name: str) -> pd.Series:
             if name in verbatim:
                 written = numbers.as_written(frame[name].astype(TEXT))
-                return _as_text(written[written.fillna("") != ""]).reindex(frame.index)
+                return as_labels(written[written.fillna("") != ""]).reindex(frame.index)
             if name not in typed:
                 return frame[name]
-            is_text = self.kinds.get(name) == "text" and typed[name].values.dtype != "category"
+            is_text = self.types.kinds.get(name) == "text" and typed[name].values.dtype != "category"
             if is_text and name in groups:
                 return _as_categories(typed[name])
             if is_text and _needed_no_cleaning(typed[name], first_tries[name][0]):
-                return _as_text(frame[name])
+                return as_labels(frame[name])
             return typed[name].rows()
 
         columns = dict(zip(wanted, on_every_core(finished, wanted), strict=True))
@@ -117,22 +100,14 @@ class Cleaner:
     def _first_try(self, column: pd.Series, name: str) -> tuple[Distinct, Distinct | None]:
         """A column's cells and, if they need no cleaning, their values. It never warns, so it may run in a thread."""
         text = column.astype(TEXT).fillna("")
-        if not self.options.na_values and self.kinds.get(name) != "text":
+        if not self.options.na_values and self.types.kinds.get(name) != "text":
             filled = Distinct.row_by_row(text).without_blanks()
-            found = self._plain_numbers(filled, name)
-            if found is None and len(filled) >= LONG_COLUMN:
-                found = self._iso_dates(filled, name)
-            if found is not None:
+            if (found := self.types.first_try(filled, name)) is not None:
                 return filled, found
         return Distinct.of(text), None
 
-    def _second_try(self, cells: Distinct, name: str) -> Distinct | None:
-        """The values of a column that is all numbers once it is trimmed and its gaps are left out."""
-        found = self._plain_numbers(cells, name)
-        return self._decimal_commas(cells, name) if found is None and len(cells) >= LONG_COLUMN else found
-
     def _without_flags(self, cells: dict[str, Distinct]) -> dict[str, Distinct]:
-        open_to_numbers = {name: c for name, c in cells.items() if self.kinds.get(name, "number") == "number"}
+        open_to_numbers = {name: c for name, c in cells.items() if self.types.kinds.get(name, "number") == "number"}
         flagged = {name: found for name, c in open_to_numbers.items() if (found := marks.flagged(c)) is not None}
         self.has_flags |= any(marks.proves_flags(cells[name], found) for name, found in flagged.items())
         if not self.has_flags:
@@ -142,93 +117,30 @@ class Cleaner:
                 self.flags.add(name, cells[name], found, examples=1)
         return cells | {name: marks.without_flags(cells[name], found) for name, found in flagged.items()}
 
-    def _mark_empty_columns(self, cells: dict[str, Distinct], typed: dict[str, Distinct]) -> None:
-        """A column of nothing but ":" holds numbers, if the sign stands for missing ones in another."""
-        signs = [sign for sign in NOT_A_NUMBER if self.options.wide or not any(c.isalpha() for c in sign)]
-        heads = {name: c.values.iloc[:_EVIDENCE_ROWS] for name, c in cells.items() if name not in {*typed, *self.kinds}}
-        gaps = {name: values.str.lower().isin(signs) for name, values in heads.items()}
-        mixed = [heads[name][~found] for name, found in gaps.items() if found.any() and not found.all()]
-        if self.options.wide or any(numbers.are_numbers(rest).all() for rest in mixed):
-            self.kinds |= {name: "number" for name, found in gaps.items() if len(found) and found.all()}
-
     def _present(self, cells: Distinct, name: str) -> Distinct:
         cells = cells.read_as(trimmed(cells.values))
         lower = numbers.as_written(cells.values).str.lower()
         missing = lower.isin([*MISSING, *(str(value).lower() for value in self.options.na_values)])
         return self._without(cells.where(~missing), lower[~missing].isin(WITHHELD), name)
 
+    def _converted(self, cells: Distinct, name: str) -> Distinct:
+        values = self.types.convert(cells, name)
+        if self.types.kinds.get(name) != "text":
+            self._without(cells, cells.values.str.lower().isin(NOT_A_NUMBER), name)
+        return values
+
     def _without(self, cells: Distinct, unusable: pd.Series, name: str) -> Distinct:
         if unusable.any() and self._is_wanted(name):
             self.gaps.add(name, cells, unusable)
         return cells.where(~unusable)
 
-    def _plain_numbers(self, cells: Distinct, name: str) -> Distinct | None:
-        """The quick way, for a column of numbers as Python writes them."""
-        if not self._may_be_numbers(cells, name):
-            return None
-        try:
-            read = numbers.plain_numbers(cells.values)
-        except ValueError:
-            return None
-        if not len(read):
-            return cells.read_as(read.astype(float))
-        if read.dtype.kind == "f":
-            if self._first_mark(cells, name) != ".":
-                return None
-            self.decimals[name] = "."
-        self.kinds[name] = "number"
-        return cells.read_as(read)
-
-    def _decimal_commas(self, cells: Distinct, name: str) -> Distinct | None:
-        if not self._may_be_numbers(cells, name) or self._first_mark(cells, name) != ",":
-            return None
-        if (read := numbers.with_decimal_commas(cells.values)) is None:
-            return None
-        self.kinds[name], self.decimals[name] = "number", ","
-        return cells.read_as(read)
-
-    def _iso_dates(self, cells: Distinct, name: str) -> Distinct | None:
-        if self.kinds.get(name, "date") != "date" or self._has_format(cells):
-            return None
-        if (read := dates.iso_dates(cells.values)) is None:
-            return None
-        self.kinds[name] = "date"
-        return cells.read_as(read)
-
-    def _may_be_numbers(self, cells: Distinct, name: str) -> bool:
-        return self.kinds.get(name, "number") == "number" and not self._has_format(cells) and not _is_code(cells)
-
-    def _first_mark(self, cells: Distinct, name: str) -> str | None:
-        """The column's decimal mark, if it is known already or its first rows show it."""
-        known = self.options.decimal or self.decimals.get(name)
-        return known or next(iter(numbers.decimal_marks(cells.head(1000).values)), None)
-
-    def _has_format(self, cells: Distinct) -> bool:
-        if not (date_format := self.options.date_format):
-            return False
-        sample = cells.head(50)
-        return sample.share([dates.fits_format(text, date_format) for text in sample.values]) >= _MOST
-
-    def _gather_evidence(self, cells: dict[str, Distinct], typed: dict[str, Distinct]) -> None:
-        """Note the decimal marks and orders of day and month that some column proves, for those that do not."""
-        for name, column in cells.items():
-            if name in typed and typed[name].values.dtype.kind != "f":
-                continue  # whole numbers and ISO dates prove nothing
-            if self.decimals.get(name) in self.marks_in_file or self.day_first.get(name) in self.orders_in_file:
-                continue
-            if not column.values.iloc[:_EVIDENCE_ROWS].str.contains("[0-9][-/.,]|[.,][0-9]").any():
-                continue
-            sample = column.head(_EVIDENCE_ROWS)
-            if sample.share(numbers.are_numbers(sample.values)) >= _MOST:
-                self.marks_in_file |= set(numbers.decimal_marks(sample.values))
-            elif _mostly_dates(sample):
-                self.orders_in_file |= dates.day_orders(sample.values)
-
     def _totals(
         self, frame: pd.DataFrame, cells: dict[str, Distinct], typed: dict[str, Distinct], verbatim: list[str]
     ) -> Mask:
         """They are found before columns get their types, since one "Total" would turn a column of years into text."""
-        read = typed | {name: self._provisional(column, name) for name, column in cells.items() if name not in typed}
+        read = typed | {
+            name: self.types.provisional(column, name) for name, column in cells.items() if name not in typed
+        }
 
         def table(rows: slice) -> pd.DataFrame:
             part = frame.iloc[rows]
@@ -241,91 +153,6 @@ class Cleaner:
                 return np.zeros(len(frame), bool)
         return totals_in(table(slice(None)), [name for name in frame if name not in verbatim])
 
-    def _provisional(self, cells: Distinct, name: str) -> Distinct:
-        """A column's numbers, if it has nothing else; or else its text."""
-        if self.kinds.get(name, "number") != "number" or _is_code(cells):
-            return cells
-        first = cells.values.iloc[:50]
-        if not (first.str.fullmatch("[-+.,0-9 '’eE]+") | first.str.lower().isin(NOT_A_NUMBER)).all():
-            return cells
-        meant = cells.where(~cells.values.str.lower().isin(NOT_A_NUMBER))
-        if (plain := self._plain_numbers(meant, name)) is not None:
-            return plain
-        try:
-            return self._numbers(meant, name) if numbers.are_numbers(meant.values).all() else cells
-        except DataError:  # raised again if the column is wanted
-            return cells
-
-    def _numbers(self, cells: Distinct, name: str) -> Distinct:
-        decimal = self.options.decimal or self.decimals.get(name)
-        if decimal := decimal or numbers.choose_decimal(cells.values, name, self.marks_in_file, self.point_is_usual):
-            self.decimals[name] = decimal
-        return cells.read_as(numbers.to_numbers(cells.values, name, decimal or "."))
-
-    def _dates(self, cells: Distinct, name: str) -> Distinct:
-        day_first = self.day_first.get(name, self.options.day_first)
-        if day_first is None:
-            own = dates.day_orders(cells.values)
-            if len(own) > 1:
-                raise DataError(
-                    f"Column {name!r} has dates with the day first and with the month first. Use one order."
-                )
-            if len(orders := own or self.orders_in_file) == 1:
-                day_first = self.day_first[name] = next(iter(orders))
-        date_format = self.options.date_format if self._has_format(cells) else None
-        if date_format is None and len(cells) >= LONG_COLUMN:
-            read = dates.iso_dates(dates.year_first(cells.values, day_first))
-            if read is not None:
-                return cells.read_as(read)
-        return cells.read_as(self.date_reader.read(cells.values, name, day_first, date_format))
-
-    def _convert(self, cells: Distinct, name: str) -> Distinct:
-        filler = cells.values.str.lower().isin(NOT_A_NUMBER)
-        meant = cells.where(~filler)
-        meant = meant.read_as(_in_ascii_digits(meant.values))
-        undecided = name not in self.kinds and len(cells) > 0
-        if undecided and (self._has_format(meant) or _mostly_dates(meant.head(_EVIDENCE_ROWS))):
-            self.kinds[name] = "date"
-        if self.kinds.get(name) == "date":
-            return self._dates(self._without(cells, filler, name).read_as(meant.values), name)
-        if self.kinds.get(name) == "number" and (plain := self._plain_numbers(meant, name)) is not None:
-            self._without(cells, filler, name)
-            return plain
-        numeric = numbers.are_numbers(meant.values)
-        if undecided:
-            self.kinds[name] = "number" if len(meant) and numeric.all() and not _is_code(meant) else "text"
-        if self.kinds.get(name) == "text":
-            strays = numeric.index[~numeric] if meant.share(numeric) >= _MOST else numeric.index[:0]
-            return self._text(cells, name, strays)
-        self._without(cells, filler, name)
-        if not numeric.all():
-            odd = meant.values[~numeric]
-            raise DataError(
-                f"Column {name!r}, line {odd.index[0]}: found {odd.iloc[0]!r} after many numbers. Correct it, list it "
-                "in na_values= (--na), or read the column as text with text= (--text)."
-            )
-        return self._numbers(meant, name)
-
-    def _text(self, cells: Distinct, name: str, strays: pd.Index) -> Distinct:
-        """`strays` are the lines of the words in a column that is otherwise numbers."""
-        labels = self.spellings[name].merged(cells.read_as(numbers.as_written(cells.values)), name)
-        distinct = list(labels.unique()) if len(labels) and could_be_interval(labels.iloc[0]) else []
-        if order := interval_order(distinct):
-            return cells.read_as(pd.Series(pd.Categorical(labels.tolist(), order, ordered=True), index=labels.index))
-        if message := turned_into_dates(distinct):
-            warn(f"Column {name!r} has the labels {message}")
-        elif len(strays):
-            warn(
-                f"Column {name!r} is mostly numbers, but is read as text because of "
-                f"{listing(labels[strays].unique(), 3)} (first on line {strays[0]}). Correct those cells, or list "
-                "them in na_values= (--na)."
-            )
-        return cells.read_as(_as_text(labels))
-
-
-def _as_text(cells: pd.Series) -> pd.Series:
-    return cells.astype(pd.Series([""]).dtype)  # whichever type this pandas gives to text
-
 
 def _as_categories(labels: Distinct) -> pd.Series:
     levels = pd.Categorical(labels.values, in_order(labels.values.unique().tolist()))
@@ -336,26 +163,4 @@ def _needed_no_cleaning(labels: Distinct, written: Distinct) -> bool:
     """Whether the cells as written can serve. Where pandas holds text as objects, it is quicker to share a few."""
     if labels.codes is not written.codes or labels.values.dtype == object:
         return False
-    return labels.values.equals(_as_text(written.values))
-
-
-def _in_ascii_digits(values: pd.Series) -> pd.Series:
-    if not values.str.contains("[−０-９]").any():
-        return values
-    values = values.str.replace("−", "-", regex=False)
-    return values.str.normalize("NFKC").astype(TEXT) if values.str.contains("[０-９]").any() else values
-
-
-def _mostly_dates(cells: Distinct) -> bool:
-    return cells.share(cells.values.str.lower().str.fullmatch(dates.DATE)) >= _MOST
-
-
-def _is_code(cells: Distinct) -> bool:
-    """Digits that would not survive as numbers: padded with zeros to one width, or too many."""
-    if not len(cells) or not re.fullmatch("[0-9]{3,}", cells.values.iloc[0]):
-        return False
-    sample = cells.head(1000).values.tolist()
-    if not all(re.fullmatch("[0-9]{3,}", text) for text in sample):
-        return False
-    widths = {len(text) for text in sample}
-    return max(widths) > 18 or (len(widths) == 1 and any(text[0] == "0" for text in sample))
+    return labels.values.equals(as_labels(written.values))

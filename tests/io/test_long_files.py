@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import ipfsurv as ips
 from benchmarks.workloads import registry
-from ipfsurv.io import blocks, cleaning, delimited, distinct
+from ipfsurv.io import blocks, column_types, delimited, distinct
 
 MOMENTS = st.sampled_from([datetime(2016, 2, 29), datetime(1999, 12, 31, 23, 59)]) | st.datetimes(datetime(1800, 1, 1))
 KINDS = {
@@ -60,7 +60,7 @@ def outcome(path, options, sizes):
     return found, [str(warning.message) for warning in caught]
 
 
-QUICK = [(blocks, "ARROW_BYTES", 25), (blocks, "_FOOT_BYTES", 40), (cleaning, "LONG_COLUMN", 1)]
+QUICK = [(blocks, "ARROW_BYTES", 25), (blocks, "_FOOT_BYTES", 40), (column_types, "LONG_COLUMN", 1)]
 NO_REPEATS = [(distinct, "_NEARLY_ALL", 0)]
 
 
