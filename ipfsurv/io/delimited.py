@@ -26,7 +26,7 @@ def read_text(path: Path, options: ReadOptions) -> Iterator[Part]:
     encoding = find_encoding(path, options.encoding)
     findings.fact("Encoding", encoding)
     if not options.header_rows and options.names is None:
-        if soa.is_export(_top(path, encoding, 1)):
+        if soa.is_export(_top(path, encoding, SAMPLE_LINES)):
             table = soa.read_csv(_top(path, encoding, None), options)
             yield Cleaner(options, point_is_usual=True, parses_text=False), table, 1.0
             return

@@ -17,6 +17,7 @@ from ipfsurv.io.choice import choose_table
 from ipfsurv.io.distinct import TEXT
 from ipfsurv.io.encoding import find_encoding
 from ipfsurv.io.options import ReadOptions, as_names, match_name
+from ipfsurv.io.signatures import AROUND_JSON
 
 Columns = dict[str, Sequence[Any]]
 
@@ -43,6 +44,7 @@ def read_json(path: Path, options: ReadOptions) -> pd.DataFrame:
 def _parse(path: Path, options: ReadOptions) -> Any:
     """One document; or a list of them, from a file with one on each line."""
     text = path.read_text(find_encoding(path, options.encoding)).removeprefix("\ufeff")
+    text = AROUND_JSON.sub(lambda found: "\n" * found[0].count("\n"), text)  # lines keep their numbers
     before = 0
     try:
         try:
@@ -58,7 +60,8 @@ def _parse(path: Path, options: ReadOptions) -> Any:
         return documents
     except json.JSONDecodeError as error:
         raise DataError(
-            f"{path.name} is not valid JSON on line {before + error.lineno}: {error.msg}. Check that it is whole."
+            f"{path.name} is not valid JSON on line {before + error.lineno}: {error.msg}. Check that it is whole, "
+            "with no other text around it."
         ) from error
 
 

@@ -56,6 +56,8 @@ _REFUSED = {
 }
 _SAVE = "Open it in a spreadsheet program, and save it as .xlsx or CSV."
 _JSON = r'(\[\s*)?\{\s*"([^"\\\n]|\\.)*"\s*:|\[\s*\[\s*"'
+AROUND_JSON = re.compile(r"^[ \t]*(?:(?://|#|```|~~~).*|/\*(?s:.*?)\*/)", re.MULTILINE)
+"""Comments and Markdown fences that open a line. No string of JSON runs over a line's end, so none is touched."""
 _PC_AXIS = r'(CHARSET|AXIS-VERSION|CODEPAGE|LANGUAGE|MATRIX)\s*=\s*"[^"]*"\s*;|DECIMALS\s*=\s*[0-9]+\s*;'
 _XML_PROLOGUE = r"(<\?.*?\?>\s*|<!--.*?-->\s*|<!DOCTYPE[^>]*>\s*)*"
 _HTML_TAGS = ("html", "head", "meta", "body", "table", "div", "style", "title", "script", "link", "p", "h1")
@@ -82,7 +84,7 @@ def refusal(path: Path, name: str, advice: str = _COPY) -> DataError:
 
 def _text_format(path: Path, text: str, suffixes: list[str]) -> str | None:
     """Labels such as <1 and [0,5) can open a table, so one character proves nothing."""
-    if re.match(_JSON, text) or (text.startswith(("[", "{")) and {".json", ".jsonl", ".ndjson"} & set(suffixes)):
+    if _is_json(text, suffixes):
         return "json"
     if re.match(_PC_AXIS, text):
         raise refusal(path, "a PC-Axis file", "Download the table as CSV or JSON-stat.")
@@ -91,6 +93,15 @@ def _text_format(path: Path, text: str, suffixes: list[str]) -> str | None:
     if text.startswith("ID;P") and re.search(r"^[CFP];", text, re.MULTILINE):
         raise refusal(path, "a SYLK spreadsheet", _SAVE)
     return _markup_format(path, text) if text.startswith("<") else None
+
+
+def _is_json(text: str, suffixes: list[str]) -> bool:
+    """Where the file's name or a fence says JSON, it may start on any line: other text is then an error in it."""
+    named = bool({".json", ".jsonl", ".ndjson"} & set(suffixes))
+    bare = AROUND_JSON.sub("", text).lstrip()
+    if re.match(_JSON, bare) or (named and bare.startswith(("[", "{"))):
+        return True
+    return (named or "```" in text) and bool(re.search(f"^(?:{_JSON})", bare, re.MULTILINE))
 
 
 def _markup_format(path: Path, text: str) -> str | None:

@@ -3,6 +3,7 @@
 A file may hold several: typically select rates by age and duration, and then ultimate rates by age alone.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,12 +26,13 @@ class _Table:
     """The place on each axis, and then the value."""
 
 
-def is_export(first_line: str) -> bool:
-    return first_line.lstrip('"').startswith("Table Name:")
+def is_export(top: str) -> bool:
+    """Below the first line, it takes both of the Society's opening lines to show it."""
+    return bool(re.search(r'\A"?Table Name:|\n"?Table Name:.*\n"?Table Identity:', top))
 
 
 def read_csv(text: str, options: ReadOptions) -> pd.DataFrame:
-    separator = options.separator or text.removeprefix('"').removeprefix("Table Name:").lstrip('" ')[:1] or ","
+    separator = options.separator or text.partition("Table Name:")[2].lstrip('" ')[:1] or ","
     tables: list[_Table] = []
     content, across = "", None
     for number, cells in split_at(text, separator, 1):
@@ -60,8 +62,8 @@ def read_xtbml(path: Path, options: ReadOptions) -> pd.DataFrame:
     from xml.etree import ElementTree
 
     try:
-        root = ElementTree.parse(path).getroot()
-    except ElementTree.ParseError as error:
+        root = ElementTree.fromstring(_decoded(path.read_bytes(), options.encoding))
+    except (ElementTree.ParseError, LookupError) as error:
         raise DataError(f"{path.name} cannot be read as XTbML: {error}. Download it again.") from error
     tables = [
         _Table(
@@ -72,6 +74,13 @@ def read_xtbml(path: Path, options: ReadOptions) -> pd.DataFrame:
         for table in root.findall("{*}Table")
     ]
     return _long(tables, root.findtext("{*}ContentClassification/{*}ContentType") or "", options)
+
+
+def _decoded(data: bytes, encoding: str | None) -> str | bytes:
+    """The parser knows the forms of Unicode, but not code pages such as GBK that a file may declare."""
+    declared = re.match(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data)
+    encoding = encoding or (declared[1].decode() if declared else None)
+    return data.decode(encoding) if encoding else data
 
 
 def _cells(element: Any, place: tuple[str, ...]) -> Iterator[tuple[str, ...]]:

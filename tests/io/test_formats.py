@@ -62,6 +62,9 @@ CONTENTS = {
     "JSON lists": json.dumps(TABLE.to_dict("list")),
     "JSON rows": json.dumps([list(TABLE), *TABLE.to_numpy().tolist()]),
     "JSON wrapped": json.dumps({"count": 2, "result": {"records": TABLE.to_dict("records")}}),
+    "JSON in a fence": f"```json\n{TABLE.to_json(orient='records', indent=1)}\n```\n",
+    "JSON lines in a fence": f"```\r\n{TABLE.to_json(orient='records', lines=True)}```",
+    "JSON among comments": f"// exported\n/* by hand,\ntwice */ {TABLE.to_json()}\n# the end",
     "JSON gzip": gzip.compress(TABLE.to_json().encode()),
     "JSON UTF-16": TABLE.to_json().encode("utf-16"),
 } | {f"JSON {orient}": TABLE.to_json(orient=orient) for orient in ("records", "columns", "index", "split", "table")}
@@ -90,6 +93,8 @@ REFUSED = {
     "inside another": zipped({"a.zip": zipped({"t.csv": CSV})}),
     "holds no table": '{"a": 1}',
     "not valid JSON on line 2": '{"a": 1}\n{"a": ',
+    "not valid JSON on line 4": '/* one\ntwo */\n{"a": 1}\n{"a": ',
+    "line 1.*no other text": 'Here is the table:\n```json\n[{"a": 1}]\n```',
     "different lengths": '{"a": [1], "b": [1, 2]}',
 }
 
@@ -119,6 +124,21 @@ def test_members_land_side_by_side_in_the_folder(tmp_path):
     (folder := tmp_path / "out").mkdir()
     assert extract_table(tmp_path / "t.zip", ReadOptions(), folder)[0] == folder / "t.txt"
     assert set(tmp_path.rglob("t.*")) == {tmp_path / "t.zip", folder / "t.txt", folder / "t.dic"}
+
+
+def test_what_only_looks_like_a_comment_on_json(read):
+    assert read('[{"a": "// x /* y */"},\n{"a": "#2"}]')["a"].tolist() == ["// x /* y */", "#2"]
+    assert read('# {"made": "today"}\n' + CSV).equals(TABLE)
+
+
+def test_xtbml_in_the_encoding_that_it_declares(read):
+    text = (
+        '<?xml version="1.0" encoding="GBK"?><XTbML><Table><MetaData><AxisDef id="年龄"/></MetaData>'
+        '<Values><Axis><Y t="60">0.01</Y></Axis></Values></Table></XTbML>'
+    )
+    assert read(text.encode("gbk")).to_dict("list") == {"年龄": [60], "q": [0.01]}
+    with pytest.raises(ips.DataError, match="unknown encoding"):
+        read(text.replace("GBK", "other"))
 
 
 def test_json_text_is_cleaned_and_ids_are_exact(read):

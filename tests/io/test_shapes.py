@@ -206,3 +206,9 @@ XTBML = """<?xml version="1.0"?><XTbML><Table><MetaData><AxisDef id="Age"/><Axis
 def test_select_and_ultimate_tables(read, text):
     wanted = {"table": [1, 1, 1, 2], "age": [30, 30, 31, 32], "duration": [1, 2, 1, 0], "q": [1e-3, 2e-3, 3e-3, 4e-3]}
     assert read(text, "t").fillna(0).to_dict("list") == wanted
+
+
+@pytest.mark.parametrize("above", ["sep=;\n", "Downloaded in May\n\n"])
+def test_a_table_of_the_society_of_actuaries_under_other_lines(read, above):
+    text = "Table Name:;T\nTable Identity:;1\nTable # ;1\nAxisName:;Age\nRow\\Column;1\n60;0,01\n61;0,02\n"
+    assert read(above + text).to_dict("list") == {"age": [60, 61], "q": [0.01, 0.02]}
