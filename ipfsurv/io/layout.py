@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,8 @@ SECTION = "table"
 """The column that holds the titles of several tables with one header."""
 
 _NOTE = re.compile(r"(source|(foot)?notes?|data source|copyright|generated|exported)\b.*[: ]|[*†‡©#]+ ?\w|---", re.I)
+_SENTENCE = re.compile(r":( |$)|\b[a-z0-9]+[.!]$|(\S+ +){8}")
+"""What a label seldom has: a colon, a full stop that ends no abbreviation, or nine words."""
 _RULE = re.compile(r"[-=_+|: ]{3,}|```\w*")
 
 
@@ -58,7 +61,8 @@ class Layout:
         self._header_rows = [[cell.strip() for cell in cells] for _, cells in header.rows]
         self._values = value_columns([line for line in following[:6] if line[0] != self.units])
         self._seen: set[str] = set()
-        self._after_gap = False
+        self._gap: int | None = None
+        """The first empty line since the last row of data."""
         self._next_header: int | None = None
         self._sections: dict[int, str] = {}
         self._short: list[int] = []
@@ -91,7 +95,7 @@ class Layout:
             if self.last_row is not None and number > self.last_row:
                 self.ended = self.ended or "after last_row"
             if not texts:
-                self._after_gap = True
+                self._gap = self._gap or number
             elif reason := self.ended or self._never_data(number, cells, texts):
                 findings.left_out(number, reason, cells)
             elif self._is_another_header(cells):
@@ -104,7 +108,7 @@ class Layout:
             else:
                 yield from self.held
                 yield number, cells
-                self.held, self._after_gap = [], False
+                self.held, self._gap = [], None
                 self.remember(texts[:1])
 
     def _never_data(self, number: int, cells: Cells, texts: Cells) -> str | None:
@@ -151,7 +155,7 @@ class Layout:
 
     def _is_another_header(self, cells: Cells) -> bool:
         """After a gap or a title: words where the values have been, or the same corner with other years."""
-        if not (self._after_gap or self.held) or len(filled(cells)) < 2 or not self._header_rows or not self._seen:
+        if not (self._gap or self.held) or len(filled(cells)) < 2 or not self._header_rows or not self._seen:
             return False
         if not count_values(cells):
             return self._words_among_values(cells) >= min(max(len(self._values), 1), 2)
@@ -181,9 +185,30 @@ class Layout:
                 "the table has values. To end the table yourself, set last_row= (--last-row)."
             )
             count = 0
+        elif doubtful := list(takewhile(self._could_be_row, self.held[count:])):
+            count += self._settle(doubtful)
         data, self.held = self.held[:count], self.held[count:]
         self._leave_out_held("below the table")
         return data
+
+    def _could_be_row(self, line: Line) -> bool:
+        """Right under the table, in a column of labels, and with as many cells: "New York,,," as much as a note."""
+        number, cells = line
+        place, label = next((place, cell.strip()) for place, cell in enumerate(cells) if cell.strip())
+        if (self._gap and self._gap < number) or len(cells) < len(self.names) or place in self._values:
+            return False
+        return not (_NOTE.match(label) or _SENTENCE.search(label))
+
+    def _settle(self, doubtful: Sequence[Line]) -> int:
+        """How many of these lines are rows: all if `last_row` names the last of them, and otherwise none."""
+        last = doubtful[-1][0]
+        if self.last_row == last:
+            return len(doubtful)
+        warn(
+            f"Left out {listing([filled(cells)[0] for _, cells in doubtful], 3)}, from line {doubtful[0][0]}, as a "
+            f"note under the table. If it is data with empty cells, set last_row={last} (--last-row)."
+        )
+        return 0
 
     def remember(self, labels: Iterable[str]) -> None:
         """A label that began a row of data never begins a note."""

@@ -255,3 +255,20 @@ def test_a_row_of_data_whose_label_starts_like_a_note_is_kept(read, label, place
     rows.insert(place, f"{label},{rest}")
     table = read("\n".join(["id,arm,time,dead", *rows, "# checked, twice, in, 2020", "* provisional,,,", ""]))
     assert list(table["id"]) == [row.split(",")[0] for row in rows]
+
+
+STATES = "state,deaths,years,rate\nOhio,3,10,0.3\nNew Jersey,4,20,0.2\n"
+
+
+@pytest.mark.parametrize("label", ["New York", "St. Kitts and Nevis", "85 and over", "Korea Rep."])
+@pytest.mark.parametrize("below", ["", "\n\n", "Source: the register,,,\n"])
+def test_a_last_row_with_only_a_label_is_not_lost_in_silence(read, label, below):
+    text = f"{STATES}{label},,,\nUtah,,,\n{below}"
+    with pytest.warns(ips.DataWarning, match=f"{label}.*Utah.*line 4.*last_row=5"):
+        assert len(read(text)) == 2
+    assert list(read(text, last_row=5)["state"]) == ["Ohio", "New Jersey", label, "Utah"]
+
+
+@pytest.mark.parametrize("note", ["\nProvisional data,,,", "Provisional data", "Rates are rounded.,,,", "Unit: one,,,"])
+def test_a_plain_note_needs_no_warning(read, note):
+    assert len(read(STATES + note)) == 2
