@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ipfsurv.cli.inputs import hazard_input
+from ipfsurv.cli.model_inputs import hazard_input
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.regression import outcome_of
 from ipfsurv.formula.parsing import variables_of

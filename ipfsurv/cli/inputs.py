@@ -26,7 +26,8 @@ from ipfsurv.io.paths import existing
 from ipfsurv.io.read import read_whole
 
 _GROUPED = ("end", "deaths", "exposure", "entered", "withdrawn")
-_OF_RECORDS = ("breaks", "entry", "weights", "event_values", "scale", "band", "window", "offset", "cluster")
+_OF_CLOCKS = ("breaks", "clock", "entry", "scale", "state", "window")
+OF_RECORDS = (*_OF_CLOCKS, "weights", "event_values", "band")
 _BUNDLED_DIMENSIONS = {"kidney": ["donor", "match"], "valve": ["age", "valve"]}
 
 
@@ -75,12 +76,14 @@ def has_records(args: Namespace) -> bool:
 
 def record_options(args: Namespace) -> dict[str, Any]:
     names = ("time", "event", "breaks", "entry", "weights", "event_values", "cause", "window", "closed", "missing")
-    return given(args, *names) | {"scales": dict(args.scale), "bands": dict(args.band)}
+    by_name = {"scales": dict(args.scale), "bands": dict(args.band), "states": dict(args.state)}
+    return given(args, *names, "clock") | by_name
 
 
 def plan_of(args: Namespace, variables: Sequence[str] = (), *, keep_counts: bool = False) -> Plan:
     plan = Plan(**record_options(args), keep_counts=keep_counts)
-    return replace(plan, by=[name for name in _dimensions(args, variables) if name not in (*plan.scales, plan.cause)])
+    made = [name for name in plan.made if name not in plan.bands]
+    return replace(plan, by=[name for name in _dimensions(args, variables) if name not in made])
 
 
 def _dimensions(args: Namespace, variables: Sequence[str]) -> list[str]:
@@ -97,7 +100,7 @@ def load_cube(args: Namespace, variables: Sequence[str] = (), *, keep_counts: bo
         return reshaped(
             tabulate_plan(source, plan_of(args, variables, keep_counts=keep_counts), read_options(args)), args
         )
-    refuse_unused(args, _OF_RECORDS, "without --event, the rows are not records")
+    refuse_unused(args, [*OF_RECORDS, "offset", "cluster"], "without --event, the rows are not records")
     if is_hmd_pair(args):
         refuse_unused(args, [*_GROUPED, "cause"], "without --deaths, two files are a Human Mortality Database pair")
         return reshaped(read_hmd(args.file, args.exposures), args, variables)
@@ -215,19 +218,3 @@ def standard_of(args: Namespace) -> Any:
         return None
     stored = is_stored_cube(existing(args.standard))
     return open_cube(args.standard) if stored else read_array(args.standard, args, None, add=False)
-
-
-def hazard_input(args: Namespace, variables: Sequence[str]) -> tuple[Any, dict[str, Any]]:
-    """The data and options for `fit`."""
-    options = given(args, "method", "dispersion", "tolerance", "max_iterations") | {"standard": standard_of(args)}
-    if not has_records(args) or given(args, "by", "where", "collapse"):
-        if args.event is not None:
-            refuse_unused(args, ["offset", "cluster"], "--by, --where and --collapse bin the records first")
-        cube = load_cube(args, variables)
-        return cube, options | {"time": args.time if args.event is None else None}
-    plan = plan_of(args, variables)
-    if is_bundled(args.file):
-        frame = datasets.load_dataset(args.file)
-    else:
-        frame = read_whole(args.file, plan.reading(read_options(args), args.offset, args.cluster))
-    return frame, options | record_options(args) | given(args, "offset", "cluster")

@@ -72,7 +72,9 @@ def add_hazard_model(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("fitting").add_argument
     add("--method", choices=["auto", "ipf", "newton"], default="auto")
     add("--dispersion", nargs="?", const="pearson", choices=["pearson", "deviance"], help="scale the variances")
+    add("--rows", action="store_const", const=True, help="fit counts row by row, with numeric columns as continuous")
     add_standard(add)
+    add("--risk", choices=["exponential", "excess"], help="multiply the standard's rates (the default), or add to them")
     add_iteration(add)
 
 

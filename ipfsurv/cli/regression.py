@@ -30,7 +30,7 @@ Extras = Mapping[str, tuple[str, pd.DataFrame]]
 
 
 def _has_cells(fit: Any) -> bool:
-    return isinstance(fit, HazardFit) and internals(fit).has_cells
+    return isinstance(fit, HazardFit) and internals(fit).has_goodness
 
 
 def statistics(fit: Any) -> dict[str, Any]:

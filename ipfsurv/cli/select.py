@@ -3,7 +3,8 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from ipfsurv.cli.inputs import given, hazard_input
+from ipfsurv.cli.inputs import given
+from ipfsurv.cli.model_inputs import hazard_input
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.regression import outcome_of
 from ipfsurv.formula.parsing import variables_of

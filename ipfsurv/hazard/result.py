@@ -14,6 +14,7 @@ from ipfsurv.hazard import outcomes
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.profiles import profile_of
 from ipfsurv.hazard.summary import summarise
+from ipfsurv.hazard.table_data import ROW
 from ipfsurv.hazard.u_terms import UTerms
 from ipfsurv.results.curves import check_times, log_log_band
 from ipfsurv.results.model_fit import ModelFit
@@ -31,7 +32,8 @@ _OF_RECORDS = ("martingale", "cox-snell", "deviance", "pearson")
 class HazardFit(ModelFit[HazardModel]):
     """A piecewise-exponential hazard model, as `fit` gives it. Costly results come on first use.
 
-    What concerns cells, from `g2` to `u_terms`, raises ModelError after a fit to continuous covariates.
+    What concerns cells, from `g2` to `u_terms`, raises ModelError after a fit to records with continuous
+    covariates. Each grouped row is a cell. With `risk="excess"`, `expected` and `hazard` include the standard's part.
     """
 
     @property
@@ -42,42 +44,42 @@ class HazardFit(ModelFit[HazardModel]):
     @property
     def g2(self) -> float:
         """The deviance of the cells."""
-        return self._inner.cell_fit.g2
+        return self._inner.goodness.g2
 
     @property
     def pearson(self) -> float:
         """Pearson's χ² over the cells."""
-        return self._inner.cell_fit.pearson
+        return self._inner.goodness.pearson
 
     @property
     def freeman_tukey(self) -> float:
         """The sum of squares of the Freeman-Tukey deviates."""
-        return self._inner.cell_fit.freeman_tukey
+        return self._inner.goodness.freeman_tukey
 
     @property
     def df(self) -> int:
         """Cells with a positive fitted value, less the rank of the model on them."""
-        return self._inner.cell_fit.df
+        return self._inner.goodness.df
 
     @property
     def df_nominal(self) -> int:
         """Cells with exposure, less the rank of the model on them."""
-        return self._inner.cell_fit.df_nominal
+        return self._inner.goodness.df_nominal
 
     @property
     def p_value(self) -> float:
         """Of G²; NaN with no degrees of freedom."""
-        return self._inner.cell_fit.p_value(self.g2)
+        return self._inner.goodness.p_value(self.g2)
 
     @property
     def pearson_p_value(self) -> float:
         """Of `pearson`, on `df`."""
-        return self._inner.cell_fit.p_value(self.pearson)
+        return self._inner.goodness.p_value(self.pearson)
 
     @property
     def freeman_tukey_p_value(self) -> float:
         """Of `freeman_tukey`, on `df`."""
-        return self._inner.cell_fit.p_value(self.freeman_tukey)
+        return self._inner.goodness.p_value(self.freeman_tukey)
 
     @property
     def dispersion(self) -> float:
@@ -87,18 +89,18 @@ class HazardFit(ModelFit[HazardModel]):
     @property
     def cube(self) -> xr.Dataset:
         """The deaths and exposure that were fitted."""
-        return self._inner.cell_fit.data.cube()
+        return self._inner.goodness.data.cube()
 
     @property
     def expected(self) -> xr.DataArray:
         """The fitted deaths in each cell."""
-        cells = self._inner.cell_fit
-        return cells.data.on_grid(cells.solution.expected.copy(), 0.0, "expected")
+        cells = self._inner.goodness
+        return cells.data.on_grid(cells.expected.copy(), 0.0, "expected")
 
     @property
     def hazard(self) -> xr.DataArray:
         """In each cell. Where there is no exposure: the model's hazard if the other cells determine it, else NaN."""
-        return self._inner.cell_fit.hazard()
+        return self._inner.goodness.hazard()
 
     @property
     def u_terms(self) -> UTerms:
@@ -113,7 +115,7 @@ class HazardFit(ModelFit[HazardModel]):
         pandas.DataFrame
             `deaths`, `exposure`, `expected`, `hazard`, and the deviates `freeman_tukey`, `pearson` and `deviance`.
         """
-        return self._inner.cell_fit.frame()
+        return self._inner.goodness.frame()
 
     @public
     def residuals(
@@ -139,14 +141,14 @@ class HazardFit(ModelFit[HazardModel]):
         check_choice("per", per, (None, "cell", "record"))
         check_choice("residual", kind, list(dict.fromkeys([*poisson.DEVIATES, *_OF_RECORDS])))
         if per is None:
-            per = (
-                "cell" if kind not in _OF_RECORDS or (kind in poisson.DEVIATES and self._inner.has_cells) else "record"
-            )
+            of_cells = kind not in _OF_RECORDS or (kind in poisson.DEVIATES and self._inner.has_goodness)
+            per = "cell" if of_cells else "record"
         check_choice(f"per-{per} residual", kind, poisson.DEVIATES if per == "cell" else _OF_RECORDS)
         if per == "record":
             return self._inner.record_residuals(kind)
-        cells = self._inner.cell_fit
-        return cells.data.on_grid(cells.deviates(kind), np.nan, kind)
+        cells = self._inner.goodness
+        deviates = cells.data.on_grid(cells.deviates(kind), np.nan, kind)
+        return deviates.to_series().rename_axis(None) if deviates.dims == (ROW,) else deviates
 
     @public
     def cumulative_incidence(

@@ -188,7 +188,7 @@ def _merge(times: Floats, moves: Ints, count: int, more: Floats, added: int, mov
 
 @called_by_kernels
 def _pieces(lines: Lines, row: int, grid: Grid, left_out: Floats, scratch: _Scratch) -> tuple[int, bool]:
-    """Put in the scratch the cells that a record passes through, and its time in each. How many; and whether it dies."""
+    """Fill the scratch with a record's cells and its time in each. Returns how many, and whether it dies."""
     times, moves, own, cells, spans = scratch
     now, exit, died = _trimmed(lines, row, grid, left_out)
     if np.isnan(now):

@@ -173,7 +173,10 @@ class LikelihoodOfPieces(HazardLikelihood):
         return in_threads(lambda parts: work(self._chunks(parts)), lanes)
 
     def absorbed_totals(self, parameters: Floats) -> Floats:
-        return np.sum(self._in_lanes(lambda chunks: sum(c.absorbed_totals(parameters) for c in chunks)), axis=0)
+        def add_up(chunks: Iterator[_Chunk]) -> Floats:
+            return reduce(np.add, (chunk.absorbed_totals(parameters) for chunk in chunks))
+
+        return np.sum(self._in_lanes(add_up), axis=0)
 
     def sums(self, weights: Callable[[_Chunk], sparse.csr_array]) -> tuple[Floats, Gram]:
         """Xᵀ w and Xᵀ W X over all the pieces."""
