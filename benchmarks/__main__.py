@@ -17,6 +17,7 @@ JOBS = (
     "startup",
     "tabulating",
     "piecewise",
+    "cohort",
     "cox",
     "exact_ties",
     "kaplan_meier",

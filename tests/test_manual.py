@@ -16,6 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXPECTED = {
     "arjas_venzon": "Every row agrees",
+    "cohort_study": "Net survival at ten years without insulin: 0.8",
     "competing_risks": "Smoking and cancer: 3.",
     "experience_study": "Life expectancy",
     "kidney": "28.02 on 20 df",
