@@ -8,17 +8,17 @@ from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.regression import outcome_of, statistics
 from ipfsurv.cox.fitting import compare_ties, cox
 from ipfsurv.errors import DataError
-from ipfsurv.formula.parsing import variables_of
+from ipfsurv.formula.parsing import has_dot, variables_of
 
-_COLUMNS = ("time", "event", "entry", "weights", "offset", "cluster")
-_OPTIONS = ("strata", "risk", "event_values", "missing", "start", "tolerance", "max_iterations")
+_COLUMNS = ("time", "event", "entry", "origin", "weights", "offset", "cluster")
+_OPTIONS = ("strata", "clock", "window", "risk", "event_values", "missing", "start", "tolerance", "max_iterations")
 
 
 def run(args: Namespace) -> Outcome:
     if not has_records(args):
         raise DataError("cox needs records: name their columns with --time and --event.")
-    records = read_frame(args.file, args, [*given(args, *_COLUMNS).values(), *args.strata, *variables_of(args.model)])
-    options = given(args, *_COLUMNS, *_OPTIONS)
+    records = read_frame(args.file, args, _wanted_columns(args))
+    options: dict[str, Any] = given(args, *_COLUMNS, *_OPTIONS) | {"states": dict(args.state)}
     if args.ties == "all":
         return _side_by_side(records, args, options)
     fit, extras = cox(records, args.model, ties=args.ties, **options), {}
@@ -33,6 +33,15 @@ def run(args: Namespace) -> Outcome:
     for test in beside:
         fields["convexity_test"] = {name: getattr(test, name) for name in ("statistic", "p_value", "lowest", "highest")}
     return outcome_of(fit, args, extras, beside, **fields)
+
+
+def _wanted_columns(args: Namespace) -> list[str] | None:
+    """None for all of them."""
+    if has_dot(args.model):
+        return None
+    states = dict(args.state)
+    covariates = [name for name in (*args.strata, *variables_of(args.model)) if name not in (*states, args.clock)]
+    return [*given(args, *_COLUMNS).values(), *states.values(), *covariates]
 
 
 def _side_by_side(records: Any, args: Namespace, options: dict[str, Any]) -> Outcome:

@@ -29,7 +29,7 @@ _MEANS_WITHIN = 1e-8
 """On the way to an infinite estimate, the mean covariates of a risk set are about this near their limit."""
 
 Covariates = Callable[[Any, Floats], Floats]
-"""A curve's coded covariates at the given death times. If they are fixed: one row, or one for each of several curves."""
+"""A curve's coded covariates at the given death times. If they are fixed, one row for each curve asked for."""
 
 
 class AtMaximum(Protocol):
@@ -126,14 +126,15 @@ class Baseline:
         return self._curves(dims, strata, *self.coded(columns, prod(map(len, dims))), times, extrapolate, errors)
 
     def at_origin(self, times: Floats, origin: str, extrapolate: bool) -> Accumulated:
-        """With every column of the model at zero (factors at their reference level), or at its mean."""
+        """With every column of the model at zero (factors at their reference level), or at its mean at entry."""
         if self.varying:
             raise ModelError(
                 "With effects that change over time there is no one baseline. Use survival(times, at=...)."
             )
         design, likelihood = self.coding.design, self.likelihood
         if origin == "means":
-            row = np.average(next(likelihood.pieces()).x, axis=0, weights=likelihood.sets.weights)[None]
+            x = next(likelihood.pieces()).x[self.data.firsts][self.data.openings]
+            row = np.average(x, axis=0, weights=self.data.records.weights)[None]
         else:
             row = design.dense(self.coding.at_zero(1), 1)
         return self._curves([], None, lambda *_: row, np.zeros(1), times, extrapolate, False)

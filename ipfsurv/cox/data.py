@@ -1,23 +1,20 @@
-"""Records made ready for Cox regression: checked, sorted into risk sets, and coded for any model in their columns."""
+"""Spells made ready for Cox regression: sorted into risk sets, and coded for any model in their columns."""
 
-from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ipfsurv.cox.spells import Roles, Spells
 from ipfsurv.cube import columns as checks
 from ipfsurv.cube.columns import patterns
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.exclusions import gaps, part_of
-from ipfsurv.cube.records import Plan
-from ipfsurv.cube.tabulate import announce
-from ipfsurv.errors import DataError, ModelError, SizeError, plural, show
+from ipfsurv.cube.exclusions import part_of
+from ipfsurv.errors import ModelError, SizeError, plural, show
 from ipfsurv.formula.coding import Coding
-from ipfsurv.formula.covariates import Covariates
 from ipfsurv.formula.parsing import Formula, term_text
-from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.formula.transforms import Columns
 from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, in_threads
@@ -34,60 +31,29 @@ SORTED_ROWS = 50_000
 """With delayed entry, sorting more rows than this is repaid by the first iteration."""
 
 
-class CoxData:
-    """`copies` gives the record behind each row of the risk sets, and `firsts` the first row of each record.
+class CoxData(Spells):
+    """`copies` gives the spell behind each row of the risk sets, and `firsts` the first row of each spell.
 
-    They differ from the records where rows are sorted for speed, and under the exact treatments of ties, where a
-    record of weight w stands as w rows.
+    They differ from the spells where rows are sorted for speed, and under the exact treatments of ties, where a
+    spell of weight w stands as w rows.
     """
 
-    def __init__(
-        self,
-        records: Any,
-        formula: Formula,
-        plan: Plan,
-        strata: Sequence[str],
-        offset: str | None,
-        cluster: str | None,
-        exact: bool,
-    ) -> None:
-        if plan.event in formula.columns:
-            raise ModelError(f"The event {plan.event!r} is the response, so it cannot be in the model.")
-        if any(word.factor and word.key == plan.time for word in formula.words):
-            raise ModelError(f"In a Cox model time is continuous. For a step, write x:I({plan.time} > 10).")
-        frame = checks.select(records, [*plan.columns, *formula.columns, *strata, offset, cluster])
-        self.time, self.strata_names, self.offset_name = plan.time, list(strata), offset
-        covariates = Covariates.read(frame, formula, [plan.time], offset, cluster, given_are_factors=False)
-        rows = plan.follow_up(frame)
-        if rows.dated:
-            raise DataError(f"cox needs times as numbers, but {plan.time!r} holds dates. Subtract the date of origin.")
-        factors = {name: checks.factor(frame[name]) for name in dict.fromkeys([*covariates.factors, *strata])}
-        account = rows.account
-        account.drop_missing({name: gaps(found.codes) for name, found in factors.items()} | dict(covariates.absent))
-        rows.drop_empty(keep_at_zero=True)
-        account.drop("zero weight", None if rows.weights is None else rows.weights == 0)
-        self.rows, self.covariates = rows.kept().detached(), covariates.kept(rows).detached()
-        self.people = checks.people(self.rows.weights)
-        self.formula, self.index = covariates.formula, account.kept(frame.index)
-        self.ledger = account.ledger(account.kept(account.deaths).sum(), account.kept(account.time).sum())
-        factors = {name: checks.Factor(f.labels, account.kept(f.codes)).used() for name, f in factors.items()}
-        announce(plan, self.ledger, {name: found.labels for name, found in factors.items()})
-        if not self.rows.died.any():
-            raise DataError(f"There are no events in column {plan.event!r}, so there is nothing to estimate.")
-        self.dims = {name: Dimension(name, found.labels) for name, found in factors.items()}
-        self.columns: dict[str, Any] = {name: Levels(self.dims[name], f.codes) for name, f in factors.items()}
-        self.columns |= self.covariates.numbers
+    def __init__(self, table: Any, formula: Formula, roles: Roles, exact: bool) -> None:
+        super().__init__(table, formula, roles)
+        self.time, self.strata_names, self.offset_name = roles.time, list(roles.strata), roles.offset
+        self.people, count = checks.people(self.rows.weights), len(self.rows.exit)
         self.copies: Any = slice(None)
         self.firsts: Any = slice(None)
-        weights = np.ones(len(self.index)) if self.rows.weights is None else self.rows.weights
+        weights = np.ones(count) if self.rows.weights is None else self.rows.weights
         if exact and self.rows.weights is not None:
-            self._replicate(weights, str(plan.weights))
+            self._replicate(weights, str(roles.plan.weights))
             weights = np.ones(int(weights.sum()))
         self.stratum: Ints | None = None
         self.members: Ints = np.zeros(1, int)
-        if strata:
-            stratum, members = patterns([factors[name].codes for name in strata], len(self.index))
-            order = np.lexsort([factors[name].codes[members] for name in reversed(strata)])
+        if self.strata_names:
+            codes = [self.columns[name].codes for name in self.strata_names]
+            stratum, members = patterns(codes, count)
+            order = np.lexsort([own[members] for own in reversed(codes)])
             self.stratum, self.members = np.argsort(order)[stratum], members[order]
         each = self.rows.take(self.copies)
         self.sets = RiskSets.of(each.risk_entry(), each.exit, each.died, weights, part_of(self.stratum, self.copies))
@@ -100,7 +66,7 @@ class CoxData:
         if (fractional := weights % 1 != 0).any():
             raise ModelError(
                 f"The exact treatments of ties count people, so weights must be whole numbers, but {name!r} is "
-                f"{show(weights[fractional][0])} in {checks.name_rows(self.index, fractional)}. Use ties='efron'."
+                f"{show(weights[fractional][0])} in {self.name_rows(fractional)}. Use ties='efron'."
             )
         if weights.sum() > MAX_COPIES:
             raise SizeError(
@@ -121,7 +87,8 @@ class CoxData:
     @cached_property
     def follow_up_ends(self) -> Floats:
         ends = np.full(len(self.members), -np.inf)
-        np.maximum.at(ends, np.zeros(len(self.index), int) if self.stratum is None else self.stratum, self.rows.exit)
+        strata = np.zeros(len(self.rows.exit), int) if self.stratum is None else self.stratum
+        np.maximum.at(ends, strata, self.rows.exit)
         return ends
 
     @property
@@ -134,25 +101,35 @@ class CoxData:
         deaths = f"{number(float(self.sets.deaths.sum()))} deaths, {self.tied_share:.1%} of them tied"
         return f"{plural(len(self.index), 'record')}{strata}; {deaths}"
 
+    def clock_facts(self) -> dict[str, str]:
+        """What the clock and each state measure, and from when."""
+        measures = {self.time: self.clock_measures} | {name: self.dims[name].measures for name in self.states}
+        clocks = [f"{name} is {text}" for name, text in measures.items() if text]
+        return {"Clocks": "; ".join(clocks)} if clocks else {}
+
     def identity(self, ties: str, risk: str) -> Identity:
         settings = {"likelihoods": "cox", "ties": ties, "forms of risk": risk, "strata": sorted(self.strata_names)}
         sample = sample_of(self.columns | {self.time: self._event_times()})
-        return Identity(settings, checksums(self.rows, self.columns, self.covariates.offset), sample)
+        fixed = {name: values[self.openings] for name, values in self.columns.items() if name not in self.states}
+        sums = checksums(self.records, fixed, part_of(self.covariates.offset, self.openings))
+        for name in self.states:
+            sums[f"times of {name!r}"] = self.columns[name].codes @ (self.rows.exit - self.rows.entry)
+        return Identity(settings, sums, sample)
 
     def _event_times(self) -> Floats:
-        return np.clip(self.rows.exit, self.sets.times.min(), self.sets.times.max())
+        return np.clip(self.records.exit[self.owners], self.sets.times.min(), self.sets.times.max())
 
     def _at_times(self, coding: Coding, columns: Columns, rows: Ints, times: Floats) -> Floats:
-        records = rows if isinstance(self.copies, slice) else self.copies[rows]
-        chosen = {name: columns[name][records] for name in coding.formula.columns if name != self.time}
+        spells = rows if isinstance(self.copies, slice) else self.copies[rows]
+        chosen = {name: columns[name][spells] for name in coding.formula.columns if name != self.time}
         return coding.design.dense(coding.data(chosen | {self.time: times}), len(rows))
 
     def _matrix(self, coding: Coding) -> Floats:
         raw, matrix = coding.raw(self.columns), np.empty((len(self.sets.died), coding.design.width))
 
         def fill(part: slice) -> None:
-            records = part if isinstance(self.copies, slice) else self.copies[part]
-            matrix[part] = coding.design.dense(coding.standardise(raw, records), part.stop - part.start)
+            spells = part if isinstance(self.copies, slice) else self.copies[part]
+            matrix[part] = coding.design.dense(coding.standardise(raw, spells), part.stop - part.start)
 
         in_threads(fill, blocks(len(matrix), 1 << 15), worthwhile=len(matrix) > 200_000)
         return matrix
@@ -163,8 +140,8 @@ class CoxData:
             formula,
             self.dims,
             self.columns | ({self.time: self._event_times()} if varying else {}),
-            lambda where: checks.name_rows(self.index, where),
-            counts=self.people,
+            self.name_rows,
+            counts=self.people_at_entry(),
             baseline=[{self.time, *self.strata_names}],
             centred=risk != "linear",
         )
@@ -173,7 +150,7 @@ class CoxData:
                 f"{term_text(lone[0])} depends only on time and strata, so it is part of the "
                 f"baseline hazard. Leave it out, or cross it with a covariate, as in x:log({self.time})."
             )
-        design, count = coding.design, len(self.index)
+        design, count = coding.design, len(self.rows.exit)
         if design.width > MAX_COEFFICIENTS or design.width * len(self.sets.died) > MAX_ENTRIES:
             raise SizeError(
                 f"The model has {design.width:,} coefficients on {count:,} rows; the limits are {MAX_COEFFICIENTS:,}, "

@@ -74,16 +74,18 @@ def too_few_clusters(model: CoxModel, tests: pd.DataFrame) -> list[str]:
 def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
     check_choice("residual", kind, RESIDUALS)
     data, likelihood, sets = model.data, model.likelihood, model.data.sets
-    weights = None if data.rows.weights is None else sets.weights[data.firsts]
+    weights = None if data.rows.weights is None else sets.weights[data.firsts][data.openings]
     if kind in ("martingale", "deviance", "cox-snell"):
-        return record_residuals(kind, data.rows.died, likelihood.expected(model.beta)[data.firsts], weights, data.index)
+        expected = data.by_record(likelihood.expected(model.beta)[data.firsts])
+        return record_residuals(kind, data.records.died, expected, weights, data.index)
     names, plain = model.contrasts.names, model.plain_estimate
     to_change = plain.covariance(np.eye(len(names))) @ model.contrasts.matrix.T
     if kind in ("score", "dfbeta"):
-        scores = likelihood.scores(model.beta)[data.firsts] @ (model.to_user if kind == "score" else to_change)
-        if weights is not None and data.rows.weights is not None:
+        scores = data.by_record(likelihood.scores(model.beta)[data.firsts])
+        scores = scores @ (model.to_user if kind == "score" else to_change)
+        if weights is not None and data.records.weights is not None:
             # A score is for one person, and dfbeta for the whole row.
-            scores *= (1 if kind == "score" else data.rows.weights[:, None]) / weights[:, None]
+            scores *= (1 if kind == "score" else data.records.weights[:, None]) / weights[:, None]
         if kind == "dfbeta":
             scores[:, ~np.isfinite(model.values(model.contrasts))] = np.nan
         return pd.DataFrame(scores, data.index, names, copy=False)
@@ -99,12 +101,12 @@ def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
 
 def _transformed_times(model: CoxModel, transform: str) -> Floats:
     check_choice("transform", transform, TIME_TRANSFORMS)
-    times, rows = model.data.sets.times, model.data.rows
+    times, rows = model.data.sets.times, model.data.records
     if transform == "log" and times.min() <= 0:
         raise ModelError("transform='log' needs death times above zero. Use 'km' or 'rank'.")
     if transform in ("identity", "log"):
         return times if transform == "identity" else np.log(times)
-    people = np.ones(len(rows.exit)) if model.data.people is None else model.data.people
+    people = np.ones(len(rows.exit)) if model.data.people is None else model.data.people[model.data.openings]
     if transform == "rank":
         order = np.argsort(rows.exit)
         exits, gone = rows.exit[order], np.append(0, np.cumsum(people[order]))
@@ -151,7 +153,7 @@ def concordance_se(model: CoxModel, concordance: float) -> float:
         for total, own in zip((concordant, pairs), pairs_by_row(piece.sets, eta), strict=True):
             np.add.at(total, piece.rows, own)
     influence = (concordant - concordance * pairs) / (pairs.sum() / 2)
-    owners = model.clusters if model.robust else np.arange(len(data.index))[data.copies]
+    owners = model.clusters if model.robust else np.arange(len(data.index))[data.owners][data.copies]
     return float(np.linalg.norm(np.bincount(owners, influence)))
 
 
@@ -222,7 +224,7 @@ def convexity_test(model: CoxModel, lowest: int | None, highest: int | None) -> 
     from scipy.special import ndtr
 
     data, sets = model.data, model.data.sets
-    if model.settings.risk == "linear" or data.time in model.coding.formula.columns:
+    if model.settings.risk == "linear" or data.time in model.coding.formula.columns or data.states:
         raise ModelError("The convexity test is of exponential risk with fixed covariates. Fit that model first.")
     _require_plain_maximum(model, "The convexity test")
     ((piece, eta),) = model.likelihood.predictors(model.beta)

@@ -10,16 +10,16 @@ from ipfsurv.arguments import public
 from ipfsurv.cox.data import CoxData
 from ipfsurv.cox.model import CoxModel, Settings
 from ipfsurv.cox.result import TIES, CoxFit
-from ipfsurv.cube.records import Plan
+from ipfsurv.cox.spells import Roles
+from ipfsurv.cube.plan import Plan
 from ipfsurv.errors import ModelError, check_choice
-from ipfsurv.formula.parsing import Formula
 from ipfsurv.io.options import as_names
 from ipfsurv.results.coefficients import score_facts, warn_of_guessed_scores
 from ipfsurv.results.convergence import check_iteration_options, warn_of
 from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Result, Summary, left_out_fact
 from ipfsurv.solvers import newton
-from ipfsurv.types import CoxOptions, EventValues, Frame, Labels, Missing, Model, Names, Risk, Start, Ties
+from ipfsurv.types import CoxOptions, EventValues, Frame, Labels, Missing, Model, Names, Risk, Start, Ties, Window
 
 
 @public
@@ -32,6 +32,10 @@ def cox(
     ties: Ties = "efron",
     risk: Risk = "exponential",
     entry: str | None = None,
+    origin: str | None = None,
+    clock: str | None = None,
+    window: Window | None = None,
+    states: Mapping[str, str] | None = None,
     strata: Names | None = None,
     weights: str | None = None,
     offset: str | None = None,
@@ -51,9 +55,10 @@ def cox(
     records : frame
         A pandas, Polars or Arrow table, with a row for each person or spell.
     model : str or list
-        A formula such as "age + sex". In it the time column stands for time itself: "x + x:log(days)".
+        A formula such as "age + sex". In it the time column stands for time itself: "x + x:log(days)". A dot
+        stands for the states, and every column that no option names.
     time : str
-        The column of exit times.
+        The column of exit times, as numbers or dates. Dates become days / 365.25 since `origin`, or else since `entry`.
     event : str
         The column that says whether a row ends in death: 0 and 1, booleans, or yes and no.
     ties : {"efron", "breslow", "discrete", "marginal"}, default "efron"
@@ -62,7 +67,15 @@ def cox(
     risk : {"exponential", "linear"}, default "exponential"
         The relative risk: exp(β′z), or 1 + β′z.
     entry : str, optional
-        The column of entry times, for delayed entry or for spells. By default, everyone enters at 0.
+        The column of entry times, for delayed entry or for spells. By default, everyone enters at `origin`, or at 0.
+    origin : str, optional
+        The column of the date or time at which each record's clock reads 0, such as birth or diagnosis.
+    clock : str, optional
+        A name for time in the formula and the results, such as "age". By default it takes the name of `time`.
+    window : tuple, optional
+        The start and end of the study. An empty exit then means still in force at its end.
+    states : dict, optional
+        Covariates that switch from False to True, as name: the column of the date or time. Empty is never.
     strata : str or list, optional
         Columns whose combinations each have a baseline hazard of their own.
     weights : str, optional
@@ -107,10 +120,18 @@ def cox(
     check_choice("ties", ties, list(TIES))
     check_choice("risk", risk, ("exponential", "linear"))
     check_iteration_options(tolerance, max_iterations, least=0)
-    plan = Plan(time, event, entry=entry, weights=weights, event_values=event_values, missing=missing)
-    data = CoxData(
-        records, Formula.parse(model), plan, as_names(strata), offset, cluster, ties in ("discrete", "marginal")
+    plan = Plan(
+        time,
+        event,
+        entry=entry,
+        weights=weights,
+        event_values=event_values,
+        window=window,
+        missing=missing,
+        states=states or {},
     )
+    roles = Roles(plan, origin, clock, as_names(strata), offset, cluster)
+    data = CoxData(records, roles.formula(model, records), roles, exact=ties in ("discrete", "marginal"))
     fitted = CoxModel.of(data, data.formula, Settings(ties, risk, tolerance, max_iterations), start)
     warn_of_guessed_scores(fitted, data.covariates.ordered)
     warn_of(fitted.status, fitted.notes())
@@ -187,7 +208,8 @@ class TiesComparison(Result):
             "Fit (deviance is −2 log L)": self.statistics(),
         }
         model = internals(first)
-        facts = {"Data": model.data.describe(), **left_out_fact(model.ledger), **score_facts(model)}
+        facts = {"Data": model.data.describe(), **left_out_fact(model.ledger)}
+        facts |= model.data.clock_facts() | score_facts(model)
         return Summary(f"Four treatments of ties: {first.model}", facts, tables, [note])
 
 

@@ -253,6 +253,7 @@ class CoxFit(ModelFit[CoxModel]):
         facts = {
             "Data": self._inner.data.describe(),
             **left_out_fact(self._inner.ledger),
+            **self._inner.data.clock_facts(),
             "Ties": TIES[self.ties],
             "Method": "evaluated at the given coefficients" if self.status == "evaluated" else newton,
             "Log-likelihood": likelihood_fact(self._inner),
