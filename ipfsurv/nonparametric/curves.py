@@ -10,9 +10,12 @@ from ipfsurv.cube.dimension import dataset, labelled
 from ipfsurv.errors import ModelError
 from ipfsurv.nonparametric.groups import Groups, index_of, levels_at
 from ipfsurv.results.curves import log_band, log_log_band
-from ipfsurv.solvers.arrays import Floats, divide
+from ipfsurv.solvers.arrays import Floats, blocks, divide
 from ipfsurv.solvers.distributions import critical_value
-from ipfsurv.solvers.nonparametric.product_limit import ProductLimit
+from ipfsurv.solvers.nonparametric.product_limit import ProductLimit, has_passed
+
+_BAND_BLOCK = 1 << 14
+"""Death times whose bands are made at once. A quantile needs none beyond where the upper band has passed its level."""
 
 
 def incidence(groups: Groups, times: Any) -> xr.DataArray:
@@ -114,8 +117,13 @@ def quantiles(groups: Groups, q: float, level: float) -> xr.Dataset:
     z = critical_value(level)
 
     def crossings(curve: ProductLimit) -> list[float]:
-        band = _survival_band(curve.survival, curve.survival_se, z)
-        return [curve.falls_to(values, 1 - q) for values in (curve.survival, *band)]
+        lower, upper = np.empty((2, len(curve.survival)))
+        for part in blocks(len(upper), _BAND_BLOCK):
+            lower[part], upper[part] = _survival_band(curve.survival[part], curve.survival_se[part], z)
+            if has_passed(upper[part], 1 - q).any():
+                break
+        known = slice(part.stop)
+        return [curve.falls_to(values[known], 1 - q) for values in (curve.survival, lower, upper)]
 
     estimate, lower, upper = groups.each(crossings, [3]).T
     return dataset({"estimate": estimate, "lower": lower, "upper": upper}, groups.dims, {"level": level})

@@ -15,9 +15,8 @@ from ipfsurv.nonparametric.sample import Sample, Source
 from ipfsurv.results.curves import check_times
 from ipfsurv.solvers.arrays import Floats, Ints, in_threads
 from ipfsurv.solvers.nonparametric.product_limit import ProductLimit
+from ipfsurv.solvers.nonparametric.risk_table import THREADED_ROWS
 
-_THREADED_ROWS = 50_000
-"""In the average group. With fewer, threads only wait for the interpreter."""
 _NAMED_GROUPS = 5
 
 
@@ -40,7 +39,7 @@ class Groups:
         self.rows, self.places = sample.rows.take(order), places[order]
         starts = np.append(0, np.flatnonzero(self.places[1:] != self.places[:-1]) + 1)
         parts = [self.rows.take(slice(*ends)) for ends in zip(starts, [*starts[1:], None], strict=True)]
-        self._threaded = len(order) > _THREADED_ROWS * len(parts)
+        self._threaded = len(order) > THREADED_ROWS * len(parts)
         curves = in_threads(lambda rows: ProductLimit(rows, self.counts), parts, worthwhile=self._threaded)
         self.curves = dict(zip(self.places[starts].tolist(), curves, strict=True))
 

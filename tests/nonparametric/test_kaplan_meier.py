@@ -119,6 +119,23 @@ def test_a_median_limit_is_the_first_crossing_of_a_band_that_turns_back():
     assert (lower.diff() > 0).any() and km.median()["lower"] == lower.index[lower <= 0.5][0]
 
 
+def test_quantiles_are_the_same_from_bands_made_in_blocks(monkeypatch):
+    km = estimate(by="g", time="smooth")
+    expected = [km.quantile(q) for q in (0.1, 0.5, 0.9)]
+    monkeypatch.setattr("ipfsurv.nonparametric.curves._BAND_BLOCK", 3)
+    assert all(km.quantile(q).equals(found) for q, found in zip((0.1, 0.5, 0.9), expected, strict=True))
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}])
+def test_whole_times_are_counted_as_others_are_sorted(options):
+    records = pd.concat([RECORDS, RECORDS], ignore_index=True).astype({"t": float})
+    for last in (7, 7.5):
+        records.loc[len(records) - 1, ["t", "e"]] = last, 1
+        counted, halved = estimate(records, **options), estimate(records.assign(t=records.t / 2), **options)
+        assert_allclose(counted.table().index, halved.table().index * 2)
+        assert_allclose(counted.table(), halved.table())
+
+
 def test_a_window_cuts_follow_up_and_ends_that_of_those_in_force():
     records, start, end = dated(), pd.Timestamp("1955-01-01"), pd.Timestamp("1963-01-01")
     cut = records.assign(entry=records.entry.clip(lower=start), t=records.t.clip(upper=end))

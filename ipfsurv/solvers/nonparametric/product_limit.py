@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, Ints, divide
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
 from ipfsurv.solvers.nonparametric.influence import Influence
 from ipfsurv.solvers.nonparametric.risk_table import RiskTable, Rows, running
 
@@ -118,7 +118,11 @@ class ProductLimit:
     def falls_to(self, curve: Floats, level: float) -> float:
         """When a curve first reaches a level. If it sits on it: midway until it leaves, or until follow-up ends."""
         times = self.table.times
-        reached, passed = curve[1:] <= level + _ON_THE_LEVEL, curve[1:] < level - _ON_THE_LEVEL
+        reached, passed = curve[1:] <= level + _ON_THE_LEVEL, has_passed(curve[1:], level)
         if not reached.any():
             return np.nan
         return float(times[reached.argmax()] + (times[passed.argmax()] if passed.any() else self.table.end)) / 2
+
+
+def has_passed(curve: Floats, level: float) -> Mask:
+    return curve < level - _ON_THE_LEVEL

@@ -5,8 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 from ipfsurv.solvers.piecewise.spells import Spells
+
+THREADED_ROWS = 50_000
+"""In a group. With fewer, threads only wait for the interpreter."""
+_GLANCE = 100
+"""Times that are looked at first, so that continuous ones are spared a pass over all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +52,10 @@ class Tally:
 
     @classmethod
     def of(cls, times: Floats, weights: Floats | None) -> "Tally":
+        if (whole := _as_whole_numbers(times)) is not None:
+            totals = np.bincount(whole, weights)
+            present = np.flatnonzero(totals)
+            return cls(present.astype(float), totals[present].astype(float))
         if weights is None:
             distinct, counts = np.unique(times, return_counts=True)
             return cls(distinct, counts.astype(float))
@@ -60,6 +69,16 @@ class Tally:
         return Spells.at_risk(times, None, self.times).exposure(0, 1, self.weights[None]).ravel()
 
 
+def _as_whole_numbers(times: Floats) -> Ints | None:
+    """Days or months that are fewer than the rows can be counted, with no sorting."""
+    if not len(times) or (np.floor(times[:_GLANCE]) != times[:_GLANCE]).any():
+        return None
+    if times.min() < 0 or times.max() > len(times):
+        return None
+    whole = times.astype(np.intp)
+    return whole if np.array_equal(whole, times) else None
+
+
 class RiskTable:
     """`deaths`, `survivors` and `at_risk` have a value for each of the death `times`. `end` is the last exit.
 
@@ -70,9 +89,10 @@ class RiskTable:
         self.rows = rows
         censored = len(rows) - np.count_nonzero(rows.died)
         living, self._dead = rows.take(slice(censored)), rows.take(slice(censored, None))
-        self.censorings = Tally.of(living.exit, living.weights)
+        self.censorings, dying = in_threads(
+            lambda part: Tally.of(part.exit, part.weights), [living, self._dead], worthwhile=len(rows) > THREADED_ROWS
+        )
         self.entries = None if rows.entry is None else Tally.of(rows.entry, rows.weights)
-        dying = Tally.of(self._dead.exit, self._dead.weights)
         self.times, self.deaths = dying.times, dying.weights
         self.end = float(max([*self.times[-1:], *self.censorings.times[-1:]]))
         survivors = self._censored_less_entering(self.times)
