@@ -67,7 +67,7 @@ def time_intervals(breaks: Any, name: str, kept: FollowUp, closed: str) -> Inter
         raise DataError(f"breaks={breaks!r} places the breaks by the deaths, but there are none. List the breaks.")
     exit, origin = kept.exit, 0.0 if kept.entry is None else float(kept.entry.min())
     if kept.dated:
-        raise DataError(f"With dates, list the breaks in years since entry, or turn {name!r} into a duration.")
+        raise DataError("With dates, list the breaks in years since entry, or turn the dates into a duration.")
     if breaks == "deaths":
         times = np.unique(exit[died])
         return Intervals.between(name, [origin if origin < times[0] else times[0] - 1, *times], "right", risk_sets=True)

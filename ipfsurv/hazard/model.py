@@ -170,7 +170,8 @@ def is_positive(model: FittedModel, columns: Columns, count: int) -> Mask:
     """At some exposed covariates of another fit to the same data: whether this one has not forced the hazard to 0."""
     coding = model.coding
     raw, found = coding.raw_to_fit(coding.translated(columns)), np.empty(count, bool)
+    estimate = model.unscaled_estimate if isinstance(model, HazardModel) else model.estimate
     for part in blocks(count):
         rows = coding.design.rows(coding.standardise(raw, part), part.stop - part.start)
-        found[part] = np.isfinite(model.estimate.limit.marks(rows))
+        found[part] = np.isfinite(estimate.limit.marks(rows))
     return found

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,9 @@ class ModelOnRecords(HazardModel):
     def likelihood(self) -> HazardLikelihood:
         """Made again when a result needs it, since it is as large as the data."""
         return self.data.likelihood(self.coding)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "likelihood"}
 
     def _solve(self, start: "ModelOnRecords | None") -> tuple[Regression, Information]:
         """The fit; and the information at zero, where even the levels without deaths have their parameters."""

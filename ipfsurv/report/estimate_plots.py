@@ -156,7 +156,7 @@ def plot_deviates(fit: HazardFit, *, over: Names | None = None, ax: Axes | None 
     >>> ax = ips.plot_deviates(ips.fit(cube, "time + donor"))
     """
     style.expect(fit, HazardFit, "fit")
-    cells = internals(fit).cell_fit
+    cells = internals(fit).goodness
     data, names = cells.data, cells.data.names if over is None else as_names(over)
     check_dimensions(names, data.names, ModelError)
     axes = tuple(axis for axis, name in enumerate(data.names) if name in names)
@@ -165,7 +165,7 @@ def plot_deviates(fit: HazardFit, *, over: Names | None = None, ax: Axes | None 
         raise ModelError("A heat map shows up to a million cells. Choose a margin with over=.")
     deaths, expected, exposure = (
         data.cells.margin(values, axes).reshape([len(dim) for dim in dims])
-        for values in (data.deaths, cells.solution.expected, data.seed)
+        for values in (data.deaths, cells.expected, data.seed)
     )
     across = max(dims, key=lambda dim: (dim.role == "time", len(dim)))
     down = [dim for dim in dims if dim is not across]

@@ -19,6 +19,7 @@ from ipfsurv.cox.result import CoxFit
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.errors import ModelError
 from ipfsurv.hazard.result import HazardFit
+from ipfsurv.hazard.table_data import ROW
 from ipfsurv.raking.result import Raked
 from ipfsurv.report.curve_plots import plot_hazard, plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates, plot_ratios, plot_schoenfeld, plot_u_terms
@@ -94,12 +95,13 @@ def _hazard_fit(fit: HazardFit, options: dict[str, Any]) -> Section:
         exhibits["Hazard ratios"] = partial(plot_ratios, fit, **options)
         if model.has_cells and not model.coding.numerics:
             exhibits["u-terms"] = partial(plot_u_terms, fit)
-    if not model.has_cells:
+    if not model.has_goodness:
         return Section(fit.summary(**options), exhibits | {"The records that fit worst": partial(_worst_records, fit)})
-    dims = sorted(model.cell_fit.data.dims, key=lambda dim: (dim.role != "time", -len(dim)))
+    dims = sorted(model.goodness.data.dims, key=lambda dim: (dim.role != "time", -len(dim)))
     shown = [dim.name for i, dim in enumerate(dims) if i < 2 or np.prod([len(d) for d in dims[1 : i + 1]]) <= 60]
     caption = "Where the model misses" + ("" if len(shown) == len(dims) else f", on the margin {' × '.join(shown)}")
-    exhibits[caption] = partial(plot_deviates, fit, over=shown)
+    if shown != [ROW]:
+        exhibits[caption] = partial(plot_deviates, fit, over=shown)
     exhibits["The cells that fit worst"] = lambda: _worst(fit.cells(), "freeman_tukey").drop(columns="hazard")
     return Section(fit.summary(**options), exhibits)
 

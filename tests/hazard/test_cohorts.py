@@ -1,6 +1,7 @@
 """Continuous covariates on any clocks, states, grouped rows and excess hazards, against Epi, popEpi and glm."""
 
 import json
+import pickle
 from pathlib import Path
 from unittest import mock
 
@@ -60,6 +61,14 @@ def test_against_split_rows(records, case, pieces):
         fit = ips.fit(records, model, **CLOCKS, **options)
         agree(fit, names, R[case])
     close(fit.loglik, R[case]["loglik"])
+
+
+@pytest.mark.parametrize("case", ["everything", "excess"])
+def test_a_fit_can_be_pickled(records, case):
+    model, options, _ = CASES[case]
+    fit = ips.fit(records, model, **CLOCKS, **options)
+    shown = repr(fit)
+    assert repr(pickle.loads(pickle.dumps(fit))) == shown
 
 
 def test_martingale_residuals_are_per_record(records):
@@ -132,17 +141,20 @@ def test_grouped_rows():
     agree(fit, ["dose", "bmi"], wanted)
     close([fit.g2, fit.df, fit.pearson], [wanted["g2"], wanted["df"], wanted["pearson"]], 1e-7)
     pd.testing.assert_series_equal(fit.residuals(), pd.Series(wanted["deviates"], name="deviance"), atol=1e-6)
+    scaled = ips.fit(rows, fit.model, deaths="d", exposure="years", dispersion="pearson")
+    close(scaled.covariance(), fit.covariance() * wanted["pearson"] / wanted["df"], 1e-6)
     smaller = ips.fit(rows, "C(age) + dose", deaths="d", exposure="years")
     close(ips.compare(smaller, fit)["lr"].iloc[-1], smaller.g2 - fit.g2, 1e-7)
 
 
-def test_excess_on_a_cube_with_cells_below_the_standard(records):
+def test_excess_on_a_cube_with_cells_below_the_standard(records, tmp_path):
     cube = ips.tabulate(records, **CLOCKS, by=["sex"])
     fit, wanted = ips.fit(cube, "duration + sex", **EXCESS), R["excess_cells"]
     assert wanted["short"] > 0
     agree(fit, ["sex[m]"], wanted)
     close([fit.g2, fit.df], [wanted["g2"], wanted["df"]], 1e-7)
     close(fit.coefficients().loc["sex[m]", "estimate"], R["relpois"], 1e-6)
+    ips.write_report(fit, tmp_path / "report.html")
     close(fit.expected, (fit.hazard * cube["exposure"]).fillna(0))
 
 
