@@ -231,4 +231,4 @@ def _inner(a: Floats, b: Floats) -> Floats:
 
 
 def running(values: Floats) -> Floats:
-    return np.concatenate([np.zeros_like(values[:1]), np.cumsum(values, axis=0)])
+    return np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,22 @@ from ipfsurv.errors import DataError, show
 from ipfsurv.solvers.arrays import Floats
 
 _DAYS_IN_YEAR = 365.25
-_DIGITS = 13
-"""Kept of a difference of times. The rest is rounding, which would part the tie of 1995.3 − 1990.1 with 5.3 − 0.1."""
+_DIGITS = 12
+"""To which times are trusted. The rest is rounding, which would part the tie of 1995.3 − 1990.1 with 5.3 − 0.1."""
 _LIKE_A_DATE = re.compile(r"\s*\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}")
+
+
+class _Ties:
+    """Joins times that agree to some decimal place. Rounding alone would part those on either side of a half."""
+
+    def __init__(self, times: Floats, decimals: int) -> None:
+        distinct, self.within = np.unique(np.append(0, times[~np.isnan(times)])), 10.0**-decimals
+        self.times = np.round(distinct[np.diff(distinct, prepend=-np.inf) > 2 * self.within], decimals)
+
+    def joined(self, times: Floats) -> Floats:
+        reach = 2 * self.within
+        nearest = self.times[np.searchsorted(self.times, times - reach).clip(max=len(self.times) - 1)]
+        return np.where(np.abs(times - nearest) <= reach, nearest, times)
 
 
 class Clock:
@@ -54,12 +68,23 @@ class Clock:
             return None
         return f"{'years' if self.dated else 'the time'} since {self.origin}"
 
+    @cached_property
+    def _ties(self) -> "_Ties | None":
+        """None if the times are whole numbers, or dates with no time of day, whose differences are exact."""
+        moments: list[Any] = [self._origins, self.as_recorded.entry, self.as_recorded.exit]
+        if not any(np.any(np.floor(times) < times) for times in moments):
+            return None
+        size = max(np.nanmax(np.abs(times), initial=1) for times in moments)
+        elapsed = np.concatenate([times - self._origins for times in moments[1:]])
+        return _Ties(elapsed, _DIGITS - int(np.log10(size)))
+
     def reading(self, moments: Any) -> Any:
         """On each row's clock, at a date or time of its own or at one for all."""
         if self._origins is None:
             return moments
-        size = max(np.nanmax(np.abs(times), initial=1) for times in (self._origins, self.as_recorded.exit))
-        elapsed = np.round(moments - self._origins, _DIGITS - int(np.ceil(np.log10(size))))
+        elapsed = moments - self._origins
+        if self._ties is not None:
+            elapsed = self._ties.joined(elapsed)
         return elapsed / _DAYS_IN_YEAR if self.dated else elapsed
 
     def follow_up(self) -> FollowUp:
@@ -72,6 +97,9 @@ class Clock:
 
     def switches(self, frame: pd.DataFrame) -> dict[str, Floats]:
         """When each row changes each state."""
+        for column in self.plan.states.values():
+            if frame[column].dtype.kind == "b":
+                raise DataError(f"A state needs the date or time of its switch, but {column!r} holds True and False.")
         found = switch_times(frame, self.plan.states, self.plan.entry, self.dated)
         return {name: self.reading(moments) for name, moments in found.items()}
 

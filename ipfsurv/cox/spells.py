@@ -15,9 +15,9 @@ from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.states import cut_at_states, state_dimension
 from ipfsurv.cube.tabulate import announce
-from ipfsurv.errors import DataError, ModelError
+from ipfsurv.errors import DataError, ModelError, unknown
 from ipfsurv.formula.covariates import Covariates
-from ipfsurv.formula.parsing import Formula, has_dot
+from ipfsurv.formula.parsing import Formula, has_dot, removed_columns
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.io.options import match_name
 from ipfsurv.solvers.arrays import Floats
@@ -53,10 +53,15 @@ class Roles:
         others = [*(name for name in available if name not in taken), *(n for n in states if n not in self.strata)]
         if not others:
             raise ModelError("The dot stands for the columns that no option names, but there are none.")
-        return Formula.of(Formula.parse(model, checks.named(others)).terms)
+        formula = Formula.parse(model, checks.named(others))
+        if strays := sorted(removed_columns(model, others) - {*available, *states}):
+            raise ModelError(f"In {model}: {unknown('column', strays[0], others)}")
+        return Formula.of(formula.terms)
 
     def check(self, formula: Formula) -> None:
         plan = self.plan
+        if not isinstance(self.clock, str | None):
+            raise DataError(f"clock must be a name for time, such as 'age', but is {self.clock!r}.")
         if plan.event in formula.columns:
             raise ModelError(f"The event {plan.event!r} is the response, so it cannot be in the model.")
         if any(word.factor and word.key == self.time for word in formula.words):

@@ -276,7 +276,14 @@ class Formula:
 
 def has_dot(model: Any) -> bool:
     """Whether a formula asks for every other column."""
-    return isinstance(model, str) and "" in Formula.parse(model, [""]).columns
+    return isinstance(model, str) and "" in Formula.parse(model, ["", " "]).columns
+
+
+def removed_columns(model: str, everything: Sequence[str]) -> set[str]:
+    """Those of the terms after a minus sign."""
+    parser = _Parser(model, everything)
+    parser.sum()
+    return {name for term in parser.removed.values() for name in term_columns(term)}
 
 
 def variables_of(*models: str | None) -> list[str]:

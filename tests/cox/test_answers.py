@@ -110,3 +110,12 @@ def test_a_restricted_mean_stops_at_the_end_of_follow_up():
     with pytest.warns(ips.EstimateWarning, match="extrapolate"):
         assert fit.restricted_mean(50)["estimate"].isnull().all()
     assert fit.restricted_mean(50, extrapolate=True)["estimate"].notnull().all()
+
+
+@pytest.mark.parametrize("cluster", [None, "family"])
+def test_where_nobody_has_died_everybody_lives(cluster):
+    fit = ips.cox(COHORT.assign(died=COHORT.died * COHORT.s), "x", **DATED, strata="s", cluster=cluster)
+    close(fit.restricted_mean(0.01, at={"x": 50}).to_dataframe()[["estimate", "se"]], [[0.01, 0]] * 2)
+    close(fit.restricted_mean(5, at={"x": 50, "s": 0})["estimate"], 5)
+    each = fit.curves(TIMES, at=COHORT)
+    close(fit.curves(TIMES, average_over=COHORT)["survival"], each["survival"].mean("curve"))

@@ -47,8 +47,10 @@ def test_a_window_accounts_as_tabulate_does():
     assert list(fit.residuals().index) == list(records.index[~(records.ended <= WINDOW[0])])
 
 
-def test_a_numeric_origin_keeps_ties():
-    years = IN_DAYS.assign(**{name: 1970.1 + IN_DAYS[name] / 300 for name in DATES})
+@pytest.mark.parametrize("decimals", [11, 15])
+def test_a_numeric_origin_keeps_ties(decimals):
+    years = IN_DAYS.assign(**{name: (1970 + IN_DAYS[name] / 365.25).round(decimals) for name in DATES})
+    same_estimates(ips.cox(years, "on + ill + x", **FULL), R["states"])
     same_estimates(ips.cox(years, "x + g", **DATED, origin="born"), R["clocks"]["age"])
     same_estimates(ips.cox(years, "x + g", time="ended", event="died", origin="entered"), R["clocks"]["entry"])
 
@@ -84,6 +86,8 @@ def test_a_missing_origin_is_counted():
         ({"treated": COHORT.treated.dt.strftime("%d/%m/%Y")}, {"states": STATES}, "'treated' holds dates as text"),
         ({}, {"origin": "x"}, "'ended' holds dates, but 'x' holds numbers"),
         ({}, {"time": "x", "entry": None, "states": STATES}, "'treated' holds dates, but 'x' holds numbers"),
+        ({"treated": True}, {"states": STATES}, "needs the date or time of its switch"),
+        ({}, {"clock": 3}, "clock must be a name"),
         ({}, {"entry": None}, "needs its start"),
         ({}, {"origin": "relapsed"}, "cannot be after the entry"),
         ({}, {"states": {"died": "treated"}}, "has the name of"),
@@ -138,6 +142,9 @@ def test_a_dot_is_every_column_without_a_role():
     fit = ips.cox(COHORT, ". - id - g", **FULL, cluster="family")
     assert fit.model == "x + on + ill"
     close(fit.loglik, R["states"]["loglik"])
+    assert ips.cox(COHORT[["x", "g", *DATED.values()]], ".^2", **DATED).model == "x*g"
+    with pytest.raises(ips.ModelError, match="no column 'famly'"):
+        ips.cox(COHORT, ". - id - famly", **FULL)
 
 
 @pytest.mark.parametrize("model", ["on + ill + x", ". - id - g - family"])
