@@ -9,7 +9,7 @@ import pandas as pd
 
 from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.errors import DataError, listing, plural, unknown, warn
+from ipfsurv.errors import DataError, ModelError, listing, plural, unknown, warn
 from ipfsurv.formula.coding import Coding, as_frame
 from ipfsurv.formula.transforms import Columns, Levels
 from ipfsurv.io.options import match_name
@@ -59,6 +59,7 @@ class Population:
         if strays := [name for name in given if match_name(name, known) is None]:
             raise DataError(f"In at=: {unknown('covariate', strays[0], known)}")
         brought = [name for name in names if match_name(name, given) is None]
+        _refuse_running_clocks(coding, brought)
         if absent := [name for name in brought if not self.has(name)]:
             raise DataError(f"average_over= has no column {listing(absent)}. Add it, or set it for everyone with at=.")
         dims, fixed = ([], {}) if at is None else curve_layout(coding, at, [n for n in names if n not in brought], [])
@@ -82,6 +83,16 @@ class Population:
             lacking = listing(frame.columns[gaps.any()])
             warn(f"The average leaves out {plural(incomplete.sum(), 'row')} with a missing value of {lacking}.")
         return frame[kept], weights[kept]
+
+
+def _refuse_running_clocks(coding: Coding, brought: Sequence[str]) -> None:
+    """A person's age at entry, held for all of follow-up, would pass for the curve of someone who grows older."""
+    for dim in (coding.dims[name] for name in brought if name in coding.dims):
+        if dim.intervals is not None and dim.measures:
+            raise ModelError(
+                f"{dim.name!r} is a clock ({dim.measures}), but a curve follows one clock and holds the others still. "
+                f"Set {dim.name!r} for everyone with at=, or model its value at entry as an ordinary covariate."
+            )
 
 
 def of_mean_survival(

@@ -19,7 +19,12 @@ from ipfsurv.types import At
 
 
 def is_one_row(at: At) -> bool:
-    return isinstance(at, Mapping | pd.Series) and not any(np.ndim(value) for value in dict(at).values())
+    return isinstance(at, Mapping | pd.Series) and not _listed(at)
+
+
+def _listed(at: Any) -> list[str]:
+    """The covariates for which a dict has a list of values."""
+    return [name for name, value in at.items() if np.ndim(value)]
 
 
 def predictions(model: FittedModel, at: At, level: float, exact: bool, name: str) -> pd.DataFrame:
@@ -46,8 +51,8 @@ def hazard_ratios(
             f"The sides of the ratio have {len(top_index):,} and {len(bottom_index):,} rows. Give as many on each, or "
             "a single one."
         )
-    _check_determined(coding, top, bottom, within)
     groups, rows = _in_each_level(coding, within, names, count)
+    _check_determined(coding, top, bottom, within)
     common = {name: values[np.zeros_like(rows)] for name, values in model.identity.sample.items()} | groups
     top = common | {name: values[rows % len(top_index)] for name, values in top.items()}
     bottom = common | {name: values[rows % len(bottom_index)] for name, values in bottom.items()}
@@ -108,7 +113,7 @@ def _in_each_level(
 def _row_labels(side: At) -> pd.Index:
     """A frame's own index; or the covariates that a dict gives as lists."""
     frame = as_frame(side)
-    if isinstance(side, Mapping) and (listed := [name for name, value in side.items() if np.ndim(value)]):
+    if isinstance(side, Mapping) and (listed := _listed(side)):
         return _joined([pd.Index(frame[name]) for name in listed])
     return select(frame, column_names(frame)).index
 
