@@ -1,7 +1,6 @@
-"""The likelihood of a hazard model with nothing profiled out, so that any coefficient can be held while the rest move."""
+"""The likelihood of a hazard model with nothing profiled out, so that any one coefficient can be held still."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +8,10 @@ from scipy import sparse
 from ipfsurv.errors import SizeError
 from ipfsurv.hazard.cell_fit import CellFit
 from ipfsurv.hazard.model import HazardModel
+from ipfsurv.hazard.on_records import ModelOnRecords
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.piecewise.profiled import HazardLikelihood
 from ipfsurv.solvers.regression.fitting import regress
 from ipfsurv.solvers.regression.gram import Gram, StratifiedGram
 from ipfsurv.solvers.regression.information import Information, floors_of
@@ -30,28 +31,36 @@ def profile_of(model: HazardModel) -> Profile:
             f"The model has {width:,} parameters, and profile intervals take {MAX_PARAMETERS:,}. Use the Wald "
             "intervals of coefficients()."
         )
-    derivatives, unit = _likelihood_of(model)
+    if isinstance(model, ModelOnRecords):
+        likelihood = model.likelihood
+        restart = _crude_rate(likelihood) if model.settings.excess else None
+        return _profile(likelihood.derivatives, likelihood.unit, width, model.estimate.parameters, restart)
+    # At a boundary the parameters of cells are stand-ins, so the way to the limit is walked again from zero.
+    start = model.estimate.parameters if model.status == "converged" else None
+    return _profile(_on_cells(model.cell_fit), newton.unit_of(model.cell_fit.data.deaths), width, start, None)
 
+
+def _profile(
+    derivatives: Derivatives, unit: float, width: int, start: Floats | None, restart: Floats | None
+) -> Profile:
     def objective(parameters: Floats, skip: Mask | None) -> newton.Point[Information] | None:
         with np.errstate(all="ignore"):
             value, score, gram = derivatives(parameters)
             matrix = _whole(gram)
-        if not np.isfinite([value, matrix.sum()]).all():
+        if not (np.isfinite(value) and np.isfinite(matrix).all()):
             return None
         information = Information.plain(matrix, floors_of(matrix.diagonal(), score, unit), skip)
         return newton.Point(parameters, value, score, information)
 
-    # At a boundary the fit's parameters are stand-ins, so the way to the limit is walked again from zero.
-    start = model.estimate.parameters if model.status == "converged" else None
-    return Profile(objective, regress(objective, width, start, newton.MAX_ITERATIONS, newton.TOLERANCE, unit), unit)
+    found = regress(objective, width, start, newton.MAX_ITERATIONS, newton.TOLERANCE, unit)
+    return Profile(objective, found, unit, restart)
 
 
-def _likelihood_of(model: HazardModel) -> tuple[Derivatives, float]:
-    """With what one death weighs. A model that has no `likelihood` of its own is log-linear on its cells."""
-    likelihood: Any = getattr(model, "likelihood", None)
-    if likelihood is not None:
-        return likelihood.derivatives, likelihood.unit
-    return _on_cells(model.cell_fit), newton.unit_of(model.cell_fit.data.deaths)
+def _crude_rate(likelihood: HazardLikelihood) -> Floats:
+    """The parameters that give everyone the same hazard, and expect as many deaths as there are."""
+    parameters, absorbed = np.zeros(likelihood.design.width), slice(likelihood.design.absorbed)
+    parameters[absorbed] = np.log(likelihood.observed[absorbed].sum() / likelihood.absorbed_totals(parameters).sum())
+    return parameters
 
 
 def _on_cells(fit: CellFit) -> Derivatives:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ipfsurv.arguments import public
 from ipfsurv.cube.schema import check_size
-from ipfsurv.errors import ModelError, unknown
+from ipfsurv.errors import EstimateWarning, ModelError, listing, unknown, warn
 from ipfsurv.io.options import as_names
 from ipfsurv.results import coefficients as named
 from ipfsurv.results.fitted_curves import FittedCurves, Model
@@ -140,21 +140,27 @@ class ModelFit(FittedCurves[Model]):
         Returns
         -------
         pandas.DataFrame
-            By name: `estimate`, and `lower` and `upper` on the same scale. An infinite estimate has one finite limit.
+            By name: `estimate`, and `lower` and `upper` on the same scale. A limit is ±inf if the data set none.
         """
         model, every = self._inner, self._inner.contrasts.names
         wanted = list(every) if names is None else as_names(names)
         if strays := [name for name in wanted if name not in every]:
             raise ModelError(unknown("coefficient", strays[0], every))
         if model.robust or (profile := self._profile()) is None:
-            raise ModelError("Profile intervals need a fit at its maximum, of independent records (no cluster=).")
+            raise ModelError(
+                "Profile intervals need a fit at its maximum, of independent records (no cluster=). Use the Wald "
+                "intervals of coefficients()."
+            )
         drop = critical_value(level, model.error_df) ** 2 / 2 * model.dispersion
         places, values = np.flatnonzero(every.isin(wanted)), model.values(model.contrasts)
         rows = [
             (values[place], *profile.interval(model.contrasts.matrix[[place]].toarray()[0], values[place], drop))
             for place in places
         ]
-        return pd.DataFrame(rows, every[places], ["estimate", "lower", "upper"])
+        table = pd.DataFrame(rows, every[places], ["estimate", "lower", "upper"])
+        if len(lost := table.index[table["estimate"].notna() & table.isna().any(axis=1)]):
+            warn(f"The search for a limit of {listing(lost)} did not converge, so that limit is NaN.", EstimateWarning)
+        return table
 
     @abstractmethod
     def _profile(self) -> Profile | None:

@@ -1,4 +1,7 @@
-"""Likelihood intervals: how far a linear function of the parameters can go before the best fit has fallen so much."""
+"""Likelihood intervals: how far a linear function of the parameters can go before the best fit has fallen so much.
+
+The search follows the ridge of the likelihood outwards from its maximum, in steps that grow while they stay near it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,8 +13,18 @@ from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.regression.fitting import Regression
 from ipfsurv.solvers.regression.information import Information, floors_of
 
-_ITERATIONS = 30
-"""For one point of a profile, from its nearest neighbour. One that needs more is far beyond the limit."""
+_LONGEST_STEP = 10.0
+"""Of Newton's method, in standardised covariates. Where the likelihood is a straight slope, it would have no end."""
+_ASTRAY = 20
+"""A step that lands this many times the wanted fall below the maximum has left the ridge, and is halved."""
+_FAR = 100.0
+"""In standardised covariates. A ridge that is level this far out stays level for ever."""
+_LEVEL = 1e-7
+"""The change of the log-likelihood in a step, in deaths, below which a ridge is level."""
+_PRECISION = 1e-10
+"""Of the log-likelihood at each point, in deaths; and of a limit, as a share of the step that passed it."""
+_MOST_STEPS = 500
+"""A finite limit takes under ten, and one at infinity or at the edge of the model some tens."""
 
 
 @dataclass(frozen=True)
@@ -20,9 +33,14 @@ class _Sideways:
 
     information: Information
     basis: Floats
+    whole: Floats
+    """The information in all directions."""
 
     def solve(self, score: Floats) -> Floats:
         return self.basis @ self.information.solve(self.basis.T @ score)
+
+
+_Point = newton.Point[_Sideways]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +51,8 @@ class Profile:
     found: Regression
     unit: float
     """What one death weighs."""
+    restart: Floats | None = None
+    """If the likelihood is not concave: parameters far from any boundary, from which to look for a higher ridge."""
 
     def interval(self, functional: Floats, value: float, drop: float) -> tuple[float, float]:
         """Where the profile log-likelihood of `functional @ parameters`, estimated as `value`, has fallen by `drop`."""
@@ -42,47 +62,93 @@ class Profile:
             return value, value
         basis = null_space(np.vstack([functional, np.eye(len(functional))[self.found.dependent]]))
         lower, upper = (
-            value if value * side == np.inf else self._limit(functional, basis, drop, side) for side in (-1, 1)
+            value if value * side == np.inf else side * _Ridge(self, side * functional, basis, drop).upper_limit()
+            for side in (-1, 1)
         )
         return lower, upper
 
-    def _sideways(self, parameters: Floats, basis: Floats) -> newton.Point[_Sideways] | None:
-        point = self.objective(parameters, self.found.dependent)
+
+class _Ridge:
+    """The best fits as `functional @ parameters` rises. `basis` spans the moves that leave it unchanged."""
+
+    def __init__(self, profile: Profile, functional: Floats, basis: Floats, drop: float) -> None:
+        self.profile, self.functional, self.basis, self.drop = profile, functional, basis, drop
+        self.top = profile.found.run.last
+        free = functional * ~profile.found.dependent
+        self.across = free / (free @ free)
+        """The shortest move that raises the function by 1."""
+
+    def upper_limit(self) -> float:
+        """NaN if the ridge is lost."""
+        inner = self._point(self.top.at)
+        assert inner is not None
+        step = first = self._first_step(inner)
+        for _ in range(_MOST_STEPS):
+            start = self._point(inner.at + step * self._heading(inner))
+            if start is None or self._fall(start) > _ASTRAY * self.drop:
+                step /= 2
+                if step < _PRECISION * first:  # the edge of the model, beyond which some hazard is negative
+                    return float(self.functional @ inner.at)
+            elif self._fall(outer := self._climb(start)) < self.drop:
+                if self._has_levelled_off(inner, outer):
+                    return np.inf
+                inner, step = outer, 2 * step
+            elif (higher := self._higher_ridge(limit := self._crossing(inner, outer))) is not None:
+                inner = higher
+            else:
+                return float(self.functional @ limit)
+        return np.nan
+
+    def _point(self, parameters: Floats) -> _Point | None:
+        """Its information is damped in proportion to its score, which shortens only the steps that would be long."""
+        point = self.profile.objective(parameters, self.profile.found.dependent)
         if point is None:
             return None
-        matrix = basis.T @ point.information.schur @ basis
-        floors = floors_of(matrix.diagonal(), basis.T @ point.score, self.unit)
-        return newton.Point(parameters, point.value, point.score, _Sideways(Information.plain(matrix, floors), basis))
+        whole, score = point.information.schur, self.basis.T @ point.score
+        matrix = self.basis.T @ whole @ self.basis + np.eye(len(score)) * np.abs(score).max(initial=0) / _LONGEST_STEP
+        information = Information.plain(matrix, floors_of(matrix.diagonal(), score, self.profile.unit))
+        return newton.Point(parameters, point.value, point.score, _Sideways(information, self.basis, whole))
 
-    def _stride(self, functional: Floats) -> Floats:
-        """One standard error along the ridge of the likelihood; or, from a limit at infinity, a plain step."""
-        lean = self.found.run.last.information.apply_inverse(functional)
-        if self.found.drifted.any() or functional @ lean <= 0:
-            lean = functional * ~self.found.dependent
-        return lean / np.sqrt(functional @ lean)
+    def _fall(self, point: _Point) -> float:
+        return self.top.value - point.value
 
-    def _limit(self, functional: Floats, basis: Floats, drop: float, side: int) -> float:
+    def _climb(self, start: _Point) -> _Point:
+        return newton.maximise(self._point, start, tolerance=_PRECISION * self.profile.unit).last
+
+    def _heading(self, point: _Point) -> Floats:
+        """The move along the ridge that raises the function by 1."""
+        return self.across - point.information.solve(point.information.whole @ self.across)
+
+    def _first_step(self, top: _Point) -> float:
+        """To the Wald limit, unless that is far."""
+        heading = self._heading(top)
+        longest, curvature = _LONGEST_STEP / np.abs(heading).max(), heading @ top.information.whole @ heading
+        return float(min(longest, np.sqrt(2 * self.drop / curvature)) if curvature > 0 else longest)
+
+    def _has_levelled_off(self, inner: _Point, outer: _Point) -> bool:
+        far = self.functional @ inner.at > _FAR * np.linalg.norm(self.functional)
+        return bool(far and abs(inner.value - outer.value) < _LEVEL * self.profile.unit)
+
+    def _crossing(self, inner: _Point, outer: _Point) -> Floats:
+        """Parameters at which the function has its limit, which lies between two points of the ridge."""
         from scipy.optimize import brentq
 
-        top, stride = self.found.run.last, side * self._stride(functional)
-        solved = {0.0: top.at}
+        def between(share: float) -> Floats:
+            return inner.at + share * (outer.at - inner.at)
 
-        def objective(parameters: Floats) -> newton.Point[_Sideways] | None:
-            return self._sideways(parameters, basis)
+        def overshoot(share: float) -> float:
+            if share in (0, 1):
+                return self._fall(outer if share else inner) - self.drop
+            start = self._point(between(share))
+            return self.drop if start is None else self._fall(self._climb(start)) - self.drop
 
-        def excess(distance: float) -> float:
-            near = min(solved, key=lambda known: abs(known - distance))
-            start = objective(solved[near] + (distance - near) * stride)
-            if start is None:
-                return drop
-            best = newton.maximise(objective, start, max_iterations=_ITERATIONS, tolerance=1e-12 * self.unit).last
-            solved[distance] = best.at
-            return top.value - best.value - drop
+        return between(brentq(overshoot, 0, 1, xtol=_PRECISION))
 
-        inner, outer = 0.0, 1.0
-        while excess(outer) < 0:
-            inner, outer = outer, 1.5 * outer
-            if outer > 1e5 * max(1.0, np.abs(top.at).max()):
-                return side * np.inf
-        distance = brentq(excess, inner, outer, xtol=1e-9)
-        return float(functional @ (top.at + distance * stride))
+    def _higher_ridge(self, parameters: Floats) -> _Point | None:
+        """A fit with the same value of the function that has clearly not fallen so far."""
+        if (restart := self.profile.restart) is None:
+            return None
+        start = self._point(restart + self.across * (self.functional @ (parameters - restart)))
+        if start is None or self._fall(best := self._climb(start)) > (1 - 1e-6) * self.drop:
+            return None
+        return best
