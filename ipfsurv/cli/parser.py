@@ -81,6 +81,23 @@ def _hazard_options(parser: ArgumentParser) -> None:
     options.add_estimates(parser)
 
 
+def _answers(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("answers", "Repeat --at, --ratio and --against for each covariate.").add_argument
+    covariates = repeated(values.pair, "NAME=VALUES")
+    switch: dict[str, Any] = {"action": "store_true", "default": None}
+    add("--at", **covariates, help="covariates for predictions and curves: sex=F,M or age=40:80:5")
+    add("--predict", **switch, help="also give the linear predictor at those")
+    add("--times", type=values.numbers, metavar="VALUES", help="also give curves at these: 1,2,5 or 0:60:12")
+    add("--horizon", type=float, metavar="TIME", help="also give means restricted to this time")
+    add("--average-over", metavar="FILE", help="records of people, over whom curves and means are averaged")
+    add("--average-weights", metavar="COLUMN", help="how many people each of those rows stands for")
+    add("--extrapolate", **switch, help="let curves go on past the end of follow-up")
+    add("--ratio", **covariates, help="also give hazard ratios of these covariates")
+    add("--against", **covariates, help="the covariates of their denominator")
+    add("--within", **NAMES, metavar="FACTOR", help="give the ratios in each level of these")
+    add("--exact", **switch, help="a clock's numbers are points in time, even at the starts of intervals")
+
+
 def _read(parser: ArgumentParser) -> None:
     parser.add_argument("--columns", **NAMES, metavar="COLUMN", help="read only these")
 
@@ -89,7 +106,9 @@ def _fit(parser: ArgumentParser) -> None:
     parser.add_argument("--model", required=True, help='a formula, such as "time + match*donor"')
     parser.add_argument("--u-terms", action="store_true", help="also give the u-terms")
     parser.add_argument("--drop-terms", action="store_true", help="also test each term that could be dropped")
+    parser.add_argument("--profile", action="store_true", help="also give profile-likelihood intervals")
     _hazard_options(parser)
+    _answers(parser)
 
 
 def _compare(parser: ArgumentParser) -> None:
@@ -133,6 +152,7 @@ def _cox(parser: ArgumentParser) -> None:
     options.add_time(parser)
     options.add_records(parser)
     options.add_estimates(parser)
+    _answers(parser)
 
 
 def _km(parser: ArgumentParser) -> None:
@@ -146,7 +166,8 @@ def _km(parser: ArgumentParser) -> None:
     add("--cause", metavar="COLUMN", help="the cause of death, for cumulative incidence")
     add("--cluster", metavar="COLUMN", help="groups of related rows, for robust errors")
     add("--mean-events", action="store_true", help="also give the mean number of recurrent events; needs --cluster")
-    add("--origin", metavar="COLUMN", help="with dates, the date at which time is 0; by default the entry")
+    add("--origin", metavar="COLUMN", help="when the clock reads 0, such as birth; with dates, by default the entry")
+    add("--clock", metavar="NAME", help="a name for time in the results, such as age")
     add("--window", type=values.window, metavar="START,END", help="the study's dates, year first")
     options.add_time(parser)
     options.add_records(parser, models=False)

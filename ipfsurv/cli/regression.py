@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ipfsurv.cli.answers import answers_of
 from ipfsurv.cli.output import Outcome
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.protocols import internals
@@ -40,6 +41,10 @@ def statistics(fit: Any) -> dict[str, Any]:
 
 def outcome_of(fit: Any, args: Namespace, extras: Extras, beside: Sequence[Any] = (), **fields: Any) -> Outcome:
     options = {"reference": dict(args.reference), "level": args.level}
+    answers = answers_of(fit, args) if "predict" in args else {}
+    extras = {**answers, **extras}
+    if isinstance(fit, HazardFit) and getattr(args, "profile", False):
+        extras["profile_intervals"] = ("Profile-likelihood intervals", fit.profile_intervals(level=args.level))
     captioned = dict(extras.values())
 
     def tables() -> dict[str, pd.DataFrame]:
@@ -49,7 +54,9 @@ def outcome_of(fit: Any, args: Namespace, extras: Extras, beside: Sequence[Any] 
     def sheets() -> dict[str, pd.DataFrame]:
         workbook = args.output.lower().endswith(".xlsx")  # a CSV file holds only the first table
         cells = {"cells": fit.cells()} if workbook and _has_cells(fit) else {}
-        return tables() | {"fit": pd.Series(statistics(fit)).rename_axis("statistic").to_frame("value")} | cells
+        first = {name: table for name, (_, table) in answers.items()}
+        overall = {"fit": pd.Series(statistics(fit)).rename_axis("statistic").to_frame("value")}
+        return first | tables() | overall | cells
 
     def summaries() -> list[Summary]:
         summary = fit.summary(**options)

@@ -1,0 +1,92 @@
+"""The predictions, ratios and curves that flags ask of a fitted regression."""
+
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.cli import values
+from ipfsurv.cli.inputs import read_frame, refuse_unused
+from ipfsurv.cli.output import check_destinations
+from ipfsurv.errors import DataError
+from ipfsurv.formula.coding import as_frame
+from ipfsurv.results.protocols import internals
+
+
+def answers_of(fit: Any, args: Namespace) -> dict[str, tuple[str, pd.DataFrame]]:
+    """By the name that JSON and Excel use, a caption and the table."""
+    _refuse_strays(args)
+    at, found = _covariates(fit, args.at, "--at"), {}
+    options = {"level": args.level, "exact": bool(args.exact)}
+    if args.predict:
+        found["predictions"] = ("Predictions", _named_by(fit.predict(at, **options), at))
+    if args.ratio:
+        cells, against = _covariates(fit, args.ratio, "--ratio"), _covariates(fit, args.against, "--against")
+        ratios = fit.hazard_ratio(cells, against, within=args.within, **options)
+        found["hazard_ratios"] = ("Hazard ratios", ratios.to_frame().T if isinstance(ratios, pd.Series) else ratios)
+    whose = {"at": at or None, "level": args.level, "extrapolate": bool(args.extrapolate), **_population(args)}
+    if args.times:
+        found["curves"] = ("Curves", _long(fit.curves(args.times, **whose), at))
+    if args.horizon is not None:
+        found["restricted_mean"] = ("Restricted mean", _long(fit.restricted_mean(args.horizon, **whose), at))
+    return found
+
+
+def _refuse_strays(args: Namespace) -> None:
+    if bool(args.ratio) != bool(args.against):
+        raise DataError("A hazard ratio needs both --ratio and --against.")
+    if args.predict and not args.at:
+        raise DataError("--predict needs covariates: give each with --at NAME=VALUES.")
+    if not args.ratio:
+        refuse_unused(args, ["within"], "it is for --ratio")
+    if not (args.ratio or args.predict):
+        refuse_unused(args, ["exact"], "it is for --ratio and --predict")
+    if args.average_over is None:
+        refuse_unused(args, ["average_weights"], "it names a column of --average-over")
+    if not args.times and args.horizon is None:
+        refuse_unused(args, ["average_over", "extrapolate"], "it is for --times and --horizon")
+        refuse_unused(args, [] if args.predict else ["at"], "it is for --predict, --times and --horizon")
+
+
+def _covariates(fit: Any, pairs: Sequence[tuple[str, str]], flag: str) -> dict[str, Any]:
+    """A single value serves for every row."""
+    found = {}
+    for name, text in pairs:
+        if name in found:
+            raise DataError(f"{flag} names {name!r} twice. List its values together, as {name}=1,2.")
+        read = _numbers_or_levels(fit, name, text)
+        found[name] = read[0] if len(read) == 1 else read
+    return found
+
+
+def _numbers_or_levels(fit: Any, name: str, text: str) -> Sequence[Any]:
+    dim = internals(fit).coding.dims.get(name)
+    if dim is not None and dim.labels.dtype.kind not in "iuf":
+        return [text] if text in dim.names() else values.names(text)
+    try:
+        return [int(number) if number.is_integer() else number for number in values.numbers(text)]
+    except ArgumentTypeError:
+        return values.names(text)
+
+
+def _population(args: Namespace) -> dict[str, Any]:
+    if args.average_over is None:
+        return {}
+    check_destinations(Namespace(**vars(args) | {"file": args.average_over}))
+    return {"average_over": read_frame(args.average_over, args), "weights": args.average_weights}
+
+
+def _named_by(table: pd.DataFrame, at: dict[str, Any]) -> pd.DataFrame:
+    """With the covariates in place of the numbers of their rows, which are the first level of the index."""
+    covariates = as_frame(at).iloc[table.index.get_level_values(0)]
+    further = [table.index.get_level_values(depth) for depth in range(1, table.index.nlevels)]
+    return table.set_index([*(pd.Index(covariates[name]) for name in at), *further])
+
+
+def _long(curves: xr.Dataset, at: dict[str, Any]) -> pd.DataFrame:
+    if not curves.dims:
+        return pd.DataFrame([curves.to_pandas()], ["all"])
+    table = curves.reset_coords(drop=True).to_dataframe()
+    return _named_by(table, at) if at else table
