@@ -17,7 +17,7 @@ from ipfsurv.nonparametric.summary import group_table
 from ipfsurv.results.protocols import internals
 
 _COLUMNS = ("time", "event", "entry", "weights", "cause", "cluster", "origin")
-_OPTIONS = ("by", "event_values", "window", "missing")
+_OPTIONS = ("by", "clock", "event_values", "window", "missing")
 _CAPTIONS = {
     "curves": "Curves",
     "mean_events": "Mean number of events",

@@ -24,6 +24,7 @@ def kaplan_meier(
     cause: str | None = None,
     cluster: str | None = None,
     origin: str | None = None,
+    clock: str | None = None,
     window: Window | None = None,
     missing: Missing = "drop",
 ) -> KaplanMeier:
@@ -40,7 +41,7 @@ def kaplan_meier(
     by : str or list, optional
         The columns to group by. Each becomes a dimension.
     entry : str, optional
-        The column of entry times, for delayed entry or for spells. By default, everyone enters at 0.
+        The column of entry times, for delayed entry or for spells. By default, everyone enters at `origin`, or at 0.
     weights : str, optional
         The column of weights. Whole ones count people; others are sampling weights, and make the errors robust.
     event_values : label or list, optional
@@ -50,7 +51,9 @@ def kaplan_meier(
     cluster : str, optional
         The column that marks related rows, such as one person's, for robust errors.
     origin : str, optional
-        With dates, the column of the date at which time is 0, such as birth.
+        The column of the date or time at which each record's clock reads 0, such as birth or diagnosis.
+    clock : str, optional
+        A name for time in the results, such as "age". By default it takes the name of `time`.
     window : tuple, optional
         The start and end of the study. An empty exit then means still in force at its end.
     missing : {"drop", "raise"}, default "drop"
@@ -70,6 +73,8 @@ def kaplan_meier(
     >>> round(km.log_rank().statistic, 2)
     16.79
     """
+    if not isinstance(clock, str | None):
+        raise DataError(f"clock= is a name for time, such as 'age', but is {clock!r}.")
     plan = Plan(
         time=time,
         event=event,
@@ -81,7 +86,7 @@ def kaplan_meier(
         window=window,
         missing=missing,
     )
-    source = Source.of(records, plan, cluster, origin)
+    source = Source.of(records, plan, cluster, origin, clock)
     sample = Sample(source)
     announce(plan, sample.ledger, {name: found.labels for name, found in sample.factors.items()})
     if sample.cause is not None and not len(sample.cause):

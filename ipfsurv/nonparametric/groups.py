@@ -29,9 +29,9 @@ class Groups:
 
     def __init__(self, source: Source, sample: Sample) -> None:
         self.source, self.ledger, self.cause = source, sample.ledger, sample.cause
-        self.dated, self.counts = sample.dated, sample.counts
+        self.clock_measures, self.counts = sample.clock_measures, sample.counts
         self.dims = sample.dimensions(source.plan.by)
-        self.time_name = "time" if self.dated else source.plan.time
+        self.time_name = source.clock or source.plan.time
         self.size = prod(map(len, self.dims))
         check_dimension_names([*self.dims, *self.causes, Dimension(self.time_name, pd.Index([]))])
         places = sample.places(source.plan.by)

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import binning, columns
-from ipfsurv.cube.clock_checks import id_column, warn_of_restarts
+from ipfsurv.cube import columns
+from ipfsurv.cube.clock_checks import id_column
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.exclusions import gaps, part_of
+from ipfsurv.cube.exclusions import gaps
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.schema import check_size
-from ipfsurv.cube.since_origin import follow_up_from, in_years, origin_days, years_since
+from ipfsurv.cube.since_origin import Clock
 from ipfsurv.errors import DataError
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.paths import as_path
-from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.arrays import Ints
 from ipfsurv.solvers.nonparametric.risk_table import Rows
 
 
@@ -33,14 +33,15 @@ class Source:
     plan: Plan
     cluster: str | None
     origin: str | None
+    clock: str | None
 
     @classmethod
-    def of(cls, records: Any, plan: Plan, cluster: str | None, origin: str | None) -> "Source":
+    def of(cls, records: Any, plan: Plan, cluster: str | None, origin: str | None, clock: str | None) -> "Source":
         if isinstance(records, str | os.PathLike):
             records = as_path(records).absolute()
         elif isinstance(records, pd.DataFrame):
             records = records.copy(deep=False)
-        return cls(records, plan, cluster, origin)
+        return cls(records, plan, cluster, origin, clock)
 
     def frame(self, strata: Sequence[str]) -> pd.DataFrame:
         records, more = self.records, [self.cluster, self.origin, *strata]
@@ -59,8 +60,9 @@ class Sample:
 
     def __init__(self, source: Source, strata: Sequence[str] = ()) -> None:
         plan, frame = source.plan, source.frame(strata)
-        read = follow_up_from(frame, plan, source.origin)
-        account, self.dated = read.account, read.dated
+        clock = Clock(frame, plan, source.origin)
+        read, self.clock_measures = clock.follow_up(), clock.measures
+        account = read.account
         factors = {name: columns.factor(frame[name]) for name in dict.fromkeys([*plan.by, *strata])}
         account.drop_missing({name: gaps(found.codes) for name, found in factors.items()})
         clusters = None if source.cluster is None else _clusters(frame[source.cluster])
@@ -68,20 +70,19 @@ class Sample:
         causes = None if plan.cause is None else columns.factor(frame[plan.cause])
         if causes is not None:
             account.drop_missing({str(plan.cause): read.died & (causes.codes < 0)})
-        if read.dated and source.origin is None and not strata:  # strata are a second reading of the same records
-            _warn_of_restarts(source, read, clusters)
-        rows, kept, self.ledger = _at_risk(read, origin_days(frame, plan, source.origin, read), plan)
-
-        def of_kept(values: Any) -> Any:
-            return None if values is None else account.kept(values)[kept]
-
-        self.factors = {name: columns.Factor(f.labels, of_kept(f.codes)).used() for name, f in factors.items()}
+        read.drop_empty(keep_at_zero=True)
+        account.drop("zero weight", None if read.weights is None else read.weights == 0)
+        rows = clock.in_window(read)
+        self.ledger = _ledger(rows)
+        if clock.origin is not None and not strata:  # with strata, this is a second reading of the same records
+            clock.warn_of_restarts(account.kept(_people(source.records, clusters)))
+        self.factors = {name: columns.Factor(f.labels, account.kept(f.codes)).used() for name, f in factors.items()}
         self.cause, cause_codes = None, None
         if causes is not None:
-            causes = columns.Factor(causes.labels, np.where(rows.died, of_kept(causes.codes), -1)).used()
+            causes = columns.Factor(causes.labels, np.where(rows.died, account.kept(causes.codes), -1)).used()
             self.cause, cause_codes = Dimension(str(plan.cause), causes.labels, role="cause"), causes.codes
-        if clusters is not None and len(rows.exit) < len(clusters):
-            clusters = pd.factorize(of_kept(clusters))[0]  # so that rows left out do not change the order of sums
+        if clusters is not None and account.keep is not None:
+            clusters = pd.factorize(account.kept(clusters))[0]  # so that rows left out do not change the order of sums
         self.rows = Rows(rows.risk_entry(), rows.exit, rows.died, rows.weights, cause_codes, clusters)
         self.counts = rows.weights is None or np.array_equal(rows.weights, np.floor(rows.weights))
 
@@ -106,35 +107,16 @@ def _clusters(column: pd.Series) -> Ints:
         raise DataError(f"Column {column.name!r} holds values that cannot name clusters ({error}).") from error
 
 
-def _warn_of_restarts(source: Source, rows: FollowUp, clusters: Ints | None) -> None:
-    """Without clusters, a column of the frame may still seem to say whose each row is."""
-    people, records = clusters, source.records
-    if people is None and isinstance(records, pd.DataFrame):
-        name = id_column(records.columns)
-        people = None if name is None or records[name].ndim > 1 else records[name].to_numpy()
-    advice = (
-        "To count from each person's first entry, give that date in a column, and name it with origin=. For the "
-        f"time since each row's own start, origin={source.plan.entry!r} ends this warning."
-    )
-    warn_of_restarts(rows, people, advice)
+def _people(records: Any, clusters: Ints | None) -> Any:
+    """Whose each row is: by the clusters, or else by a column of the frame that seems to say."""
+    if clusters is not None or not isinstance(records, pd.DataFrame):
+        return clusters
+    name = id_column(records.columns)
+    return None if name is None or records[name].ndim > 1 else records[name].array
 
 
-def _at_risk(rows: FollowUp, origins: Floats | None, plan: Plan) -> tuple[FollowUp, Ints | slice, Ledger]:
-    """Follow-up on its clock and inside the window; which of the account's kept rows have any; and the ledger."""
-    account, window = rows.account, plan.window_limits(rows.dated)
-    if origins is not None:
-        rows = in_years(rows, origins)
-    rows.drop_empty(keep_at_zero=True)
-    account.drop("zero weight", None if rows.weights is None else rows.weights == 0)
-    rows = rows.kept()
-    if not window:
-        return rows, slice(None), account.ledger(account.kept(account.deaths).sum(), account.kept(account.time).sum())
-    if origins is not None:
-        before, after, *days = window[0]
-        start, end = (years_since(account.kept(origins), day) for day in days)
-        window = [(before, after, start, end)]
-    entry, exit, died, gone = binning.trim(rows, window, "right")
-    kept = slice(None) if gone is None else np.flatnonzero(~gone)
-    rows = FollowUp(part_of(entry, kept), exit[kept], died[kept], part_of(rows.weights, kept), account)
-    weights, time = 1 if rows.weights is None else rows.weights, rows.exit - (0 if rows.entry is None else rows.entry)
-    return rows, kept, account.ledger(np.sum(rows.died * weights), np.sum(time * weights))
+def _ledger(rows: FollowUp) -> Ledger:
+    time = rows.exit if rows.entry is None else rows.exit - rows.entry
+    if rows.weights is None:
+        return rows.account.ledger(float(np.count_nonzero(rows.died)), time.sum())
+    return rows.account.ledger(rows.weights[rows.died].sum(), (time * rows.weights).sum())

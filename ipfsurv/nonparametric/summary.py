@@ -61,8 +61,8 @@ def _final_incidence(groups: Groups) -> pd.DataFrame:
 
 def _clock(groups: Groups) -> str:
     plan = groups.source.plan
-    if groups.dated:
-        return f"years since {groups.source.origin or plan.entry}"
+    if groups.clock_measures is not None:
+        return groups.clock_measures
     return plan.time if plan.entry is None else f"{plan.time}, at risk after {plan.entry}"
 
 

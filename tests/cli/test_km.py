@@ -9,9 +9,9 @@ def test_the_command_gives_the_librarys_numbers(run):
     RECORDS.to_csv("records.csv", index=False)
     options = {"time": "t", "event": "e", "by": "g", "entry": "entry", "weights": "w", "cause": "why", "cluster": "id"}
     km, flags = ips.kaplan_meier(RECORDS, **options), " ".join(f"--{name} {value}" for name, value in options.items())
-    asked = "--rho 1 --strata s --horizon 20 --reference g=b --quantiles 0.25 --level 0.9"
+    asked = "--rho 1 --strata s --horizon 20 --reference g=b --quantiles 0.25 --level 0.9 --clock day"
     found = run(f"km records.csv {flags} {asked} --json -o curves.csv")
-    assert_allclose(pd.read_csv("curves.csv", index_col=["g", "t"]), km.table(level=0.9))
+    assert_allclose(pd.read_csv("curves.csv", index_col=["g", "day"]), km.table(level=0.9))
     assert found["log_rank"]["statistic"] == km.log_rank(1, "s").statistic
     assert [row["lower"] for row in found["quantiles"]] == list(km.quantile(0.25, level=0.9)["lower"])
     differences = km.restricted_mean_difference(20, reference={"g": "b"})

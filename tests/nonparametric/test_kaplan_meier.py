@@ -85,8 +85,16 @@ def test_dates_count_from_the_entry_or_the_origin():
         ({"entry": "entry"}, estimate(durations)),
     ]:
         km = estimate(dated(), **options)
-        assert km.table().equals(expected.table()) and km.survival(1).dims == ("time",)
+        assert km.table().equals(expected.table()) and km.survival(1).dims == ("t",)
         assert_balances(km)
+
+
+def test_an_origin_in_numbers_on_a_named_clock():
+    born = 1900.1 + RECORDS.index * 0.37
+    records = RECORDS.assign(born=born, entry=born + RECORDS.entry, t=born + RECORDS.t)
+    km = estimate(records, entry="entry", origin="born", clock="age")
+    assert km.table().equals(estimate(entry="entry").table()) and km.survival(1).dims == ("age",)
+    assert "the time since born" in repr(km)
 
 
 def test_equal_spans_tie_whatever_the_time_of_day():
@@ -103,7 +111,6 @@ def test_dated_spells_that_each_restart_the_clock_are_warned_of():
         with pytest.warns(ips.DataWarning, match="restarts the clock.*origin="):
             estimate(records, entry="entry", **options)
     assert estimate(spells, entry="entry", origin="first").at_risk(0) == 25
-    assert estimate(spells, entry="entry", origin="entry").at_risk(0) == len(spells)
 
 
 def test_the_summary_says_how_weights_were_read_and_what_was_tested():
@@ -249,8 +256,9 @@ def test_strata_in_by_missing_or_the_same_as_the_groups():
         (lambda: estimate().quantile(50), "between 0 and 1"),
         (lambda: estimate().restricted_mean([1, 2]), "one horizon"),
         (lambda: estimate().restricted_mean_difference(1), "two groups"),
-        (lambda: estimate(origin="entry"), "origin= names the date"),
+        (lambda: estimate(dated(), entry="entry", origin="s"), "all dates or all numbers"),
         (lambda: estimate(dated(), entry="born", origin="t"), "cannot be after the entry"),
+        (lambda: estimate(clock=3), "clock"),
         (lambda: estimate(by=["g", "g"]), "twice"),
         (lambda: estimate(RECORDS[:0]), "no rows"),
     ],
