@@ -6,6 +6,8 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import chi2, t
 
 import ipfsurv as ips
+from ipfsurv.results.protocols import internals
+from ipfsurv.solvers.regression.design import Design
 from tests.helpers import close, cube_of, quiet
 from tests.results.cohort import R, fitted
 
@@ -76,11 +78,13 @@ def test_dispersion_widens_the_interval_as_a_higher_level_would():
     close(limits(scaled, "b[1]"), limits(plain, "b[1]", level=level), 1e-6)
 
 
-def test_many_strata_give_what_the_rows_give():
-    cube = cube_of(np.random.default_rng(0).poisson(6, (40, 2, 3)))
-    rows = cube.to_dataframe().reset_index().astype(dict.fromkeys("abc", "category"))
-    model, name = "a*b + a*c + b*c", "b[1]:c[2]"
-    close(limits(ips.fit(cube, model), name), limits(ips.fit(rows, model, deaths="deaths"), name), 1e-7)
+def test_a_design_in_strata_gives_the_same(monkeypatch):
+    cube, name = cube_of(np.random.default_rng(0).poisson(6, (30, 2, 3))), "b[1]:c[2]"
+    wanted = limits(ips.fit(cube, "a*b + a*c + b*c"), name)
+    monkeypatch.setattr(Design, "effort", property(lambda design: 1e30 if design.strata is None else 1))
+    fit = ips.fit(cube, "a*b + a*c + b*c")
+    assert internals(fit).coding.design.strata is not None
+    close(limits(fit, name), wanted, 1e-7)
 
 
 def test_clusters_have_no_likelihood():
