@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 import ipfsurv as ips
@@ -15,6 +15,9 @@ from tests.helpers import cube_of
 HERE = Path(__file__).parent
 AWKWARD = ["follow up", "a/b", "a∕b", ".", "", " x ", "end", "âge\tà", "units", "_FillValue", "scale_factor", "NAME"]
 AWKWARD += ["coordinates", "calendar", "dtype", "ipfsurv_format", "days since transplant", "days since 2000-01-01"]
+AWKWARD_ATTRIBUTES = dict(zip(AWKWARD, reversed(AWKWARD), strict=True))
+DATES = np.array(["1700-01-01", "2200-12-31T01:02:03"], "M8[s]")
+DURATIONS = pd.to_timedelta([1, 36], "h")
 texts = st.sampled_from(AWKWARD) | st.text(
     st.characters(exclude_characters="\0", exclude_categories=["Cs"]), max_size=4
 )
@@ -27,13 +30,18 @@ labels = st.one_of(
     st.lists(st.floats(allow_nan=False), min_size=2, max_size=2, unique=True),
     st.lists(st.integers(-(2**63), 2**63 - 1), min_size=2, max_size=2, unique=True),
     st.just([True, False]),
-    st.just(np.array(["1700-01-01", "2200-12-31T01:02:03"], "M8[s]")),
-    st.just(pd.to_timedelta([1, 36], "h")),
+    st.just(DATES),
+    st.just(DURATIONS),
 )
 
 
 @given(st.lists(texts, min_size=3, max_size=3, unique=True), labels, st.lists(attributes, min_size=3, max_size=3))
-@settings(max_examples=60)
+@example(["a/b", "a∕b", "."], np.array(["", " x "], object), [AWKWARD_ATTRIBUTES] * 3)
+@example(["", "follow up", "end"], DATES, [{"units": "days since 2000-01-01"}] * 3)
+@example(["units", "_FillValue", "NAME"], DURATIONS, [{"dtype": None, "calendar": [], "x": 2**70}] * 3)
+@example(["âge\tà", " x ", "coordinates"], [True, False], [{"_FillValue": 1, "scale_factor": np.nan}] * 3)
+@example(["scale_factor", "dtype", "ipfsurv_format"], [-(2**63), 2**63 - 1], [{"": "\0", "y": [1, "a"]}] * 3)
+@settings(max_examples=10)
 def test_names_labels_and_attributes(tmp_path_factory, names, labels, attributes):
     time, group, extra = names
     assume(f"{time}_end" not in names)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import time
 
 import dask.dataframe as dd
 import numpy as np
@@ -71,18 +70,16 @@ def client():
         yield client
 
 
-def dying_once(part, marker):
-    """Ends its worker's process, the first time that it meets the middle of the data."""
-    if 1500 in part.index and not os.path.exists(marker):
-        open(marker, "w").close()
-        os._exit(1)
-    time.sleep(0.05)
-    return part
-
-
 def test_a_cluster_that_loses_a_worker(records, client, tmp_path, capsys):
+    def dying_once(part, marker):
+        """Ends its worker's process at the middle of the data. It is local, so that no worker imports this module."""
+        if 1500 in part.index and not os.path.exists(marker):
+            open(marker, "w").close()
+            os._exit(1)
+        return part
+
     wanted, marker = ips.tabulate(records, **OPTIONS), str(tmp_path / "died")
-    frame = dd.from_pandas(records, npartitions=20)
+    frame = dd.from_pandas(records, npartitions=10)
     same(ips.tabulate(frame.map_partitions(dying_once, marker, meta=frame), **OPTIONS), wanted)
     assert os.path.exists(marker)
     records.to_csv(tmp_path / "r.csv", index=False)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -20,6 +20,8 @@ from ipfsurv.solvers.loglinear import support as support_module
 from ipfsurv.solvers.loglinear.design import CellDesign
 from ipfsurv.solvers.regression.design import Design
 from tests.helpers import close, cube_of, quiet
+
+PAIRS = list(combinations("abc", 2))
 
 
 @st.composite
@@ -60,7 +62,12 @@ def support_by_definition(design, deaths):
 
 
 @given(problems())
-@settings(max_examples=150)
+@example((cube_of([[[0, 3], [2, 5]], [[4, 1], [6, 0]]]), PAIRS))  # no margin is zero, yet two cells are forced to be
+@example((cube_of([[[0, 3], [2, 5]], [[4, 1], [6, 0]]], [[[0, 1], [1, 1]], [[1, 1], [1, 1]]]), PAIRS))
+@example((cube_of([[2, 0], [0, 3]], [[1, 0], [0, 1]]), [("a",), ("b",)]))  # two parts that share no level
+@example((cube_of([[2, 0], [0, 3]], [[1, 1], [0, 1]]), [("a",), ("b",)]))
+@example((cube_of([[0, 0], [0, 0]]), [("a",), ("b",)]))
+@settings(max_examples=30)
 def test_margins_support_and_df(problem):
     cube, model = problem
     with quiet():

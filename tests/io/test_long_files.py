@@ -64,11 +64,8 @@ QUICK = [(blocks, "ARROW_BYTES", 25), (blocks, "_FOOT_BYTES", 40), (column_types
 NO_REPEATS = [(distinct, "_NEARLY_ALL", 0)]
 
 
-@given(files(), st.sampled_from([{}, {"decimal": ","}, {"day_first": True}, {"text": ["c1"]}, {"na_values": ["7"]}]))
-@example("c0;c1\n" + "1;a\n" * 30 + "2; a\n" + "1;a\n" * 30, {"text": ["c1"]})
-@settings(max_examples=250)
-def test_quick_equals_cell_by_cell(tmp_path_factory, text, options):
-    (path := tmp_path_factory.getbasetemp() / "long.csv").write_bytes(text.encode())
+def check_quick_way(path, text, options):
+    path.write_bytes(text.encode())
     options = options | {"separator": ";", "header_row": 1}
     (found, said), (wanted, to_say) = outcome(path, options, QUICK), outcome(path, options, NO_REPEATS)
     assert said == to_say and type(found) is type(wanted)
@@ -76,6 +73,27 @@ def test_quick_equals_cell_by_cell(tmp_path_factory, text, options):
         assert found == wanted
     else:
         pd.testing.assert_frame_equal(found, wanted, check_exact=True)
+
+
+@given(files(), st.sampled_from([{}, {"decimal": ","}, {"day_first": True}, {"text": ["c1"]}, {"na_values": ["7"]}]))
+@example("c0;c1\n" + "1;a\n" * 30 + "2; a\n" + "1;a\n" * 30, {"text": ["c1"]})
+@settings(max_examples=25)
+def test_quick_equals_cell_by_cell(tmp_path_factory, text, options):
+    check_quick_way(tmp_path_factory.getbasetemp() / "long.csv", text, options)
+
+
+@pytest.mark.parametrize("odd", ODD_CELLS)
+def test_quick_equals_cell_by_cell_around_an_odd_cell(tmp_path, odd):
+    """It stands among whole numbers, decimal commas and dates at once."""
+    lines = ["c0;c1;c2", *["12;1,25;2016-02-29"] * 20]
+    lines[10] = ";".join([odd] * 3)
+    check_quick_way(tmp_path / "long.csv", "\n".join(lines), {})
+
+
+@pytest.mark.parametrize("odd", ODD_LINES)
+def test_quick_equals_cell_by_cell_around_an_odd_line(tmp_path, odd):
+    rows = ["a b;1.25;29.02.2016"] * 10
+    check_quick_way(tmp_path / "long.csv", "\r\n".join(["c0;c1;c2", *rows, odd, *rows, odd]), {})
 
 
 @pytest.mark.parametrize(

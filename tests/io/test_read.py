@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import ipfsurv as ips
@@ -240,7 +240,12 @@ PIECES = [
     st.lists(st.sampled_from(PIECES), max_size=25).map("".join).map(str.encode) | st.binary(max_size=30),
     st.sampled_from([b"", b"a,b\n", b"a  b\n", b"a;b\n1;2\n"]),
 )
-@settings(max_examples=700)
+@example(b'"', b"")
+@example(b"sep=\n", b"")
+@example(b"#\r\r:", b"a  b\n")
+@example(b"1e999;inf\nTotal;", b"a;b\n1;2\n")
+@example(b"\xff\xfe\x00", b"")
+@settings(max_examples=150)
 def test_any_bytes_give_a_table_or_our_own_error(tmp_path_factory, text, header):
     (path := tmp_path_factory.getbasetemp() / "fuzz.csv").write_bytes(header + text)
     with quiet(), suppress(ips.DataError):

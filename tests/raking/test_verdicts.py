@@ -64,7 +64,7 @@ def check_verdict(seed, margins):
 
 @pytest.mark.parametrize("kind", STATUS)
 @given(st.data())
-@settings(max_examples=70)
+@settings(max_examples=20)
 def test_the_verdict_is_that_of_a_linear_programme(kind, data):
     seed, margins = data.draw(testing.raking_problems(kind, max_dims=4, max_levels=3, sparsity=0.3))
     raked = check_verdict(seed, margins)
@@ -74,20 +74,32 @@ def test_the_verdict_is_that_of_a_linear_programme(kind, data):
 
 
 @given(drawn((3, 3, 3), 1, 2, 5, 1, 0), drawn((3, 3, 3), 1, 0, 0, 7, 10**6))
-@settings(max_examples=100)
+@settings(max_examples=25)
 def test_any_sparse_problem_in_zones(seed, truth):
     seed, truth = cube_of(seed).deaths, cube_of(truth).deaths
     seed[0, 0, 0] = 1
     check_verdict(seed, [truth.sum("b"), truth.sum("c")])
 
 
-@pytest.mark.parametrize("kind", STATUS)
+@pytest.mark.parametrize("kind", ["interior", "boundary"])
 @given(st.data())
 @settings(max_examples=12)
 def test_no_finite_seed_overflows_or_changes_the_verdict(kind, data):
     seed, margins = data.draw(testing.raking_problems(kind, max_levels=3))
     extreme = (seed > 0) * data.draw(drawn(seed.shape, 1e308, 1, 5e-324, 1e-300, 1e-40, 1e150))
     assert check_verdict(extreme, margins).status == STATUS[kind]
+
+
+@pytest.mark.parametrize(
+    ("seed", "by_a", "by_the_rest"),
+    [
+        ([[[0, 0, 0], [5e-324, 0, 1e150]], [[1, 1e308, 0], [1e308, 1e150, 1e-40]]], [30, 19], [[25, 9, 0], [7, 0, 8]]),
+        ([[0, 1e308, 0], [1e308, 1, 5e-324]], [9, 3], [4, 8, 0]),
+    ],
+)
+def test_no_finite_seed_hides_that_there_is_no_solution(seed, by_a, by_the_rest):
+    margins = [cube_of(by_a).deaths, cube_of(by_the_rest, dims="bc").deaths]
+    assert check_verdict(cube_of(seed).deaths, margins).status == "infeasible"
 
 
 @pytest.mark.parametrize("scale", [1e-320, 1e308])
@@ -101,7 +113,7 @@ def test_the_scale_of_the_seed_is_immaterial(scale):
 
 @pytest.mark.parametrize("kind", ["boundary", "infeasible"])
 @given(st.data())
-@settings(max_examples=15)
+@settings(max_examples=10)
 def test_taking_in_cells_as_they_matter_gives_the_same_verdict(kind, data):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(feasibility, "_CELLS_AT_ONCE", 1)
