@@ -32,7 +32,6 @@ def run(args: Namespace) -> Outcome:
         raise DataError("km needs records: name their columns with --time and --event.")
     if args.reference and (args.horizon is None or not args.by):
         raise DataError("--reference would have no effect: it is for restricted means, with --horizon and --by.")
-    refuse_unused(args, ["state"], "km takes fixed groups, so split each row at its switch, and use --entry")
     if not args.by:
         refuse_unused(args, ("rho", "strata"), "without --by, there are no groups to compare")
     records = read_frame(args.file, args, [*given(args, *_COLUMNS).values(), *args.by, *args.strata])

@@ -44,13 +44,14 @@ def add_grouped(parser: ArgumentParser) -> None:
     )
 
 
-def add_records(parser: ArgumentParser, *, models: bool = True) -> None:
+def add_records(parser: ArgumentParser, *, models: bool = True, states: bool = True) -> None:
     add = parser.add_argument_group("records").add_argument
     add("--event", **_COLUMN, help="whether the record ends in a death")
     add("--event-values", **NAMES, metavar="CODE", help="the codes that mean a death, unless 0/1 or yes/no")
     add("--entry", **_COLUMN, help="delayed entry, or the start of a start-stop row")
     add("--weights", **_COLUMN, help="how many people each row stands for")
-    add("--state", **repeated(values.pair, "NAME=COLUMN"), help="a covariate that turns True at that date or time")
+    if states:
+        add("--state", **repeated(values.pair, "NAME=COLUMN"), help="a covariate that turns True at that date or time")
     if models:
         add("--offset", **_COLUMN, help="a known part of the log hazard")
         add("--cluster", **_COLUMN, help="groups of related rows, for robust errors")

@@ -170,7 +170,7 @@ def _km(parser: ArgumentParser) -> None:
     add("--clock", metavar="NAME", help="a name for time in the results, such as age")
     add("--window", type=values.window, metavar="START,END", help="the study's dates, year first")
     options.add_time(parser)
-    options.add_records(parser, models=False)
+    options.add_records(parser, models=False, states=False)
     options.add_estimates(parser)
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cox.clock import Clock
 from ipfsurv.cube import columns as checks
 from ipfsurv.cube.clock_checks import id_column
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import gaps, part_of
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.plan import Plan
+from ipfsurv.cube.since_origin import Clock
 from ipfsurv.cube.states import cut_at_states, state_dimension
 from ipfsurv.cube.tabulate import announce
 from ipfsurv.errors import DataError, ModelError, unknown

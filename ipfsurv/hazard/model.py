@@ -18,6 +18,7 @@ from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.hazard.piecewise import PiecewiseHazard
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.protocols import FittedModel
+from ipfsurv.results.ratios import differ
 from ipfsurv.solvers.arrays import Floats, Mask, blocks
 from ipfsurv.solvers.regression.estimate import Estimate
 
@@ -153,10 +154,11 @@ class HazardModel(FittedModel):
         values, gradients = super().log_ratios(cells, against, count, given)
         if self.standard is None:
             return values, gradients
-        if absent := [name for name in self.coding.dims if name not in given]:
-            raise ModelError(
-                f"Against a standard, the ratio of hazards needs whole cells. Also give {listing(absent)}."
-            )
+        by = [name for axis, name in enumerate(self.coding.dims) if _varies(self.standard, axis)]
+        if not any(differ(cells[name], against[name]) for name in by):
+            return values, gradients
+        if absent := [name for name in by if name not in given]:
+            raise ModelError(f"The standard differs between the sides of the ratio. Also give {listing(absent)}.")
         with np.errstate(invalid="ignore"):
             return values + self.curves.log_standard(cells) - self.curves.log_standard(against), gradients
 
@@ -164,6 +166,10 @@ class HazardModel(FittedModel):
         """Which coefficients are of the intercept, or of time alone."""
         clock = {dim.name for dim in self.coding.dims.values() if dim.role == "time"}
         return np.array([term_columns(term) <= clock for term in self.coding.terms])[self.against(reference).terms]
+
+
+def _varies(rates: Floats, axis: int) -> bool:
+    return bool(np.any(np.fmin.reduce(rates, axis) < np.fmax.reduce(rates, axis)))
 
 
 def is_positive(model: FittedModel, columns: Columns, count: int) -> Mask:

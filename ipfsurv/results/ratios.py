@@ -78,14 +78,14 @@ def _shared_names(coding: Coding, frames: Sequence[Any]) -> list[str]:
 
 
 def _check_determined(coding: Coding, top: Columns, bottom: Columns, within: Sequence[str]) -> None:
-    differing = {name for name in top if _differ(top[name], bottom[name])}
+    differing = {name for name in top if differ(top[name], bottom[name])}
     needed = {name for term in coding.terms if term_columns(term) & differing for name in term_columns(term)}
     if absent := sorted(needed - {*top, *within}):
         each = ", or ask for each level with within=" if set(absent) <= set(coding.dims) else ""
         raise ModelError(f"In this model the ratio depends on {listing(absent)}. Give its value on both sides{each}.")
 
 
-def _differ(a: Any, b: Any) -> bool:
+def differ(a: Any, b: Any) -> bool:
     if not isinstance(a, Levels):
         return bool(np.any(a != b))
     if a.points is None and b.points is None:

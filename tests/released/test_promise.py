@@ -9,7 +9,11 @@ import ipfsurv as ips
 from tests.released import surface
 
 RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
-ADDED_MEMBERS = {"Raked": ["status", "forced_zeros", "conflicts"]}
+ADDED_MEMBERS = {
+    "Raked": ["status", "forced_zeros", "conflicts"],
+    "CoxFit": ["predict", "restricted_mean", "concordance_se"],
+    "HazardFit": ["predict", "profile_intervals"],
+}
 """By result. A member is kept for good once it is released, so each new one is listed here on purpose."""
 
 

@@ -82,3 +82,10 @@ def test_what_the_data_do_not_determine_is_not_a_number():
 def test_unclear_ratios_are_refused(cells, against, within, message):
     with pytest.raises((ips.DataError, ips.ModelError), match=message):
         fitted("clocks").hazard_ratio(cells, against, within=within)
+
+
+def test_a_standard_cancels_where_it_is_the_same_on_both_sides():
+    fit = fitted("standard")
+    close(fit.hazard_ratio({"g": 2}, {"g": 1}), fit.coefficients().loc["g[2]"])
+    close(fit.hazard_ratio({"x": [60, 61]}, {"x": 60}).estimate, [0, fit.coefficients().estimate["x"]])
+    close(fit.hazard_ratio({"age": 65}, {"age": 40}).ratio, 2)
