@@ -15,8 +15,8 @@ from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.arguments import public
 from ipfsurv.cube.breaks import check_breaks
 from ipfsurv.cube.dimension import labelled
-from ipfsurv.cube.rates import standard_rates
 from ipfsurv.cube.schema import Intervals
+from ipfsurv.cube.standards import standard_rates
 from ipfsurv.errors import DataError, ModelError, plural
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.summary import Result, Summary, number

@@ -12,9 +12,9 @@ from ipfsurv.actuarial.smoothed import Smoothed, Smoothing
 from ipfsurv.arguments import public
 from ipfsurv.cube.columns import plain_labels
 from ipfsurv.cube.dimension import Dimension, labelled
-from ipfsurv.cube.rates import standard_rates
 from ipfsurv.cube.schema import check_size, name_cells, refuse_numbers_at_risk
 from ipfsurv.cube.spans import with_intervals
+from ipfsurv.cube.standards import standard_rates
 from ipfsurv.errors import (
     ConvergenceWarning,
     DataError,

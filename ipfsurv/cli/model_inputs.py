@@ -21,7 +21,7 @@ from ipfsurv.cli.inputs import (
     refuse_unused,
     standard_of,
 )
-from ipfsurv.cube.rates import standard_dimensions
+from ipfsurv.cube.standards import standard_dimensions
 from ipfsurv.errors import DataError, SizeError, warn
 from ipfsurv.io.read import read_whole
 

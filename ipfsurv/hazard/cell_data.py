@@ -13,7 +13,6 @@ import xarray as xr
 from ipfsurv.cube.columns import patterns
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger
-from ipfsurv.cube.rates import standard_rates
 from ipfsurv.cube.records import Records
 from ipfsurv.cube.schema import (
     cause_dimension,
@@ -26,6 +25,7 @@ from ipfsurv.cube.schema import (
     time_dimension,
 )
 from ipfsurv.cube.spans import with_intervals
+from ipfsurv.cube.standards import standard_rates
 from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers import poisson

@@ -11,7 +11,7 @@ from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.exclusions import Account
 from ipfsurv.cube.grouped import Key, Rows
 from ipfsurv.cube.ledger import NO_EXPOSURE
-from ipfsurv.cube.rates import standard_dimensions
+from ipfsurv.cube.standards import standard_dimensions
 from ipfsurv.errors import DataError, ModelError, listing, plural, warn
 from ipfsurv.formula.covariates import Covariates
 from ipfsurv.formula.parsing import Formula

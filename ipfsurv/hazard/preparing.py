@@ -10,9 +10,9 @@ import xarray as xr
 
 from ipfsurv.cube import columns as checks
 from ipfsurv.cube.plan import Plan
-from ipfsurv.cube.rates import standard_dimensions
 from ipfsurv.cube.records import Records
 from ipfsurv.cube.schema import check_names, check_size, refuse_numbers_at_risk
+from ipfsurv.cube.standards import standard_dimensions
 from ipfsurv.cube.tabulate import announce, people_of
 from ipfsurv.errors import (
     DataError,

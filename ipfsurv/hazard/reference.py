@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension, labelled
-from ipfsurv.cube.rates import standard_dimensions, standard_rates
+from ipfsurv.cube.standards import standard_dimensions, standard_rates
 from ipfsurv.errors import DataError, show
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats, Ints
