@@ -92,6 +92,8 @@ class FitOptions(_RowOptions, total=False):
     cause: str | None
     window: Window | None
     closed: Closed
+    nearest: Names | None
+    amounts: str | None
     deaths: str | None
     exposure: str | None
     end: str | None

@@ -26,8 +26,8 @@ from ipfsurv.io.paths import existing
 from ipfsurv.io.read import read_whole
 
 _GROUPED = ("end", "deaths", "exposure", "entered", "withdrawn")
-_OF_CLOCKS = ("breaks", "clock", "entry", "scale", "state", "window")
-OF_RECORDS = (*_OF_CLOCKS, "weights", "event_values", "band")
+_OF_CLOCKS = ("breaks", "clock", "entry", "scale", "state", "window", "nearest")
+OF_RECORDS = (*_OF_CLOCKS, "weights", "amounts", "initial", "event_values", "band")
 _BUNDLED_DIMENSIONS = {"kidney": ["donor", "match"], "valve": ["age", "valve"]}
 
 
@@ -77,11 +77,11 @@ def has_records(args: Namespace) -> bool:
 def record_options(args: Namespace) -> dict[str, Any]:
     names = ("time", "event", "breaks", "entry", "weights", "event_values", "cause", "window", "closed", "missing")
     by_name = {"scales": dict(args.scale), "bands": dict(args.band), "states": dict(args.state)}
-    return given(args, *names, "clock") | by_name
+    return given(args, *names, "clock", "amounts", "nearest") | by_name
 
 
 def plan_of(args: Namespace, variables: Sequence[str] = (), *, keep_counts: bool = False) -> Plan:
-    plan = Plan(**record_options(args), keep_counts=keep_counts)
+    plan = Plan(**record_options(args), **given(args, "initial"), keep_counts=keep_counts)
     made = [name for name in plan.made if name not in plan.bands]
     return replace(plan, by=[name for name in _dimensions(args, variables) if name not in made])
 

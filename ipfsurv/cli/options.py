@@ -64,6 +64,8 @@ def add_binning(parser: ArgumentParser) -> None:
     add("--clock", metavar="NAME", help="a name for the intervals of --breaks, such as duration")
     add("--closed", choices=["right", "left"], default="right", help="intervals (a, b] or [a, b)")
     add("--scale", **repeated(values.scale, "NAME=COLUMN@BREAKS"), help="another clock; without COLUMN@, the calendar")
+    add("--nearest", **NAMES, metavar="CLOCK", help="count this clock as age nearest birthday")
+    add("--amounts", **_COLUMN, help="each person's amount, such as a sum assured, for results by amounts too")
     add("--band", **repeated(values.named_breaks, "COLUMN=BREAKS"), help="group by bands of a continuous column")
     add("--cause", **_COLUMN, help="the cause of death, for competing risks")
     add("--window", type=values.window, metavar="START,END", help="the study's dates, year first")

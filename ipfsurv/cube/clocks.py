@@ -86,6 +86,15 @@ class AnniversaryClock(Clock):
         return cls(breaks, month, dates - start)
 
     @classmethod
+    def from_ages(cls, breaks: Floats, dates: Floats, ages: Floats) -> "AnniversaryClock":
+        """Reads `ages` at `dates`. A whole age keeps the date's own anniversaries, even those of 29 February."""
+        start, (months, share) = cls.since(breaks, dates), in_months(ages)
+        latest, earliest = start._after(-months), start._after(-months - 1)
+        born = cls.since(breaks, latest - share * (latest - earliest))
+        whole = share == 0
+        return cls(breaks, np.where(whole, start.origin - months, born.origin), np.where(whole, start.day, born.day))
+
+    @classmethod
     def calendar(cls, breaks: Floats) -> "AnniversaryClock":
         return cls(breaks, -12.0 * 1970, 0.0)
 

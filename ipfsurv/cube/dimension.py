@@ -60,6 +60,8 @@ class Dimension:
         marks |= ({"role": "time"} if self.role == "time" else {}) | (
             {"risk_sets": 1} if self.intervals.risk_sets else {}
         )
+        if self.intervals.shift:
+            marks["shift"] = self.intervals.shift
         return {
             self.name: (self.name, self.labels.to_numpy(), marks),
             f"{self.name}_end": (self.name, self.intervals.ends),

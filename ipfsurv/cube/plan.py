@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ipfsurv.cube import binning, columns
+from ipfsurv.cube.breaks import depends_on_data
 from ipfsurv.cube.follow_up import FollowUp, window_edges
 from ipfsurv.cube.states import check_states
-from ipfsurv.errors import DataError, check_choice
-from ipfsurv.io.options import ReadOptions
+from ipfsurv.errors import DataError, check_choice, listing, unknown
+from ipfsurv.io.options import ReadOptions, as_names
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,9 @@ class Plan:
     keep_counts: bool = False
     states: Mapping[str, str] = field(default_factory=dict)
     clock: str | None = None
+    amounts: str | None = None
+    nearest: Sequence[str] = ()
+    initial: bool | str = False
 
     def __post_init__(self) -> None:
         check_choice("closed", self.closed, ("right", "left"))
@@ -50,6 +55,40 @@ class Plan:
             raise DataError(
                 "keep_counts needs plain follow-up from time 0: no entry, scales, states, cause, window or 'deaths'."
             )
+        object.__setattr__(self, "nearest", as_names(self.nearest))
+        self._check_census()
+
+    def _check_census(self) -> None:
+        if self.amounts is not None and self.amounts == self.weights:
+            raise DataError(f"Column {self.amounts!r} is both the amounts and the weights, which count people. Choose.")
+        if isinstance(self.breaks, str) and (self.amounts is not None or self.initial):
+            raise DataError("amounts= and initial= need time at risk, but breaks='deaths' counts people. List breaks.")
+        for name in self.nearest:
+            if name not in self.clocks:
+                raise DataError(f"In nearest=: {unknown('clock', name, self.clocks)}")
+        if self.time_name in self.nearest and (depends_on_data(self.breaks) or self.keep_counts):
+            raise DataError("nearest= needs breaks that are listed as whole ages, and does not go with keep_counts.")
+        if not isinstance(self.initial, bool | np.bool_ | str):
+            raise DataError(f"initial= is True or the name of a clock, but is {self.initial!r}.")
+        if self.initial and self.clocks and self.initial_clock not in self.clocks:
+            raise DataError(f"In initial=: {unknown('clock', self.initial, self.clocks)}")
+
+    @property
+    def clocks(self) -> list[str]:
+        return [*([] if self.breaks is None else [self.time_name]), *self.scales]
+
+    @property
+    def initial_clock(self) -> str:
+        """To the end of whose interval a death is exposed: the clock named, the only one, or the one called age."""
+        if isinstance(self.initial, str):
+            return self.initial
+        found = self.clocks if len(self.clocks) == 1 else [name for name in self.clocks if name.lower() == "age"]
+        if len(found) != 1:
+            raise DataError(
+                f"Initial exposure runs to the end of one clock's interval, and the clocks are {listing(self.clocks)}. "
+                f"Name it, like initial={self.clocks[0]!r}."
+            )
+        return found[0]
 
     @property
     def time_name(self) -> str:
@@ -68,7 +107,8 @@ class Plan:
     @property
     def columns(self) -> list[str]:
         origins = [*(column for column, _ in self.scales.values()), *self.states.values()]
-        return columns.named([self.time, self.event, self.entry, self.weights, self.cause, *self.grouping, *origins])
+        own = [self.time, self.event, self.entry, self.weights, self.amounts, self.cause]
+        return columns.named([*own, *self.grouping, *origins])
 
     def reading(self, options: ReadOptions, *more: str | None) -> ReadOptions:
         """The options that read these records from a file, with any further columns."""
@@ -87,8 +127,15 @@ class Plan:
             window=self.window,
         )
 
-    def measures(self, clock: str, dated: bool) -> str:
-        """What a clock shows, and from when."""
+    def measures(self, clock: str, dated: bool, from_age: bool = False) -> str:
+        """What a clock shows, and from when. `from_age` is a scale of dated records whose column is a number."""
+        if from_age:
+            text = f"{self.scales[clock][0]} at {self.entry}, advancing on the anniversaries of {self.entry}"
+        else:
+            text = self._reading(clock, dated)
+        return f"{text}, to the nearest whole number" if clock in self.nearest else text
+
+    def _reading(self, clock: str, dated: bool) -> str:
         if clock not in self.scales:
             return f"years since {self.entry}" if dated else f"{self.time} as recorded, from {self.entry or 0}"
         if (column := self.scales[clock][0]) is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube import binning, columns, walking
+from ipfsurv.cube import binning, census, columns, walking
+from ipfsurv.cube.amounts import CLAIMS, EXPOSED, SQUARED
 from ipfsurv.cube.breaks import band, check_breaks, is_count, time_intervals
 from ipfsurv.cube.clock_checks import warn_of_restarts
 from ipfsurv.cube.clocks import AnniversaryClock, Clock
@@ -26,7 +28,7 @@ from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 
 
 class Records:
-    """The rows that are kept, with their `groups` (dimensions and codes), `cause`, `states` and `clocks`.
+    """The rows that are kept, with their `groups` (dimensions and codes), `cause`, `states`, `clocks` and `amounts`.
 
     `absent` marks where further columns are missing.
     """
@@ -45,28 +47,37 @@ class Records:
                 account.drop_missing({dim.name: frame[dim.name].isna().to_numpy()})
                 account.drop(f"outside the bands of {dim.name}", codes < 0)
         account.drop_missing(absent or {})
+        amounts = None if plan.amounts is None else columns.numbers(frame[plan.amounts], negative=False)
+        account.drop_missing({str(plan.amounts): gaps(amounts)})
+        self._from_ages = [
+            name for name, (of, _) in plan.scales.items() if rows.dated and of and census.holds_ages(frame[of])
+        ]
         origins = {name: self._origin(frame, name, rows.dated) for name in plan.scales}
         account.drop_missing({plan.scales[name][0]: gaps(values) for name, values in origins.items()})
         cause, causes = self._causes(frame, rows) if plan.cause else (None, None)
         self.cause: Dimension | None = cause
         rows.drop_empty(keep_at_zero=isinstance(plan.breaks, str) or plan.keep_counts)
         self.rows: FollowUp = rows.kept()
+        self.amounts: Floats | None = columns.own(account.kept(amounts))
         self.groups: list[Dimension] = [dim for dim, _ in groups]
         self.codes: list[Ints] = [account.kept(codes) for _, codes in groups]
         self.cause_codes = (account.kept(causes), len(self.cause)) if self.cause is not None else None
         self._origins = {name: account.kept(values) for name, values in origins.items()}
-        spans = [] if plan.breaks is None else [time_intervals(plan.breaks, plan.time_name, self.rows, plan.closed)]
-        for name, (_, breaks) in plan.scales.items():
-            spans.append(Intervals.between(name, check_breaks(breaks, name), plan.closed))
+        self.clocks = self._clock_dimensions()
         switches = switch_times(frame, plan.states, plan.entry, rows.dated)
         self._switches = {name: account.kept(times) for name, times in switches.items()}
         self.states = [state_dimension(name, column) for name, column in plan.states.items()]
-        self.clocks = [
-            Dimension.spanning(
-                span, None if i else "time", plan.measures(span.name, rows.dated) if self.walks else None
-            )
-            for i, span in enumerate(spans)
-        ]
+
+    def _clock_dimensions(self) -> list[Dimension]:
+        plan, dims = self.plan, list[Dimension]()
+        spans = [] if plan.breaks is None else [time_intervals(plan.breaks, plan.time_name, self.rows, plan.closed)]
+        for name, (_, breaks) in plan.scales.items():
+            spans.append(Intervals.between(name, check_breaks(breaks, name), plan.closed))
+        for span in spans:
+            measures = plan.measures(span.name, self.rows.dated, span.name in self._from_ages) if self.walks else None
+            intervals = census.to_nearest(span) if span.name in plan.nearest else span
+            dims.append(Dimension.spanning(intervals, None if dims else "time", measures))
+        return dims
 
     def warn_of_restarts(self, people: Ints | Floats | None) -> None:
         """`people` tell whose each kept row is. Failing that, a date of birth nearly does."""
@@ -74,7 +85,8 @@ class Records:
         from_entry = [name for name, (column, _) in plan.scales.items() if column == plan.entry]
         if not self.rows.dated or (plan.breaks is None and not from_entry):
             return
-        others = [dates for name, dates in self._origins.items() if dates is not None and name not in from_entry]
+        impersonal = [*from_entry, *self._from_ages]
+        others = [dates for name, dates in self._origins.items() if dates is not None and name not in impersonal]
         advice = (
             "To count from each person's first entry, give that date in a column, and make it the origin of a scale."
         )
@@ -97,6 +109,8 @@ class Records:
             raise DataError(f"The scale {name!r} is the calendar, which needs dates in the time and entry columns.")
         if column is None:
             return None
+        if name in self._from_ages:
+            return census.ages_at_entry(frame[column])
         if dated:
             return columns.days(frame[column], columns.time_zone(frame[self.plan.entry]))
         return columns.numbers(frame[column])
@@ -144,10 +158,40 @@ class Records:
         time = rows.account.kept(rows.account.time).sum() if first.risk_sets else binned.exposure.sum()
         return binned, rows.account.ledger(binned.deaths.sum(), time)
 
+    def weighted(self, factors: Floats) -> "Records":
+        """The same records with each weight multiplied, such as by `amounts`. Only their arrays have a meaning."""
+        records, weights = copy(self), self.rows.weights
+        records.rows = replace(self.rows.apart(), weights=factors if weights is None else factors * weights)
+        return records
+
+    def _time_after_death(self) -> Floats:
+        """What initial exposure adds to central, for each row that dies."""
+        dim = next(dim for dim in self.clocks if dim.name == self.plan.initial_clock)
+        dead, time = np.flatnonzero(self.rows.died), np.zeros(len(self.rows.exit))
+        time[dead] = census.time_to_interval_end(self._clock(dim, dead), self.rows.take(dead), self.plan.closed)
+        return time
+
+    def _further_sums(self, lives: binning.Binned) -> dict[str, Floats]:
+        """Amounts and initial exposure, each binned as lives are but with other weights."""
+
+        def binned(factors: Floats) -> binning.Binned:
+            return self.weighted(factors).bin(self.grid_groups, len(lives.exposure))[0]
+
+        sums = {}
+        if self.amounts is not None:
+            money = binned(self.amounts)
+            sums = {CLAIMS: money.deaths, EXPOSED: money.exposure, SQUARED: binned(self.amounts**2).exposure}
+        if self.plan.initial:
+            after = self._time_after_death()
+            sums[census.INITIAL] = lives.exposure + binned(after).deaths.sum(axis=0)
+            if self.amounts is not None:
+                sums[census.INITIAL_AMOUNT] = sums[EXPOSED] + binned(after * self.amounts).deaths.sum(axis=0)
+        return sums
+
     @property
     def walks(self) -> bool:
         """Whether each record crosses the breaks at times of its own, so that its life line must be followed."""
-        return self.rows.dated or bool(self.plan.scales or self.plan.states)
+        return self.rows.dated or bool(self.plan.scales or self.plan.states or self.plan.nearest)
 
     def walk(self, rows: FollowUp, groups: binning.Groups, into: binning.Binned, *, continued: bool) -> None:
         batch = partial(self.batch, rows, groups)
@@ -172,19 +216,29 @@ class Records:
         aligned.codes = [places[dim.name][codes] for dim, codes in zip(self.groups, self.codes, strict=True)]
         if self.cause is not None and self.cause_codes is not None:
             recoded = np.append(places[self.cause.name], -1)[self.cause_codes[0]]
-            aligned.cause_codes = (recoded, cube.sizes[self.cause.name])
+            aligned.cause = Dimension.of(cube, self.cause.name, "cause")
+            aligned.cause_codes = (recoded, len(aligned.cause))
         rows, shape = self.rows.apart(), (prod(map(len, aligned.groups)), *map(len, self.walked))
         into = binning.Binned(cube["deaths"].values.reshape(-1, *shape), cube["exposure"].values.reshape(shape))
-        aligned.walk(rows, aligned.grid_groups, into, continued=True)
+        if self.amounts is None and not self.plan.initial:
+            aligned.walk(rows, aligned.grid_groups, into, continued=True)
+        else:
+            own = binning.Binned(np.zeros(into.deaths.shape), np.zeros(shape))
+            aligned.walk(rows, aligned.grid_groups, own, continued=True)
+            for name, sums in {"deaths": own.deaths, "exposure": own.exposure, **aligned._further_sums(own)}.items():
+                cube[name].values[...] += sums.reshape(cube[name].shape)
         return rows.account.ledger(0, 0)
 
     def _clock(self, dim: Dimension, part: slice | Ints) -> Clock:
         if dim.intervals is None:
             return state_clock(self._switches[dim.name][part], self.rows.take(part))
-        breaks = dim.intervals.breaks
+        breaks = dim.intervals.exact.breaks
         if not self.rows.dated:
             return Clock(breaks, self._origins.get(dim.name, 0.0)).take(part)
         origin = self._origins.get(dim.name, self.rows.entry)
+        if dim.name in self._from_ages:
+            assert origin is not None and self.rows.entry is not None
+            return AnniversaryClock.from_ages(breaks, self.rows.entry[part], origin[part])
         return AnniversaryClock.calendar(breaks) if origin is None else AnniversaryClock.since(breaks, origin[part])
 
     def cube(self) -> xr.Dataset:
@@ -197,6 +251,10 @@ class Records:
             variables["exposure"].attrs["kind"] = "at risk"
         if self.plan.keep_counts:
             variables |= self._counts(binned)
+        for name, sums in self._further_sums(binned).items():
+            variables[name] = labelled(sums, dims if name == CLAIMS else shared)
+        if self.plan.initial:
+            variables[census.INITIAL].attrs["clock"] = self.plan.initial_clock
         return dataset(variables, dims, ledger.attrs())
 
     def _counts(self, binned: binning.Binned) -> dict[str, Floats]:

@@ -1,6 +1,7 @@
 """Merging the levels of a cube, and adding cubes together."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -11,7 +12,9 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.arguments import public
+from ipfsurv.cube.amounts import AMOUNTS, has_amounts
 from ipfsurv.cube.breaks import check_breaks
+from ipfsurv.cube.census import INITIAL, INITIAL_AMOUNT
 from ipfsurv.cube.columns import event_list, plain_labels
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
@@ -30,7 +33,7 @@ from ipfsurv.io.levels import in_order
 from ipfsurv.solvers.arrays import Ints
 from ipfsurv.types import Edges, Label
 
-_ADDITIVE = ("deaths", "exposure", "entered", "withdrawn")
+_ADDITIVE = ("deaths", "exposure", "entered", "withdrawn", *AMOUNTS, INITIAL, INITIAL_AMOUNT)
 
 
 @public
@@ -130,7 +133,7 @@ def _merged_intervals(old: Dimension, rule: Any) -> tuple[Dimension, Ints]:
             f"The new breaks of {old.name!r} leave out {listing(old.labels[outside])}. Extend them, or first cut the "
             f"cube down with cube.sel({old.name}=slice(...))."
         )
-    merged = Intervals.between(old.name, breaks, span.closed)
+    merged = replace(span, starts=breaks[:-1], ends=breaks[1:])
     return Dimension.spanning(merged, old.role, old.measures), np.searchsorted(breaks, span.starts, side="right") - 1
 
 
@@ -141,7 +144,8 @@ def combine(cubes: Iterable[xr.Dataset]) -> xr.Dataset:
     Parameters
     ----------
     cubes : list of xarray.Dataset
-        They have the same dimensions. Levels may differ, but intervals must agree where they meet.
+        They have the same dimensions. Levels may differ, but intervals must agree where they meet. Either all have
+        amounts or none does, and so with initial exposure.
 
     Returns
     -------
@@ -161,7 +165,23 @@ def combine(cubes: Iterable[xr.Dataset]) -> xr.Dataset:
         raise DataError("There are no cubes to combine.")
     for cube in cubes:
         cube_arrays(cube)
+    _check_same_measures(cubes)
     return add_cubes(cubes)
+
+
+def _check_same_measures(cubes: Sequence[xr.Dataset]) -> None:
+    if len({has_amounts(cube) for cube in cubes}) > 1:
+        raise DataError(
+            "Some of the cubes have amounts and some do not, so they do not add. Tabulate all with amounts=; or, to "
+            "add them by lives, use cube[['deaths', 'exposure']]."
+        )
+    initial = [cube[INITIAL] for cube in cubes if INITIAL in cube]
+    clocks = {values.attrs["clock"] for values in initial if "clock" in values.attrs}
+    if 0 < len(initial) < len(cubes) or len(clocks) > 1:
+        raise DataError(
+            "The cubes do not all have initial exposure on one clock, so they do not add. Tabulate all with the same "
+            f"initial=, or leave it out with cube.drop_vars({INITIAL!r})."
+        )
 
 
 def add_cubes(cubes: Sequence[xr.Dataset]) -> xr.Dataset:
@@ -205,7 +225,12 @@ def _union(name: str, cubes: Sequence[xr.Dataset]) -> Dimension:
         alike = all(not span.risk_sets or len(span) == len(pairs) for span in spans)
         if len(spans) < len(cubes) or len({span.closed for span in spans}) > 1 or not alike:
             raise DataError(f"The cubes cut {name!r} in different ways. Tabulate them with the same breaks and side.")
-        check_intervals(merged := Intervals(name, pairs[:, 0], pairs[:, 1], spans[0].closed, spans[0].risk_sets))
+        if len({span.shift for span in spans}) > 1:
+            raise DataError(
+                f"{name!r} is counted to the nearest birthday in some of the cubes only, so their intervals are half "
+                "a year apart. Tabulate them with the same nearest=."
+            )
+        check_intervals(merged := replace(spans[0], starts=pairs[:, 0], ends=pairs[:, 1]))
         return Dimension.spanning(merged, cubes[0][name].attrs.get("role"), Dimension.of(cubes[0], name).measures)
     lists = [list(cube.get_index(name)) for cube in cubes]
     if len({isinstance(label, str) for labels in lists for label in labels}) > 1:

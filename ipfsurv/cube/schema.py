@@ -1,7 +1,7 @@
 """What makes a Dataset a cube: its variables, its interval dimensions and its checks."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -25,6 +25,8 @@ class Intervals:
     ends: Floats
     closed: str = "right"
     risk_sets: bool = False
+    shift: float = 0.0
+    """What to add to `starts` and `ends`, which are labels, for the true span: −0.5 for ages nearest birthday."""
 
     @classmethod
     def between(cls, name: str, breaks: Any, closed: str = "right", risk_sets: bool = False) -> "Intervals":
@@ -47,9 +49,14 @@ class Intervals:
         return bool(np.allclose(self.starts[1:], self.ends[:-1], rtol=1e-12, atol=0))
 
     @property
+    def exact(self) -> "Intervals":
+        """The true spans, with no shift."""
+        return replace(self, starts=self.starts + self.shift, ends=self.ends + self.shift, shift=0.0)
+
+    @property
     def points(self) -> Floats:
-        """The time that stands for each interval: its midpoint, or its death time."""
-        return self.ends if self.risk_sets else (self.starts + self.ends) / 2
+        """The true time that stands for each interval: its midpoint, or its death time."""
+        return (self.ends if self.risk_sets else (self.starts + self.ends) / 2) + self.shift
 
     def names(self, digits: int = 7) -> list[str]:
         """With as many digits as it takes to tell them apart."""
@@ -70,7 +77,10 @@ def intervals_of(data: xr.Dataset | xr.DataArray, dim: str) -> Intervals | None:
         raise DataError(f"The starts and ends of the intervals of {dim!r} must be numbers.")
     marks = data[dim].attrs
     starts, ends = data[dim].values.astype(float), data[end].values.astype(float)
-    return Intervals(dim, starts, ends, marks.get("closed", "right"), bool(marks.get("risk_sets", 0)))
+    shift = marks.get("shift", 0.0)
+    if not isinstance(shift, int | float | np.integer | np.floating) or not np.isfinite(shift):
+        raise DataError(f"The attribute 'shift' of {dim!r} must be a number, such as -0.5, but is {shift!r}.")
+    return Intervals(dim, starts, ends, marks.get("closed", "right"), bool(marks.get("risk_sets", 0)), float(shift))
 
 
 def check_intervals(intervals: Intervals) -> None:

@@ -34,6 +34,7 @@ def tabulate(
     by: Names = (),
     entry: str | None = None,
     weights: str | None = None,
+    amounts: str | None = None,
     event_values: EventValues | None = None,
     scales: Scales | None = None,
     states: Mapping[str, str] | None = None,
@@ -42,6 +43,8 @@ def tabulate(
     cause: str | None = None,
     window: Window | None = None,
     closed: Closed = "right",
+    nearest: Names = (),
+    initial: bool | str = False,
     missing: Missing = "drop",
     keep_counts: bool = False,
 ) -> xr.Dataset:
@@ -64,11 +67,14 @@ def tabulate(
         The column of entry times, for delayed entry or for spells. By default, everyone enters at 0.
     weights : str, optional
         The column of how many people each row stands for.
+    amounts : str, optional
+        The column of each person's amount, such as a sum assured. The cube then also has `deaths_amount`,
+        `exposure_amount` and `exposure_amount_squared`, from which rates by amounts get their limits.
     event_values : label or list, optional
         The values of `event` that mean a death, if it is coded otherwise.
     scales : dict, optional
         More clocks, as name: (column, breaks). The column is the clock's reading at time 0 or, with dates, the date
-        from which it counts. None is the calendar.
+        from which it counts or the age at entry. None is the calendar.
     states : dict, optional
         Covariates that switch from False to True, as name: the column of the date or time. Empty is never.
     clock : str, optional
@@ -81,6 +87,11 @@ def tabulate(
         The start and end of the study. An empty exit then means still in force at its end.
     closed : {"right", "left"}, default "right"
         Whether intervals are (a, b] or [a, b).
+    nearest : str or list, optional
+        The clocks that count age nearest birthday. Their breaks are whole ages, and 60 stands for 59.5 to 60.5.
+    initial : bool or str, default False
+        Also keep `initial_exposure`, in which a death is exposed to the end of its interval of this clock. True means
+        the only clock, or the one called age. The added time goes to the cell of the death, even past the window.
     missing : {"drop", "raise"}, default "drop"
         Leave out rows with missing values, with a warning; or refuse them.
     keep_counts : bool, default False
@@ -107,6 +118,7 @@ def tabulate(
         by=as_names(by),
         entry=entry,
         weights=weights,
+        amounts=amounts,
         event_values=event_values,
         scales=scales or {},
         states=states or {},
@@ -115,6 +127,8 @@ def tabulate(
         cause=cause,
         window=window,
         closed=closed,
+        nearest=as_names(nearest),
+        initial=initial,
         missing=missing,
         keep_counts=keep_counts,
     )
