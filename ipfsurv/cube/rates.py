@@ -1,50 +1,42 @@
 """Crude rates, and observed against expected deaths."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ipfsurv.arguments import public
+from ipfsurv.cube.amounts import SQUARED, by_amounts, has_amounts
+from ipfsurv.cube.ratios import Ratio, claim_size, main_effect_hazards
 from ipfsurv.cube.schema import (
     cause_dimension,
-    check_names,
     check_time_at_risk,
     cube_arrays,
+    dimensions,
     exposure_kind,
-    name_cells,
     refuse_numbers_at_risk,
 )
-from ipfsurv.cube.standards import standard_rates
-from ipfsurv.errors import check_dimensions, plural, warn
+from ipfsurv.cube.standards import standard_dimensions, standard_rates
+from ipfsurv.errors import ModelError
 from ipfsurv.io.options import as_names
-from ipfsurv.solvers.arrays import divide
-from ipfsurv.solvers.distributions import poisson_limits
+from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import Names, Standard
 
 
-def _ratios(
-    top: xr.DataArray, bottom: xr.DataArray, by: Any, names: Sequence[str], scale: float, level: float
-) -> xr.Dataset:
-    kept = [*map(str, top.dims)] if by is None else as_names(by)
-    check_dimensions(kept, top.dims)
-    check_names(kept, [*names, "lower", "upper"])
-    top, bottom = (v.sum([dim for dim in v.dims if dim not in kept], skipna=False) for v in (top, bottom))
-    top, bottom = (v.transpose(*kept) for v in xr.broadcast(top, bottom))
-    if bottom.values.min() == 0 and (stray := (bottom.values == 0) & (top.values > 0)).any():
-        where = f"at {name_cells(top, stray)}" if kept else "in total"
-        warn(
-            f"The {names[2]} is NaN {where}, for {plural(float(top.values[stray].sum()), 'death')} without "
-            f"{'exposure' if names[1] == 'exposure' else 'any expected'}. They count in any total that has some."
-        )
-    values = [
-        top.copy(data=divide(v * scale, bottom.values, np.nan))
-        for v in (top.values, *poisson_limits(top.values, level))
-    ]
-    return xr.Dataset(
-        dict(zip([*names, "lower", "upper"], [top, bottom, *values], strict=True)), attrs={"level": level}
-    )
+def _amount_arrays(cube: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """Claims, amount × time, and amount² × time, laid out as `cube_arrays` does."""
+    money = by_amounts(cube)
+    return *cube_arrays(money), cube_arrays(money.assign(exposure=cube[SQUARED]))[1]
+
+
+def _side_by_side(lives: Ratio, money: Ratio | None, names: Sequence[str], scale: float, level: float) -> xr.Dataset:
+    variables = lives.variables(names, scale, level)
+    if money is None:
+        return xr.Dataset(variables, attrs={"level": level})
+    beside = {f"{name}_lives": values for name, values in variables.items()}
+    return xr.Dataset(money.variables(names, scale, level) | beside, attrs={"level": level, "by": "amounts"})
 
 
 @public
@@ -65,7 +57,8 @@ def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level:
     Returns
     -------
     xarray.Dataset
-        `deaths`, `exposure`, `rate`, `lower` and `upper`.
+        `deaths`, `exposure`, `rate`, `lower` and `upper`. If the cube has amounts these are by amounts, and those by
+        lives end in `_lives`.
 
     Examples
     --------
@@ -77,13 +70,29 @@ def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level:
     """
     deaths, exposure = cube_arrays(cube)
     check_time_at_risk(exposure_kind(cube), "A rate")
-    if (cause := cause_dimension(cube)) is not None:
-        exposure = exposure.isel({cause: 0}, drop=True)
-    return _ratios(deaths, exposure, by, ["deaths", "exposure", "rate"], per, level)
+    kept, cause = [*dimensions(cube)] if by is None else as_names(by), cause_dimension(cube)
+    once = {} if cause is None else {cause: 0}
+    lives, money = Ratio.on(kept, deaths, exposure.isel(once, drop=True)), None
+    lives.warn_of_strays("rate", "exposure")
+    if has_amounts(cube):
+        claims, exposed, squared = _amount_arrays(cube)
+        unit = claim_size(kept, exposed, squared, main_effect_hazards(deaths, exposure))
+        money = replace(Ratio.on(kept, claims, exposed.isel(once, drop=True)), unit=unit)
+    found = _side_by_side(lives, money, ["deaths", "exposure", "rate"], per, level)
+    for name in set(found) - {"deaths", "exposure", "deaths_lives", "exposure_lives"} if per != 1 else ():
+        found[name].attrs["per"] = per
+    return found
 
 
 @public
-def smr(cube: xr.Dataset, standard: Standard, by: Names = (), *, level: float = 0.95) -> xr.Dataset:
+def smr(
+    cube: xr.Dataset,
+    standard: Standard,
+    by: Names = (),
+    *,
+    level: float = 0.95,
+    credibility: tuple[float, float] = (0.9, 0.05),
+) -> xr.Dataset:
     """Observed against expected deaths: the standardised mortality ratio, or actual to expected.
 
     Parameters
@@ -96,11 +105,14 @@ def smr(cube: xr.Dataset, standard: Standard, by: Names = (), *, level: float = 
         The dimensions to keep. By default there is one ratio for the whole cube.
     level : float, default 0.95
         The coverage of intervals.
+    credibility : tuple, default (0.9, 0.05)
+        A ratio is fully credible if it has this chance of being within this relative error: by default, 1,082 deaths.
 
     Returns
     -------
     xarray.Dataset
-        `observed`, `expected`, `ratio`, and its exact Poisson limits `lower` and `upper`.
+        `observed`, `expected`, `ratio`, its exact Poisson limits `lower` and `upper`, and its limited-fluctuation
+        `credibility`. If the cube has amounts these are by amounts, and those by lives end in `_lives`.
 
     Examples
     --------
@@ -113,8 +125,25 @@ def smr(cube: xr.Dataset, standard: Standard, by: Names = (), *, level: float = 
     """
     deaths, exposure = cube_arrays(cube)
     refuse_numbers_at_risk(exposure_kind(cube), "The number of deaths expected")
-    cause = cause_dimension(cube)
-    if cause is not None and cause not in getattr(standard, "dims", ()) and cause not in as_names(by):
-        deaths, exposure = deaths.sum(cause), exposure.isel({cause: 0}, drop=True)
-    expected = (exposure * standard_rates(standard, exposure)).fillna(0)
-    return _ratios(deaths, expected, as_names(by), ["observed", "expected", "ratio"], 1.0, level)
+    kept, cause = as_names(by), cause_dimension(cube)
+    all_causes = cause is not None and cause not in (*standard_dimensions(standard), *kept)
+    once = {cause: 0} if all_causes else {}
+    exposure = exposure.isel(once, drop=True)
+    hazard = standard_rates(standard, exposure)
+    lives, money = Ratio.on(kept, deaths, (exposure * hazard).fillna(0)), None
+    lives.warn_of_strays("ratio", "any expected")
+    if has_amounts(cube):
+        claims, exposed, squared = _amount_arrays(cube)
+        exposed, squared = exposed.isel(once, drop=True), squared.isel(once, drop=True)
+        unit = claim_size(kept, exposed, squared, hazard)
+        money = replace(Ratio.on(kept, claims, (exposed * hazard).fillna(0)), unit=unit)
+    found = _side_by_side(lives, money, ["observed", "expected", "ratio"], 1.0, level)
+    needed = _deaths_for_full_credibility(credibility)
+    ratios = {"credibility": lives} if money is None else {"credibility": money, "credibility_lives": lives}
+    return found.assign({name: np.sqrt(ratio.effective_deaths / needed).clip(max=1) for name, ratio in ratios.items()})
+
+
+def _deaths_for_full_credibility(rule: Any) -> float:
+    if np.shape(rule) != (2,) or not all(isinstance(part, float) and 0 < part < 1 for part in rule):
+        raise ModelError(f"credibility must be a chance and a relative error, such as (0.9, 0.05), but is {rule!r}.")
+    return (critical_value(rule[0]) / rule[1]) ** 2

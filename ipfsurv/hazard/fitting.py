@@ -10,6 +10,7 @@ from ipfsurv.formula.parsing import Formula
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.preparing import prepare
 from ipfsurv.hazard.result import HazardFit
+from ipfsurv.io.options import as_names
 from ipfsurv.results.coefficients import warn_of_guessed_scores
 from ipfsurv.results.convergence import warn_of
 from ipfsurv.types import (
@@ -22,6 +23,7 @@ from ipfsurv.types import (
     Method,
     Missing,
     Model,
+    Names,
     Scales,
     Standard,
     Window,
@@ -38,12 +40,14 @@ def fit(
     breaks: Breaks | None = None,
     entry: str | None = None,
     weights: str | None = None,
+    amounts: str | None = None,
     event_values: EventValues | None = None,
     offset: str | None = None,
     cluster: str | None = None,
     scales: Scales | None = None,
     states: Mapping[str, str] | None = None,
     clock: str | None = None,
+    nearest: Names = (),
     bands: Bands | None = None,
     cause: str | None = None,
     window: Window | None = None,
@@ -82,6 +86,8 @@ def fit(
         The column of entry times, for delayed entry or for spells. By default, everyone enters at 0.
     weights : str, optional
         The column of how many people each row stands for.
+    amounts : str, optional
+        The column of sums assured. The fit is then to claims by amount, as it is for a cube that has amounts.
     event_values : label or list, optional
         The values of `event` that mean a death, if it is coded otherwise.
     offset : str, optional
@@ -95,6 +101,8 @@ def fit(
         Covariates that switch from False to True, as name: the column of the date or time. Empty is never.
     clock : str, optional
         A name for the intervals of `breaks`, such as "duration". By default they take the name of `time`.
+    nearest : str or list, optional
+        The scales that count age nearest birthday.
     bands : dict, optional
         Continuous columns to group by, as column: breaks, or column: count. Bands are [a, b).
     cause : str, optional
@@ -152,12 +160,14 @@ def fit(
         breaks=breaks,
         entry=entry,
         weights=weights,
+        amounts=amounts,
         event_values=event_values,
         offset=offset,
         cluster=cluster,
         scales=scales,
         states=states,
         clock=clock,
+        nearest=as_names(nearest) or None,
         bands=bands,
         cause=cause,
         window=window,

@@ -40,16 +40,21 @@ class Goodness(ABC):
     @abstractmethod
     def hazard(self) -> xr.DataArray: ...
 
+    @property
+    def counts(self) -> tuple[Floats, Floats]:
+        """Observed and fitted, on the scale on which they vary as Poisson counts."""
+        return self.data.deaths, self.expected
+
     @cached_property
     def g2(self) -> float:
-        return poisson.deviance(self.data.deaths, self.expected)
+        return poisson.deviance(*self.counts)
 
     def p_value(self, statistic: float) -> float:
         return chi_square_tail(statistic, self.df)
 
     def deviates(self, kind: str) -> Floats:
         """NaN in cells that are out of the model."""
-        values = poisson.deviates(kind, self.data.deaths, self.expected)
+        values = poisson.deviates(kind, *self.counts)
         return np.where(self.in_model, values, np.nan)
 
     @cached_property
@@ -61,7 +66,7 @@ class Goodness(ABC):
         return self._sum_of_squares("freeman-tukey")
 
     def _sum_of_squares(self, kind: str) -> float:
-        return poisson.sum_of_squares(kind, self.data.deaths, self.expected, self.in_model)
+        return poisson.sum_of_squares(kind, *self.counts, self.in_model)
 
     def frame(self) -> pd.DataFrame:
         positions = np.flatnonzero(self.in_model)
@@ -69,7 +74,8 @@ class Goodness(ABC):
             values.ravel()[positions] for values in (self.data.deaths, self.data.exposure, self.expected)
         )
         values = {"deaths": deaths, "exposure": exposure, "expected": expected, "hazard": expected / exposure}
-        values |= {kind.replace("-", "_"): poisson.deviates(kind, deaths, expected) for kind in poisson.DEVIATES}
+        counts = [part.ravel()[positions] for part in self.counts]
+        values |= {kind.replace("-", "_"): poisson.deviates(kind, *counts) for kind in poisson.DEVIATES}
         return pd.DataFrame(values, self.data.index(positions) if self.data.dims else None)
 
 

@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.cube import columns as checks
+from ipfsurv.cube.amounts import has_amounts
 from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.records import Records
 from ipfsurv.cube.schema import check_names, check_size, refuse_numbers_at_risk
 from ipfsurv.cube.standards import standard_dimensions
-from ipfsurv.cube.tabulate import announce, people_of
+from ipfsurv.cube.tabulate import announce, announced, people_of
 from ipfsurv.errors import (
     DataError,
     ModelError,
@@ -26,6 +27,7 @@ from ipfsurv.hazard.cell_data import MAX_DIMENSIONS, CellData
 from ipfsurv.hazard.excess import ExcessModel
 from ipfsurv.hazard.grouped_rows import GroupedOptions, read_grouped
 from ipfsurv.hazard.model import HazardModel, Settings
+from ipfsurv.hazard.on_amounts import AmountCells, ModelOnAmounts
 from ipfsurv.hazard.on_cells import ModelOnCells
 from ipfsurv.hazard.on_records import ModelOnRecords
 from ipfsurv.hazard.record_data import RecordData, identity_of
@@ -91,6 +93,12 @@ def _refuse_strays(given: Collection[str], allowed: Collection[str], why: str) -
 
 
 def _on_cells(cells: CellData, standard: Any, settings: Settings, records: Identity | None = None) -> Solver:
+    if has_amounts(cells.source):
+        if settings.excess:
+            raise ModelError(
+                "An excess hazard is fitted by lives. Leave out the amounts: cube[['deaths', 'exposure']]."
+            )
+        return partial(ModelOnAmounts, AmountCells.of(cells, standard), settings=settings)
     if not settings.excess:
         return partial(ModelOnCells, cells.relative_to(standard), settings=settings, records=records)
     refuse_numbers_at_risk(cells.kind, "An excess hazard")
@@ -168,6 +176,8 @@ def _on_records(records: Records, covariates: Covariates, standard: Any, setting
     tabular = not reason
     if tabular and covariates.clusters is not None:
         reason = "because of the clusters"
+    if records.plan.amounts is not None:
+        return _on_amounts(records, reason, standard, settings)
     if reason and settings.method == "ipf":
         raise ModelError(
             f"This model needs Newton's method on records, {reason}. That does not combine with method='ipf'. Band "
@@ -190,6 +200,15 @@ def _on_records(records: Records, covariates: Covariates, standard: Any, setting
     return _row_by_row(
         rows, settings, reason, None if cells is None or settings.excess else cells.relative_to(standard)
     )
+
+
+def _on_amounts(records: Records, obstacle: str, standard: Any, settings: Settings) -> Solver:
+    if obstacle:
+        raise ModelError(
+            f"amounts= is fitted to a table, and this model needs the records, {obstacle}. Band continuous columns "
+            "with bands=; or give the amounts as weights=, with cluster= the column of policies."
+        )
+    return _on_cells(CellData.of_cube(announced(records.cube(), records.plan)), standard, settings)
 
 
 def _walked(records: Records, covariates: Covariates, standard: Any, settings: Settings, tabular: bool) -> WalkedData:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from ipfsurv.errors import SizeError
 from ipfsurv.hazard.cell_fit import CellFit
@@ -13,7 +12,7 @@ from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.piecewise.profiled import HazardLikelihood
 from ipfsurv.solvers.regression.fitting import regress
-from ipfsurv.solvers.regression.gram import Gram, StratifiedGram
+from ipfsurv.solvers.regression.gram import Gram
 from ipfsurv.solvers.regression.information import Information, floors_of
 from ipfsurv.solvers.regression.profile import Profile
 
@@ -46,7 +45,7 @@ def _profile(
     def objective(parameters: Floats, skip: Mask | None) -> newton.Point[Information] | None:
         with np.errstate(all="ignore"):
             value, score, gram = derivatives(parameters)
-            matrix = _whole(gram)
+            matrix = gram.whole().toarray()
         if not (np.isfinite(value) and np.isfinite(matrix).all()):
             return None
         information = Information.plain(matrix, floors_of(matrix.diagonal(), score, unit), skip)
@@ -72,11 +71,3 @@ def _on_cells(fit: CellFit) -> Derivatives:
         return float(observed @ parameters - expected.sum()), observed - model.totals(expected), model.gram(expected)
 
     return derivatives
-
-
-def _whole(gram: Gram) -> Floats:
-    leading = np.diag(gram.diagonal)
-    if isinstance(gram, StratifiedGram):
-        leading[gram.places[:, :, None], gram.places[:, None, :]] = gram.blocks
-    cross = gram.cross.toarray() if sparse.issparse(gram.cross) else gram.cross
-    return np.block([[leading, cross], [cross.T, gram.corner]])

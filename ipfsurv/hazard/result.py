@@ -12,6 +12,7 @@ from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.errors import ModelError, check_choice, silenced
 from ipfsurv.hazard import outcomes
 from ipfsurv.hazard.model import HazardModel
+from ipfsurv.hazard.on_amounts import ModelOnAmounts
 from ipfsurv.hazard.profiles import profile_of
 from ipfsurv.hazard.summary import summarise
 from ipfsurv.hazard.table_data import ROW
@@ -208,6 +209,8 @@ class HazardFit(ModelFit[HazardModel]):
         return outcomes.time_lived(self._inner.curves, horizon, at, people, extrapolate)
 
     def _profile(self) -> Profile | None:
+        if isinstance(self._inner, ModelOnAmounts):
+            raise ModelError("Claims by amounts have no likelihood to profile. Use the intervals of coefficients().")
         return profile_of(self._inner) if self.converged or self.status == "infinite" else None
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 from ipfsurv.errors import SizeError
 from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.hazard.model import HazardModel
+from ipfsurv.hazard.on_amounts import ModelOnAmounts
 from ipfsurv.results.coefficients import (
     coefficient_table,
     estimate_notes,
@@ -25,6 +26,11 @@ def _data_fact(model: HazardModel) -> str:
     if time := model.ledger.kept[2]:
         fact += f" in {number(float(f'{time:.7g}'))} of exposure"
     return fact
+
+
+def _amounts_fact(model: ModelOnAmounts) -> str:
+    claims = model.amounts.money.total_deaths
+    return f"the fit is to claims of {claims:,.0f}, and errors allow for their sizes; ratio_lives is the fit by lives"
 
 
 def _goodness_facts(cells: Goodness) -> dict[str, str]:
@@ -56,6 +62,9 @@ def summarise(model: HazardModel, reference: Mapping[str, Any] | None, level: fl
             raise SizeError(f"The model has {coding.design.width:,} parameters: ask for coefficients() to see them.")
         facts |= reference_fact(model, reference) | score_facts(model)
         table = with_notes(coefficient_table(model, reference, level), model, reference)
+        if isinstance(model, ModelOnAmounts):
+            facts["Amounts"] = _amounts_fact(model)
+            table["ratio_lives"] = coefficient_table(model.by_lives, reference, level)["ratio"]
         baseline = model.baseline_rows(reference)
         by_time = ", and ratios over time" if baseline.sum() > 1 else ""
         hazard = "excess hazard" if model.settings.excess else "hazard"

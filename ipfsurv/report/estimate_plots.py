@@ -165,7 +165,7 @@ def plot_deviates(fit: HazardFit, *, over: Names | None = None, ax: Axes | None 
         raise ModelError("A heat map shows up to a million cells. Choose a margin with over=.")
     deaths, expected, exposure = (
         data.cells.margin(values, axes).reshape([len(dim) for dim in dims])
-        for values in (data.deaths, cells.expected, data.seed)
+        for values in (*cells.counts, data.seed)
     )
     across = max(dims, key=lambda dim: (dim.role == "time", len(dim)))
     down = [dim for dim in dims if dim is not across]

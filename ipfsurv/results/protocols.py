@@ -117,6 +117,11 @@ class Candidate(ABC):
         return 1.0
 
     @property
+    def effective_parameters(self) -> float:
+        """What the parameters are expected to add to twice the log-likelihood by chance alone."""
+        return self.n_parameters
+
+    @property
     def error_df(self) -> float | None:
         """The degrees of freedom of an estimated dispersion, which make tests t and F."""
         return None
@@ -127,11 +132,11 @@ class Candidate(ABC):
 
     @property
     def aic(self) -> float:
-        return -2 * self.loglik + 2 * self.n_parameters
+        return -2 * self.loglik + 2 * self.effective_parameters
 
     @property
     def bic(self) -> float:
-        return -2 * self.loglik + float(np.log(max(self.deaths, 1))) * self.n_parameters
+        return -2 * self.loglik + float(np.log(max(self.deaths, 1))) * self.effective_parameters
 
     @property
     def text(self) -> str:

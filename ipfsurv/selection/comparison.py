@@ -80,6 +80,8 @@ def degrees_of_freedom(small: Candidate, large: Candidate) -> int:
 def likelihood_ratio(small: Candidate, large: Candidate) -> dict[str, Any]:
     """With an estimated dispersion in the larger model, the p-value is that of an F test."""
     statistic, df = max(2 * (large.loglik - small.loglik), 0.0), degrees_of_freedom(small, large)
+    if (added := large.n_parameters - small.n_parameters) > 0:  # with amounts, Rao and Scott's first-order correction
+        statistic /= (large.effective_parameters - small.effective_parameters) / added
     scaled = statistic / large.dispersion
     p_value = chi_square_tail(scaled, df)
     if large.error_df is not None and df > 0:

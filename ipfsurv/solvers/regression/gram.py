@@ -80,6 +80,13 @@ class Gram:
         total.cross, total.corner = self.cross + times * other.cross, self.corner + times * other.corner
         return total
 
+    def whole(self) -> sparse.csr_array:
+        parts = [[self._eliminated_part(), self.cross], [self.cross.T, self.corner]]
+        return sparse.csr_array(sparse.vstack([sparse.hstack([*map(sparse.csr_array, row)]) for row in parts]))
+
+    def _eliminated_part(self) -> Any:
+        return sparse.diags_array(self.diagonal)
+
     def add_dense(self, columns: Floats, weights: Floats) -> None:
         """From parameters × rows, which are overwritten."""
         columns *= np.sqrt(weights)
@@ -138,6 +145,10 @@ class StratifiedGram(Gram):
         self.blocks[stratum, row, column] += values[~across]
         if a.start != b.start:
             self.blocks[stratum, column, row] += values[~across]
+
+    def _eliminated_part(self) -> Any:
+        rows, columns = np.broadcast_arrays(self.places[:, :, None], self.places[:, None, :])
+        return sparse.coo_array((self.blocks.ravel(), (rows.ravel(), columns.ravel())), (self.eliminated,) * 2)
 
     def leading(self, singular: float, unit: float, skip: Mask) -> Strata:
         floors = singular * np.maximum(np.einsum("kii->ki", self.blocks), unit)
