@@ -22,6 +22,7 @@ _EXPORTS = {
     "cox.result": ["CoxFit"],
     "cube.hmd": ["read_hmd"],
     "cube.ledger": ["ledger"],
+    "cube.published": ["from_rates"],
     "cube.rates": ["rates", "smr"],
     "cube.reshape": ["collapse", "combine"],
     "cube.storage": ["open_cube", "save_cube"],

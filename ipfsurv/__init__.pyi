@@ -12,6 +12,7 @@ from ipfsurv.cox.poisson_form import PoissonForm as PoissonForm
 from ipfsurv.cox.result import CoxFit as CoxFit
 from ipfsurv.cube.hmd import read_hmd as read_hmd
 from ipfsurv.cube.ledger import ledger as ledger
+from ipfsurv.cube.published import from_rates as from_rates
 from ipfsurv.cube.rates import rates as rates
 from ipfsurv.cube.rates import smr as smr
 from ipfsurv.cube.reshape import collapse as collapse

@@ -1,21 +1,52 @@
-"""A standard's rates, looked up for the cells of a cube."""
+"""A standard as hazards, and those hazards on the cells of a cube."""
 
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.columns import spelling
+from ipfsurv.cube.lookup import (
+    implied_intervals,
+    is_age,
+    is_duration,
+    is_issue_age,
+    places_in,
+    stated_intervals,
+)
 from ipfsurv.cube.schema import (
+    Intervals,
     cube_arrays,
     exposure_kind,
     intervals_of,
     name_cells,
     refuse_numbers_at_risk,
 )
-from ipfsurv.errors import DataError, listing, unknown
-from ipfsurv.solvers.arrays import Ints, divide
+from ipfsurv.errors import DataError, show, unknown, warn
+from ipfsurv.solvers.arrays import Floats, Mask, divide
+
+_PROBABILITY = re.compile(r"(n|\d+)?q(x|xt|xn)?")
+_NO_HAZARD = re.compile(r"(n|\d+)?(px|lx|dx|ex|tx|ax)(lower|upper|se)?|survival|annuitydue|assurance")
+
+
+def _bare(name: Any) -> str:
+    """One spelling for qx, q_x and Q(x)."""
+    return re.sub(r"[\W_]", "", str(name)).lower()
+
+
+def names_probabilities(name: Any) -> bool:
+    return bool(_PROBABILITY.fullmatch(_bare(name)))
+
+
+def hazards_of(q: Floats, widths: Any) -> Floats:
+    """The constant hazards that give probabilities of dying over intervals.
+
+    None gives q = 1. There, deaths are spread evenly over the interval, so that the rate is 2 / width.
+    """
+    force = np.where(q == 1, 2, -np.log1p(-np.where(q == 1, 0, q)))
+    return np.where(np.isinf(widths), np.nan, force / widths)
 
 
 def standard_dimensions(standard: Any) -> list[str]:
@@ -23,59 +54,106 @@ def standard_dimensions(standard: Any) -> list[str]:
     return [str(name) for name in names]
 
 
+def as_hazards(standard: Any) -> xr.DataArray:
+    """Any standard as labelled hazards per unit of time: a cube's crude rates, a life table's mx, or an array.
+
+    An array's name and its attribute `per` say what it holds. Both outlive arithmetic, so a conversion is said aloud.
+    """
+    if isinstance(standard, xr.Dataset):
+        return _of_dataset(standard)
+    if isinstance(standard, pd.Series):
+        standard = standard.to_xarray()
+    if not isinstance(standard, xr.DataArray) or standard.dtype.kind not in "iuf":
+        raise DataError(
+            f"standard must be a DataArray of rates, or a cube, but is {type(standard).__name__}. "
+            "from_rates makes one from a table."
+        )
+    if _NO_HAZARD.fullmatch(_bare(standard.name)):
+        raise DataError(
+            f"The standard is named {standard.name!r}, which is not a hazard. Give the life table, or its mx; or, if "
+            "these are hazards, say so with .rename('hazard')."
+        )
+    hazards = standard.astype(float)
+    if (per := hazards.attrs.get("per", 1)) != 1:
+        warn(
+            f"The standard is marked as per {show(per)}, so it is divided by that. If you have divided it already, "
+            "remove the mark with .drop_attrs(deep=False)."
+        )
+        hazards = (hazards / per).assign_attrs(per=1)
+    return _of_probabilities(hazards) if names_probabilities(hazards.name) else hazards
+
+
+def _of_dataset(standard: xr.Dataset) -> xr.DataArray:
+    if "deaths" not in standard and "mx" in standard:
+        return standard["mx"]
+    deaths, exposure = cube_arrays(standard)
+    refuse_numbers_at_risk(exposure_kind(standard), "A standard")
+    return deaths.copy(data=divide(deaths.values, exposure.values, np.nan)).rename("hazard")
+
+
+def _of_probabilities(q: xr.DataArray) -> xr.DataArray:
+    advice = "If it holds hazards already, say so with .rename('hazard')."
+    if (impossible := (q.values < 0) | (q.values > 1)).any():
+        raise DataError(
+            f"The standard is named {q.name!r}, but is {show(q.values[impossible][0])} at {name_cells(q, impossible)}, "
+            f"which is no probability. For a table per 1,000, use from_rates with per=1000. {advice}"
+        )
+    if (intervals := _intervals_of_probabilities(q)) is None:
+        raise DataError(
+            f"The standard is named {q.name!r}, but does not say over what intervals those probabilities are. "
+            f"Convert it with from_rates(table, q=, time=, end=). {advice}"
+        )
+    warn(f"The standard is named {q.name!r}, so it is converted from probabilities to hazards. {advice}")
+    widths = xr.Variable(intervals.name, intervals.widths).set_dims(dict(q.sizes)).values
+    return q.copy(data=hazards_of(q.values, widths)).rename("hazard")
+
+
+def _intervals_of_probabilities(q: xr.DataArray) -> Intervals | None:
+    """Bare ages 0, 5, 10 do not say whether q is for five years or for one, unless its name does."""
+    dims = [str(dim) for dim in q.dims if dim in q.indexes]
+    marked = [dim for dim in dims if q[dim].attrs.get("role") == "time"]
+    ages = [dim for dim in dims if is_age(dim) and not is_issue_age(dim)]
+    spanned = [dim for dim in dims if intervals_of(q, dim) is not None]
+    choices = (marked, list(filter(is_duration, dims)), ages, spanned, dims)
+    if (dim := next((found[0] for found in choices if len(found) == 1), None)) is None:
+        return None
+    if (stated := stated_intervals(q, dim)) is not None or q[dim].dtype.kind not in "iuf":
+        return stated
+    implied = implied_intervals(q[dim].values.astype(float), dim)
+    if _bare(q.name).startswith("1q"):
+        return replace(implied, ends=implied.starts + 1)
+    return implied if (implied.widths == 1).all() or not _bare(q.name).startswith("q") else None
+
+
 def standard_rates(standard: Any, exposure: xr.DataArray) -> xr.DataArray:
-    """A table of rates (or a cube's crude rates) on the cells of `exposure`, matched by label.
+    """A standard's hazards on the cells of `exposure`, matched by label.
 
     An interval takes the rate of the standard's interval that contains it. Cells without exposure may be NaN.
     """
-    if isinstance(standard, xr.Dataset):
-        top, bottom = cube_arrays(standard)
-        refuse_numbers_at_risk(exposure_kind(standard), "A standard")
-        standard = top.copy(data=divide(top.values, bottom.values, np.nan))
-    elif isinstance(standard, pd.Series):
-        standard = standard.to_xarray()
-    if not isinstance(standard, xr.DataArray) or standard.dtype.kind not in "iuf":
-        raise DataError(f"standard must be a DataArray of rates, or a cube, but is {type(standard).__name__}.")
-    values = np.pad(standard.values.astype(float), (0, 1), constant_values=np.nan) if standard.ndim else standard.values
-    for axis, dim in enumerate(map(str, standard.dims)):
+    hazards = as_hazards(standard)
+    values = np.pad(hazards.values, (0, 1), constant_values=np.nan) if hazards.ndim else hazards.values
+    for axis, dim in enumerate(map(str, hazards.dims)):
         if dim not in exposure.dims:
             raise DataError(
                 f"The standard has a dimension that the cube lacks. {unknown('dimension', dim, exposure.dims)}"
             )
-        values = values.take(_places(standard, exposure, dim), axis)
-    rates = exposure.copy(data=xr.Variable(standard.dims, values).set_dims(dict(exposure.sizes)).values)
+        values = values.take(places_in(hazards, exposure, dim), axis)
+    rates = exposure.copy(data=xr.Variable(hazards.dims, values).set_dims(dict(exposure.sizes)).values)
     if (bad := (exposure.values > 0) & ~((rates.values >= 0) & (rates.values < np.inf))).any():
-        raise DataError(
-            f"The standard has no usable rate for {name_cells(exposure, bad)}. Extend it, or leave those cells out."
-        )
+        raise DataError(_no_rate(hazards, exposure, bad))
     return rates
 
 
-def _places(standard: xr.DataArray, exposure: xr.DataArray, dim: str) -> Ints:
-    if dim not in standard.indexes or not standard.indexes[dim].is_unique:
-        raise DataError(
-            f"The standard needs distinct labels on {dim!r}: rates are matched by label, never by position."
-        )
-    theirs, ours = intervals_of(standard, dim), intervals_of(exposure, dim)
-    if theirs is not None and exposure[dim].dtype.kind in "iuf":
-        starts = exposure[dim].values
-        order = np.argsort(theirs.starts)
-        place = order[np.searchsorted(theirs.starts[order], starts, side="right") - 1]
-        inside = (theirs.starts[place] <= starts) & (starts < theirs.ends[place])
-        if ours is not None and (across := inside & (ours.ends > theirs.ends[place])).any():
-            raise DataError(_too_fine(dim, starts[across]))
-        return np.where(inside, place, -1)
-    if ours is not None and standard[dim].dtype.kind in "iuf":
-        labels = standard[dim].values
-        if (within := (labels > ours.starts[:, None]) & (labels < ours.ends[:, None])).any():
-            raise DataError(_too_fine(dim, ours.starts[within.any(axis=1)]))
-    known = {spelling(label): place for place, label in enumerate(standard[dim].values)}
-    exact = standard.indexes[dim].get_indexer(exposure.get_index(dim))
-    return np.where(exact >= 0, exact, [known.get(spelling(label), -1) for label in exposure[dim].values])
-
-
-def _too_fine(dim: str, starts: Any) -> str:
+def _no_rate(hazards: xr.DataArray, exposure: xr.DataArray, where: Mask) -> str:
+    ranges = [
+        f"{dim} {show(labels.min())} to {show(labels.max())}"
+        for dim, labels in hazards.indexes.items()
+        if labels.dtype.kind in "iuf" and len(labels)
+    ]
+    has = f" It has {' and '.join(ranges)}." if ranges else ""
+    is_select = any(is_duration(str(dim)) for dim in hazards.dims) and "select_period" not in hazards.attrs
+    hint = " For a select table to run on into its ultimate rates, use from_rates(issue_age=)." if is_select else ""
     return (
-        f"The intervals of {dim!r} that start at {listing(starts)} span several of the standard's. Tabulate with the "
-        "standard's breaks, or collapse the standard's cube to these."
+        f"The standard has no usable rate for {name_cells(exposure, where)}.{has} Extend it, or leave those cells "
+        f"out.{hint}"
     )
