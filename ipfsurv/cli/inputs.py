@@ -16,6 +16,7 @@ from ipfsurv.cli import values
 from ipfsurv.cube import columns
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.hmd import read_hmd
+from ipfsurv.cube.long_form import with_further_columns
 from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.schema import dimensions
 from ipfsurv.cube.storage import is_stored_cube, open_cube
@@ -67,6 +68,8 @@ def has_records(args: Namespace) -> bool:
         args.time, args.event = args.time or "weeks", args.event or "relapse"
     if args.event is not None and args.time is None:
         raise DataError("Records need --time, the column of exit times, as well as --event.")
+    if args.command != "tabulate":
+        refuse_unused(args, ["initial"], "hazards come from central exposure, and only tabulate writes the initial")
     if args.event is not None:
         refuse_unused(args, _GROUPED, "with --event, the rows are records")
         if getattr(args, "exposures", None):
@@ -145,7 +148,8 @@ def _grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
         by = _BUNDLED_DIMENSIONS.get(args.file, by)
     if "entered" not in named:
         refuse_unused(args, ["withdrawn"], "it needs --entered")
-        return from_counts(frame, **named, by=by, **given(args, "cause", "missing", "keep_totals"))
+        options: dict[str, Any] = named | {"by": by} | given(args, "cause", "missing", "keep_totals")
+        return with_further_columns(from_counts(frame, **options), frame, options)
     refuse_unused(args, ["exposure"], "with --entered, exposure is worked out from the life table")
     refuse_unused(args, ["cause"], "a life table has one column of deaths")
     if "time" not in named:

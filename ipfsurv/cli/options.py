@@ -66,6 +66,7 @@ def add_binning(parser: ArgumentParser) -> None:
     add("--scale", **repeated(values.scale, "NAME=COLUMN@BREAKS"), help="another clock; without COLUMN@, the calendar")
     add("--nearest", **NAMES, metavar="CLOCK", help="count this clock as age nearest birthday")
     add("--amounts", **_COLUMN, help="each person's amount, such as a sum assured, for results by amounts too")
+    add("--initial", nargs="?", const=True, metavar="CLOCK", help="in tabulate, also keep initial exposure")
     add("--band", **repeated(values.named_breaks, "COLUMN=BREAKS"), help="group by bands of a continuous column")
     add("--cause", **_COLUMN, help="the cause of death, for competing risks")
     add("--window", type=values.window, metavar="START,END", help="the study's dates, year first")

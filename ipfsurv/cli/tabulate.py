@@ -7,7 +7,8 @@ import pandas as pd
 from ipfsurv.cli import inputs
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cube.ledger import ledger
-from ipfsurv.cube.schema import dimensions, long_table
+from ipfsurv.cube.long_form import cells_table
+from ipfsurv.cube.schema import dimensions
 from ipfsurv.errors import DataError
 from ipfsurv.results.summary import Summary
 
@@ -29,13 +30,13 @@ def run(args: Namespace) -> Outcome:
     sizes = {name: cube.sizes[name] for name in dimensions(cube)}
 
     def tables() -> dict[str, pd.DataFrame]:
-        return {"cells": long_table(cube), "ledger": ledger(cube)}
+        return {"cells": cells_table(cube), "ledger": ledger(cube)}
 
     def summaries() -> list[Summary]:
         shape = " × ".join(f"{name} {size:,}" for name, size in sizes.items())
         small = cube["deaths"].size <= _SHOWN
         notes = [] if small or args.output else ["Write the cells with --output cube.nc or --output cells.csv."]
-        shown = {"Ledger": ledger(cube)} | ({"Cells": long_table(cube)} if small else {})
+        shown = {"Ledger": ledger(cube)} | ({"Cells": cells_table(cube)} if small else {})
         return [Summary("Cube of deaths and exposure", {"Cells": f"{cube['deaths'].size:,} ({shape})"}, shown, notes)]
 
     return Outcome(

@@ -89,7 +89,7 @@ class AnniversaryClock(Clock):
     def from_ages(cls, breaks: Floats, dates: Floats, ages: Floats) -> "AnniversaryClock":
         """Reads `ages` at `dates`. A whole age keeps the date's own anniversaries, even those of 29 February."""
         start, (months, share) = cls.since(breaks, dates), in_months(ages)
-        latest, earliest = start._after(-months), start._after(-months - 1)
+        latest, earliest = start.months_on(-months), start.months_on(-months - 1)
         born = cls.since(breaks, latest - share * (latest - earliest))
         whole = share == 0
         return cls(breaks, np.where(whole, start.origin - months, born.origin), np.where(whole, start.day, born.day))
@@ -107,7 +107,7 @@ class AnniversaryClock(Clock):
     def slack(self) -> float:
         return 0.0
 
-    def _after(self, months: Floats) -> Floats:
+    def months_on(self, months: Floats) -> Floats:
         starts = month_starts()
         place = (np.clip(self.origin + months, FIRST_MONTH, _LAST_MONTH) - FIRST_MONTH).astype(np.intp)
         start = starts[place]
@@ -115,8 +115,8 @@ class AnniversaryClock(Clock):
 
     def reaches(self, places: Ints | int) -> Floats:
         whole, share = (values[places] for values in in_months(self.breaks))
-        first = self._after(whole)
-        return first + share * (self._after(whole + 1) - first) if np.any(share) else first
+        first = self.months_on(whole)
+        return first + share * (self.months_on(whole + 1) - first) if np.any(share) else first
 
     def reading(self, times: Floats) -> Floats:
         return (times - self.day) / 365.2425 - self.origin / 12

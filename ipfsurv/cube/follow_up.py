@@ -9,6 +9,7 @@ import pandas as pd
 
 from ipfsurv.cube import columns
 from ipfsurv.cube.exclusions import ZERO_LENGTH, Account, gaps, part_of
+from ipfsurv.cube.money import MoneyAccount, looks_like_money
 from ipfsurv.errors import DataError
 from ipfsurv.solvers.arrays import Floats, Mask
 
@@ -69,7 +70,8 @@ class FollowUp:
                 "force, give the study's dates with window=(start, end) (--window), and they are followed to its end."
             )
         span = stop if start is None else (stop - start) * (1 / 365.25 if dated else 1)
-        account = Account(
+        kind = MoneyAccount if weight is not None and looks_like_money(str(weights), weight) else Account
+        account = kind(
             frame.index, died if weight is None else died * weight, span if weight is None else span * weight, missing
         )
         low, high = stop.min(initial=np.inf), stop.max(initial=-np.inf)  # NaN if any is missing

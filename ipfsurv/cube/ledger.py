@@ -29,6 +29,8 @@ class Ledger:
     kept: Amounts
     left_out: Mapping[str, Amounts] = field(default_factory=dict)
     """By reason."""
+    rows_like_money: int = 0
+    """Rows whose weights look like money, until the user has been told."""
 
     def __add__(self, other: "Ledger") -> "Ledger":
         def add(a: Amounts, b: Amounts) -> Amounts:
@@ -39,13 +41,15 @@ class Ledger:
             reason: add(self.left_out.get(reason, nothing), other.left_out.get(reason, nothing))
             for reason in {**self.left_out, **other.left_out}
         }
-        return Ledger(add(self.received, other.received), add(self.kept, other.kept), reasons)
+        like_money = self.rows_like_money + other.rows_like_money
+        return Ledger(add(self.received, other.received), add(self.kept, other.kept), reasons, like_money)
 
     def attrs(self) -> dict[str, str]:
         """As text, which NetCDF stores and xarray carries along."""
         left_out = {reason: _amounts(amounts) for reason, amounts in self.left_out.items()}
         content = {"received": _amounts(self.received), "kept": _amounts(self.kept), "left_out": left_out}
-        return {"ledger": json.dumps(content)}
+        like_money = {"rows_like_money": self.rows_like_money} if self.rows_like_money else {}
+        return {"ledger": json.dumps(content | like_money)}
 
     @classmethod
     def of(cls, cube: xr.Dataset) -> "Ledger":
@@ -57,16 +61,17 @@ class Ledger:
             content = json.loads(cube.attrs["ledger"])
             received, kept = _amounts(content["received"]), _amounts(content["kept"])
             left_out = {reason: _amounts(amounts) for reason, amounts in content["left_out"].items()}
+            like_money = int(content.get("rows_like_money", 0))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise DataError("The cube's 'ledger' attribute is damaged. Delete it, or build the cube again.") from error
         if cube["exposure"].attrs.get("kind") in ("at risk", "unit"):
             time = kept[2]
         if np.allclose([deaths, time], kept[1:], rtol=1e-9, atol=0):
-            return cls(received, kept, left_out)
+            return cls(received, kept, left_out, like_money)
         change = cls((0, 0, 0), (0, deaths - kept[1], time - kept[2]), {
             CHANGED: (0, kept[1] - deaths, kept[2] - time)
         })  # fmt: skip
-        return cls(received, kept, left_out) + change
+        return cls(received, kept, left_out, like_money) + change
 
     def losses(self) -> dict[str, str]:
         """By reason, the rows and deaths left out, in words. Totals and the user's own selections lose nobody."""

@@ -171,7 +171,7 @@ class Records:
         time[dead] = census.time_to_interval_end(self._clock(dim, dead), self.rows.take(dead), self.plan.closed)
         return time
 
-    def _further_sums(self, lives: binning.Binned) -> dict[str, Floats]:
+    def further_sums(self, lives: binning.Binned) -> dict[str, Floats]:
         """Amounts and initial exposure, each binned as lives are but with other weights."""
 
         def binned(factors: Floats) -> binning.Binned:
@@ -203,32 +203,6 @@ class Records:
         causes = None if self.cause_codes is None else self.cause_codes[0][part]
         return walking.Batch(rows.take(part), clocks, groups(part), causes)
 
-    def add_to(self, cube: xr.Dataset) -> Ledger | None:
-        """Add into the arrays of a cube of the same plan, if it has every level, in the same order.
-
-        The ledger counts the rows that were kept, but leaves their deaths and time to be measured on the cube.
-        """
-        if not (self.walks and cube["deaths"].size and all(_has_levels(cube, dim) for dim in self.dimensions)):
-            return None
-        places = {dim.name: cube.indexes[dim.name].get_indexer(dim.labels) for dim in self.dimensions}
-        aligned = copy(self)
-        aligned.groups = [Dimension.of(cube, dim.name) for dim in self.groups]
-        aligned.codes = [places[dim.name][codes] for dim, codes in zip(self.groups, self.codes, strict=True)]
-        if self.cause is not None and self.cause_codes is not None:
-            recoded = np.append(places[self.cause.name], -1)[self.cause_codes[0]]
-            aligned.cause = Dimension.of(cube, self.cause.name, "cause")
-            aligned.cause_codes = (recoded, len(aligned.cause))
-        rows, shape = self.rows.apart(), (prod(map(len, aligned.groups)), *map(len, self.walked))
-        into = binning.Binned(cube["deaths"].values.reshape(-1, *shape), cube["exposure"].values.reshape(shape))
-        if self.amounts is None and not self.plan.initial:
-            aligned.walk(rows, aligned.grid_groups, into, continued=True)
-        else:
-            own = binning.Binned(np.zeros(into.deaths.shape), np.zeros(shape))
-            aligned.walk(rows, aligned.grid_groups, own, continued=True)
-            for name, sums in {"deaths": own.deaths, "exposure": own.exposure, **aligned._further_sums(own)}.items():
-                cube[name].values[...] += sums.reshape(cube[name].shape)
-        return rows.account.ledger(0, 0)
-
     def _clock(self, dim: Dimension, part: slice | Ints) -> Clock:
         if dim.intervals is None:
             return state_clock(self._switches[dim.name][part], self.rows.take(part))
@@ -251,7 +225,7 @@ class Records:
             variables["exposure"].attrs["kind"] = "at risk"
         if self.plan.keep_counts:
             variables |= self._counts(binned)
-        for name, sums in self._further_sums(binned).items():
+        for name, sums in self.further_sums(binned).items():
             variables[name] = labelled(sums, dims if name == CLAIMS else shared)
         if self.plan.initial:
             variables[census.INITIAL].attrs["clock"] = self.plan.initial_clock
@@ -268,11 +242,3 @@ class Records:
         withdrawn = binned.exits - binned.deaths[0]
         withdrawn[:, -1] -= np.bincount(self.grid_groups(slice(0, len(beyond))), weights, len(withdrawn))
         return {"entered": np.cumsum(binned.exits[:, ::-1], axis=1)[:, ::-1], "withdrawn": np.maximum(withdrawn, 0)}
-
-
-def _has_levels(cube: xr.Dataset, dim: Dimension) -> bool:
-    known = cube.indexes[dim.name]
-    if known.dtype.kind != dim.labels.dtype.kind:
-        return False
-    places = known.get_indexer(dim.labels)
-    return bool(np.all(np.diff(places, prepend=-1) > 0))

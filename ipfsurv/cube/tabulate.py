@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,7 @@ from ipfsurv.cube.breaks import depends_on_data
 from ipfsurv.cube.clock_checks import id_column, warn_of_missed_follow_up
 from ipfsurv.cube.exclusions import report
 from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.money import warn_of_money
 from ipfsurv.cube.parts import Part, add_parts, condensed
 from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.records import Records
@@ -146,16 +148,19 @@ def tabulate_plan(records: Any, plan: Plan, options: ReadOptions | None = None) 
 
 
 def announced(cube: xr.Dataset, plan: Plan) -> xr.Dataset:
-    announce(plan, Ledger.of(cube), {name: cube.indexes[name] for name in plan.grouping})
+    ledger = Ledger.of(cube)
+    announce(plan, ledger, {name: cube.indexes[name] for name in plan.grouping})
     if plan.cause and not cube.sizes[plan.cause]:
         raise DataError(f"There are no deaths, so column {plan.cause!r} has no causes to tell apart.")
-    return cube
+    return cube.assign_attrs(replace(ledger, rows_like_money=0).attrs()) if ledger.rows_like_money else cube
 
 
 def announce(plan: Plan, ledger: Ledger, levels: Mapping[str, Any]) -> None:
     """The warnings that concern the records as a whole, given once however many parts they came in."""
     report(ledger)
     warn_of_missed_follow_up(ledger, list(plan.scales))
+    if plan.amounts is None:
+        warn_of_money(plan.weights, ledger)
     for name, labels in levels.items():
         columns.warn_of_lookalikes(name, labels)
     if plan.event_values is None and columns.looks_like_censoring(plan.event):

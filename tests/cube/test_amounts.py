@@ -6,7 +6,9 @@ import pytest
 import xarray as xr
 
 import ipfsurv as ips
+from ipfsurv.cli import main
 from ipfsurv.cube.amounts import AMOUNTS
+from ipfsurv.cube.money import looks_like_money
 from ipfsurv.cube.parts import add_parts
 from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.records import Records
@@ -35,11 +37,11 @@ def policies(count=300):
     )
 
 
-PLAIN = dict(time="stop", event="died", breaks=[0, 2, 5, np.inf], by=["sex"])
-DATED = dict(time="ended", entry="issued", event="died", by=["sex"], cause="why", states={"sick": "ill"})
-DATED |= dict(scales={"age": ("born", range(40, 70, 5)), "year": (None, range(2012, 2020))})
-DATED |= dict(window=("2012-01-01", "2019-01-01"))
-DESIGNS = [PLAIN, PLAIN | dict(entry="start", cause="why", window=(1, 7)), DATED]
+PLAIN = {"time": "stop", "event": "died", "breaks": [0, 2, 5, np.inf], "by": ["sex"]}
+DATED = {"time": "ended", "entry": "issued", "event": "died", "by": ["sex"], "cause": "why", "states": {"sick": "ill"}}
+DATED |= {"scales": {"age": ("born", range(40, 70, 5)), "year": (None, range(2012, 2020))}}
+DATED |= {"window": ("2012-01-01", "2019-01-01")}
+DESIGNS = [PLAIN, PLAIN | {"entry": "start", "cause": "why", "window": (1, 7)}, DATED]
 
 
 def test_one_clock_equals_sums_over_the_rows():
@@ -65,7 +67,7 @@ def test_amounts_are_each_sum_times_the_cube_of_those_who_have_it(design):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_parts_and_partitions_add_up_to_the_whole(design):
     dask = pytest.importorskip("dask.dataframe")
-    rows, design = policies(), design | dict(amounts="assured", weights="people", initial=True)
+    rows, design = policies(), design | {"amounts": "assured", "weights": "people", "initial": True}
     whole = ips.tabulate(rows, **design)
     one_kind = (rows.sex == "M") & (rows.why == "b")
     for parts in ([rows[one_kind], rows[~one_kind]], [rows[~one_kind], rows[one_kind]]):
@@ -89,7 +91,7 @@ def test_a_cube_with_amounts_does_not_add_to_one_without():
 
 def test_bad_amounts():
     rows = pd.DataFrame({"t": [1.0, 2, 3], "d": [1, 1, 1], "a": [0, np.nan, 5]})
-    design = dict(time="t", event="d", breaks=[0, 5], amounts="a")
+    design = {"time": "t", "event": "d", "breaks": [0, 5], "amounts": "a"}
     with pytest.warns(DataWarning, match="1 row with 'a' missing, and so 1 death"):
         cube = ips.tabulate(rows, **design)
     assert [values.item() for values in cube.values()] == [2, 4, 5, 15, 75]
@@ -102,3 +104,54 @@ def test_bad_amounts():
     ]:
         with pytest.raises(DataError, match=message):
             ips.tabulate(changed, **design | options)
+
+
+@pytest.mark.parametrize("shift", [[], ["--nearest", "age"]])
+def test_the_commands_long_table_reads_back(tmp_path, shift):
+    source, cells, direct, again = (str(tmp_path / name) for name in ("p.csv", "cells.csv", "a.nc", "b.nc"))
+    policies().assign(issue_age=np.resize([40, 45], 300)).to_csv(source, index=False)
+    shared = ["--by", "issue_age", "--cause", "why"]
+    records = ["--time=ended", "--entry=issued", "--event=died", "--scale=age=issue_age@40:56"]
+    records += ["--amounts=assured", "--initial"]
+    for output in (cells, direct):
+        assert main(["tabulate", source, *records, *shift, *shared, "-o", output]) == 0
+    assert main(["tabulate", cells, "--time", "age", *shared, "-o", again]) == 0
+    direct, again = ips.open_cube(direct), ips.open_cube(again)
+    xr.testing.assert_allclose(again, direct)
+    assert len(again) == 7
+    assert again["age"].attrs.get("shift") == (-0.5 if shift else None)
+
+
+SIZES = np.random.default_rng(0).lognormal(0, 0.8, 300)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "is_money"),
+    [
+        ("sum_assured", SIZES * 900, True),
+        ("FaceAmount", np.full(300, 100_000), True),
+        ("w", np.ceil(SIZES * 20) * 5000, True),
+        ("x", SIZES * 90_000, True),
+        ("amount", np.ceil(SIZES), False),
+        ("WTMEC2YR", SIZES * 60_000, False),
+        ("pension_weight", SIZES * 900, False),
+        ("population", np.ceil(SIZES * 200) * 1000, False),
+        ("x", np.ceil(SIZES * 2000), False),
+    ],
+)
+def test_what_looks_like_money(name, values, is_money):
+    assert looks_like_money(name, values) == is_money
+
+
+def test_money_as_weights_gets_one_hint():
+    dask = pytest.importorskip("dask.dataframe")
+    rows, design = policies(), {"time": "stop", "event": "died", "breaks": [0, 2, np.inf], "weights": "assured"}
+    for run in (
+        lambda: ips.tabulate(rows, **design),
+        lambda: ips.tabulate(dask.from_pandas(rows, npartitions=3), **design),
+        lambda: ips.fit(rows, "stop + sex", **design),
+        lambda: ips.fit(rows, "stop + start", **design),
+    ):
+        with pytest.warns(DataWarning, match="amounts='assured'") as caught:
+            run()
+        assert len(caught) == 1
