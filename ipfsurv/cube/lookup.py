@@ -1,4 +1,4 @@
-"""Which of a standard's levels holds each of a cube's: by spans of time where the labels have them, or else by label."""
+"""Which of a standard's levels holds each of a cube's: by their spans of time, or else by label."""
 
 import re
 

@@ -60,7 +60,9 @@ def as_weights(population: Any, deaths: xr.DataArray, kept: Sequence[str]) -> xr
         if dim not in population.indexes:
             raise DataError(f"The population needs labels on {dim!r}: weights are never matched by position.")
     if not set(population.dims) & set(free):
-        raise DataError("Nothing is left to standardise over. Leave the population's dimension, such as age, out of by=.")
+        raise DataError(
+            "Nothing is left to standardise over. Leave the population's dimension, such as age, out of by=."
+        )
     return population
 
 

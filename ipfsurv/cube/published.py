@@ -13,7 +13,7 @@ from ipfsurv.arguments import public
 from ipfsurv.cube import columns, select_tables
 from ipfsurv.cube.dimension import Dimension, check_dimension_names, labelled
 from ipfsurv.cube.grouped import Key, Rows
-from ipfsurv.cube.lookup import is_age, is_issue_age
+from ipfsurv.cube.lookup import implied_intervals, is_age, is_issue_age
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.cube.standards import hazards_of, names_probabilities
 from ipfsurv.errors import DataError, show, silenced, warn
@@ -112,6 +112,8 @@ def _by_time(rows: Rows, keys: list[Key], time: str, values: Floats, *, is_q: bo
             f"The rates of the last {time!r} are taken to stay the same for life. If they are ultimate rates, which "
             f"rise with attained age, give issue_age={ages[0]!r}."
         )
+    if rows.end is None and columns.is_numeric(rows.frame[time]):
+        _warn_of_holes(intervals)
     grid = _grid(rows, _labelled_rows(rows, keys, values), keys, values)
     if is_q:
         grid, intervals = _from_probabilities(grid, intervals)
@@ -121,6 +123,16 @@ def _by_time(rows: Rows, keys: list[Key], time: str, values: Floats, *, is_q: bo
 def _in_single_years(time: pd.Series) -> bool:
     """Then the last q is for one year too, which needs no warning."""
     return columns.is_numeric(time) and bool((np.diff(np.unique(columns.numbers(time.dropna()))) == 1).all())
+
+
+def _warn_of_holes(intervals: Intervals) -> None:
+    """With starts alone, a row that is missing would double the width of the one before it."""
+    usual = implied_intervals(intervals.starts, intervals.name)
+    if (wider := np.flatnonzero(intervals.ends[:-1] > usual.ends[:-1] + 1e-9)).size:
+        warn(
+            f"The row of {intervals.name} {show(intervals.starts[wider[0]])} is taken to run to "
+            f"{show(intervals.ends[wider[0]])}, further than those before it. If rows are missing, give end=."
+        )
 
 
 def _labelled_rows(rows: Rows, keys: Sequence[Key], values: Floats) -> Mask:
@@ -170,7 +182,9 @@ def _from_probabilities(q: Floats, intervals: Intervals) -> tuple[Floats, Interv
     return hazards, intervals
 
 
-def _select(rows: Rows, keys: list[Key], time: str, issue_age: str | None, values: Floats, *, is_q: bool) -> Any:
+def _select(
+    rows: Rows, keys: list[Key], time: str, issue_age: str | None, values: Floats, *, is_q: bool
+) -> xr.DataArray:
     """A row of `values` has one rate, or one for each duration."""
     count = values.shape[1]
     lines = np.repeat(np.arange(len(rows)), count)

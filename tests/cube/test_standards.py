@@ -49,6 +49,12 @@ def test_bad_tables(ages, q, message):
         ips.from_rates(pd.DataFrame({"age": ages, "q": q}), q="q", time="age")
 
 
+def test_a_missing_row_is_said():
+    with pytest.warns(ips.DataWarning) as seen:
+        ips.from_rates(pd.DataFrame({"age": [60, 61, 63, 64], "q": 0.1}), q="q", time="age")
+    assert "age 61 is taken to run to 63" in str(seen[-1].message)
+
+
 def test_the_columns_of_a_life_table_as_standards():
     cube = cube_of([60, 61, 65], [61, 65, 70], [5, 10, 20])
     table = ips.life_table(cube)

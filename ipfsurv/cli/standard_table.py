@@ -1,0 +1,64 @@
+"""What the columns of a standard's table are, where no flag says."""
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.cli.inputs import read_array, read_frame
+from ipfsurv.cube import columns
+from ipfsurv.cube.lookup import is_age, is_duration, is_issue_age
+from ipfsurv.cube.published import from_rates
+from ipfsurv.cube.standards import names_probabilities
+from ipfsurv.errors import DataError, listing
+from ipfsurv.io.options import find_name
+
+_OF_A_LIFE_TABLE = ("mx", "qx", "px", "ax", "lx", "dx", "tx", "ex", "pooled")
+
+
+def read_standard(args: Namespace, flags: dict[str, Any]) -> xr.DataArray:
+    """`flags` are options of `from_rates`."""
+    frame = read_frame(args.standard, args)
+    options = dict(flags) if {"rate", "q"} & set(flags) else flags | _column_of_rates(frame)
+    figures = [find_name(name, frame.columns) for name in options.get("rate") or options["q"]]
+    labels = [name for name in frame if name not in figures and not _is_a_figure(name, frame)]
+    if "table" in labels and frame["table"].nunique() == 2 and "duration" in labels and "age" in labels:
+        labels.remove("table")  # the Society of Actuaries' select and ultimate blocks
+        options = {"issue_age": "age"} | options
+    if "issue_age" in options:
+        options["issue_age"] = find_name(options["issue_age"], frame.columns)
+    time = find_name(options["time"], frame.columns) if "time" in options else _column_of_time(labels)
+    ends = {name: f"{name}_end" for name in labels if f"{name}_end" in labels}
+    if time is not None and "end" in labels:
+        ends[time] = "end"
+    if not flags and not ends and "rate" in options and labels == list(frame.columns[:-1]):
+        return read_array(args.standard, args, None, add=False)
+    if time is None:
+        raise DataError(f"Name the standard's column of ages with --standard-time. It has {listing(frame.columns)}.")
+    by = [name for name in labels if name not in (time, *ends.values())]
+    return from_rates(frame, **(options | {"time": time}), end=ends.get(time), by=by)
+
+
+def _column_of_rates(frame: pd.DataFrame) -> dict[str, list[str]]:
+    """A life table's mx, or else a column named as probabilities, or else the last."""
+    if "mx" in frame and columns.is_numeric(frame["mx"]):
+        return {"rate": ["mx"]}
+    probabilities = [name for name in frame if names_probabilities(name)]
+    return {"q": probabilities[:1]} if probabilities else {"rate": [frame.columns[-1]]}
+
+
+def _is_a_figure(name: str, frame: pd.DataFrame) -> bool:
+    """Whether the column is another figure of a life table or of a table of rates, and so no label."""
+    if name in ("deaths", "exposure", "crude", "se", "lower", "upper") and frame.columns[-1] != "rate":
+        return columns.is_numeric(frame[name])
+    is_life_table = "mx" in frame or any(map(names_probabilities, frame))
+    return is_life_table and (names_probabilities(name) or str(name).lower().split("_")[0] in _OF_A_LIFE_TABLE)
+
+
+def _column_of_time(labels: list[str]) -> str | None:
+    starts = [name for name in labels if not str(name).endswith("_end") and name != "end"]
+    durations = [name for name in starts if is_duration(name)]
+    ages = [name for name in starts if is_age(name) and not is_issue_age(name)]
+    with_ends = [name for name in starts if f"{name}_end" in labels]
+    return next((found[0] for found in (durations, ages, with_ends, starts) if len(found) == 1), None)
