@@ -137,9 +137,27 @@ def test_ratio_to_a_standard(kidney):
         ({"penalty": {"age": 1}}, "no smoothed dimension"),
         ({"over": "donor", "order": 1}, "not intervals"),
         ({"order": 16}, "order must be"),
-        ({"order": 6}, r"too few cells in \(donor='LRD', match=0\)"),
+        ({"law": "gomperts"}, "Did you mean 'gompertz'"),
+        ({"law": "beard", "penalty": 5, "order": 3}, "takes no penalty= or order="),
+        ({"law": "beard", "criterion": "aic"}, "takes no criterion="),
+        ({"law": "beard", "over": ["time", "match"]}, "one dimension"),
     ],
 )
 def test_refusals(kidney, options, message):
     with pytest.raises(ips.IpfsurvError, match=message):
         ips.smooth(kidney, **options)
+
+
+def test_one_death_at_an_inner_age_fixes_a_line_but_not_a_parabola():
+    cube = by_age(1.0 * (np.arange(30, 100) == 70), np.full(70, 8), np.arange(30, 101))
+    close(ips.smooth(cube, penalty=1e10).hazard, ips.fit(cube, "gompertz(age)").hazard, 1e-3, 0)
+    assert ips.smooth(cube).converged
+    for thin, order in ((cube, 3), (cube.sel(age=slice(30, 70)), 2)):
+        with pytest.raises(ips.DataError, match="too few cells"):
+            ips.smooth(thin, order=order)
+
+
+def test_too_large_a_result_is_refused_before_any_fit():
+    cube = cube_of(np.zeros((8, 40_000)), np.ones((8, 40_000))).assign_coords(a=range(8))
+    with pytest.raises(ips.SizeError):
+        ips.smooth(cube, "a", extrapolate={"a": 2900})

@@ -1,1 +1,1 @@
-"""Whittaker-Henderson smoothing, and the banded algebra under it."""
+"""Graduation: by Whittaker-Henderson smoothing, with the banded algebra under it, and by laws of mortality."""

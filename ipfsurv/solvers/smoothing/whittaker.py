@@ -10,7 +10,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ipfsurv.solvers import newton, poisson
 from ipfsurv.solvers.arrays import Floats, Mask, blocks
@@ -59,13 +59,25 @@ class Roughness:
         values: Any = reduce(np.add.outer, [p * spectrum for p, spectrum in zip(penalties, self.spectra, strict=True)])
         return float(np.log(values[values > 0]).sum())
 
-    def determined_by(self, cells: Mask) -> bool:
-        """Whether these cells fix the polynomial that the penalties leave free."""
+    def determined_by(self, fatal: Mask, exposed: Mask) -> bool:
+        """Whether the likelihood has a maximum in the polynomial that the penalties leave free.
+
+        It has none if some polynomial is 0 in the cells with deaths, and nowhere positive in those with exposure.
+        """
         powers = [
             np.vander((p - p.mean()) / np.ptp(p), order) for p, order in zip(self.points, self.orders, strict=True)
         ]
-        free = reduce(np.kron, powers)[cells.ravel()]
-        return len(free) > 0 and np.linalg.matrix_rank(free) == free.shape[1]
+        free = reduce(np.kron, powers)
+        if not fatal.any() or np.linalg.matrix_rank(free[exposed.ravel()]) < free.shape[1]:
+            return False
+        fixed = np.linalg.qr(free[fatal.ravel()], mode="r")
+        if not (unfixed := linalg.null_space(fixed)).size:
+            return True
+        from scipy.optimize import linprog
+
+        values = linalg.orth(free[exposed.ravel()] @ unfixed)
+        falling = linprog(values.sum(axis=0), A_ub=values, b_ub=np.zeros(len(values)), bounds=(-1, 1))
+        return bool(falling.success and falling.fun > -0.5)  # an orthonormal basis makes any such fall at least 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +197,14 @@ class Extension:
             self.link = outer[:, np.flatnonzero(self.inside)]
             self.outer = splu(sparse.csc_array(outer[:, np.flatnonzero(~self.inside)]))
             self.log_hazard[~self.inside] = -self.outer.solve(self.link @ found.log_hazard)
+
+    @property
+    def edf(self) -> float:
+        return self.found.edf
+
+    @property
+    def converged(self) -> bool:
+        return self.found.run.status == "converged"
 
     def covariance(self, cells: Any) -> Floats:
         """Of the log hazard in some cells: what the data leave open, plus the roughness still to come."""
