@@ -1,24 +1,30 @@
-"""A cube, a fit or a smoothed surface seen one way: as groups × intervals of age or time."""
+"""A cube, a fit, a smoothed surface or a table of rates seen one way: as groups × intervals of age or time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.cube.amounts import has_amounts, in_effective_lives
 from ipfsurv.cube.dimension import Dimension, labelled
-from ipfsurv.cube.schema import Intervals, name_cells, refuse_numbers_at_risk
+from ipfsurv.cube.schema import Intervals, check_intervals, name_cells, refuse_numbers_at_risk
 from ipfsurv.cube.spans import with_intervals
 from ipfsurv.errors import DataError, check_dimensions, listing, show
 from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.piecewise import Batch, PiecewiseHazard
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.protocols import internals
-from ipfsurv.solvers.arrays import Floats, Mask, divide
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
 
-Errors = Callable[[int, Floats], Floats]
-"""For one group: the standard errors of quantities, from their gradient (quantities × intervals) by its hazards."""
+Errors = Callable[[int | Ints, Floats], Floats]
+"""For one group: the standard errors of quantities, from their gradient (quantities × intervals) by its hazards.
+
+For a path across the groups, the first argument holds the group of each interval.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,67 +41,59 @@ class Experience:
     parameters: float | None
     kind: str
     """What exposure measures, as in `exposure_kind`."""
+    cause: Dimension | None
+    by_cause: Floats
+    """The hazards as groups × causes × intervals."""
+    by_amounts: bool = False
+    published: bool = False
+    """Rates alone, with no deaths behind them. Each that is known has an exposure of 1."""
 
     @classmethod
     def of(cls, source: Any, time: str | None = None) -> "Experience":
+        dims, cells, arrays = _arrays(source, time)
+        refuse_numbers_at_risk(cells.kind, "A table by age or time")
+        layout = _Layout.of(dims, time)
+        deaths, exposure, hazard = map(layout.arrange, arrays)
+        parameters = None
         if isinstance(source, Smoothed):
-            smoothing = internals(source)
-            dims, cells = smoothing.dims, smoothing.data
-            arrays = [smoothing.observed(cells.deaths), smoothing.observed(cells.exposure), source.hazard.values]
+            parameters, errors = float(np.nansum(source.edf)), _smoothed_errors(source, layout, hazard)
         elif isinstance(source, HazardFit):
             model = internals(source)
-            dims, cells = model.cell_fit.data.dims, model.cell_fit.data
-            arrays = [
-                cells.on_grid(cells.deaths, 0).values,
-                cells.on_grid(cells.exposure, 0).values,
-                source.hazard.values,
-            ]
-        elif isinstance(source, xr.Dataset):
-            cells = CellData.of_cube(source, time, every_death=True)
-            dims, arrays = cells.dims, [cells.deaths, cells.exposure, divide(cells.deaths, cells.exposure, np.nan)]
+            parameters = model.cell_fit.solution.support.rank
+            errors = _fitted_errors(model.curves.along(layout.time.name))
         else:
-            raise DataError(f"Expected a cube, or a result of fit or smooth, but found {type(source).__name__}.")
-        refuse_numbers_at_risk(cells.kind, "A table by age or time")
-        axis = _time_axis(dims, time)
-        causes = [a for a, dim in enumerate(dims) if dim.role == "cause"]
-        others = [a for a in range(len(dims)) if a != axis and a not in causes]
-        shape = (-1, len(dims[causes[0]]) if causes else 1, len(dims[axis]))
-        deaths, exposure, hazard = (array.transpose(*others, *causes, axis).reshape(shape) for array in arrays)
-        groups, parameters = [dims[a] for a in others], None
-
-        if isinstance(source, Smoothed):
-            parameters = float(np.sum(source.edf))
-
-            def errors(group: int, gradient: Floats) -> Floats:
-                at, variance = dict(zip(others, np.unravel_index(group, [*map(len, groups)]), strict=True)), 0
-                for cause, rates in enumerate(hazard[group]):
-                    position = [int(at.get(a, cause)) for a in range(len(dims)) if a != axis]
-                    weights = gradient * np.nan_to_num(rates)
-                    variance += np.einsum("ij,ij->i", weights @ smoothing.covariance_along(axis, position), weights)
-                return np.sqrt(np.maximum(variance, 0))
-
-        elif isinstance(source, HazardFit):
-            parameters, piecewise = model.cell_fit.solution.support.rank, model.curves.along(dims[axis].name)
-            columns = piecewise.layout(None)[1]
-
-            def errors(group: int, gradient: Floats) -> Floats:
-                (batch,) = piecewise.batches([], {name: values[[group]] for name, values in columns.items()})
-                return batch.se(gradient[None])[0]
-
-        else:
-
-            def errors(group: int, gradient: Floats) -> Floats:
-                return np.sqrt(gradient**2 @ divide(deaths[group].sum(axis=0), exposure[group, 0] ** 2))
-
+            errors = _poisson_errors(divide(deaths.sum(axis=1), exposure[:, 0] ** 2))
         return cls(
-            groups,
-            with_intervals(dims[axis]),
+            layout.groups,
+            with_intervals(layout.time),
             deaths.sum(axis=1),
             exposure[:, 0],
             hazard.sum(axis=1),
             errors,
             parameters,
             cells.kind,
+            layout.cause,
+            hazard,
+            by_amounts=has_amounts(source if isinstance(source, xr.Dataset) else source.cube),
+        )
+
+    @classmethod
+    def of_rates(cls, rates: xr.DataArray, time: str | None = None) -> "Experience":
+        """The hazard is infinite where all die, which `from_rates` writes as 2 / width."""
+        marked = [name for name in rates.dims if rates[name].attrs.get("role") == "time"]
+        dims = [Dimension.of(rates, str(name), "time" if name in marked else None) for name in rates.dims]
+        layout = _Layout.of(dims, time)
+        if (impossible := rates.values < 0).any():
+            raise DataError(f"A rate cannot be negative, but is so at {name_cells(rates, impossible)}.")
+        along, hazard = with_intervals(layout.time), layout.arrange(rates.values.astype(float))[:, 0]
+        assert along.intervals is not None
+        check_intervals(along.intervals)
+        widths = along.intervals.widths
+        hazard = np.where(hazard == 2 / np.where(np.isinf(widths), 1, widths), np.inf, hazard)
+        deaths, exposure = np.where(np.isfinite(hazard), hazard, 0), np.where(np.isnan(hazard), 0.0, 1.0)
+        errors = _poisson_errors(np.zeros(hazard.shape))
+        return cls(
+            layout.groups, along, deaths, exposure, hazard, errors, None, "time", None, hazard[:, None], published=True
         )
 
     @property
@@ -119,20 +117,125 @@ class Experience:
     def starting_at(self, start: float | None) -> "Experience":
         span = self.intervals
         first = 0 if start is None else self.time.position(start)
-        later = Intervals(span.name, span.starts[first:], span.ends[first:], span.closed)
+        later = replace(span, starts=span.starts[first:], ends=span.ends[first:])
         if not later.contiguous:
             gap = np.argmax(later.starts[1:] - later.ends[:-1])
             raise DataError(f"The intervals of {span.name!r} have a gap after {show(later.ends[gap])}. Fill it in.")
-        deaths, exposure, hazard = (values[:, first:] for values in (self.deaths, self.exposure, self.hazard))
+        arrays: dict[str, Any] = {name: getattr(self, name)[..., first:] for name in BY_INTERVAL}
 
-        def errors(group: int, gradient: Floats) -> Floats:
+        def errors(group: int | Ints, gradient: Floats) -> Floats:
             return self.errors(group, np.pad(gradient, ((0, 0), (first, 0))))
 
-        time = Dimension.spanning(later, "time")
-        return replace(self, time=time, deaths=deaths, exposure=exposure, hazard=hazard, errors=errors)
+        return replace(self, time=Dimension.spanning(later, "time"), errors=errors if first else self.errors, **arrays)
+
+    def with_open_end(self) -> "Experience":
+        span = replace(self.intervals, ends=np.append(self.intervals.ends[:-1], np.inf))
+        return replace(self, time=Dimension.spanning(span, "time"))
 
 
-def _time_axis(dims: tuple[Dimension, ...], name: str | None) -> int:
+BY_INTERVAL = ("deaths", "exposure", "hazard", "by_cause")
+"""The arrays of an `Experience`. Their first axis is the groups, and their last the intervals."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """Which of a source's axes are time, the causes and the groups."""
+
+    dims: Sequence[Dimension]
+    axis: int
+    causes: list[int]
+    others: list[int]
+
+    @classmethod
+    def of(cls, dims: Sequence[Dimension], time: str | None) -> "_Layout":
+        axis = _time_axis(dims, time)
+        causes = [a for a, dim in enumerate(dims) if dim.role == "cause"]
+        return cls(dims, axis, causes, [a for a in range(len(dims)) if a != axis and a not in causes])
+
+    @property
+    def time(self) -> Dimension:
+        return self.dims[self.axis]
+
+    @property
+    def cause(self) -> Dimension | None:
+        return self.dims[self.causes[0]] if self.causes else None
+
+    @property
+    def groups(self) -> list[Dimension]:
+        return [self.dims[a] for a in self.others]
+
+    def arrange(self, values: Floats) -> Floats:
+        """As groups × causes × intervals."""
+        causes = 1 if self.cause is None else len(self.cause)
+        return values.transpose(*self.others, *self.causes, self.axis).reshape(-1, causes, len(self.time))
+
+
+def _arrays(source: Any, time: str | None) -> tuple[Sequence[Dimension], CellData, list[Floats]]:
+    """A source's dimensions and cells; and its deaths, exposure and hazard on those dimensions."""
+    if isinstance(source, Smoothed):
+        smoothing = internals(source)
+        cells = smoothing.data
+        observed = [smoothing.observed(cells.deaths), smoothing.observed(cells.exposure)]
+        return smoothing.dims, cells, [*observed, source.hazard.values]
+    if isinstance(source, HazardFit):
+        cells = internals(source).cell_fit.data
+        observed = [cells.on_grid(cells.deaths, 0).values, cells.on_grid(cells.exposure, 0).values]
+        return cells.dims, cells, [*observed, source.hazard.values]
+    if isinstance(source, xr.Dataset):
+        cells = CellData.of_cube(in_effective_lives(source) if has_amounts(source) else source, time, every_death=True)
+        return cells.dims, cells, [cells.deaths, cells.exposure, divide(cells.deaths, cells.exposure, np.nan)]
+    raise DataError(f"Expected a cube, or a result of fit or smooth, but found {type(source).__name__}.")
+
+
+def _poisson_errors(variance: Floats) -> Errors:
+    def errors(group: int | Ints, gradient: Floats) -> Floats:
+        return np.sqrt(gradient**2 @ variance[group, np.arange(variance.shape[1])])
+
+    return errors
+
+
+def _smoothed_errors(source: Smoothed, layout: _Layout, hazard: Floats) -> Errors:
+    smoothing, intervals = internals(source), np.arange(len(layout.time))
+
+    def errors(group: int | Ints, gradient: Floats) -> Floats:
+        at = dict(zip(layout.others, np.unravel_index(group, [*map(len, layout.groups)]), strict=True))
+        if any(np.ptp(places) and layout.dims[a].name not in source.over for a, places in at.items()):
+            parts = [errors(int(own), gradient * (group == own)) for own in np.unique(group)]  # each smoothed alone
+            return np.linalg.norm(parts, axis=0)
+        variance = np.zeros(len(gradient))
+        for cause in range(hazard.shape[1]):
+            position: list[Any] = [at.get(a, cause) for a in range(len(layout.dims)) if a != layout.axis]
+            weights = gradient * np.nan_to_num(hazard[group, cause, intervals])
+            covariance = np.nan_to_num(smoothing.covariance_along(layout.axis, position))
+            variance += np.einsum("ij,ij->i", weights @ covariance, weights)
+        return np.sqrt(np.maximum(variance, 0))
+
+    return errors
+
+
+def _fitted_errors(piecewise: PiecewiseHazard) -> Errors:
+    columns = piecewise.layout(None)[1]
+
+    def batch_of(group: int) -> Batch:
+        (batch,) = piecewise.batches([], {name: values[[group]] for name, values in columns.items()})
+        return batch
+
+    def across(path: Ints) -> Batch:
+        groups, place = np.unique(path, return_inverse=True)
+        batches = [batch_of(group) for group in groups]
+        by_cause = np.concatenate([batch.by_cause for batch in batches])
+        cells = np.arange(by_cause.size).reshape(by_cause.shape)[place, :, np.arange(len(path))].T
+        rows = sparse.vstack([batch.rows for batch in batches], format="csr")[cells.ravel()]
+        return replace(batches[0], by_cause=by_cause.ravel()[cells][None], rows=rows)
+
+    def errors(group: int | Ints, gradient: Floats) -> Floats:
+        batch = across(group) if isinstance(group, np.ndarray) else batch_of(group)
+        return batch.se(gradient[None])[0]
+
+    return errors
+
+
+def _time_axis(dims: Sequence[Dimension], name: str | None) -> int:
     """The one named, the one marked as time, or else one that is called age or time."""
     axes = {dim.name: axis for axis, dim in enumerate(dims)}
     likely = [dim.name for dim in dims if dim.role == "time"] + [usual for usual in ("age", "time") if usual in axes]

@@ -6,6 +6,7 @@ import xarray as xr
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.arguments import public
+from ipfsurv.cube.amounts import by_lives
 from ipfsurv.cube.dimension import dataset
 from ipfsurv.errors import DataError, EstimateWarning, warn
 from ipfsurv.hazard.result import HazardFit
@@ -45,7 +46,9 @@ def follow_up_table(source: xr.Dataset | HazardFit | Smoothed, *, level: float =
     >>> ips.follow_up_table(cube)["survival"].isel(time=-1).values.round(2)
     array([0.36, 0.67])
     """
-    data = Experience.of(source).starting_at(None)
+    data = Experience.of(by_lives(source) if isinstance(source, xr.Dataset) else source).starting_at(None)
+    if data.by_amounts:
+        raise DataError("A follow-up table counts lives. Fit or smooth the cube without its amounts.")
     cube, names = source if isinstance(source, xr.Dataset) else source.cube, [dim.name for dim in data.dims]
     if "entered" not in cube or "withdrawn" not in cube:
         raise DataError(

@@ -1,35 +1,33 @@
 """`life_table`: from hazards to survivors and life expectancy."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.actuarial.annuities import check_interest, present_values
+from ipfsurv.actuarial.closing import Closing, closed
+from ipfsurv.actuarial.diagonals import of_cohort, of_select_life
 from ipfsurv.actuarial.experience import Experience
-from ipfsurv.actuarial.separation import separation_factors
+from ipfsurv.actuarial.life_table_columns import by_cause, described, limits, main_columns
+from ipfsurv.actuarial.separation import own_factors, separation_factors
 from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.actuarial.steps import Steps
+from ipfsurv.actuarial.thin_data import Failures, usable_hazards
 from ipfsurv.arguments import public
-from ipfsurv.cube.dimension import Dimension, dataset
+from ipfsurv.cube.dimension import dataset
 from ipfsurv.cube.schema import check_time_at_risk
-from ipfsurv.errors import DataError, EstimateWarning, ModelError, SizeError, plural, show, warn
-from ipfsurv.hazard.piecewise import mean_survival
+from ipfsurv.cube.standards import as_hazards
+from ipfsurv.errors import EstimateWarning, ModelError, show, warn
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.results.curves import log_band
-from ipfsurv.solvers.arrays import Floats, Mask, divide
-from ipfsurv.solvers.distributions import critical_value
-
-MAX_INTERVALS = 2000
-"""The gradient behind the limits has the square of this many entries."""
-_THIN_TAIL = 0.01
-"""The share of a group's exposure that may lie beyond an empty interval, for that to count as the end of the data."""
+from ipfsurv.solvers.arrays import Floats, Mask
 
 
 @public
 def life_table(
-    source: xr.Dataset | HazardFit | Smoothed,
+    source: xr.Dataset | xr.DataArray | HazardFit | Smoothed,
     *,
     radix: float = 100_000,
     start: float | None = None,
@@ -40,13 +38,22 @@ def life_table(
     open_last: bool = False,
     time: str | None = None,
     level: float | None = 0.95,
+    close: Literal["kannisto", "gompertz", "makeham", "beard"] | None = None,
+    fit_from: float = 80,
+    close_by: float = 95,
+    close_deaths: float = 100,
+    interest: float | None = None,
+    cohort: float | None = None,
+    issue_age: float | None = None,
 ) -> xr.Dataset:
-    """Make a life table for every group of a cube, a fit or a smoothed surface.
+    """Make a life table for every group of a cube, a fit, a smoothed surface or a table of rates.
+
+    A group that cannot be done is NaN, with a warning and a coordinate `reason`. If none can, that is an error.
 
     Parameters
     ----------
-    source : cube, HazardFit or Smoothed
-        A cube, or a result of `fit` or `smooth`.
+    source : cube, DataArray, HazardFit or Smoothed
+        A cube, or a result of `from_rates`, `fit` or `smooth`. A cube with amounts gives the table by amounts.
     radix : float, default 100000
         `lx` at the first age.
     start : float, optional
@@ -59,17 +66,38 @@ def life_table(
         For that rule, if no coordinate gives it.
     ax : dict, list or DataArray, optional
         Your own mean times lived in an interval by those who die in it: by age, for every interval, or labelled.
+        They are in the unit of time, such as years, and are not fractions of the interval.
     open_last : bool, default False
         Treat the last interval as open. If it is closed, `ex` is partial, and is labelled so.
     time : str, optional
         The dimension of age or time, if the cube has several.
     level : float, default 0.95
-        The coverage of the limits, which are by the delta method. None leaves them out.
+        The coverage of the limits, which are by the delta method. None leaves them out. Rates have none.
+    close : {"kannisto", "gompertz", "makeham", "beard"}, optional
+        A law that gives the oldest ages, and runs the table on to 110+ or beyond.
+    fit_from : float, default 80
+        The first age to which the law is fitted. If the data have too few such ages, their oldest 20 years are used.
+    close_by : float, default 95
+        The age from which the law is used, at the latest.
+    close_deaths : float, default 100
+        It is used sooner: from the first interval, from `fit_from` on, with no more deaths than this.
+    interest : float, optional
+        A yearly rate, such as 0.04, at which to value an annuity and an assurance of 1.
+    cohort : float, optional
+        A year of birth. From age × year, the table takes age x in the year `cohort` + x.
+    issue_age : float, optional
+        From duration × issue age or attained age, the select table of those who enter at this age.
 
     Returns
     -------
     xarray.Dataset
-        `mx`, `qx`, `px`, `ax`, `lx`, `dx`, `Lx`, `Tx` and `ex`, with limits for `lx` and `ex`.
+        `mx`, `qx`, `px`, `ax`, `lx`, `dx`, `Lx`, `Tx` and `ex`, with limits for `lx` and `ex`. With `close`, `by_law`
+        marks the law's ages. With `interest`, there are `annuity_due` and `assurance`, and in a partial table
+        `pure_endowment`. With causes, there are `qx_by_cause` and `dx_by_cause`.
+
+    References
+    ----------
+    Wilmoth and others (2017), Methods Protocol for the Human Mortality Database, version 6, section 7.1.
 
     Examples
     --------
@@ -82,126 +110,73 @@ def life_table(
     """
     if not 0 < radix < np.inf:
         raise ModelError(f"radix must be a positive number, but is {radix}.")
-    data = Experience.of(source, time).starting_at(start)
+    if close is None and (fit_from, close_by, close_deaths) != (80, 95, 100):
+        raise ModelError("fit_from, close_by and close_deaths have no effect without a law. Give close= (--close).")
+    if interest is not None:
+        check_interest(interest)
+    data = _experience(source, time, cohort, issue_age).starting_at(start)
     check_time_at_risk(data.kind, "A life table")
-    if open_last:
-        span = replace(data.intervals, ends=np.append(data.intervals.ends[:-1], np.inf))
-        data = replace(data, time=Dimension.spanning(span, "time"))
-    mx, pooled = _usable_hazards(data)
-    if (unused := (data.expected > 0) & np.isnan(mx)).any():
+    _warn_of_shift(data)
+    data = data.with_open_end() if open_last else data
+    own, failures, by_law = own_factors(data, ax), Failures(data), np.zeros(data.hazard.shape, bool)
+    if close is not None:
+        data, by_law = closed(data, Closing(close, fit_from, close_by, close_deaths), failures)
+        failures.data = data
+    mx, pooled = usable_hazards(data, failures)
+    factors = separation_factors(data, source, method, infant, sex, own)
+    if isinstance(source, xr.DataArray) and source.attrs.get("given") == "q":
+        mx = _with_the_same_qx(data, mx, factors)
+    factors = _possible(data, mx, factors, by_law)
+    steps = Steps.of(data.intervals.widths, mx, factors)
+    columns: dict[str, Any] = main_columns(steps, radix, failures.lost)
+    if level is not None and not data.published:
+        columns |= limits(data, steps, pooled, radix, level)
+    if interest is not None:
+        columns |= present_values(data.intervals, steps, factors, interest)
+    if data.cause is not None:
+        columns |= by_cause(data, columns, pooled | by_law)
+    if pooled.any():
+        columns["pooled"] = pooled
+    if close is not None:
+        columns["by_law"] = by_law
+    options = {"close": close, "interest": interest, "cohort": cohort, "issue_age": issue_age}
+    attrs = {"radix": radix, "method": method} | {name: value for name, value in options.items() if value is not None}
+    return described(dataset(columns, data.dims, attrs), data, steps, failures)
+
+
+def _experience(source: Any, time: str | None, cohort: float | None, issue_age: float | None) -> Experience:
+    rates = as_hazards(source) if isinstance(source, xr.DataArray) else None
+
+    def along(name: str | None) -> Experience:
+        return Experience.of(source, name or time) if rates is None else Experience.of_rates(rates, name or time)
+
+    if cohort is not None and issue_age is not None:
+        raise ModelError("A table follows one diagonal. Give cohort= or issue_age=, not both.")
+    if cohort is not None:
+        return of_cohort(along, cohort)
+    return along(None) if issue_age is None else of_select_life(along, issue_age)
+
+
+def _warn_of_shift(data: Experience) -> None:
+    span = data.intervals
+    if span.shift and not data.published:
         warn(
-            f"Left out {plural(data.expected[unused].sum(), 'death')} where exposure runs out, at {data.name(unused)}."
+            f"{span.name!r} is nearest birthday, so the row for {show(span.starts[0])} starts at exact age "
+            f"{show(span.exact.starts[0])}, and so on. The coordinate `exact_age` gives the age of each lx and ex."
         )
-    steps = _Steps.of(data, mx, separation_factors(data, source, method, infant, sex, ax))
-    known = ~np.isnan(mx)
-    with np.errstate(invalid="ignore"):
-        before = np.cumsum(np.pad(steps.force[:, :-1], ((0, 0), (1, 0))), axis=1)
-    lx, px, ex = radix * np.exp(-before), np.exp(-steps.force), np.zeros((len(mx), len(data.time) + 1))
-    for age in reversed(range(len(data.time))):
-        ex[:, age] = np.where(known[:, age], steps.lived[:, age] + px[:, age] * ex[:, age + 1], 0)
-    ahead, ex, qx = ex[:, 1:], np.where(known, ex[:, :-1], np.nan), -np.expm1(-steps.force)
-    columns = {"mx": mx, "qx": qx, "px": px, "ax": steps.ax, "lx": lx, "dx": lx * qx, "Lx": lx * steps.lived}
-    columns |= {"Tx": lx * ex, "ex": ex}
-    if level is not None:
-        z = critical_value(level)
-        force_se, ex_se = _errors(data, steps, before, ahead, pooled)
-        low, high = log_band(before, divide(force_se, before), z)
-        columns |= {"lx_lower": radix * np.exp(-high), "lx_upper": radix * np.exp(-low), "ex_se": ex_se + 0 * ex}
-        columns |= {"ex_lower": np.maximum(ex - z * ex_se, 0), "ex_upper": ex + z * ex_se}
-    end = data.intervals.ends[-1]
-    meaning = (
-        "life expectancy"
-        if end == np.inf
-        else f"partial life expectancy: time lived before {data.time.name} {show(end)}"
-    )
-    attrs = {"radix": radix, "method": method, "partial": int(end < np.inf), "ex": meaning}
-    table = dataset(columns | ({"pooled": pooled} if pooled.any() else {}), data.dims, attrs)
-    table["ex"].attrs.update(long_name=meaning, partial=attrs["partial"])
-    return table
 
 
-def _usable_hazards(data: Experience) -> tuple[Floats, Mask]:
-    """Hazards where the data peter out: an open table is closed with one pooled rate, and a closed one stops."""
-    ages, unknown = np.arange(len(data.time)), ~np.isfinite(data.hazard)
-    first_gap = np.where(unknown.any(axis=1), unknown.argmax(axis=1), len(ages))[:, None]
-    stranded = (data.exposure * (ages >= first_gap)).sum(axis=1) > _THIN_TAIL * data.exposure.sum(axis=1)
-    empty = np.asarray(unknown.all(axis=1))
-    if stranded.any():
-        raise DataError(
-            f"There is no exposure at {data.name((ages == first_gap) & stranded[:, None])}, and a life table cannot "
-            "cross a gap. Start later (start=), merge intervals with collapse, or fill the gap with smooth."
-        )
-    if data.intervals.ends[-1] < np.inf:
-        if unknown.any():
-            message = f"Exposure runs out at {data.name(ages == first_gap)}: from there the table is NaN, and ex stops."
-            warn(message, EstimateWarning)
-        return np.where(ages >= first_gap, np.nan, data.hazard), np.zeros(unknown.shape, bool)
-    dying = np.nan_to_num(data.hazard) > 0
-    if (immortal := ~dying.any(axis=1) & ~empty).any():
-        raise DataError(
-            f"Nobody dies from {data.name((ages == 0) & immortal[:, None])} on, so life expectancy has no finite "
-            "estimate. Merge that group with another, or close the last interval."
-        )
-    last_dying = len(ages) - 1 - ((data.expected > 0) & ~unknown)[:, ::-1].argmax(axis=1)[:, None]
-    pooled = (ages >= np.minimum(first_gap, last_dying)) & (unknown.any(axis=1, keepdims=True) | ~dying[:, -1:])
-    rate = divide((data.expected * pooled).sum(axis=1), (data.exposure * pooled).sum(axis=1), np.nan)
-    if (mended := pooled & ~empty[:, None]).any():
-        warn(
-            f"In {plural(int(mended[:, -1].sum()), 'table')} the oldest ages lack exposure or deaths, so they share "
-            f"one rate, from {data.name(np.diff(mended, prepend=False))}. The variable `pooled` marks them.",
-            EstimateWarning,
-        )
-    if empty.any():
-        warn(f"There is no exposure from {data.name((ages == 0) & empty[:, None])} on: NaN.", EstimateWarning)
-    return np.where(pooled, rate[:, None], data.hazard), mended
+def _with_the_same_qx(data: Experience, mx: Floats, ax: Floats) -> Floats:
+    """Hazards that stand for published probabilities, as the central rates that give those under another ax."""
+    widths = np.where(np.isinf(data.intervals.widths), np.nan, data.intervals.widths)
+    qx = -np.expm1(-widths * mx)
+    return np.where(np.isnan(ax) | np.isinf(mx), mx, qx / (widths - (widths - ax) * qx))
 
 
-@dataclass(frozen=True)
-class _Steps:
-    """For someone alive at an interval's start: −log survival, the time lived in it, and their slopes by mx."""
-
-    force: Floats
-    lived: Floats
-    ax: Floats
-    force_slope: Floats
-    lived_slope: Floats
-
-    @classmethod
-    def of(cls, data: Experience, mx: Floats, ax: Floats) -> "_Steps":
-        if (too_high := ax * mx >= 1).any():
-            warn(
-                f"With this ax, qx would reach 1 at {data.name(too_high)}. The hazard is constant there instead.",
-                EstimateWarning,
-            )
-        given, is_open = ~np.isnan(ax) & ~too_high, np.isinf(data.intervals.widths)
-        n, ax = np.where(is_open, 1, data.intervals.widths), np.where(given, ax, 0)
-        mean, slope = mean_survival(n * mx)
-        spread = 1 + (n - ax) * mx
-        stated = [
-            np.log(spread) - np.log1p(-ax * mx),
-            n / spread,
-            ax,
-            n / spread / (1 - ax * mx),
-            -n * (n - ax) / spread**2,
-        ]
-        constant = [n * mx, n * mean, -n * slope / mean, n, n * n * slope]
-        last: list[Any] = [np.inf, divide(1, mx), divide(1, mx), 0, -divide(1, mx**2)]
-        parts = zip(last, stated, constant, strict=True)
-        return cls(*(np.where(is_open, a, np.where(given, b, c)) + 0 * mx for a, b, c in parts))
-
-
-def _errors(data: Experience, steps: _Steps, before: Floats, ahead: Floats, pooled: Mask) -> tuple[Floats, Floats]:
-    """Standard errors of the cumulative force of mortality before each age, and of ex."""
-    count = len(data.time)
-    if count > MAX_INTERVALS:
-        raise SizeError(f"Limits take up to {MAX_INTERVALS:,} intervals, not {count:,}. Pass level=None, or collapse.")
-    later = np.triu(np.ones((count, count), bool))
-    gain = steps.lived_slope - np.exp(-steps.force) * steps.force_slope * ahead
-    out = np.empty((len(before), 2 * count))
-    for group, shared in enumerate(pooled):
-        reach = np.exp(np.where(later, before[group, :, None] - before[group], -np.inf))
-        gradient = np.nan_to_num(np.vstack([~later * steps.force_slope[group], reach * gain[group]]))
-        weights = data.exposure[group, shared]
-        gradient[:, shared] = np.outer(gradient[:, shared].sum(axis=1), divide(weights, weights.sum()))
-        out[group] = data.errors(group, gradient)
-    return out[:, :count], out[:, count:]
+def _possible(data: Experience, mx: Floats, ax: Floats, by_law: Mask) -> Floats:
+    """Without any ax that would take qx to 1."""
+    too_high = ax * np.where(np.isinf(mx), 0, mx) >= 1
+    if (observed := too_high & ~by_law).any():
+        message = f"With this ax, qx would reach 1 at {data.name(observed)}. The hazard is constant there instead."
+        warn(message, EstimateWarning)
+    return np.where(too_high, np.nan, ax)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.cube.dimension import labelled
-from ipfsurv.errors import DataError, ModelError, check_choice, show
+from ipfsurv.errors import DataError, ModelError, check_choice, show, warn
 from ipfsurv.solvers.arrays import Floats
 
 # For each rule and sex, pieces of (m0 below which it holds, constant, slope on m0).
@@ -33,9 +33,9 @@ _SEXES = dict.fromkeys(("f", "female", "females", "women"), "female") | dict.fro
 
 
 def separation_factors(
-    data: Experience, source: Any, method: str, infant: str | None, sex: str | None, ax: Any
+    data: Experience, source: Any, method: str, infant: str | None, sex: str | None, own: Floats
 ) -> Floats:
-    """Groups × intervals, with NaN wherever the hazard is to be constant."""
+    """Groups × intervals, with NaN wherever the hazard is to be constant. `own` may stop short of the oldest ages."""
     check_choice("method", method, ("constant", "uniform"))
     check_choice("infant", infant, (None, *_AGE_0))
     span = data.intervals
@@ -51,14 +51,26 @@ def separation_factors(
             values[:, 1] = np.where(
                 female, _piecewise(_AGES_1_TO_4["female"], m0), _piecewise(_AGES_1_TO_4["male"], m0)
             )
-    if ax is not None:
-        own = _given(data, ax)
-        if (bad := (own < 0) | (own > span.widths)).any():
-            raise DataError(
-                f"ax must be from 0 to the interval's width, but is {show(own[bad][0])} at {data.name(bad)}."
-            )
-        values = np.where(np.isnan(own), values, own)
+    given = np.nonzero(~np.isnan(own))
+    values[given] = own[given]
     return np.where(np.isinf(span.widths), np.nan, values)
+
+
+def own_factors(data: Experience, ax: Any) -> Floats:
+    """The user's ax as groups × intervals, with NaN where there is none."""
+    if ax is None:
+        return np.full(data.hazard.shape, np.nan)
+    own, span = _given(data, ax), data.intervals
+    if (bad := (own < 0) | (own > span.widths)).any():
+        raise DataError(f"ax must be from 0 to the interval's width, but is {show(own[bad][0])} at {data.name(bad)}.")
+    own = np.where(np.isinf(span.widths), np.nan, own)
+    wide = ~np.isnan(own) & (span.widths > 2) & (span.starts > 0)  # deaths in infancy do come that early
+    if wide.any() and (own[wide] <= 1).all():
+        warn(
+            f"ax is read as time lived, such as 2.5 years in an interval of 5, but is at most 1 at {data.name(wide)}. "
+            "If these are fractions of the interval, as Chiang's are, multiply them by its width."
+        )
+    return own
 
 
 def _piecewise(pieces: list[Any], m0: Floats) -> Floats:
@@ -68,7 +80,7 @@ def _piecewise(pieces: list[Any], m0: Floats) -> Floats:
 def _is_female(data: Experience, source: Any, sex: str | None) -> Any:
     """From the option, or from whichever coordinate's labels all name a sex."""
     like = labelled(np.zeros(len(data.hazard)), data.groups)
-    cube = source if isinstance(source, xr.Dataset) else source.cube
+    cube = source if isinstance(source, xr.Dataset | xr.DataArray) else source.cube
     for labels in [xr.DataArray(sex)] if sex else [c for c in cube.coords.values() if set(c.dims) <= set(like.dims)]:
         sexes = [_SEXES.get(str(label).lower()) for label in labels.values.flat]
         if all(sexes):

@@ -1,8 +1,10 @@
 """ipfsurv lifetable"""
 
 from argparse import Namespace
+from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -13,49 +15,112 @@ from ipfsurv.actuarial.smoothing import smooth
 from ipfsurv.cli import inputs
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cube.ledger import ledger
+from ipfsurv.cube.published import from_rates
 from ipfsurv.cube.schema import long_table
+from ipfsurv.errors import DataError
 from ipfsurv.formula.parsing import variables_of
 from ipfsurv.hazard.fitting import fit
 
-_OF_THE_TABLE = ["radix", "start", "method", "infant", "sex", "open_last"]
+_OF_CLOSING = ["close", "fit_from", "close_by", "close_deaths"]
+_OF_THE_TABLE = [
+    *("radix", "start", "method", "infant", "sex", "ax", "open_last", "interest", "cohort", "issue_age"),
+    *_OF_CLOSING,
+]
+_OF_SMOOTHING = ["law", "penalty", "criterion", "order"]
+_BY_CAUSE = ["qx_by_cause", "dx_by_cause"]
+
+
+def _is_smoothed(args: Namespace) -> bool:
+    return args.smooth is not None or args.law is not None
 
 
 def _rates(cube: xr.Dataset, args: Namespace) -> Any:
     """The cube itself, or its fit, or its smoothing."""
-    if args.smooth is not None:
-        inputs.refuse_unused(args, ["model"], "--smooth takes its place")
+    if _is_smoothed(args):
+        inputs.refuse_unused(args, ["model"], f"{'--law' if args.law else '--smooth'} takes its place")
         limits = {name: tuple(edges) if len(edges) > 1 else edges[0] for name, edges in args.extrapolate}
-        options = inputs.given(args, "penalty", "criterion", "order")
+        options = inputs.given(args, *_OF_SMOOTHING)
         return smooth(
             cube, args.smooth or None, extrapolate=limits or None, standard=inputs.standard_of(args), **options
         )
-    inputs.refuse_unused(args, ["penalty", "criterion", "order", "extrapolate"], "add --smooth")
+    inputs.refuse_unused(args, [*_OF_SMOOTHING, "extrapolate"], "add --smooth")
     if args.model:
         return fit(cube, args.model, standard=inputs.standard_of(args))
     inputs.refuse_unused(args, ["standard"], "add --smooth or --model")
     return cube
 
 
+def _published(args: Namespace) -> xr.DataArray:
+    of_deaths = ["exposures", "deaths", "exposure", "entered", "withdrawn", "event", "cause", "collapse", "follow_up"]
+    of_graduation = ["smooth", *_OF_SMOOTHING, "extrapolate", "model", "standard"]
+    of_records = [name for name in inputs.OF_RECORDS if name != "nearest"]
+    unused = [name for name in (*of_deaths, *of_graduation, *of_records) if getattr(args, name, None) is not False]
+    inputs.refuse_unused(args, unused, "with --rate or --q, the rows are published rates")
+    if args.smooth is not None:
+        raise DataError("--smooth needs deaths and exposure, and published rates have neither.")
+    if args.time is None:
+        raise DataError("A table of rates needs --time, the column of its ages.")
+    by = list(dict.fromkeys([*args.by, *(name for name, _ in args.where)]))
+    options = inputs.given(args, "rate", "q", "time", "end", "per")
+    frame = inputs.read_frame(args.file, args)
+    rates = from_rates(frame, **options, by=by, issue_age=args.issue_ages, nearest=bool(args.nearest))
+    return inputs.reshaped(xr.Dataset({"deaths": rates, "exposure": rates}), args)["deaths"].rename(rates.name)
+
+
+def _table(source: Any, dims: Collection[Any], args: Namespace) -> xr.Dataset:
+    if args.follow_up:
+        inputs.refuse_unused(args, _OF_THE_TABLE, "--follow-up gives the actuarial estimate")
+        return follow_up_table(source, level=args.level)
+    options = inputs.given(args, *_OF_THE_TABLE, "level")
+    if args.ax:
+        if several := [age for age, years in args.ax if len(years) != 1]:
+            raise DataError(f"--ax takes one number for each age, such as --ax 0=0.1, but not so for {several[0]}.")
+        options["ax"] = {age: years for age, (years,) in args.ax}
+    return life_table(source, time=args.time if args.time in dims else None, **options)
+
+
+def _frames(table: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """A file has no attributes, so what changes the meaning of the numbers goes in columns."""
+    whole, time = table.drop_vars(_BY_CAUSE, errors="ignore"), str(table["qx"].dims[-1])
+    whole = whole.drop_dims([dim for dim in whole.dims if dim not in whole["qx"].dims])
+    if table.attrs.get("partial"):
+        whole["ex_partial_to"] = table[f"{time}_end"].where(table["ex"].notnull(), -np.inf).max(time)
+        whole["ex_partial_to"] = whole["ex_partial_to"].where(table["ex"].notnull())
+        if "annuity_due" in table:
+            whole["temporary_to"] = whole["ex_partial_to"]
+    if "basis" in table.attrs:
+        whole["basis"] = table.attrs["basis"]
+    frame = long_table(whole)
+    if "reason" in frame:
+        frame["reason"] = frame.pop("reason")
+    return {"life_table": frame} | ({"by_cause": long_table(table[_BY_CAUSE])} if _BY_CAUSE[0] in table else {})
+
+
+def _run_on_rates(args: Namespace) -> Outcome:
+    rates = _published(args)
+    table = _table(rates, rates.dims, args)
+    flags = {"converged": True, "partial": bool(table.attrs["partial"])}
+    return Outcome(lambda: [life_table_summary(table)], lambda: flags | _frames(table), lambda: _frames(table), [table])
+
+
 def run(args: Namespace) -> Outcome:
+    if args.rate or args.q:
+        return _run_on_rates(args)
+    inputs.refuse_unused(args, ["per", "issue_ages"], "add --rate or --q")
     variables = variables_of(args.model)
     smoothed_over = [] if inputs.is_hmd_pair(args) else args.smooth or []
     extra = smoothed_over[1:] if smoothed_over and args.time in (None, smoothed_over[0]) else smoothed_over
     cube = inputs.load_cube(args, [*variables, *extra], keep_counts=args.follow_up)
     source = _rates(cube, args)
-    if args.follow_up:
-        inputs.refuse_unused(args, _OF_THE_TABLE, "--follow-up gives the actuarial estimate")
-        table = follow_up_table(source, level=args.level)
-    else:
-        options = inputs.given(args, *_OF_THE_TABLE, "level")
-        table = life_table(source, time=args.time if args.time in cube.dims else None, **options)
+    table = _table(source, cube.dims, args)
     fitted = [] if source is cube else [source]
 
     def tables() -> dict[str, pd.DataFrame]:
-        smoothed = {"smoothed": long_table(source.to_dataset(level=args.level))} if args.smooth is not None else {}
-        return {"life_table": long_table(table)} | smoothed | {"ledger": source.ledger if fitted else ledger(cube)}
+        smoothed = {"smoothed": long_table(source.to_dataset(level=args.level))} if _is_smoothed(args) else {}
+        return _frames(table) | smoothed | {"ledger": source.ledger if fitted else ledger(cube)}
 
     def fields() -> dict[str, Any]:
-        smoothing = {"smoothing": source.summary().tables["Fit"]} if args.smooth is not None else {}
+        smoothing = {"smoothing": source.summary().tables["Fit"]} if _is_smoothed(args) else {}
         return {"converged": converged, "partial": bool(table.attrs.get("partial"))} | smoothing | tables()
 
     converged = all(result.converged for result in fitted)

@@ -25,10 +25,11 @@ COMMANDS = {
         "Estimate Kaplan-Meier curves, and compare groups.",
         "leukemia --time weeks --event relapse --by placebo --times 5,10,20 --horizon 20",
     ),
-    "lifetable": ("Make a life table, crude, fitted or smoothed.", "kidney --by donor --smooth time"),
+    "lifetable": ("Make a life table, crude, fitted, smoothed or published.", "kidney --by donor --smooth time"),
     "rake": ("Scale a table to given margins.", "survey survey_by_age survey_by_region"),
 }
 _ANY_NAMES: dict[str, Any] = NAMES | {"nargs": "*"}
+_LAWS = ["gompertz", "makeham", "kannisto", "beard"]
 _CODES = "exit codes:\n  0 done; 2 bad input; 3 the fit did not converge; 130 interrupted"
 _FILE = "a table in any common format, a stored cube, or a bundled data set: kidney, leukemia, valve"
 
@@ -177,6 +178,7 @@ def _km(parser: ArgumentParser) -> None:
 def _lifetable(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("graduation").add_argument
     add("--smooth", **_ANY_NAMES, metavar="DIM", help="smooth over age or time, or over the dimensions named")
+    add("--law", choices=_LAWS, help="smooth by fitting this law of mortality")
     add("--penalty", type=values.penalty, metavar="X", help="1000, or age=1000,year=100; otherwise it is chosen")
     add("--criterion", choices=["reml", "aic", "bic"], help="how the penalty is chosen (default reml)")
     add("--order", type=int, metavar="N", help="of the differences (default 2)")
@@ -189,9 +191,25 @@ def _lifetable(parser: ArgumentParser) -> None:
     add("--method", choices=["constant", "uniform"], help="constant hazard (the default), or uniform deaths")
     add("--infant", choices=["andreev-kingkade", "coale-demeny"], help="a rule for ax at age 0")
     add("--sex", choices=["female", "male"], help="for that rule, if no dimension gives it")
+    add(
+        "--ax", **repeated(values.named_numbers, "AGE=YEARS"), help="time lived in that interval by those who die in it"
+    )
     add("--open-last", action="store_true", default=None, help="treat the last interval as open")
     add("--follow-up", action="store_true", help="the actuarial estimate d / (n - w/2), with Greenwood's errors")
     add("--level", type=float, default=0.95, metavar="X", help="of confidence intervals (default 0.95)")
+    add("--interest", type=float, metavar="RATE", help="also value an annuity and an assurance: 0.04 for 4%%")
+    add("--cohort", type=float, metavar="YEAR", help="follow those born in this year across age and year")
+    add("--issue-age", type=float, metavar="AGE", help="the select table of those who enter at this age")
+    add = parser.add_argument_group("closing the table").add_argument
+    add("--close", choices=_LAWS, help="take the oldest ages from this law, on to 110 and over")
+    add("--fit-from", type=float, metavar="AGE", help="the first age to which it is fitted (default 80)")
+    add("--close-by", type=float, metavar="AGE", help="it is used from this age at the latest (default 95)")
+    add("--close-deaths", type=float, metavar="N", help="or from where deaths fall to this many (default 100)")
+    add = parser.add_argument_group("a published table", "FILE has rates by --time, in place of deaths.").add_argument
+    add("--rate", **NAMES, metavar="COLUMN", help="hazards, or central rates; or a select table's columns, in order")
+    add("--q", **NAMES, metavar="COLUMN", help="probabilities of dying, likewise")
+    add("--per", type=float, metavar="X", help="their base, such as 1000")
+    add("--issue-ages", metavar="COLUMN", help="the ages of a select table whose --time is the duration")
     _any_data(parser, models=False)
 
 
