@@ -82,6 +82,8 @@ def graduate(method: ByDifferences | ByLaw, deaths: Floats, exposure: Floats) ->
     grid = method.grid
     whole = curve = method.curve(deaths[np.ix_(*grid.kept)], exposure[np.ix_(*grid.kept)])
     if isinstance(curve, Undetermined):
+        if deaths.any() and not deaths[np.ix_(*grid.kept)].any():
+            curve = replace(curve, reason="there are no deaths but in infancy or the open interval")
         return GroupFit(curve, curve)
     borrowed = []
     for level in grid.apart:

@@ -72,7 +72,7 @@ def test_thin_data_give_a_maximum_or_nothing(law):
         else:
             score = (deaths - exposure * found.hazard(X)) @ found.log_hazard_gradient(X)
             assert score @ found.covariance @ score < 1e-12 and (np.linalg.eigvalsh(found.covariance) > 0).all()
-    for deaths in (0 * X, X == X[0], X == X[-1]):
+    for deaths in (0 * X, *np.eye(len(X))[[0, -1]]):
         assert fit_law(law, X, deaths, exposure).status == "undetermined"
 
 

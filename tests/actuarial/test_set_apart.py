@@ -65,6 +65,7 @@ def test_on_a_surface_they_are_smoothed_along_the_other_dimension():
     for age in (0, 85):
         alone = ips.smooth(cube.sel(age=age, drop=True), "year", penalty=50, extrapolate={"year": 2007})
         close([found.hazard.sel(age=age), found.se.sel(age=age)], [alone.hazard, alone.se])
-    empty = ips.smooth(cube.where(cube.age < 85, 0), **options)
-    close(empty.hazard[:, -1], found.hazard[:6, -1], 0.1, 0)
+    exact = cube.assign(deaths=one.deaths.broadcast_like(cube.deaths).transpose(*cube.deaths.dims))
+    empty = ips.smooth(exact.where(cube.age < 85, 0), **options)
+    close(empty.hazard[:, -1], (exact.deaths / exact.exposure)[:, -1], 3e-3, 0)
     assert np.isfinite(ips.life_table(empty).ex_se).all()
