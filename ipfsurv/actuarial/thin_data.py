@@ -143,5 +143,6 @@ def _unfinished(data: Experience) -> Mask:
     seen = np.arange(len(span) - 1) < first_gap[:, None]
     survival = np.exp(-np.where(seen, data.hazard[:, :-1], 0) @ span.widths[:-1])
     very_old = (span.breaks[first_gap] >= _VERY_OLD[0]) & (span.starts[-1] <= _VERY_OLD[1])
-    should_go_on = (span.starts[-1] >= _OLD_AGE) | (first_gap < first_gap.max())
+    none_seen_to_the_end = data.deaths[:, -1] == 0
+    should_go_on = ((span.starts[-1] >= _OLD_AGE) & none_seen_to_the_end) | (first_gap < first_gap.max())
     return stops & should_go_on & (survival > _FEW_SURVIVORS) & ~very_old

@@ -50,9 +50,11 @@ def test_fits_and_smoothings_are_closed_as_their_cube_is():
 
 def test_an_open_group_of_abridged_ages_gives_way_to_the_law():
     cube = gompertz(np.array([*range(50, 90, 5), np.inf]), 1e4)
-    with pytest.warns(ips.DataWarning, match="85\\+ are of no known age"):
-        with pytest.warns(ips.EstimateWarning, match=r"oldest that there are, from \(age=65\)"):
-            table = ips.life_table(cube, close="gompertz", ax={50: 2.7})
+    with (
+        pytest.warns(ips.DataWarning, match="85\\+ are of no known age"),
+        pytest.warns(ips.EstimateWarning, match=r"oldest that there are, from \(age=65\)"),
+    ):
+        table = ips.life_table(cube, close="gompertz", ax={50: 2.7})
     assert list(table.age) == list(range(50, 115, 5)) and table.ax[0] == 2.7
     close(table.mx[:-1], np.exp(0.1 * (table.age[:-1] + 2.5) - 11.1), 1e-6)
 
