@@ -227,6 +227,7 @@ def _best(law: str, cells: _Cells, year: float) -> _Maximum | None:
             [height, slope, edge - 2 * bend],
             [height - bend / 2, 1.5 * slope, (edge + height - bend) / 2],
             [height - 2 * bend, 4 * slope, height - bend / 2],
+            [height - 4 * bend, 10 * slope, overall],
         ]
     maxima = [cells.climb(replace(flat, law=law, free=np.array(start))) for start in starts]
     best = max((found for found in maxima if found is not None), key=lambda found: found.value, default=None)
