@@ -1,58 +1,78 @@
-"""An insurance experience study, from dated policy records to a smoothed and closed life table.
+"""An insurance experience study, from dated policies with sums assured to a closed table with annuities.
 
-The policies are simulated from a Gompertz law, so the truth is known.
+The policies and the select table are invented. Lives die at 90% of the table's rates, so the truth is known.
 """
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 import ipfsurv as ips
 
-LEVEL, SLOPE, MALE = -10.5, 0.095, 0.4
-rng, n = np.random.default_rng(1), 150_000
-age, male = rng.uniform(50, 85, n), rng.random(n) < 0.5
-issued = pd.Timestamp("2008-01-01") + pd.to_timedelta(rng.integers(0, 5000, n), "D")
-life = np.log1p(SLOPE * rng.exponential(size=n) / np.exp(LEVEL + SLOPE * age + MALE * male)) / SLOPE
-lapse = rng.exponential(20, n)
-ended = issued + pd.to_timedelta(np.ceil(365.25 * np.minimum(life, lapse)), "D")
-policies = pd.DataFrame(
-    {
-        "born": issued - pd.to_timedelta(np.round(365.25 * age), "D"),
-        "issued": issued,
-        "ended": ended.where(ended < "2024-01-01"),  # empty for those still in force
-        "status": np.where(ended >= "2024-01-01", "in force", np.where(life < lapse, "death", "lapse")),
-        "sex": np.where(male, "Male", "Female"),
-    }
-)
+SELECTION = [0.6, 0.8]
+"""The share of the ultimate hazard in the first two policy years."""
+
+
+def ultimate_hazard(age: np.ndarray) -> np.ndarray:
+    return 0.0005 + np.exp(-10.8 + 0.1 * (age + 0.5))
+
+
+def invented_select_table() -> pd.DataFrame:
+    """As such tables are printed: a row for each age at issue, a column for each policy year, and then the ultimate."""
+    age = np.arange(50, 111)
+    shares = dict(zip(["q[x]", "q[x]+1", "qx+2"], [*SELECTION, 1], strict=True))
+    columns = {name: 1 - np.exp(-shares[name] * ultimate_hazard(age + year)) for year, name in enumerate(shares)}
+    return pd.DataFrame({"x": age} | columns)
+
+
+def invented_policies(n: int = 150_000) -> pd.DataFrame:
+    rng, years = np.random.default_rng(1), np.arange(25)
+    issue_age, issued = rng.integers(50, 81, n), np.datetime64("2000-01-01") + rng.integers(0, 8000, n)
+    hazards = 0.9 * np.append(SELECTION, np.ones(len(years) - 2)) * ultimate_hazard(issue_age[:, None] + years)
+    waits = rng.exponential(1 / hazards)
+    life, lapse = np.where(waits < 1, years + waits, 99).min(axis=1), rng.exponential(30, n)
+    ended = issued + np.ceil(365.25 * np.minimum(life, lapse)).astype(int)
+    in_force = ended >= np.datetime64("2024-01-01")
+    return pd.DataFrame(
+        {
+            "issue_age": issue_age,
+            "issued": issued,
+            "ended": np.where(in_force, np.datetime64("NaT"), ended),
+            "status": np.where(in_force, "in force", np.where(life < lapse, "death", "lapse")),
+            "sum_assured": rng.lognormal(11, 0.8, n).round(-3),
+        }
+    )
+
+
+policies = invented_policies()
+select = ips.from_rates(invented_select_table(), q=["q[x]", "q[x]+1", "qx+2"], time="x")
 
 cube = ips.tabulate(
     policies,
-    time="ended",
     entry="issued",
+    time="ended",
     event="status",
     event_values=["death"],
-    by=["sex"],
-    scales={"age": ("born", range(50, 101)), "year": (None, range(2015, 2024))},
-    window=("2015-01-01", "2023-01-01"),
-    closed="left",  # age last birthday
+    amounts="sum_assured",
+    by=["issue_age"],
+    breaks=range(25),
+    clock="duration",
+    scales={"age": ("issue_age", range(50, 105))},
+    window=("2014-01-01", "2024-01-01"),
+    closed="left",
 )
-print(ips.ledger(cube).round())
+print(ips.ledger(cube).round(), end="\n\n")
 
-ages = np.arange(50, 100)
-standard = xr.DataArray(np.exp(LEVEL + SLOPE * (ages + 0.5)), {"age": ages})
-print("\nActual to expected, against the true female rates:")
-print(ips.smr(cube, standard, by=["sex"]).to_dataframe().round(3))
+shown = ["ratio", "lower", "upper", "credibility", "ratio_lives", "lower_lives", "upper_lives"]
+print("Actual to expected against the select table, by amounts and by lives:")
+print(ips.smr(cube, select)[shown].to_pandas().round(3).to_string(), end="\n\n")
+by_duration = ips.smr(cube.sel(duration=slice(0, 4)), select, by="duration")
+print(by_duration.to_dataframe()[shown].round(3).to_string(), end="\n\n")
 
-by_age = cube.sum("year")
-smoothed = ips.smooth(by_age, over="age")
-print(f"\n{smoothed}\n\n{ips.graduation_tests(smoothed)}")
+ultimate = cube.sel(duration=slice(2, None), age=slice(52, None)).sum(["issue_age", "duration"], keep_attrs=True)
+graduated = ips.smooth(ultimate, over="age", law="makeham")
+print(graduated, ips.graduation_tests(graduated), sep="\n\n", end="\n\n")
 
-# Close the table: a Gompertz curve fitted from age 80 gives the hazard at ages that have no exposure.
-starts = np.arange(50, 121)
-wide = by_age.reindex(age=starts, fill_value=0).assign_coords(age_end=("age", starts + 1.0))
-tail = ips.fit(wide.sel(age=slice(80, None)), "sex + gompertz(age)").hazard.sel(age=slice(100, None))
-hazard = xr.concat([smoothed.hazard, tail], "age")
-table = ips.life_table(xr.Dataset({"deaths": hazard, "exposure": xr.ones_like(hazard)}), open_last=True, level=None)
-print("\nLife expectancy:")
-print(table["ex"].sel(age=[50, 65, 80, 95, 110]).to_pandas().round(2))
+table = ips.life_table(graduated, close="kannisto", interest=0.04)
+print("Life expectancy, and values at 4%:")
+columns = ["qx", "ex", "ex_lower", "ex_upper", "annuity_due", "assurance", "by_law"]
+print(table.sel(age=[55, 65, 80, 95, 110]).to_dataframe()[columns].round(4))

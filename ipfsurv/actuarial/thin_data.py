@@ -50,14 +50,14 @@ class Failures:
         return "(" + ", ".join(f"{dim.name}={show(dim.labels[place])}" for dim, place in levels) + ")"
 
     def announce(self) -> None:
-        """One warning for them all; or an error, if no group has a table."""
+        """One warning for them all; or an error, if there are data and yet no group has a table."""
         if not self.reasons:
             return
         reasons = [f"{self.reasons[group]}." for group in sorted(self.reasons)]
         if len(reasons) > _NAMED:
             reasons[_NAMED:] = [f"So it is for {len(reasons) - _NAMED:,} more."]
         text = " ".join([*reasons, *self.remedies])
-        if self.lost.all():
+        if self.lost.all() and (self.data.published or self.data.exposure.any()):
             raise DataError(text)
         count = f"{len(self.reasons):,} of {plural(len(self.lost), 'table')}"
         warn(f"Life expectancy is NaN in {count}, marked by the coordinate `reason`. {text}", EstimateWarning)

@@ -215,10 +215,3 @@ def read_array(name: str, args: Namespace, value: str | None, *, add: bool) -> x
         columns.refuse(frame[by[0]], frame.duplicated(by).to_numpy(), "must give each cell once")
     array = cube["deaths"] if add else cube["deaths"].where(cube["exposure"] > 0)
     return array.rename(column).rename({alias: other for other, alias in aliases.items()})
-
-
-def standard_of(args: Namespace) -> Any:
-    if args.standard is None:
-        return None
-    stored = is_stored_cube(existing(args.standard))
-    return open_cube(args.standard) if stored else read_array(args.standard, args, None, add=False)

@@ -14,6 +14,7 @@ from ipfsurv.actuarial.life_tables import life_table
 from ipfsurv.actuarial.smoothing import smooth
 from ipfsurv.cli import inputs
 from ipfsurv.cli.output import Outcome
+from ipfsurv.cli.standards import standard_of
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.cube.published import from_rates
 from ipfsurv.cube.schema import long_table
@@ -40,12 +41,10 @@ def _rates(cube: xr.Dataset, args: Namespace) -> Any:
         inputs.refuse_unused(args, ["model"], f"{'--law' if args.law else '--smooth'} takes its place")
         limits = {name: tuple(edges) if len(edges) > 1 else edges[0] for name, edges in args.extrapolate}
         options = inputs.given(args, *_OF_SMOOTHING)
-        return smooth(
-            cube, args.smooth or None, extrapolate=limits or None, standard=inputs.standard_of(args), **options
-        )
+        return smooth(cube, args.smooth or None, extrapolate=limits or None, standard=standard_of(args), **options)
     inputs.refuse_unused(args, [*_OF_SMOOTHING, "extrapolate"], "add --smooth")
     if args.model:
-        return fit(cube, args.model, standard=inputs.standard_of(args))
+        return fit(cube, args.model, standard=standard_of(args))
     inputs.refuse_unused(args, ["standard"], "add --smooth or --model")
     return cube
 

@@ -19,8 +19,8 @@ from ipfsurv.cli.inputs import (
     read_options,
     record_options,
     refuse_unused,
-    standard_of,
 )
+from ipfsurv.cli.standards import standard_of
 from ipfsurv.cube.standards import standard_dimensions
 from ipfsurv.errors import DataError, SizeError, warn
 from ipfsurv.io.read import read_whole

@@ -4,6 +4,7 @@ from argparse import Action, ArgumentParser, Namespace
 from typing import Any
 
 from ipfsurv.cli import values
+from ipfsurv.cli.standards import add_standard_options
 
 
 class _Names(Action):
@@ -77,13 +78,9 @@ def add_hazard_model(parser: ArgumentParser) -> None:
     add("--method", choices=["auto", "ipf", "newton"], default="auto")
     add("--dispersion", nargs="?", const="pearson", choices=["pearson", "deviance"], help="scale the variances")
     add("--rows", action="store_const", const=True, help="fit counts row by row, with numeric columns as continuous")
-    add_standard(add)
+    add_standard_options(add)
     add("--risk", choices=["exponential", "excess"], help="multiply the standard's rates (the default), or add to them")
     add_iteration(add)
-
-
-def add_standard(add: Any) -> None:
-    add("--standard", metavar="FILE", help="reference rates: a cube, or a table whose last column is the rate")
 
 
 def add_iteration(add: Any) -> None:

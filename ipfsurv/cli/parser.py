@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import ipfsurv
 from ipfsurv.cli import options, values
 from ipfsurv.cli.options import NAMES, repeated
+from ipfsurv.cli.standards import add_standard_options
 
 _COLLAPSED = "--collapse time=0,30,90,180,360,1620 --collapse match=0-2@0,1,2"
 COMMANDS = {
@@ -184,7 +185,7 @@ def _lifetable(parser: ArgumentParser) -> None:
     add("--order", type=int, metavar="N", help="of the differences (default 2)")
     add("--extrapolate", **repeated(values.named_numbers, "DIM=LIMIT"), help="age=120, or age=20:120")
     add("--model", help="use this hazard model's rates, in place of smoothing")
-    options.add_standard(add)
+    add_standard_options(add)
     add = parser.add_argument_group("the table").add_argument
     add("--radix", type=float, metavar="X", help="the number alive at the first age (default 100000)")
     add("--start", type=float, metavar="AGE", help="the first age")

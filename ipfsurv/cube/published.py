@@ -92,10 +92,12 @@ def from_rates(
         columns.refuse(rows.frame[name], column > 1, f"must be a probability, at most {show(per)}", advice)
     keys = rows.keys(groups, None)
     if issue_age is None and len(names) == 1:
-        return _by_time(rows, keys, time, values[:, 0], is_q=q is not None, nearest=nearest)
-    if end is not None:
+        hazards = _by_time(rows, keys, time, values[:, 0], is_q=q is not None, nearest=nearest)
+    elif end is None:
+        hazards = _select(rows, keys, time, issue_age, values, is_q=q is not None)
+    else:
         raise DataError("A select table is in single years, so it takes no end=.")
-    return _select(rows, keys, time, issue_age, values, is_q=q is not None)
+    return hazards if q is None else hazards.assign_attrs(given="q")
 
 
 def _by_time(rows: Rows, keys: list[Key], time: str, values: Floats, *, is_q: bool, nearest: bool) -> xr.DataArray:

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.amounts import SQUARED, by_amounts, has_amounts
+from ipfsurv.cube.amounts import CLAIMS, SQUARED, by_amounts, has_amounts
+from ipfsurv.cube.census import INITIAL, INITIAL_AMOUNT
 from ipfsurv.cube.ratios import Ratio, claim_size, main_effect_hazards
 from ipfsurv.cube.schema import (
     cause_dimension,
@@ -16,9 +17,11 @@ from ipfsurv.cube.schema import (
     cube_arrays,
     dimensions,
     exposure_kind,
+    intervals_of,
     refuse_numbers_at_risk,
 )
-from ipfsurv.cube.standards import standard_dimensions, standard_rates
+from ipfsurv.cube.standardised import standardised_rates
+from ipfsurv.cube.standards import marked_per, standard_dimensions, standard_rates
 from ipfsurv.errors import ModelError
 from ipfsurv.io.options import as_names
 from ipfsurv.solvers.distributions import critical_value
@@ -40,8 +43,10 @@ def _side_by_side(lives: Ratio, money: Ratio | None, names: Sequence[str], scale
 
 
 @public
-def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level: float = 0.95) -> xr.Dataset:
-    """Crude rates, with exact Poisson intervals.
+def rates(
+    cube: xr.Dataset, by: Names | None = None, *, population: Any = None, per: float = 1.0, level: float = 0.95
+) -> xr.Dataset:
+    """Crude rates with exact Poisson intervals, or directly standardised ones with gamma intervals.
 
     Parameters
     ----------
@@ -49,6 +54,8 @@ def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level:
         Deaths and exposure.
     by : str or list, optional
         The dimensions to keep; the others are summed. By default all are kept.
+    population : str, dict, Series, DataArray or cube, optional
+        Weights by age, to standardise to; or "esp2013", "who", "us2000" or "segi". Age is then not kept.
     per : float, default 1.0
         The exposure that a rate is for, such as 1000.
     level : float, default 0.95
@@ -58,7 +65,8 @@ def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level:
     -------
     xarray.Dataset
         `deaths`, `exposure`, `rate`, `lower` and `upper`. If the cube has amounts these are by amounts, and those by
-        lives end in `_lives`.
+        lives end in `_lives`. With initial exposure, also that and `q`, deaths over it: with ages of one year, the
+        chance of dying. A standardised `rate` comes with its `se` and the `crude` rate.
 
     Examples
     --------
@@ -68,6 +76,8 @@ def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level:
     >>> ips.rates(cube, by=["valve"], per=1000)["rate"].values.round(2)
     array([4.11, 2.68])
     """
+    if population is not None:
+        return standardised_rates(cube, by, population, per, level)
     deaths, exposure = cube_arrays(cube)
     check_time_at_risk(exposure_kind(cube), "A rate")
     kept, cause = [*dimensions(cube)] if by is None else as_names(by), cause_dimension(cube)
@@ -79,8 +89,25 @@ def rates(cube: xr.Dataset, by: Names | None = None, *, per: float = 1.0, level:
         unit = claim_size(kept, exposed, squared, main_effect_hazards(deaths, exposure))
         money = replace(Ratio.on(kept, claims, exposed.isel(once, drop=True)), unit=unit)
     found = _side_by_side(lives, money, ["deaths", "exposure", "rate"], per, level)
-    for name in set(found) - {"deaths", "exposure", "deaths_lives", "exposure_lives"} if per != 1 else ():
-        found[name].attrs["per"] = per
+    found = found.assign(_probabilities(cube, kept, per))
+    scaled = [name for name in map(str, found) if name.removesuffix("_lives") in ("rate", "lower", "upper", "q")]
+    return found.assign({name: marked_per(found[name], per) for name in scaled})
+
+
+def _probabilities(cube: xr.Dataset, kept: Sequence[str], per: float) -> dict[str, xr.DataArray]:
+    """Deaths over initial exposure. An open interval has no end to be exposed to, and so no q."""
+    if INITIAL not in cube:
+        return {}
+    clock, has_end = cube[INITIAL].attrs.get("clock", ""), xr.DataArray(True)
+    if clock in kept and (span := intervals_of(cube, clock)) is not None:
+        has_end = xr.DataArray(np.isfinite(span.ends), {clock: cube[clock]})
+    pairs = {"": ("deaths", INITIAL)}
+    if INITIAL_AMOUNT in cube and has_amounts(cube):
+        pairs = {"": (CLAIMS, INITIAL_AMOUNT), "_lives": ("deaths", INITIAL)}
+    found: dict[str, xr.DataArray] = {}
+    for ending, (deaths, initial) in pairs.items():
+        ratio = Ratio.on(kept, cube[deaths], cube[initial])
+        found |= {f"{INITIAL}{ending}": ratio.bottom, f"q{ending}": per * ratio.values().where(has_end)}
     return found
 
 

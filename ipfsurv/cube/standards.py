@@ -74,13 +74,28 @@ def as_hazards(standard: Any) -> xr.DataArray:
             "these are hazards, say so with .rename('hazard')."
         )
     hazards = standard.astype(float)
-    if (per := hazards.attrs.get("per", 1)) != 1:
+    if (per := _base(hazards)) != 1:
         warn(
             f"The standard is marked as per {show(per)}, so it is divided by that. If you have divided it already, "
             "remove the mark with .drop_attrs(deep=False)."
         )
         hazards = (hazards / per).assign_attrs(per=1)
     return _of_probabilities(hazards) if names_probabilities(hazards.name) else hazards
+
+
+def _least_positive(rates: xr.DataArray) -> float:
+    return float(rates.values[rates.values > 0].min(initial=np.inf))
+
+
+def marked_per(rates: xr.DataArray, per: float) -> xr.DataArray:
+    """With their base, and the evidence by which `_base` can tell if they have since been divided by it."""
+    return rates if per == 1 else rates.assign_attrs(per=per, least=_least_positive(rates))
+
+
+def _base(rates: xr.DataArray) -> float:
+    """Rates far below the least that was marked have been divided already."""
+    per = rates.attrs.get("per", 1)
+    return 1 if _least_positive(rates) < rates.attrs.get("least", 0) / np.sqrt(per) else per
 
 
 def _of_dataset(standard: xr.Dataset) -> xr.DataArray:

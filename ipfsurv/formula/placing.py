@@ -45,8 +45,8 @@ def place(dim: Dimension, column: pd.Series, *, exact: bool, by_level: bool) -> 
 
 def _holding(dim: Dimension, values: Floats, exact: bool) -> tuple[Ints, Mask]:
     """The interval of each value, and which are in none. A break opens an interval, but a death time ends one."""
-    span = dim.intervals
-    assert span is not None
+    assert dim.intervals is not None
+    span = dim.intervals.exact if exact else dim.intervals
     order = np.argsort(span.starts)
     side = np.searchsorted(span.starts[order], values, "left" if span.risk_sets and exact else "right")
     codes = order[(side - 1).clip(0)]

@@ -93,7 +93,9 @@ class PiecewiseHazard:
         widths = span.widths[-1] * _GROWTH ** np.arange(-_EVEN_STEPS, _EVEN_STEPS).clip(0)
         ends = span.ends[-1] + np.cumsum(widths)
         ends = ends[: np.searchsorted(ends, until) + 1]
-        longer = Dimension.spanning(Intervals.between(span.name, np.append(span.breaks, ends), span.closed), time.role)
+        assert time.intervals is not None
+        edges = np.append(span.breaks, ends) - time.intervals.shift
+        longer = Dimension.spanning(replace(time.intervals, starts=edges[:-1], ends=edges[1:]), time.role)
         standard = self.standard
         if standard is not None:
             standard = standard.take(np.arange(len(longer)), list(coding.dims).index(time.name), mode="clip")
@@ -123,7 +125,7 @@ class PiecewiseHazard:
         assert span is not None
         if not span.contiguous:
             raise ModelError(f"The intervals of {span.name!r} have gaps, across which survival is unknown.")
-        return span
+        return span.exact
 
     @property
     def time_name(self) -> str:

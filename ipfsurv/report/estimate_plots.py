@@ -164,8 +164,7 @@ def plot_deviates(fit: HazardFit, *, over: Names | None = None, ax: Axes | None 
     if not dims or np.prod([len(dim) for dim in dims], dtype=float) > 1e6:
         raise ModelError("A heat map shows up to a million cells. Choose a margin with over=.")
     deaths, expected, exposure = (
-        data.cells.margin(values, axes).reshape([len(dim) for dim in dims])
-        for values in (*cells.counts, data.seed)
+        data.cells.margin(values, axes).reshape([len(dim) for dim in dims]) for values in (*cells.counts, data.seed)
     )
     across = max(dims, key=lambda dim: (dim.role == "time", len(dim)))
     down = [dim for dim in dims if dim is not across]

@@ -145,6 +145,8 @@ def plot_surface(smoothed: Smoothed, *, at: Labels | None = None, ax: Axes | Non
     chosen = _positions(smoothed, at)
     fixed = {dim: chosen.get(dim.name, [0])[0] for dim in internals(smoothed).groups}
     hazard = smoothed.hazard.isel({dim.name: place for dim, place in fixed.items()}).transpose(*smoothed.over).values
+    if np.isnan(hazard).all():
+        raise ModelError("This group has too few deaths to be smoothed, so it has no surface.")
     y, x = (_along(next(dim for dim in internals(smoothed).dims if dim.name == name)) for name in smoothed.over)
     ax = style.axes(ax, smoothed.over[1], smoothed.over[0], (style.SIZE[0], 5.0))
     ax.grid(False)

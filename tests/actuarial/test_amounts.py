@@ -101,3 +101,25 @@ def test_what_amounts_cannot_do_is_refused(rows):
         ips.fit(cube_of(rows), "sex").profile_intervals()
     with pytest.raises(ips.DataError, match="lacks 'exposure_amount_squared'"):
         ips.rates(cube_of(rows).drop_vars("exposure_amount_squared"))
+
+
+def test_q_is_deaths_over_initial_exposure():
+    rows = pd.DataFrame({"a": [60, 60, 60.5, 61], "t": [60.25, 61, 61, 70], "died": [1, 0, 0, 1], "sum": [4, 1, 2, 1]})
+    options = {"entry": "a", "time": "t", "event": "died", "breaks": [60, 61, np.inf], "initial": True}
+    found = ips.rates(ips.tabulate(rows, **options, amounts="sum"), per=1000)
+    close(found["q_lives"], [1000 / 2.5, np.nan])
+    close(found["q"], [4000 / 6, np.nan])
+
+
+def test_rates_per_thousand_are_a_standard_whether_or_not_they_were_divided(rows):
+    cube = cube_of(rows, amounts=None)
+    rate = ips.rates(cube, by="age", per=1000)["rate"]
+    close(ips.smr(cube, rate / 1000)["ratio"], 1)
+    with pytest.warns(ips.DataWarning, match="per 1000"):
+        close(ips.smr(cube, rate)["ratio"], 1)
+
+
+def test_curves_on_ages_nearest_birthday_start_half_a_year_early():
+    rows = pd.DataFrame({"age0": 39.5, "t": [1, 2, 0.5, 1.5], "died": [0, 0, 1, 1]})
+    fit = ips.fit(rows, "1", time="t", event="died", scales={"age": ("age0", [40, 41, 42])}, nearest="age")
+    close(fit.survival([39.5, 40, 41.5]).squeeze(), np.exp(-0.4 * np.array([0, 0.5, 2])))

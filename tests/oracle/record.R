@@ -115,10 +115,10 @@ one <- aggregate(cbind(deaths, printed_exposure) ~ time, k, sum)
 answers$mgcv <- list(given=graduate(one, list(square(16)), 50), reml=graduate(one, list(square(16))),
                      given_2d=graduate(k, both, c(20, 5)), reml_2d=graduate(k, both))
 
-# An invented population, ages 60 to 89 and 90+, smoothed and made a life table. The open age counts as a year wide.
+# An invented population, ages 60 to 89 and 90+, smoothed and made a life table. The open age keeps its crude rate.
 people <- data.frame(age=60:90, printed_exposure=round(9000 * exp(-((0:30) / 19)^2), 2))
 people$deaths <- rpois(31, people$printed_exposure * exp(0.1 * people$age - 10.6))
-mx <- exp(graduate(people, list(square(31)), 1000)$log_hazard)
+mx <- c(exp(graduate(people[-31, ], list(square(30)), 1000)$log_hazard), people$deaths[31] / people$printed_exposure[31])
 lx <- exp(-cumsum(c(0, mx[-31]))); lived <- c(-diff(lx), lx[31]) / mx
 answers$population <- list(deaths=people$deaths, exposure=people$printed_exposure, mx=mx, ex=rev(cumsum(rev(lived))) / lx)
 answers$versions <- c(R=R.version.string, survival=format(packageVersion("survival")), mgcv=format(packageVersion("mgcv")))
