@@ -109,6 +109,10 @@ def _fit(parser: ArgumentParser) -> None:
     parser.add_argument("--u-terms", action="store_true", help="also give the u-terms")
     parser.add_argument("--drop-terms", action="store_true", help="also test each term that could be dropped")
     parser.add_argument("--profile", action="store_true", help="also give profile-likelihood intervals")
+    add = parser.add_argument
+    add("--residuals", metavar="KIND", help="also give each cell's residual of this kind, such as adjusted")
+    add("--bootstrap", type=int, nargs="?", const=999, metavar="N", help="also test the fit on N simulated tables")
+    add("--seed", type=int, default=0, metavar="N", help="of those simulations (default 0)")
     _hazard_options(parser)
     _answers(parser)
 
@@ -218,6 +222,9 @@ def _rake(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("margins", nargs="+", metavar="MARGIN", help="a table of targets, by some of the seed's columns")
     add("--rescale", action="store_true", help="adjust margins that disagree to those before them")
+    add("--missing", choices=["raise", "free"], help="refuse an empty target (the default), or leave it unconstrained")
+    add("--integers", action="store_true", help="round each cell up or down to a whole number")
+    add("--seed", type=int, default=0, metavar="N", help="of the random choices in that rounding (default 0)")
     options.add_iteration(add)
 
 
