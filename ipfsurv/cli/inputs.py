@@ -16,9 +16,9 @@ from ipfsurv.cli import values
 from ipfsurv.cube import columns
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.hmd import read_hmd
-from ipfsurv.cube.long_form import with_further_columns
+from ipfsurv.cube.long_form import FURTHER_COLUMNS, with_further_columns
 from ipfsurv.cube.plan import Plan
-from ipfsurv.cube.schema import dimensions
+from ipfsurv.cube.schema import check_names, dimensions
 from ipfsurv.cube.storage import is_stored_cube, open_cube
 from ipfsurv.cube.tables import from_counts, from_life_table
 from ipfsurv.errors import DataError, check_dimensions, listing, silenced
@@ -27,6 +27,7 @@ from ipfsurv.io.paths import existing
 from ipfsurv.io.read import read_whole
 
 _GROUPED = ("end", "deaths", "exposure", "entered", "withdrawn")
+_OF_TABLES = (*_GROUPED, "count_rows", "absent")
 _OF_CLOCKS = ("breaks", "clock", "entry", "scale", "state", "window", "nearest")
 OF_RECORDS = (*_OF_CLOCKS, "weights", "amounts", "initial", "event_values", "band")
 _BUNDLED_DIMENSIONS = {"kidney": ["donor", "match"], "valve": ["age", "valve"]}
@@ -71,7 +72,7 @@ def has_records(args: Namespace) -> bool:
     if args.command != "tabulate":
         refuse_unused(args, ["initial"], "hazards come from central exposure, and only tabulate writes the initial")
     if args.event is not None:
-        refuse_unused(args, _GROUPED, "with --event, the rows are records")
+        refuse_unused(args, _OF_TABLES, "with --event, the rows are records")
         if getattr(args, "exposures", None):
             raise DataError(f"Records carry their own exposure, so {args.exposures} would not be used. Give one file.")
     return args.event is not None
@@ -131,13 +132,15 @@ def _joined_tables(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
 def _grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
     named = given(args, "time", *_GROUPED)
     frame = _counts_frame(args, named, variables)
-    if "deaths" not in named:
+    if args.count_rows:
+        refuse_unused(args, ["deaths", "exposure", "entered", "withdrawn"], "with --count-rows, each row counts once")
+    elif "deaths" not in named:
         kind = ["exposure"] if "exposure" in named or match_name("entered", frame) is None else ["entered", "withdrawn"]
         named = {name: name for name in ("deaths", "time", *kind) if match_name(name, frame) is not None} | named
         if "deaths" not in named:
             raise DataError(
-                "Say what the rows are: --deaths (with --exposure or --entered) for counts, or --time and --event for "
-                f"records. The columns are {listing(frame.columns, 20)}."
+                "Say what the rows are: --deaths (with --exposure or --entered) for counts, --count-rows for raw rows, "
+                f"or --time and --event for records. The columns are {listing(frame.columns, 20)}."
             )
     if "time" in named and "end" not in named:
         ends = [end for end in (f"{named['time']}_end", "end") if match_name(end, frame) is not None]
@@ -148,13 +151,28 @@ def _grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
         by = _BUNDLED_DIMENSIONS.get(args.file, by)
     if "entered" not in named:
         refuse_unused(args, ["withdrawn"], "it needs --entered")
-        options: dict[str, Any] = named | {"by": by} | given(args, "cause", "missing", "keep_totals")
-        return with_further_columns(from_counts(frame, **options), frame, options)
+        options: dict[str, Any] = named | {"by": by} | given(args, "cause", "absent", "missing", "keep_totals")
+        cube = from_counts(frame, **options)
+        if args.command not in ("fit", "compare", "select") or args.where or args.collapse:
+            check_names([*map(str, cube.dims)], ["deaths", "exposure"])
+        return with_further_columns(cube, frame, options) if "exposure" in options else cube
     refuse_unused(args, ["exposure"], "with --entered, exposure is worked out from the life table")
     refuse_unused(args, ["cause"], "a life table has one column of deaths")
     if "time" not in named:
         raise DataError("A life table needs --time, the column of its intervals.")
     return from_life_table(frame, **named, by=by, **given(args, "missing", "keep_totals"))
+
+
+def other_columns(args: Namespace) -> list[str]:
+    """What `.` stands for in a file of counts: each column that no option has given another part."""
+    frame = read_frame(args.file, args)
+    parts = given(args, "time", "cause", *_GROUPED)
+    if "deaths" not in parts and not args.count_rows:
+        parts = {name: name for name in ("time", *_GROUPED)} | parts
+    if "time" in parts and "end" not in parts:
+        parts |= {"end": "end", "own end": f"{parts['time']}_end", "shift": f"{parts['time']}_shift"}
+    taken = {match_name(name, frame) for name in (*parts.values(), *FURTHER_COLUMNS)}
+    return [name for name in frame if name not in taken]
 
 
 def _counts_frame(args: Namespace, named: dict[str, str], variables: Sequence[str]) -> pd.DataFrame:
@@ -208,6 +226,7 @@ def read_array(name: str, args: Namespace, value: str | None, *, add: bool) -> x
         frame.rename(columns=aliases),
         deaths=column,
         by=[aliases.get(b, b) for b in by],
+        absent="structural",
         missing="raise",
         keep_totals=True,
     )

@@ -14,6 +14,7 @@ from ipfsurv.cli.inputs import (
     has_records,
     is_bundled,
     load_cube,
+    other_columns,
     plan_of,
     read_frame,
     read_options,
@@ -22,18 +23,23 @@ from ipfsurv.cli.inputs import (
 )
 from ipfsurv.cli.standards import standard_of
 from ipfsurv.cube.standards import standard_dimensions
-from ipfsurv.errors import DataError, SizeError, warn
+from ipfsurv.cube.storage import is_stored_cube
+from ipfsurv.errors import DataError, SizeError, silenced, warn
+from ipfsurv.formula.parsing import Formula, variables_of
+from ipfsurv.io.paths import existing
 from ipfsurv.io.read import read_whole
 
 Input = tuple[Any, dict[str, Any]]
 """The data and the options."""
 
+_DOT = "."
 _MANY_LEVELS = 20
 """More fractions than this in one column are a measurement, and hardly the labels of groups."""
 
 
-def hazard_input(args: Namespace, variables: Sequence[str]) -> Input:
-    standard = standard_of(args)
+def hazard_input(args: Namespace, *models: str | None) -> Input:
+    """A model of None is left to `select`, which takes every variable."""
+    standard, variables = standard_of(args), variables_of(*models)
     options = given(args, "method", "risk", "dispersion", "tolerance", "max_iterations") | {"standard": standard}
     if has_records(args):
         refuse_unused(args, ["rows"], "with --event, the rows are records")
@@ -41,8 +47,18 @@ def hazard_input(args: Namespace, variables: Sequence[str]) -> Input:
     elif given(args, "rows", "offset", "cluster"):
         data, of_data = _grouped_rows(args)
     else:
-        data, of_data = _counts(args, variables)
+        data, of_data = _counts(args, [*variables, *_dotted(args, models)])
     return data, options | of_data
+
+
+def _dotted(args: Namespace, models: Sequence[str | None]) -> list[str]:
+    """What a dot adds to the variables. With --by it stands for those, and in a ready cube for its dimensions."""
+    if not any(model is None or _DOT in Formula.parse(model, [_DOT]).columns for model in models):
+        return []
+    if args.by or args.exposures or is_bundled(args.file) or is_stored_cube(existing(args.file)):
+        return []
+    with silenced():  # the file is read again, with its warnings
+        return other_columns(args)
 
 
 def _records(args: Namespace, variables: Sequence[str]) -> Input:

@@ -33,7 +33,9 @@ def add_grouped(parser: ArgumentParser) -> None:
     text = "Without --deaths or --event, columns with the options' own names are used."
     add = parser.add_argument_group("counts and life tables", text).add_argument
     add("--end", **_COLUMN, help="each interval's end")
-    add("--deaths", **_COLUMN, help="deaths, or any count")
+    add("--deaths", "--counts", **_COLUMN, help="deaths, or any count")
+    add("--count-rows", action="store_const", const=True, help="each row counts once, as in a file of respondents")
+    add("--absent", choices=["zero", "structural"], help="without exposure, what a cell with no row is")
     add("--exposure", **_COLUMN, help="time at risk")
     add("--entered", **_COLUMN, help="a life table's number at the interval's start")
     add("--withdrawn", **_COLUMN, help="a life table's withdrawals")

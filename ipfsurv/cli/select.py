@@ -7,12 +7,11 @@ from ipfsurv.cli.inputs import given
 from ipfsurv.cli.model_inputs import hazard_input
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.regression import outcome_of
-from ipfsurv.formula.parsing import variables_of
 from ipfsurv.selection.stepwise import select
 
 
 def run(args: Namespace) -> Outcome:
-    data, options = hazard_input(args, variables_of(args.model))
+    data, options = hazard_input(args, args.model)
     found = select(data, args.model, **given(args, "keep", "start", "direction", "criterion", "alpha"), **options)
     chosen = outcome_of(found.fit, args, {}, path=found.path)
     return replace(

@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ipfsurv.cube.dimension import dataset, labelled
+from ipfsurv.cube import columns
+from ipfsurv.cube.contingency import ALIASES
+from ipfsurv.cube.dimension import check_dimension_names, dataset, labelled
 from ipfsurv.cube.exclusions import Account
 from ipfsurv.cube.grouped import Cells, Key, Rows
+from ipfsurv.cube.schema import name_cells
 from ipfsurv.cube.shared_exposure import counted_once, warn_of_repeats
 from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.solvers.arrays import Floats
 
+_COUNTS = ("n", "count", "counts", "freq", "frequency", "deaths")
 _FEW_DEATHS = 0.01
 """The share of deaths that the oldest ages may lose for want of exposure, and still borrow the rate before them."""
 
@@ -22,7 +26,8 @@ _FEW_DEATHS = 0.01
 class CountOptions:
     """What `from_counts` was told of the rows: the names of columns, and what to leave out."""
 
-    deaths: str
+    deaths: str | None
+    """None if each row counts once."""
     exposure: str | None
     by: Sequence[str]
     time: str | None
@@ -30,6 +35,7 @@ class CountOptions:
     cause: str | None
     missing: str
     keep_totals: bool
+    absent: str | None = None
 
 
 def counts_cube(table: Any, options: CountOptions) -> xr.Dataset:
@@ -38,9 +44,12 @@ def counts_cube(table: Any, options: CountOptions) -> xr.Dataset:
         [options.deaths, options.exposure],
         [*options.by, options.time, options.cause],
         options.end,
-        options.keep_totals,
+        options.keep_totals or options.deaths is None,
     )
-    keys, deaths = rows.keys(options.by, options.time), rows.amounts[options.deaths]
+    keys = rows.keys(options.by, options.time)
+    if options.deaths is None:
+        _warn_of_unused_counts(rows)
+    deaths = np.ones(len(rows)) if options.deaths is None else rows.amounts[options.deaths]
     cause = [] if options.cause is None else [cause_key(rows, options.cause)]
     if options.exposure is not None and cause:
         usable = ~np.isnan(deaths) & (cause[0].codes >= 0)
@@ -49,15 +58,40 @@ def counts_cube(table: Any, options: CountOptions) -> xr.Dataset:
         warn_of_repeats(rows, options.by, options.time, options.exposure, deaths)
     spent = np.zeros(len(rows)) if options.exposure is None else rows.amounts[options.exposure]
     account = Account(rows.frame.index, deaths, spent, options.missing)
-    rows.exclude_gaps(account, [*keys, *cause])
+    rows.exclude_gaps(account, [*keys, *cause], "observation" if options.exposure is None else "death")
 
     by_cause, cells = Cells([*cause, *keys], account), Cells(keys, account)
+    check_dimension_names(by_cause.dims)
     counts, exposure = by_cause.add_up(deaths), labelled(cells.add_up(spent), cells.dims)
     attrs = account.ledger(counts.sum(), exposure.values.sum()).attrs()
     if options.exposure is None:
-        present = labelled(cells.have_rows().astype(float), cells.dims).assign_attrs(kind="unit")
-        return dataset({"deaths": counts, "exposure": present}, by_cause.dims, attrs)
+        return _contingency_table(labelled(counts, by_cause.dims), _in_model(cells, options), attrs)
     return ending_with_exposure(dataset({"deaths": counts, "exposure": exposure}, by_cause.dims, attrs), keys, deaths)
+
+
+def _warn_of_unused_counts(rows: Rows) -> None:
+    if found := [name for name in rows.other if name.lower() in _COUNTS and columns.is_numeric(rows.other[name])]:
+        warn(f"Each row counts once, but there is a column {found[0]!r}. If it holds counts, name it with deaths=.")
+
+
+def _in_model(cells: Cells, options: CountOptions) -> xr.DataArray:
+    """Among raw rows, a cell without any is plainly a count of zero. Among counts it may have been left out."""
+    present = labelled(cells.have_rows(), cells.dims)
+    if options.absent == "zero" or (options.absent is None and options.deaths is None):
+        return xr.ones_like(present)
+    if options.absent is None and not present.all():
+        warn(
+            f"There is no row for {plural(int((~present).sum()), 'cell')}, at {name_cells(present, ~present.values)}. "
+            "Those are taken as structural zeros, which are out of the model. If nobody was seen there, give "
+            "absent='zero' (--absent zero); if nobody could be, absent='structural' ends this warning."
+        )
+    return present
+
+
+def _contingency_table(counts: xr.DataArray, in_model: xr.DataArray, attrs: dict[str, str]) -> Any:
+    if set(ALIASES) & set(counts.dims):
+        return counts.where(in_model).rename("count").assign_attrs(attrs)
+    return xr.Dataset({"deaths": counts, "exposure": in_model.astype(float).assign_attrs(kind="unit")}, attrs=attrs)
 
 
 def cause_key(rows: Rows, cause: str) -> Key:

@@ -89,7 +89,7 @@ def gaps(values: Any) -> Mask | None:
     return values < 0 if lowest < 0 else None
 
 
-def report(ledger: Ledger, unknown: Mapping[str, Sequence[Any]] | None = None) -> None:
+def report(ledger: Ledger, unknown: Mapping[str, Sequence[Any]] | None = None, counted: str = "death") -> None:
     """Warn of what a user would not expect to lose, and refuse to go on with nothing.
 
     `unknown` has, by column, the labels that were taken as missing.
@@ -105,7 +105,7 @@ def report(ledger: Ledger, unknown: Mapping[str, Sequence[Any]] | None = None) -
             for name, amounts in missing.items()
         )
         lost = sum(amounts[1] for amounts in missing.values())
-        among = f", and so {plural(lost, 'death')}" if lost else ""
+        among = f", and so {plural(lost, counted)}" if lost else ""
         warn(f"Left out {counts}{among}. Pass missing='raise' to refuse such rows.")
     if outside := [text for reason, text in ledger.losses().items() if reason.startswith(_OUT_OF_RANGE)]:
         warn(f"Left out {'; '.join(outside)}. If they belong in the study, widen its breaks or bands.")

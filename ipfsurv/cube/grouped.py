@@ -78,12 +78,12 @@ class Rows:
             columns.warn_of_lookalikes(key.dim.name, key.dim.labels)
         return groups if time is None else [*groups, self.time(time)]
 
-    def exclude_gaps(self, account: Account, keys: Sequence[Key]) -> None:
+    def exclude_gaps(self, account: Account, keys: Sequence[Key], counted: str = "death") -> None:
         """Leave out totals, and rows that lack a label or an amount, with a warning."""
         account.drop(TOTALS, self.totals)
         labels = {key.dim.name: (key.codes < 0) & ~self.totals for key in keys}
         account.drop_missing(labels | {name: gaps(np.where(self.totals, 0, v)) for name, v in self.amounts.items()})
-        report(account.ledger(0, 0), {key.dim.name: key.unknown for key in keys})
+        report(account.ledger(0, 0), {key.dim.name: key.unknown for key in keys}, counted)
 
 
 def _other_labels(table: Any, named: Sequence[str], index: pd.Index) -> pd.DataFrame:

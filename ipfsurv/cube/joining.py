@@ -54,6 +54,7 @@ def joined_cube(tables: Sequence[Any], options: CountOptions) -> xr.Dataset:
         if match.pooling:
             warn(match.pooling)
 
+    assert options.deaths is not None
     counts, spent = dying.amounts[options.deaths], living.amounts[exposure]
     deaths = _Side.of(
         ours, [m.of_deaths for m in matches], Account(dying.frame.index, counts, 0 * counts, options.missing)

@@ -73,11 +73,11 @@ class Ledger:
         })  # fmt: skip
         return cls(received, kept, left_out, like_money) + change
 
-    def losses(self) -> dict[str, str]:
+    def losses(self, counted: str = "death") -> dict[str, str]:
         """By reason, the rows and deaths left out, in words. Totals and the user's own selections lose nobody."""
         losses = {}
         for reason, (rows, deaths, _) in self.left_out.items():
-            counts = " and ".join(plural(count, noun) for count, noun in ((rows, "row"), (deaths, "death")) if count)
+            counts = " and ".join(plural(count, noun) for count, noun in ((rows, "row"), (deaths, counted)) if count)
             if counts and reason not in (TOTALS, CHANGED):
                 losses[reason] = f"{counts} {_in_words(reason)}"
         return losses

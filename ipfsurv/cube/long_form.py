@@ -13,6 +13,7 @@ from ipfsurv.cube.tables import from_counts
 from ipfsurv.errors import DataError, listing, silenced
 
 _EXPOSURES = (EXPOSED, SQUARED, INITIAL, INITIAL_AMOUNT)
+FURTHER_COLUMNS = (CLAIMS, *_EXPOSURES)
 
 
 def cells_table(cube: xr.Dataset) -> pd.DataFrame:

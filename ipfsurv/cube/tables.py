@@ -1,6 +1,7 @@
 """Cubes from tables that are already grouped: counts, and life tables."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -13,7 +14,7 @@ from ipfsurv.cube.exclusions import Account
 from ipfsurv.cube.grouped import Cells, Rows
 from ipfsurv.cube.joining import joined_cube
 from ipfsurv.cube.schema import first_cell
-from ipfsurv.errors import DataError, show, warn
+from ipfsurv.errors import DataError, check_choice, show, warn
 from ipfsurv.io.options import as_names
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.types import Frame, Missing, Names
@@ -23,26 +24,27 @@ from ipfsurv.types import Frame, Missing, Names
 def from_counts(
     table: Frame | Sequence[Frame],
     *,
-    deaths: str,
+    deaths: str | None = None,
     exposure: str | None = None,
     by: Names = (),
     time: str | None = None,
     end: str | None = None,
     cause: str | None = None,
+    absent: Literal["zero", "structural"] | None = None,
     missing: Missing = "drop",
     keep_totals: bool = False,
 ) -> xr.Dataset:
-    """Make a cube from rows of deaths and exposure.
+    """Make a cube from rows of deaths and exposure, or a contingency table from counts or raw rows.
 
-    Repeated rows add, and a cell with no row is out of the model. Totals and unknown ages are left out, with a warning.
+    Repeated rows add. Totals and unknown ages are left out, with a warning.
 
     Parameters
     ----------
     table : frame, or two frames
         A pandas, Polars or Arrow table; or `[deaths, population]`, which are joined by label. Intervals are pooled to
         the breaks that both have, and rows without a match are left out, with a warning.
-    deaths : str
-        The column of deaths, or of any counts.
+    deaths : str, optional
+        The column of deaths, or of any counts. Without it, each row counts once.
     exposure : str, optional
         The column of time at risk. Without it, the cube is an ordinary contingency table.
     by : str or list, optional
@@ -53,6 +55,9 @@ def from_counts(
         The column of the ends of intervals. By default each ends where the next starts.
     cause : str, optional
         The column of causes of death. Deaths get that dimension, and a population repeated for each cause counts once.
+    absent : {"zero", "structural"}, optional
+        In a table without exposure, whether a cell with no row is a count of 0 or is out of the model. By default it is
+        0 if each row counts once, and otherwise out of the model, with a warning.
     missing : {"drop", "raise"}, default "drop"
         Leave out rows with missing values or without a match, with a warning; or refuse them.
     keep_totals : bool, default False
@@ -61,7 +66,8 @@ def from_counts(
     Returns
     -------
     xarray.Dataset
-        `deaths` and `exposure`, by the groups and then time. With `cause`, deaths have that dimension first.
+        `deaths` and `exposure`, by the groups and then time. With `cause`, deaths have that dimension first. A table
+        without exposure that has a variable called "exposure" or "deaths" comes as a DataArray, which `fit` also takes.
 
     Examples
     --------
@@ -83,7 +89,14 @@ def from_counts(
     if time is None and end is not None:
         raise DataError(f"end={end!r} needs time=, the column of the intervals' starts.")
     groups = [name for name in as_names(by) if name not in (time, cause)]
-    options = CountOptions(deaths, exposure, groups, time, end, cause, missing, keep_totals)
+    check_choice("absent", absent, (None, "zero", "structural"))
+    if exposure is not None and absent is not None:
+        raise DataError("absent= is for a table without exposure. With one, a cell with no row has no time at risk.")
+    if deaths is None and (exposure is not None or not (groups or time or cause)):
+        raise DataError(
+            "Name the column of deaths or counts with deaths=; or, to count rows, give by= and no exposure."
+        )
+    options = CountOptions(deaths, exposure, groups, time, end, cause, missing, keep_totals, absent)
     if isinstance(table, list | tuple):
         return joined_cube(table, options)
     return counts_cube(table, options)

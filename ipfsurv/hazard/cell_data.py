@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube.columns import patterns
+from ipfsurv.cube.contingency import cube_of_counts, is_contingency
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger
 from ipfsurv.cube.records import Records
@@ -65,6 +66,15 @@ class CellData:
         dims = tuple(with_intervals(dim) if dim.name == time else dim for dim in dims)
         arrays = [np.ascontiguousarray(values.values) for values in (deaths, exposure)]
         return cls(dims, GridCells(arrays[0].shape), arrays[0], arrays[1], cube, lost)
+
+    @classmethod
+    def of_table(cls, table: xr.Dataset | xr.DataArray, time: str | None = None) -> "CellData":
+        """A cube, or an array of counts."""
+        if isinstance(table, xr.Dataset):
+            return cls.of_cube(table, time)
+        cells = cls.of_cube(cube_of_counts(table), time)
+        dims = tuple(replace(dim, name=str(name)) for dim, name in zip(cells.dims, table.dims, strict=True))
+        return replace(cells, dims=dims)
 
     @classmethod
     def of_records(cls, records: Records) -> "CellData":
@@ -122,6 +132,11 @@ class CellData:
         if isinstance(self.source, xr.Dataset):
             return exposure_kind(self.source)
         return "at risk" if any(dim.intervals is not None and dim.intervals.risk_sets for dim in self.dims) else "time"
+
+    @cached_property
+    def is_contingency(self) -> bool:
+        """Whether these are plain counts, with no exposure."""
+        return isinstance(self.source, xr.Dataset) and is_contingency(self.source)
 
     @cached_property
     def seed(self) -> Floats:

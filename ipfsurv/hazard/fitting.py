@@ -6,6 +6,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from ipfsurv.arguments import public
+from ipfsurv.cube.contingency import is_table
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.preparing import prepare
@@ -32,7 +33,7 @@ from ipfsurv.types import (
 
 @public
 def fit(
-    data: xr.Dataset | Frame,
+    data: xr.Dataset | xr.DataArray | Frame,
     model: Model,
     *,
     time: str | None = None,
@@ -70,8 +71,9 @@ def fit(
 
     Parameters
     ----------
-    data : cube or frame
-        A cube; or records or grouped rows, in a pandas, Polars or Arrow table.
+    data : cube, DataArray or frame
+        A cube; a contingency table, as an array of counts; or records or grouped rows, in a pandas, Polars or Arrow
+        table.
     model : str or list
         A formula such as "time + match*donor", or generators such as ["time", ("match", "donor")].
     time : str, optional
@@ -194,9 +196,7 @@ def announced(model: HazardModel) -> HazardFit:
 
 def fit_together(data: Any, models: Sequence[Any], **options: Any) -> list[HazardFit]:
     """Several models on exactly the same rows and cells."""
-    formulas = [
-        Formula.parse(model, [*map(str, data.dims)] if isinstance(data, xr.Dataset) else None) for model in models
-    ]
+    formulas = [Formula.parse(model, [*map(str, data.dims)] if is_table(data) else None) for model in models]
     solve, union = prepare(data, Formula.of(term for formula in formulas for term in formula.terms), **options)
     factors = {word.key for word in union.words if word.factor} - {word.key for word in union.words if not word.factor}
     return [announced(solve(formula.with_factors(factors.__contains__))) for formula in formulas]

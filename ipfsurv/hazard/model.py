@@ -89,6 +89,10 @@ class HazardModel(FittedModel):
         return self.has_cells
 
     @property
+    def is_contingency(self) -> bool:
+        return self.cell_data is not None and self.cell_data.is_contingency and self.standard is None
+
+    @property
     def goodness(self) -> Goodness:
         """Raises ModelError unless the data are a table."""
         return self.cell_fit
@@ -163,7 +167,9 @@ class HazardModel(FittedModel):
             return values + self.curves.log_standard(cells) - self.curves.log_standard(against), gradients
 
     def baseline_rows(self, reference: Mapping[str, Any] | None) -> Mask:
-        """Which coefficients are of the intercept, or of time alone."""
+        """Which coefficients are of the intercept, or of time alone; in a contingency table, of any one variable."""
+        if self.is_contingency:
+            return np.array([len(term_columns(term)) < 2 for term in self.coding.terms])[self.against(reference).terms]
         clock = {dim.name for dim in self.coding.dims.values() if dim.role == "time"}
         return np.array([term_columns(term) <= clock for term in self.coding.terms])[self.against(reference).terms]
 

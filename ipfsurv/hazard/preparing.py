@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ipfsurv.cube import columns as checks
 from ipfsurv.cube.amounts import has_amounts
+from ipfsurv.cube.contingency import is_table
 from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.records import Records
 from ipfsurv.cube.schema import check_names, check_size, refuse_numbers_at_risk
@@ -67,9 +67,9 @@ def prepare(
         raise ModelError("risk='excess' needs standard=, the rates that the excess is over, and Newton's method.")
     settings = Settings(method, dispersion, tolerance, max_iterations, excess=risk == "excess")
     given = {name: value for name, value in of_rows.items() if value is not None}
-    if isinstance(data, xr.Dataset):
+    if is_table(data):
         _refuse_strays(given, ["time"], "for records only, but the data are a cube")
-        cells = CellData.of_cube(data, given.get("time"))
+        cells = CellData.of_table(data, given.get("time"))
         return _on_cells(cells, standard, settings), Formula.parse(model, cells.names).with_factors(lambda _: True)
     checks.column_names(data)
     if "deaths" in given:
@@ -77,7 +77,7 @@ def prepare(
     if "time" not in given or "event" not in given:
         raise DataError(
             "Records need time=, event= and breaks=. If the table is already grouped, name its columns with deaths= "
-            "and exposure=, or make a cube with from_counts or from_life_table."
+            "and exposure=. For a contingency table, from counts or raw rows, use from_counts."
         )
     if strays := [name for name in ("exposure", "end") if name in given]:
         raise ModelError(f"{listing(strays)}: for grouped rows, which need deaths= in place of event=.")

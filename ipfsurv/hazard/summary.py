@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ipfsurv.errors import SizeError
+from ipfsurv.formula.parsing import term_columns
 from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.on_amounts import ModelOnAmounts
@@ -16,16 +17,36 @@ from ipfsurv.results.coefficients import (
     with_notes,
 )
 from ipfsurv.results.summary import Summary, chi_square, left_out_fact, number, outcome
+from ipfsurv.solvers.arrays import Mask
 
 MOST_PARAMETERS = 20_000
 """Above this a summary leaves out the coefficients, which would cost far more than the fit and never be read."""
 
 
-def _data_fact(model: HazardModel) -> str:
+def _data_facts(model: HazardModel) -> dict[str, str]:
+    if model.is_contingency:
+        total = f"{model.describe_size()}; a total count of {number(model.deaths)}"
+        return {"Data": total, **left_out_fact(model.ledger, "observation"), "Margins fitted": _margins(model)}
     fact = f"{model.describe_size()}; {number(model.deaths)} deaths"
     if time := model.ledger.kept[2]:
         fact += f" in {number(float(f'{time:.7g}'))} of exposure"
-    return fact
+    return {"Data": fact, **left_out_fact(model.ledger), **model.clock_facts()}
+
+
+def _margins(model: HazardModel) -> str:
+    return " ".join(f"[{' × '.join(word.text for word in term)}]" for term in model.formula.highest()) or "the total"
+
+
+def _captions(model: HazardModel, baseline: Mask, level: float) -> tuple[str, str]:
+    """Of the ratios, and of the baseline."""
+    intervals = f"with {100 * level:.4g}% intervals"
+    if model.is_contingency:
+        higher = any(len(term_columns(term)) > 2 for term in model.formula.terms)
+        ratios = "Odds ratios, and ratios of them for three or more variables" if higher else "Odds ratios"
+        return f"{ratios}, {intervals}", "Main effects: the count at the reference levels, and ratios of counts to it"
+    hazard = "excess hazard" if model.settings.excess else "hazard"
+    by_time = ", and ratios over time" if baseline.sum() > 1 else ""
+    return f"{hazard.capitalize()} ratios, {intervals}", f"Baseline: the {hazard} at the reference levels{by_time}"
 
 
 def _amounts_fact(model: ModelOnAmounts) -> str:
@@ -44,7 +65,7 @@ def _goodness_facts(cells: Goodness) -> dict[str, str]:
 def summarise(model: HazardModel, reference: Mapping[str, Any] | None, level: float) -> Summary:
     coding, notes = model.coding, model.notes()
     method = f"{model.describe_method()}; {outcome(model.converged, model.iterations)}"
-    facts = {"Data": _data_fact(model), **left_out_fact(model.ledger), **model.clock_facts(), "Method": method}
+    facts = _data_facts(model) | {"Method": method}
     tables = {}
     try:
         if model.has_goodness:
@@ -66,14 +87,10 @@ def summarise(model: HazardModel, reference: Mapping[str, Any] | None, level: fl
             facts["Amounts"] = _amounts_fact(model)
             table["ratio_lives"] = coefficient_table(model.by_lives, reference, level)["ratio"]
         baseline = model.baseline_rows(reference)
-        by_time = ", and ratios over time" if baseline.sum() > 1 else ""
-        hazard = "excess hazard" if model.settings.excess else "hazard"
-        captions = {
-            f"{hazard.capitalize()} ratios, with {100 * level:.4g}% intervals": ~baseline,
-            f"Baseline: the {hazard} at the reference levels{by_time}": baseline,
-        }
-        tables = {caption: table[rows] for caption, rows in captions.items() if rows.any()}
+        parts = zip(_captions(model, baseline, level), (~baseline, baseline), strict=True)
+        tables = {caption: table[rows] for caption, rows in parts if rows.any()}
         notes += [note for note in estimate_notes(model) if note not in notes]
     except SizeError as error:
         notes.append(str(error))
-    return Summary(f"Log-linear hazard model: {model.text}", facts, tables, notes)
+    title = "Log-linear model of counts" if model.is_contingency else "Log-linear hazard model"
+    return Summary(f"{title}: {model.text}", facts, tables, notes)

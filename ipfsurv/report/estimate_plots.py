@@ -91,8 +91,15 @@ def plot_ratios(
     linear = isinstance(fit, CoxFit) and fit.risk == "linear"
     usable = ~(table["upper"] > 1e30) & (linear | ~(table["lower"] < 1e-30)) & np.isfinite(table["ratio"])
     table = table.assign(value=table["ratio"], note=_notes(table["estimate"], usable))
-    kind = "Odds" if isinstance(fit, CoxFit) and fit.ties == "discrete" else "Hazard"
-    return _forest(table, f"{kind} ratio, with {100 * level:.4g}% interval", 1, not linear, ax)
+    return _forest(table, f"{_kind_of_ratio(fit, reference)}, with {100 * level:.4g}% interval", 1, not linear, ax)
+
+
+def _kind_of_ratio(fit: HazardFit | CoxFit, reference: Labels | None) -> str:
+    if isinstance(fit, CoxFit):
+        return "Odds ratio" if fit.ties == "discrete" else "Hazard ratio"
+    if internals(fit).is_contingency:
+        return "Ratio of counts" if internals(fit).baseline_rows(reference).all() else "Odds ratio"
+    return "Excess hazard ratio" if internals(fit).settings.excess else "Hazard ratio"
 
 
 @public
@@ -127,7 +134,8 @@ def plot_u_terms(fit: HazardFit, *, level: float = 0.95, ax: Axes | None = None)
         {"value": value, "lower": value - reach, "upper": value + reach, "note": _notes(value, np.isfinite(value))}
     )
     table.index = pd.Index([f"{term}: {label}" for term, label in terms.index])
-    return _forest(table, f"u-term of the log hazard, with {100 * level:.4g}% interval", 0, False, ax)
+    modelled = "count" if internals(fit).is_contingency else "hazard"
+    return _forest(table, f"u-term of the log {modelled}, with {100 * level:.4g}% interval", 0, False, ax)
 
 
 @public

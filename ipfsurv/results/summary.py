@@ -66,8 +66,8 @@ def outcome(converged: bool, iterations: int) -> str:
     return f"{'converged in' if converged else 'NOT converged after'} {plural(iterations, 'iteration')}"
 
 
-def left_out_fact(ledger: Ledger) -> dict[str, str]:
-    losses = ledger.losses()
+def left_out_fact(ledger: Ledger, counted: str = "death") -> dict[str, str]:
+    losses = ledger.losses(counted)
     return {"Left out": "; ".join(losses.values())} if losses else {}
 
 

@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.arguments import public
+from ipfsurv.cube.contingency import is_contingency, is_table
 from ipfsurv.errors import ModelError, check_choice, plural
-from ipfsurv.formula.parsing import Formula, Term, term_text
+from ipfsurv.formula.parsing import Formula, Term, term_columns, term_text
 from ipfsurv.hazard.fitting import announced
 from ipfsurv.hazard.preparing import prepare
 from ipfsurv.hazard.result import HazardFit
@@ -99,7 +100,8 @@ class Selection(Result):
         search = f"{self.direction}, by {self.criterion}; {plural(self.models_fitted, 'model')} fitted"
         shown = [name for name in self.path if name not in ("loglik", "n_parameters", "p_value", "model")]
         note = "The p-values and intervals of a chosen model take no account of the search."
-        facts = {"Search": search, **left_out_fact(internals(self.fit).ledger)}
+        model = internals(self.fit)
+        facts = {"Search": search, **left_out_fact(model.ledger, "observation" if model.is_contingency else "death")}
         return Summary(f"Selected model: {self.model}", facts, {"Path": self.path[[*shown, "model"]]}, [note])
 
 
@@ -133,7 +135,7 @@ class _Search:
 
 @public
 def select(
-    data: xr.Dataset | Frame,
+    data: xr.Dataset | xr.DataArray | Frame,
     model: Model | None = None,
     *,
     keep: Model | None = None,
@@ -148,7 +150,7 @@ def select(
 
     Parameters
     ----------
-    data : cube or frame
+    data : cube, DataArray or frame
         As for `fit`. On records, every model uses the same rows.
     model : str or list, optional
         The largest model to consider. For a cube it is by default the saturated one or, past four dimensions or with an
@@ -156,7 +158,7 @@ def select(
     keep : str or list, optional
         Terms that are forced in.
     start : str or list, optional
-        Where to begin. By default `model`, or `keep` going forward.
+        Where to begin. By default `model`, or `keep` going forward; in a contingency table, with independence.
     direction : {"backward", "forward", "both"}, default "backward"
         Whether a step drops a term, adds one, or may do either.
     criterion : {"aic", "bic", "lr"}, default "aic"
@@ -186,13 +188,13 @@ def select(
     if not 0 < alpha < 1:
         raise ModelError(f"alpha must be between 0 and 1, but is {alpha}.")
     if model is None:
-        if not isinstance(data, xr.Dataset):
+        if not is_table(data):
             raise ModelError("For records, give the largest model to consider.")
         order = len(data.dims) if len(data.dims) <= _SATURATED_UP_TO and not options.get("dispersion") else 2
         model = f".^{order}" if len(data.dims) > 1 else "."
     solve, scope = prepare(data, model, **options)
     forced = _part_of(scope, keep, "keep")
-    first = _part_of(scope, start, "start") if start is not None else forced if direction == "forward" else scope
+    first = _first_model(data, scope, start, direction)
     search = _Search(scope, forced, direction, criterion, alpha)
     begun = solve(Formula.of(term for term in scope.terms if first.has(term) or forced.has(term)))
     current: Candidate = begun
@@ -219,6 +221,16 @@ def select(
     table = pd.DataFrame(path).reindex(columns=[*path[0], "lr", "lr_df", "lr_p_value"]).rename_axis("step")
     how = f"likelihood-ratio tests at {100 * alpha:.4g}%" if criterion == "lr" else criterion.upper()
     return Selection(chosen, table, how, direction, fitted)
+
+
+def _first_model(data: Any, scope: Formula, start: Any, direction: str) -> Formula:
+    """Counts start from independence, since a variable with an even margin would never enter by its main effect."""
+    if start is not None:
+        return _part_of(scope, start, "start")
+    if direction != "forward":
+        return scope
+    counts = isinstance(data, xr.DataArray) or (isinstance(data, xr.Dataset) and is_contingency(data))
+    return Formula.of(term for term in scope.terms if counts and len(term_columns(term)) == 1)
 
 
 def _part_of(scope: Formula, model: Any, option: str) -> Formula:
