@@ -12,6 +12,7 @@ from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, ModelError, SizeError, listing, silenced, unknown
 from ipfsurv.formula.numeric import Numeric, Sample
+from ipfsurv.formula.pairs import Pairing
 from ipfsurv.formula.parsing import Formula, Term, Word, term_columns, term_text
 from ipfsurv.formula.placing import lies_between, place
 from ipfsurv.formula.transforms import Columns, Levels, Scores
@@ -48,6 +49,8 @@ class Coding:
     of one categorical column learns from each used level once, as it does on a cube.
 
     With `baseline`, a set of columns, there is no intercept and no term of those columns alone: a Cox model.
+
+    The variables of the design are the `factors`, then the `pairings` that only a fit to cells brings, then `numerics`.
     """
 
     def __init__(
@@ -62,8 +65,15 @@ class Coding:
         baseline: Sequence[set[str]] | None = None,
         centred: bool = True,
         stratify: bool = False,
+        pairings: Sequence[Pairing] = (),
     ) -> None:
         self.formula, self.dims = formula, dims
+        self.pairings = {pairing.word: pairing for pairing in pairings}
+        if unpaired := [word for word in formula.pairs if word not in self.pairings]:
+            raise ModelError(
+                f"{unpaired[0].text} needs a log-linear fit to a table of factors, not a fit row by row. Make a cube "
+                "with from_counts or tabulate, and give that to fit, without risk='excess'."
+            )
         self.used = {name: np.ones(len(dim), bool) for name, dim in dims.items()} | dict(used or {})
         own = [t for t in formula.terms if baseline is None or not any(term_columns(t) <= free for free in baseline)]
         spanned = set(formula.without_redundant_margins())
@@ -71,7 +81,8 @@ class Coding:
         self.redundant = [term for term in own if term not in spanned]
         """Scores that came in with an interaction, and that a factor covers."""
         words = list(dict.fromkeys(word for term in self.terms for word in term))
-        self.factors = sorted((word for word in words if word.factor), key=lambda word: list(dims).index(word.key))
+        plain = (word for word in words if word.factor and not word.pairing)
+        self.factors = sorted(plain, key=lambda word: list(dims).index(word.key))
         self.numerics: list[Numeric] = []
         rows = _counted(columns, counts, name_rows)
         crossed = {word for term in own if len(term) > 1 for word in term}
@@ -80,15 +91,17 @@ class Coding:
             earlier = self._within(word) if centred and word not in crossed and word.tree is not None else []
             sample = self._used_levels(word.columns[0]) if by_level else rows(word)
             self.numerics.append(Numeric(word, sample, earlier, centred))
-        self.words = [*self.factors, *(numeric.word for numeric in self.numerics)]
+        self.words = [*self.factors, *self.pairings, *(numeric.word for numeric in self.numerics)]
         self._places = {word: v for v, word in enumerate(self.words)}
-        sizes = [len(dims[word.key]) for word in self.factors] + [len(numeric.names) for numeric in self.numerics]
+        sizes = [len(dims[word.key]) for word in self.factors] + [len(pairing.names) for pairing in pairings]
+        categorical = len(sizes)
+        sizes += [len(numeric.names) for numeric in self.numerics]
         terms = [self.indices(term) for term in self.terms]
         if baseline is None:
-            self.design = Design.hierarchical(sizes, len(self.factors), terms, stratify=stratify)
+            self.design = Design.hierarchical(sizes, categorical, terms, stratify=stratify)
         else:
-            terms.sort(key=lambda term: any(v >= len(self.factors) for v in term))
-            self.design = Design(tuple(sizes), len(self.factors), tuple(terms), absorbs=False)
+            terms.sort(key=lambda term: any(v >= categorical for v in term))
+            self.design = Design(tuple(sizes), categorical, tuple(terms), absorbs=False)
         if self.design.width > MAX_PARAMETERS:
             largest = max(self.terms, key=lambda term: prod(sizes[v] for v in self.indices(term)))
             raise SizeError(
@@ -125,18 +138,21 @@ class Coding:
         """Codes and values before standardising, for the variables whose columns are given."""
         levels: Any = columns
         found = {v: levels[word.key].codes for v, word in enumerate(self.factors) if word.key in columns}
-        for v, numeric in enumerate(self.numerics, len(self.factors)):
+        for v, (word, pairing) in enumerate(self.pairings.items(), len(self.factors)):
+            if set(word.columns) <= set(columns):
+                found[v] = pairing.codes[tuple(levels[name].codes for name in word.columns)]
+        for v, numeric in enumerate(self.numerics, self.design.factors):
             if set(numeric.word.columns) <= set(columns):
                 found[v] = numeric.reduced(columns)
         return found
 
     def standardise(self, raw: Mapping[int, Any], rows: Any = slice(None)) -> Data:
-        first = len(self.factors)
+        first = self.design.factors
         return {v: x[rows] if v < first else self.numerics[v - first].standardise(x[:, rows]) for v, x in raw.items()}
 
     def at_zero(self, count: int) -> Data:
         """Rows with every numeric column at zero, and every factor at its first level."""
-        first, sizes = len(self.factors), enumerate(self.design.sizes)
+        first, sizes = self.design.factors, enumerate(self.design.sizes)
         return self.standardise(
             {v: np.zeros(count, int) if v < first else np.zeros((size, count)) for v, size in sizes}
         )
@@ -160,7 +176,7 @@ class Coding:
         """As `raw`. Rows and levels that are out of the model get a harmless value in place of one that is not."""
         with silenced():
             raw = self.raw(columns)
-        for v, numeric in enumerate(self.numerics, len(self.factors)):
+        for v, numeric in enumerate(self.numerics, self.design.factors):
             if v in raw and numeric.transform is not None and not np.isfinite(raw[v]).all():
                 raw[v] = np.where(np.isfinite(raw[v]), raw[v], numeric.centre[:, None])
         return raw
@@ -179,7 +195,8 @@ class Coding:
     @property
     def by_level(self) -> set[str]:
         """The dimensions that have a parameter or a score for each level, and so no value between levels."""
-        return {word.key for word in self.factors} | {scores.dim.name for scores in self.scores}
+        categorical = {name for word in (*self.factors, *self.pairings) for name in word.columns}
+        return categorical | {scores.dim.name for scores in self.scores}
 
     def between_levels(self, frames: Sequence[Any], names: Sequence[str]) -> set[str]:
         """The dimensions for which any of these frames has a number that names no level."""

@@ -33,6 +33,8 @@ class Contrasts:
     matrix: sparse.csr_array
     terms: Ints
     own: tuple[Ints, Ints]
+    held: tuple[str, ...] = ()
+    """Coefficients of `diag` or `symm` that are held at zero and left out: references, and what other terms overlap."""
 
     def resting_on(self, parameters: Mask) -> Mask:
         return np.bincount(self.own[0], parameters[self.own[1]], len(self.names)) > 0
@@ -88,13 +90,20 @@ def contrasts_of(coding: Coding, reference: Mapping[str, Any] | None = None) -> 
 
 def _variable(coding: Coding, v: int, references: Mapping[str, int]) -> _Variable:
     size = coding.design.sizes[v]
-    if v >= len(coding.factors):
-        numeric, each = coding.numerics[v - len(coding.factors)], np.arange(size)
+    if v >= coding.design.factors:
+        numeric, each = coding.numerics[v - coding.design.factors], np.arange(size)
         at_zero = (np.zeros(size, int), each, -numeric.centre / numeric.scale, 1, size)
         return _Variable(numeric.names, (each, each, 1 / numeric.scale, size, size), at_zero)
-    name = coding.factors[v].key
-    reference, names = references[name], coding.dims[name].names()
-    others = np.flatnonzero(coding.used[name] & (np.arange(size) != reference))
+    word = coding.words[v]
+    if word.pairing:
+        pairing = coding.pairings[word]
+        return _factor(word.text, pairing.names, pairing.used, pairing.reference)
+    return _factor(word.key, coding.dims[word.key].names(), coding.used[word.key], references[word.key])
+
+
+def _factor(name: str, names: list[str], used: Mask, reference: int) -> _Variable:
+    size = len(names)
+    others = np.flatnonzero(used & (np.arange(size) != reference))
     rows, across = np.tile(np.arange(len(others)), 2), np.append(others, np.full(len(others), reference))
     contrast = (rows, across, np.repeat([1.0, -1.0], len(others)), len(others), size)
     at_reference = (np.zeros(1, int), np.array([reference]), np.ones(1), 1, size)
@@ -131,7 +140,7 @@ def _into_factors(
             own = sparse.csr_array((np.maximum(values, 0), (across, rows)), shape=shape[::-1])[codes[v]]
         else:
             with silenced():
-                own = sparse.csr_array(np.nan_to_num(coding.numerics[v - len(coding.factors)].raw(levels).T))
+                own = sparse.csr_array(np.nan_to_num(coding.numerics[v - coding.design.factors].raw(levels).T))
         wider = sparse.kron(on_cells, np.ones((1, own.shape[1])))
         on_cells = sparse.csr_array(wider.multiply(sparse.kron(np.ones((1, on_cells.shape[1])), own)))
     moves = sparse.csr_array((count, count))

@@ -43,12 +43,12 @@ class Covariates:
     ) -> "Covariates":
         """The names in `given` are time and the like, which the caller supplies."""
         names = [name for name in formula.columns if name not in given]
-        declared = [word.key for word in formula.words if word.factor]
+        declared = [name for word in formula.words if word.factor for name in word.columns]
         if dated := [name for name in names if checks.is_dates(frame[name]) and name not in declared]:
             raise DataError(f"Column {dated[0]!r} holds dates. Turn it into a number, such as a year or an age.")
         numeric = {name for name in names if checks.is_numeric(frame[name])}
         formula = formula.with_factors(lambda name: given_are_factors if name in given else name not in numeric)
-        as_factor = {word.key for word in formula.words if word.factor}
+        as_factor = {name for word in formula.words if word.factor for name in word.columns}
         as_number = {name for word in formula.words if not word.factor for name in word.columns}
         factors = [name for name in names if name not in numeric or name in as_factor]
         continuous = [name for name in names if name not in factors and name in as_number]

@@ -33,7 +33,9 @@ class Word:
     """As the user wrote it."""
     columns: tuple[str, ...] = field(compare=False)
     tree: ast.expr | None = field(default=None, compare=False)
-    """None for a bare column."""
+    """None for a factor or a bare column."""
+    pairing: str | None = None
+    """For a factor that is derived from two others, "diag" or "symm"."""
 
     @classmethod
     def column(cls, name: str) -> "Word":
@@ -179,9 +181,18 @@ def _call(text: str) -> Word:
         ):
             raise ModelError(f"In {text}, C takes one column. Choose the reference level in coefficients(reference=).")
         return Word(columns[0], True, text, columns)
+    if paired := re.match(r"(diag|symm)\s*\(", text):
+        return _pair(paired[1], text, tree)
     if not columns:
         raise ModelError(f"{text} names no column.")
     return Word(ast.dump(tree), False, text, columns, tree)
+
+
+def _pair(pairing: str, text: str, tree: ast.expr) -> Word:
+    match tree:
+        case ast.Call(_, [ast.Name(a), ast.Name(b)], []) if a != b:
+            return Word(f"{pairing}{sorted((a, b))}", True, text, (a, b), pairing=pairing)
+    raise ModelError(f"In {text}, {pairing} takes two different columns, as in {pairing}(father, son).")
 
 
 @dataclass(frozen=True)
@@ -252,25 +263,34 @@ class Formula:
         return [term[0] for term in self.terms if len(term) == 1]
 
     @property
+    def pairs(self) -> list[Word]:
+        """Its uses of `diag` and `symm`."""
+        return [word for word in self.words if word.pairing]
+
+    @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for word in self.words for column in word.columns))
 
     def with_factors(self, is_factor: Callable[[str], bool]) -> "Formula":
-        """Settle which bare names are factors."""
+        """Settle which bare names are factors. Those that `diag` or `symm` pairs always are."""
+        paired = {name for word in self.pairs for name in word.columns}
 
         def settled(word: Word) -> Word:
-            return replace(word, factor=True) if word.tree is None and is_factor(word.key) else word
+            bare = word.tree is None and not word.factor
+            return replace(word, factor=True) if bare and (word.key in paired or is_factor(word.key)) else word
 
         return Formula.of((tuple(map(settled, term)) for term in self.terms), self.text)
 
     def without_redundant_margins(self) -> list[Term]:
         """Leave out a score that came in with an interaction, where a factor on its column already covers it."""
-        covered = {frozenset(term_columns(term)) for term in self.terms if all(word.factor for word in term)}
-        highest = set(self.highest())
+        paired = {term for term in self.terms if any(word.pairing for word in term)} if self.pairs else set()
+        of_factors = (term for term in self.terms if all(word.factor for word in term))
+        covered = {frozenset(term_columns(term)) for term in of_factors if not paired or term not in paired}
+        needed = set(self.highest()) | paired
         return [
             term
             for term in self.terms
-            if all(word.factor for word in term) or term in highest or term_columns(term) not in covered
+            if all(word.factor for word in term) or term in needed or term_columns(term) not in covered
         ]
 
 

@@ -44,7 +44,7 @@ _FITTED: dict[str, Callable[..., Callable[[Floats], Floats]]] = {
     "center": bases.centred,
     "scale": bases.scaled,
 }
-_FUNCTIONS = [*_PLAIN, *_FITTED, "score", "C", "factor"]
+_FUNCTIONS = [*_PLAIN, *_FITTED, "score", "C", "factor", "diag", "symm"]
 _HINTS = {name: f" Use the option {name}= instead." for name in ("strata", "offset", "cluster")}
 _R_SPELLINGS = {"^": "**", "Boundary.knots": "boundary_knots"}
 _MOST_OPERATIONS = 200

@@ -1,6 +1,8 @@
 """A hazard model fitted to cells: by IPF, or by Newton's method where it has scores."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,8 @@ import pandas as pd
 from ipfsurv.cube.dimension import shape_text
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import ModelError, listing, plural
+from ipfsurv.formula.contrasts import Contrasts, contrasts_of
+from ipfsurv.formula.overlap import without_overlap
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
@@ -18,8 +22,9 @@ from ipfsurv.results.coefficients import estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.protocols import Candidate, FittedModel
-from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear.fitting import Start
+from ipfsurv.solvers.regression.design import predictor
 from ipfsurv.solvers.regression.estimate import Estimate
 
 
@@ -56,7 +61,8 @@ class ModelOnCells(HazardModel):
     def _refit(self, formula: Formula) -> "ModelOnCells":
         solution = self._solution
         within = self.status == "converged" and all(map(self.formula.has, formula.terms))
-        start = Start(solution.model.term_arrays(solution.parameters), within)
+        same_axes = self.formula.pairs == formula.pairs
+        start = Start(solution.model.term_arrays(solution.parameters) if same_axes else [], within)
         return ModelOnCells(self._data, formula, self.settings, self._records, start)
 
     @property
@@ -112,6 +118,19 @@ class ModelOnCells(HazardModel):
     def aliased(self) -> Mask:
         return self._solution.aliased
 
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        return self._contrasts(None)
+
+    def against(self, reference: Mapping[str, Any] | None) -> Contrasts:
+        return self._contrasts(reference) if reference else self.contrasts
+
+    def _contrasts(self, reference: Mapping[str, Any] | None) -> Contrasts:
+        contrasts = contrasts_of(self.coding, reference)
+        if not self.coding.pairings:
+            return contrasts
+        return without_overlap(self.coding, contrasts, self._solution.null_space(self._solution.exposed))
+
     @property
     def robust(self) -> bool:
         return False
@@ -133,10 +152,25 @@ class ModelOnCells(HazardModel):
         if isinstance(smaller, ModelOnCells) and smaller.cell_data is self._data:
             return exposed.narrowed(smaller.cell_fit.solution.support.cells).rank
         places, cells = np.flatnonzero(exposed.cells), exposed.cells.copy()
-        codes = self._data.cells.levels(places)
-        levels = {dim.name: Levels(dim, codes[axis]) for axis, dim in enumerate(self._data.dims)}
-        cells.flat[places] = is_positive(smaller, levels, len(places))
+        cells.flat[places] = is_positive(smaller, self._levels(places), len(places))
         return exposed.narrowed(cells).rank
+
+    def _levels(self, places: Ints) -> dict[str, Levels]:
+        codes = self._data.cells.levels(places)
+        return {dim.name: Levels(dim, codes[axis]) for axis, dim in enumerate(self._data.dims)}
+
+    def spans(self, other: FittedModel) -> bool:
+        """Whether, on these cells, a log hazard drawn at random from another model is also one of this model."""
+        coding, exposed, model = other.coding, self._solution.exposed, self._solution.model
+        if not set(coding.formula.columns) <= set(self._data.names):
+            return False
+        places, drawn = np.flatnonzero(exposed.cells), np.zeros(exposed.cells.shape)
+        data = coding.standardise(coding.raw_to_fit(coding.translated(self._levels(places))))
+        parameters = np.random.default_rng(0).uniform(1, 2, coding.design.width)
+        drawn.flat[places] = predictor(coding.design.blocks(data), parameters, len(places))
+        nearest = exposed.structure.apply_inverse(model.totals(drawn))
+        miss = max(np.abs(rows @ nearest - drawn.flat[at]).max() for at, rows in model.rows(places))
+        return bool(miss <= 1e-8 * np.abs(drawn).max())
 
     @cached_property
     def identity(self) -> Identity:
@@ -162,6 +196,7 @@ class ModelOnCells(HazardModel):
             )
         if self.aliased.any():
             notes += estimate_notes(self)[:1]
+        notes += [note for pairing in self.coding.pairings.values() for note in pairing.notes]
         return notes + self.risk_set_notes()
 
     def describe_size(self) -> str:

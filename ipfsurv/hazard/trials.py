@@ -50,7 +50,8 @@ class SmallTable:
         """`near` is the expected deaths of a related fit, in the exposed cells."""
         from ipfsurv.solvers.loglinear.small import fit_interior
 
-        if near.all() and all(word.factor for word in formula.words) and self._is_small(formula):
+        plain = all(word.factor and not word.pairing for word in formula.words)
+        if plain and near.all() and self._is_small(formula):
             columns = np.concatenate([self.columns(term) for term in formula.terms])
             if (expected := fit_interior(columns, self.deaths, self.seed, near)) is not None:
                 return InteriorTrial(self, formula, expected, len(columns))

@@ -36,6 +36,8 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
     """
 
     def __init__(self, fit: CellFit, estimate: Estimate, errors: bool = False) -> None:
+        if paired := fit.coding.formula.pairs:
+            raise ModelError(f"A model with {paired[0].text} has no u-terms. Use coefficients().")
         self._fit, self._estimate, self._errors = fit, estimate, errors
         self._model, self._dims = fit.solution.model, fit.data.dims
         subsets = {s for axes in self._model.term_axes for n in range(len(axes) + 1) for s in combinations(axes, n)}

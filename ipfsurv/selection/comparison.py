@@ -11,6 +11,7 @@ from scipy import special
 from ipfsurv.arguments import public
 from ipfsurv.errors import EstimateWarning, ModelError, warn
 from ipfsurv.formula.parsing import Term, Word, term_columns
+from ipfsurv.hazard.on_cells import ModelOnCells
 from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.protocols import Candidate, FittedModel, internals
 from ipfsurv.solvers.arrays import Floats, divide
@@ -57,12 +58,21 @@ def _within(word: Word, small: FittedModel, other: Word, large: FittedModel) -> 
     return bool(np.abs(basis @ np.linalg.lstsq(basis, own.T)[0] - own.T).max() <= 1e-8 * np.abs(own).max())
 
 
+def _factors_behind(word: Word) -> list[Word]:
+    """For `diag` or `symm`, the two factors whose interaction holds it. Any other word stands for itself."""
+    return [Word(name, True, name, (name,)) for name in word.columns] if word.pairing else [word]
+
+
 def nested(small: FittedModel, large: FittedModel) -> bool:
+    if isinstance(large, ModelOnCells) and large.formula.pairs:  # what `symm` spans cannot be read from the words
+        return large.spans(small)
+
     def covered(term: Term, by: Term) -> bool:
         """Each word needs a numeric word to itself; a factor can serve any number."""
         if not term_columns(term) <= term_columns(by):
             return False
-        hosts = [[other for other in by if _within(word, small, other, large)] for word in term]
+        words = [part for word in term for part in _factors_behind(word)]
+        hosts = [[other for other in by if _within(word, small, other, large)] for word in words]
         return any(all(host.factor or choice.count(host) == 1 for host in choice) for choice in product(*hosts))
 
     return all(any(covered(term, by) for by in large.coding.terms) for term in small.coding.terms)

@@ -1,4 +1,4 @@
-"""Two layouts of cells: every cell of a grid, or a list of the occupied ones.
+"""Layouts of cells: every cell of a grid, or a list of the occupied ones; and either, with derived axes.
 
 A margin keeps every axis of the grid, with length 1 where it was summed out, so margins broadcast.
 """
@@ -192,6 +192,32 @@ class ListedCells:
 
     def levels(self, positions: Ints) -> dict[int, Ints]:
         return {axis: codes[positions] for axis, codes in self.codes.items()}
+
+
+class DerivedCells(ListedCells):
+    """Other cells, with more axes after their own, on which each cell's level follows from its levels on two of those.
+
+    Values are laid out as those other cells have them. Each of `derived` is two axes, and the level at each pair of
+    their levels.
+    """
+
+    def __init__(self, cells: GridCells | ListedCells, derived: Sequence[tuple[Axes, Ints]]) -> None:
+        self.layout = cells.shape if isinstance(cells, GridCells) else cells.codes[0].shape
+        own = cells.levels(np.arange(prod(self.layout)))
+        codes = [table[tuple(own[axis] for axis in axes)] for axes, table in derived]
+        super().__init__([*cells.shape, *(int(table.max()) + 1 for _, table in derived)], [*own.values(), *codes])
+
+    def spread(self, margin: Floats) -> Floats:
+        return super().spread(margin).reshape(self.layout)
+
+    def margin(
+        self, values: Floats, axes: Axes, factors: Sequence[Floats] = (), weights: Floats | None = None
+    ) -> Floats:
+        for factor in factors:
+            values *= self.spread(factor)
+        if weights is not None:
+            values = values * self.spread(weights)
+        return super().margin(values.ravel(), axes)
 
 
 Cells = GridCells | ListedCells

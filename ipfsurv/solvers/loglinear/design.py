@@ -99,6 +99,7 @@ class CellDesign:
                 gram.add_dense(self._columns(places[part]), weights.flat[places[part]])
             return gram
         if not isinstance(self.cells, GridCells):
+            weights = weights.ravel()
             for part in blocks(len(weights), max(1 << 18, self.design.absorbed)):
                 levels = self.cells.levels(np.arange(part.start, part.stop))
                 gram.add_rows(self.design.blocks(self.data(levels)), weights[part])

@@ -49,13 +49,17 @@ class CellSolution:
     def estimate(self) -> Estimate:
         return Estimate(self.parameters, self._limit(), self._information)
 
+    def null_space(self, cells: Support) -> sparse.csr_array:
+        """The directions that move none of these cells, with the aliased columns held still."""
+        return cells.structure.null_space()[:, np.flatnonzero(~self.aliased[cells.fixed])]
+
     def _information(self) -> Information:
         return Information.of(self.model.gram(self.expected), singular=1e-15, skip=self.support.fixed)
 
     def _limit(self) -> Limit:
         if self.support.plainly_full:
             return Limit(sparse.csr_array((self.model.design.width, 0)), sparse.csr_array((0, 0)))
-        null = self.support.structure.null_space()[:, np.flatnonzero(~self.aliased[self.support.fixed])]
+        null = self.null_space(self.support)
         rays = [sparse.csr_array((0, null.shape[1]))]
         for _, rows in self.model.rows(np.flatnonzero(self.exposed.cells & ~self.support.cells)):
             moves = project(rows, null)

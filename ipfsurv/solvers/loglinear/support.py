@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.loglinear import ipf
-from ipfsurv.solvers.loglinear.cells import fewest_cells_moved, margins_of
+from ipfsurv.solvers.loglinear.cells import DerivedCells, fewest_cells_moved, margins_of
 from ipfsurv.solvers.loglinear.design import CellDesign
 from ipfsurv.solvers.regression.existence import forced_to_zero, project
 from ipfsurv.solvers.regression.information import SINGULAR, Information
@@ -33,8 +33,10 @@ class Support:
     @cached_property
     def plainly_full(self) -> bool:
         """Whether so few cells are missing that the rank must be full."""
+        if self.model.scores or isinstance(self.model.cells, DerivedCells):
+            return False
         shape = self.model.cells.shape
-        return not self.model.scores and prod(shape) - self.count < fewest_cells_moved(shape, self.model.generators)
+        return prod(shape) - self.count < fewest_cells_moved(shape, self.model.generators)
 
     @cached_property
     def structure(self) -> Information:
