@@ -49,6 +49,8 @@ _EXPORTS = {
     "nonparametric.result": ["KaplanMeier"],
     "raking.ipf": ["ipf"],
     "raking.result": ["Raked"],
+    "raking.weighted": ["Weighted"],
+    "raking.weights": ["rake_weights"],
     "report.curve_plots": ["plot_hazard", "plot_survival"],
     "report.estimate_plots": ["plot_deviates", "plot_ratios", "plot_schoenfeld", "plot_u_terms"],
     "report.page": ["write_report"],

@@ -41,6 +41,8 @@ from ipfsurv.nonparametric.log_rank import LogRankTest as LogRankTest
 from ipfsurv.nonparametric.result import KaplanMeier as KaplanMeier
 from ipfsurv.raking.ipf import ipf as ipf
 from ipfsurv.raking.result import Raked as Raked
+from ipfsurv.raking.weighted import Weighted as Weighted
+from ipfsurv.raking.weights import rake_weights as rake_weights
 from ipfsurv.report.curve_plots import plot_hazard as plot_hazard
 from ipfsurv.report.curve_plots import plot_survival as plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates as plot_deviates
