@@ -27,8 +27,17 @@ COMMANDS = {
         "leukemia --time weeks --event relapse --by placebo --times 5,10,20 --horizon 20",
     ),
     "lifetable": ("Make a life table, crude, fitted, smoothed or published.", "kidney --by donor --smooth time"),
-    "rake": ("Scale a table to given margins.", "survey survey_by_age survey_by_region"),
+    "rake": (
+        "Scale a table to given margins. For a file of respondents, see ipfsurv weights.",
+        "survey survey_by_age survey_by_region",
+    ),
+    "weights": (
+        "Rake survey weights, and add them to a file of respondents.",
+        "survey survey_by_age survey_by_region --weights people -o weighted.csv",
+    ),
 }
+_INPUTS = {"rake": "SEED MARGIN...", "weights": "FILE MARGIN...", "read": "FILE", "cox": "FILE", "km": "FILE"}
+_RAKED = {"rake": "the table to scale", "weights": "a row for each respondent; -o writes it again, with the weights"}
 _ANY_NAMES: dict[str, Any] = NAMES | {"nargs": "*"}
 _LAWS = ["gompertz", "makeham", "kannisto", "beard"]
 _CODES = "exit codes:\n  0 done; 2 bad input; 3 the fit did not converge; 130 interrupted"
@@ -49,7 +58,7 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"ipfsurv {ipfsurv.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (purpose, arguments) in COMMANDS.items():
-        inputs = {"rake": "SEED MARGIN...", "read": "FILE", "cox": "FILE", "km": "FILE"}.get(name, "FILE [EXPOSURES]")
+        inputs = _INPUTS.get(name, "FILE [EXPOSURES]")
         description = f"{purpose}\n\nexample:\n  ipfsurv {name} {arguments}"
         command = commands.add_parser(
             name,
@@ -59,11 +68,13 @@ def build_parser() -> ArgumentParser:
             epilog=_CODES,
             **layout,
         )
-        command.add_argument("file", metavar=inputs.split()[0], help="the table to scale" if name == "rake" else _FILE)
+        command.add_argument("file", metavar=inputs.split()[0], help=_RAKED.get(name, _FILE))
         _OWN_OPTIONS[name](command)
         options.add_output(command, report=name not in ("read", "tabulate"), cube=name == "tabulate")
         if name == "rake":
             options.add_reading(command, value="the column of numbers; by default each file's last")
+        elif name == "weights":
+            options.add_reading(command, value="the column of targets; by default each margin's last")
         else:
             options.add_reading(command)
     return parser
@@ -228,6 +239,19 @@ def _rake(parser: ArgumentParser) -> None:
     options.add_iteration(add)
 
 
+def _weights(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    forms = "counts or shares by some of the file's columns; or several margins, headed variable, level, target"
+    add("margins", nargs="+", metavar="MARGIN", help=forms)
+    add("--weights", metavar="COLUMN", help="base weights, such as design weights")
+    add("--bounds", type=values.numbers, metavar="LOW,HIGH", help="limits on new / old weight: 0.3,3 or 0,5 or 0.2,inf")
+    add("--total", type=float, metavar="X", help="of the weights; by default the counts', or else the base weights'")
+    add("--rescale", action="store_true", help="adjust margins that disagree to those before them")
+    add("--missing", choices=["raise", "drop"], help="refuse a row that lacks a value (the default), or leave it out")
+    add("--column", default="weight", metavar="NAME", help="the name of the new column (default weight)")
+    options.add_iteration(add)
+
+
 _OWN_OPTIONS = dict(
-    zip(COMMANDS, (_read, _fit, _compare, _select, _tabulate, _cox, _km, _lifetable, _rake), strict=True)
+    zip(COMMANDS, (_read, _fit, _compare, _select, _tabulate, _cox, _km, _lifetable, _rake, _weights), strict=True)
 )

@@ -1,0 +1,128 @@
+"""A user's file with one more column, and all else as it was."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ipfsurv.errors import DataError, silenced, warn
+from ipfsurv.io import archive, signatures
+from ipfsurv.io.arrow import EXACT
+from ipfsurv.io.encoding import find_encoding, uncompressed
+from ipfsurv.io.formats import raw_parts
+from ipfsurv.io.header import SAMPLE_LINES
+from ipfsurv.io.options import ReadOptions, match_name
+from ipfsurv.io.splitting import sniff
+from ipfsurv.io.workbook import read_sheet
+from ipfsurv.io.write import atomically, write_tables
+
+_SEPARATORS = {".csv": (",", ";", "|"), ".tsv": ("\t",)}
+"""Those that a file of each name may keep."""
+_PLAIN_NUMBER = r"0|-?[1-9][0-9]{0,14}|-?(0|[1-9][0-9]{0,6})\.[0-9]{1,8}"
+"""One that a sheet holds without loss, unlike 007 or an id of 18 digits."""
+
+
+def check_name_is_free(name: str, taken: Any) -> None:
+    if not name.strip() or match_name(name, taken) is not None:
+        raise DataError(f"The file already has a column {name!r}. Name the new one with --column.")
+
+
+def write_with_column(source: Path, options: ReadOptions, column: pd.Series, destination: Path) -> None:
+    """`column` is indexed as `read_whole` indexes the file's rows."""
+    with silenced():  # all was said when the file was read
+        parts = list(raw_parts(source, options))
+        kind, header, table = _kind(source), parts[0][0].header, pd.concat([frame for _, frame, _ in parts])
+        check_name_is_free(str(column.name), table.columns)
+        title_line = header.rows[-1][0] if header is not None and header.rows else None
+        if kind == "text" and header is not None and _extend_text(source, options, column, title_line, destination):
+            return
+        rows = read_sheet(source, options).rows if kind == "workbook" and title_line else None
+    if rows is not None:
+        warn(f"{destination.name} has the values of this sheet, but no formats, formulas or other sheets.")
+        cells = {**column.to_dict(), title_line: column.name}
+        top, *body = ([*map(_whole_as_integer, row), cells.get(line, "")] for line, row in enumerate(rows, 1))
+        table = pd.DataFrame(body, columns=top, dtype=object)
+    else:
+        if header is not None and destination.suffix.lower() == ".xlsx":
+            table = table.apply(_numbers_if_plain)
+        table = table.apply(_integers_with_gaps).assign(**{str(column.name): column})
+    write_tables({"respondents": table.reset_index(drop=True)}, destination)
+
+
+def _kind(source: Path) -> str:
+    if source.is_dir():
+        return "parquet"
+    with source.open("rb") as raw:
+        stream = uncompressed(raw)
+        kind = signatures.format_of(source, stream.read(signatures.START))
+    if kind != "text" and stream is not raw:
+        return "compressed"
+    return "workbook" if kind == "zip" and archive.is_workbook(source) else kind
+
+
+def _whole_as_integer(cell: Any) -> Any:
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+
+
+def _integers_with_gaps(values: pd.Series) -> pd.Series:
+    """They are read as floats, and would be written as 1.0."""
+    return values.convert_dtypes() if values.dtype == float and values.abs().max() < EXACT else values
+
+
+def _numbers_if_plain(texts: pd.Series) -> pd.Series:
+    filled = texts.mask(texts == "")
+    return pd.to_numeric(filled) if filled.dropna().astype(str).str.fullmatch(_PLAIN_NUMBER).all() else texts
+
+
+def _extend_text(
+    source: Path, options: ReadOptions, column: pd.Series, title_line: int | None, destination: Path
+) -> bool:
+    """Add a cell to the end of each row's own text. False if the destination calls for another separator."""
+    encoding = find_encoding(source, options.encoding).removesuffix("-sig")  # so that a mark stays, and none is added
+    with source.open("rb") as raw:
+        text = uncompressed(raw).read().decode(encoding)
+    mark = "\ufeff" if text.startswith("\ufeff") else ""
+    lines, above = list(io.StringIO(text.removeprefix(mark), newline="")), (title_line or 1) - 1
+    separator = options.separator or sniff("\n".join(line.rstrip("\r\n") for line in lines[above:][:SAMPLE_LINES]))
+    if separator not in _SEPARATORS.get(destination.suffix.lower(), ()):
+        return False
+    decimal = options.decimal or ("," if separator == ";" and not _has_only_decimal_points(text) else ".")
+    cells = {line: "" if pd.isna(value) else repr(value).replace(".", decimal) for line, value in column.items()}
+    if title_line is not None:
+        cells[title_line] = str(column.name)
+    rows = [row for row in _rows(lines, separator, min(cells), max(cells)) if row[0] in cells]
+    if len(rows) != len(cells):
+        return False
+    width = max(count for _, _, count in rows)
+    for first, last, count in rows:
+        own = lines[last - 1].rstrip("\r\n")
+        added = separator * (1 + width - count) + _quoted(cells[first], separator)
+        lines[last - 1] = own + added + lines[last - 1][len(own) :]
+    try:
+        content = (mark + "".join(lines)).encode(encoding)
+    except UnicodeEncodeError:
+        raise DataError(f"The file's encoding, {encoding}, cannot spell {column.name!r}. Change --column.") from None
+    with atomically(destination) as draft:
+        draft.write_bytes(content)
+    return True
+
+
+def _has_only_decimal_points(text: str) -> bool:
+    point, comma = (re.search(rf"(?m)(^|;)-?[0-9]+{mark}[0-9]+(;|\r?$)", text) for mark in (r"\.", ","))
+    return point is not None and comma is None
+
+
+def _rows(lines: list[str], separator: str, start: int, end: int) -> Iterator[tuple[int, int, int]]:
+    """The first and last line of each row that begins from `start` to `end`, and its number of cells."""
+    reader, first = csv.reader(lines[start - 1 :], delimiter=separator, skipinitialspace=True), start
+    while first <= end and (cells := next(reader, None)) is not None:
+        yield first, start + reader.line_num - 1, len(cells)
+        first = start + reader.line_num
+
+
+def _quoted(cell: str, separator: str) -> str:
+    return '"' + cell.replace('"', '""') + '"' if set(cell) & {separator, '"', "\r", "\n"} else cell
