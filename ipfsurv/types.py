@@ -46,6 +46,8 @@ Moment: TypeAlias = float | str | date | np.datetime64
 Window: TypeAlias = tuple[Moment | None, Moment]
 Standard: TypeAlias = xr.DataArray | xr.Dataset | pd.Series
 """Labelled reference hazards, or a cube whose crude rates they are."""
+StandardPopulation: TypeAlias = str | Mapping[Any, float] | Standard
+"""Weights to standardise to, or the name of a bundled set."""
 Label: TypeAlias = str | float | date | np.generic
 Labels: TypeAlias = Mapping[str, Label]
 """One level or value for each of some covariates."""

@@ -44,9 +44,11 @@ def from_rates(
     ----------
     table : frame
         A pandas, Polars or Arrow table, with one row for each cell.
-    rate, q : str or list
-        The column of hazards (central rates), or that of probabilities of dying. Give one of the two. A list is a
-        select table's columns, one for each year since issue and then the ultimate; `time` is then its column of ages.
+    rate : str or list, optional
+        The column of hazards (central rates). A list is a select table's columns, one for each year since issue and
+        then the ultimate; `time` is then its column of ages.
+    q : str or list, optional
+        In place of `rate`, the column or columns of probabilities of dying.
     time : str
         The column of the starts of intervals, or of labels such as "1-4" and "85+".
     end : str, optional

@@ -25,7 +25,7 @@ from ipfsurv.cube.standards import marked_per, standard_dimensions, standard_rat
 from ipfsurv.errors import ModelError
 from ipfsurv.io.options import as_names
 from ipfsurv.solvers.distributions import critical_value
-from ipfsurv.types import Names, Standard
+from ipfsurv.types import Names, Standard, StandardPopulation
 
 
 def _amount_arrays(cube: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
@@ -44,7 +44,12 @@ def _side_by_side(lives: Ratio, money: Ratio | None, names: Sequence[str], scale
 
 @public
 def rates(
-    cube: xr.Dataset, by: Names | None = None, *, population: Any = None, per: float = 1.0, level: float = 0.95
+    cube: xr.Dataset,
+    by: Names | None = None,
+    *,
+    population: StandardPopulation | None = None,
+    per: float = 1.0,
+    level: float = 0.95,
 ) -> xr.Dataset:
     """Crude rates with exact Poisson intervals, or directly standardised ones with gamma intervals.
 

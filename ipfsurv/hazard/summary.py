@@ -43,6 +43,8 @@ def _captions(model: HazardModel, baseline: Mask, level: float) -> tuple[str, st
     if model.is_contingency:
         higher = any(len(term_columns(term)) > 2 for term in model.formula.terms)
         ratios = "Odds ratios, and ratios of them for three or more variables" if higher else "Odds ratios"
+        if model.formula.pairs:
+            ratios = "Associations: for diag and symm, ratios of counts; otherwise odds ratios"
         return f"{ratios}, {intervals}", "Main effects: the count at the reference levels, and ratios of counts to it"
     hazard = "excess hazard" if model.settings.excess else "hazard"
     by_time = ", and ratios over time" if baseline.sum() > 1 else ""

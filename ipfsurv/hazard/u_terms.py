@@ -118,7 +118,8 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
         Summary
             Facts, tables and notes, which print as text or show in a notebook.
         """
-        return Summary(f"u-terms of {self._fit.coding.formula.text}", {}, {"On the log hazard": self.to_frame()})
+        caption = "On the log count" if self._fit.data.is_contingency else "On the log hazard"
+        return Summary(f"u-terms of {self._fit.coding.formula.text}", {}, {caption: self.to_frame()})
 
 
 def _cell_names(dims: Sequence[Any]) -> list[str]:

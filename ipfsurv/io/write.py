@@ -42,8 +42,8 @@ def atomically(path: FilePath) -> Iterator[Path]:
             return
         target = Path(os.path.realpath(named))
         draft = target.with_name(f".ipfsurv-{secrets.token_hex(6)}")
-        draft.touch(0o666 if old is None else 0o600, exist_ok=False)
         try:
+            draft.touch(0o666 if old is None else 0o600, exist_ok=False)  # an interrupt may come the moment it exists
             yield draft
             if old is not None:
                 _inherit(draft, old)

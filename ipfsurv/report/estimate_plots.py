@@ -98,7 +98,8 @@ def _kind_of_ratio(fit: HazardFit | CoxFit, reference: Labels | None) -> str:
     if isinstance(fit, CoxFit):
         return "Odds ratio" if fit.ties == "discrete" else "Hazard ratio"
     if internals(fit).is_contingency:
-        return "Ratio of counts" if internals(fit).baseline_rows(reference).all() else "Odds ratio"
+        of_counts = internals(fit).baseline_rows(reference).all() or internals(fit).formula.pairs
+        return "Ratio of counts" if of_counts else "Odds ratio"
     return "Excess hazard ratio" if internals(fit).settings.excess else "Hazard ratio"
 
 

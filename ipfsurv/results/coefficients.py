@@ -59,7 +59,11 @@ def not_estimable_names(model: FittedModel) -> tuple[str, ...]:
 def reference_fact(model: FittedModel, reference: Mapping[str, Any] | None) -> dict[str, str]:
     coding = model.coding
     levels = [f"{name} {coding.dims[name].names()[place]}" for name, place in coding.references(reference).items()]
-    return {"Reference levels": ", ".join(levels)} if levels else {}
+    facts = {"Reference levels": ", ".join(levels)} if levels else {}
+    if coding.pairings and (held := model.against(reference).held):
+        more = f", and {len(held) - _MOST_SCORES:,} more" if len(held) > _MOST_SCORES else ""
+        facts["Held at zero"] = ", ".join(held[:_MOST_SCORES]) + more
+    return facts
 
 
 def score_facts(model: FittedModel) -> dict[str, str]:

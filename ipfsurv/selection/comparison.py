@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from ipfsurv.arguments import public
+from ipfsurv.cube.contingency import is_table
 from ipfsurv.errors import EstimateWarning, ModelError, warn
 from ipfsurv.formula.parsing import Term, Word, term_columns
+from ipfsurv.hazard.fitting import fit_together
 from ipfsurv.hazard.on_cells import ModelOnCells
 from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.protocols import Candidate, FittedModel, internals
@@ -115,13 +118,16 @@ def warn_of_doubtful_tests(fits: Sequence[Candidate]) -> None:
 
 
 @public
-def compare(*fits: ModelFit | Sequence[ModelFit] | Mapping[str, ModelFit], test: bool = True) -> pd.DataFrame:
+def compare(
+    *fits: ModelFit | Sequence[ModelFit] | Mapping[str, ModelFit] | xr.Dataset | xr.DataArray | str, test: bool = True
+) -> pd.DataFrame:
     """Set fits side by side, and test each against the largest one nested in it.
 
     Parameters
     ----------
     *fits : HazardFit or CoxFit
-        Two or more fits to the same data; or one list of them, or one dict by name.
+        Two or more fits to the same data; or one list of them, or one dict by name. Or a cube or a table of
+        counts, and then the formulas to fit to it.
     test : bool, default True
         Give likelihood-ratio tests, and refuse a fit that is nested with no other.
 
@@ -140,10 +146,13 @@ def compare(*fits: ModelFit | Sequence[ModelFit] | Mapping[str, ModelFit], test:
     >>> table["lr"].round(2).tolist()
     [nan, 0.57]
     """
-    given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    table, rest = (fits[0], fits[1:]) if fits and is_table(fits[0]) else (None, fits)
+    given: Any = rest[0] if len(rest) == 1 and isinstance(rest[0], Mapping | list | tuple) else rest
     results = list(given.values() if isinstance(given, Mapping) else given)
+    if table is not None and results:
+        results = fit_together(table, results)
     if len(results) < 2 or not all(isinstance(fit, ModelFit) for fit in results):
-        raise ModelError("compare takes two or more results of fit, or of cox.")
+        raise ModelError("compare takes two or more results of fit, or of cox; or a table, and two or more formulas.")
     models: list[FittedModel] = [internals(fit) for fit in results]
     names = [str(name) for name in given] if isinstance(given, Mapping) else [fit.text for fit in models]
     for fit in models[1:]:
@@ -162,5 +171,5 @@ def compare(*fits: ModelFit | Sequence[ModelFit] | Mapping[str, ModelFit], test:
             smaller = np.flatnonzero(inside[:, j])
             if nearest := [i for i in smaller if not inside[i, smaller].any()]:
                 row |= {"against": names[nearest[0]]} | likelihood_ratio(models[nearest[0]], models[j])
-    table = pd.DataFrame(rows, pd.Index(names, name="name" if isinstance(given, Mapping) else "model"))
-    return table[list(max(rows, key=len) | dict.fromkeys(table.columns))]
+    found = pd.DataFrame(rows, pd.Index(names, name="name" if isinstance(given, Mapping) else "model"))
+    return found[list(max(rows, key=len) | dict.fromkeys(found.columns))]

@@ -111,17 +111,29 @@ class _Search:
 
     def moves(self, formula: Formula) -> Iterator[tuple[str, Term, Formula]]:
         if self.direction != "forward":
-            yield from (("drop", t, formula.without(t)) for t in formula.highest() if not self.keep.has(t))
+            yield from (("drop", t, self._without(formula, t)) for t in formula.highest() if not self.keep.has(t))
         for term in self.scope.terms if self.direction != "backward" else ():
             if not formula.has(term) and all(formula.has(tuple(set(term) - {word})) for word in term):
                 yield "add", term, Formula.of(own for own in self.scope.terms if own == term or formula.has(own))
+
+    def _without(self, formula: Formula, term: Term) -> Formula:
+        """Beside symm(a, b), a term in `a` and the same in `b` stand in for each other, so they go together."""
+        smaller = formula.without(term)
+        for pair in (word for word in formula.pairs if word.pairing == "symm"):
+            rest = tuple(word for word in term if not (word.factor and word.key in pair.columns))
+            if len(rest) == len(term) - 1 and formula.has((*rest, pair)):
+                sides = [{*rest, word} for word in formula.words if word.factor and word.key in pair.columns]
+                if twins := [t for t in smaller.highest() if set(t) in sides and not self.keep.has(t)]:
+                    return smaller.without(twins[0])
+        return smaller
 
     def merit(
         self, action: str, current: Candidate, other: Candidate, test: dict[str, Any]
     ) -> tuple[float, ...] | None:
         """Larger is better, and None is no improvement. By tests, any drop comes before any addition."""
         if test["lr_df"] <= 0:
-            return (2.0,) if action == "drop" else None
+            # A term that overlaps diag or symm goes last, since it may matter once another has gone.
+            return (-1.0 if current.formula.pairs else 2.0,) if action == "drop" else None
         if self.criterion == "lr":
             if (test["lr_p_value"] > self.alpha) != (action == "drop"):
                 return None

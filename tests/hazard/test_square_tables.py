@@ -204,3 +204,16 @@ def test_there_are_no_u_terms():
 
 def test_the_columns_of_a_pair_are_variables():
     assert variables_of("layer*symm(a, `b c`)") == ["layer", "a", "b c"]
+
+
+@pytest.mark.parametrize(
+    ("counts", "chosen"),
+    [(VISION, QUASI_SYMMETRY), (VISION + VISION.T, SYMMETRY), (np.outer([1, 2, 3, 4], [90, 50, 70, 20]), "a + b")],
+)
+def test_a_backward_search_reaches_each_classic_model(counts, chosen):
+    selection = ips.select(square(counts), "a*b + symm(a, b) + diag(a, b)", criterion="lr")
+    assert selection.model == chosen
+
+
+def test_the_summary_says_which_pairs_are_the_reference():
+    assert "symm(a, b)[1, 1], symm(a, b)[2, 2]" in str(ips.fit(square(VISION), QUASI_SYMMETRY))
