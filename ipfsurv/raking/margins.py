@@ -1,134 +1,205 @@
-"""A user's margins, lined up with the seed and checked against each other."""
+"""A user's margins, lined up with the seed."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import combinations
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube.schema import check_counts, first_cell
 from ipfsurv.errors import DataError, listing, show, unknown
-from ipfsurv.solvers.arrays import Floats, Mask, divide
-from ipfsurv.solvers.loglinear import ipf as solver
-from ipfsurv.solvers.loglinear.cells import Axes, GridCells, margin_shape, margins_of, sum_to
+from ipfsurv.io.labels import could_be_interval, parse_intervals
+from ipfsurv.raking.tables import Table, as_margin, is_table
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.solvers.loglinear.cells import Axes, sum_to
+
+_SHORT_FLOAT_STEPS = 8
+"""A share in a short float has been summed and divided in it, so it may be off by several of its last digits."""
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A margin's levels along one axis of the seed."""
+
+    codes: Ints
+    """The place among them of each level of the seed."""
+    labels: Mapping[Hashable, pd.Index]
+    """By coordinate, the label of each."""
+
+    def __len__(self) -> int:
+        return int(self.codes.max()) + 1
+
+    @property
+    def are_the_seeds(self) -> bool:
+        return np.array_equal(self.codes, np.arange(len(self.codes)))
+
+    def name(self, place: int) -> str:
+        return ", ".join(f"{name}={show(labels[place])}" for name, labels in self.labels.items())
 
 
 @dataclass(frozen=True, eq=False)
 class Margin:
     name: str
-    axes: Axes
+    levels: Mapping[int, Levels]
+    """By axis of the seed, in rising order."""
     targets: Floats
-    """On every axis of the seed, with length 1 on those that are summed."""
+    """On every axis of the seed, with length 1 on those that are summed. NaN where a target is free."""
+    precision: float = 0.0
+    """The relative error that the targets may owe to a short float."""
 
-    def cell(self, seed: xr.DataArray, where: Mask) -> str:
-        return _cell(seed, self.axes, where)
+    @property
+    def axes(self) -> Axes:
+        return tuple(self.levels)
+
+    @property
+    def is_complete(self) -> bool:
+        return not np.isnan(self.targets).any()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a whole margin on the seed's own levels."""
+        return self.is_complete and all(levels.are_the_seeds for levels in self.levels.values())
+
+    def cell(self, place: int | np.integer) -> str:
+        """A target by its labels, from its place in the flattened targets."""
+        places = np.unravel_index(place, self.targets.shape)
+        return f"({', '.join(levels.name(int(places[axis])) for axis, levels in self.levels.items())})"
+
+    def sums(self, table: Floats) -> Floats:
+        """What a table adds to under each target. It may already be summed over other axes."""
+        return grouped(table, {axis: levels.codes for axis, levels in self.levels.items()})
+
+    def spread(self, values: Floats) -> Floats:
+        """From a value for each target, an array that broadcasts to the seed."""
+        for axis, levels in self.levels.items():
+            values = values if levels.are_the_seeds else values.take(levels.codes, axis)
+        return values
+
+    def places(self, shape: tuple[int, ...]) -> Ints:
+        """The place of each cell's target, both being flattened."""
+        return np.broadcast_to(self.spread(np.arange(self.targets.size).reshape(self.targets.shape)), shape).ravel()
 
 
-def lined_up(seed: xr.DataArray, arrays: Sequence[xr.DataArray]) -> list[Margin]:
-    """With dimensions matched by name, and levels by label."""
+def grouped(values: Floats, codes: Mapping[int, Ints]) -> Floats:
+    """Summed within groups along some axes, and wholly along the others."""
+    values = sum_to(values, tuple(codes))
+    for axis, own in codes.items():
+        if not np.array_equal(own, np.arange(len(own))):
+            order = np.argsort(own, kind="stable")
+            values = np.add.reduceat(values.take(order, axis), np.unique(own[order], return_index=True)[1], axis)
+    return values
+
+
+def lined_up(seed: xr.DataArray, tables: Table | Sequence[Table], *, free: bool = False) -> list[Margin]:
+    """With dimensions and coordinates matched by name, and levels by label."""
+    listed: Sequence[Table] = [tables] if is_table(tables) else tables  # type: ignore[assignment]
     margins = []
-    for number, array in enumerate([arrays] if isinstance(arrays, xr.DataArray) else arrays, 1):
+    for number, table in enumerate(listed, 1):
+        array = as_margin(table, f"margin {number}", free=free)
         name = f"margin {number} ({', '.join(map(str, array.dims)) or 'total'})"
-        axes = _axes(seed, array, name)
-        margins.append(Margin(name, axes, _aligned(seed, array, axes, name)))
+        _check_targets(array, name, free)
+        margins.append(_aligned(seed, array, name))
     return margins
 
 
-def read_margins(seed: xr.DataArray, arrays: Sequence[xr.DataArray], rescale: bool, tolerance: float) -> list[Margin]:
-    margins = lined_up(seed, arrays)
-    if rescale:
-        for place in range(1, len(margins)):
-            margins[place] = _rescaled(margins[place], margins[:place])
-    for first, second in combinations(margins, 2):
-        _check_agreement(seed, first, second, tolerance, rescale)
-    return margins
-
-
-def outermost(margins: Sequence[Margin]) -> list[Margin]:
-    """One that lies within another says nothing more, and would join blocks that are independent."""
-    kept: list[Margin] = []
-    for margin in margins:
-        if not any({*margin.axes} < {*other.axes} for other in margins) and margin.axes not in [m.axes for m in kept]:
-            kept.append(margin)
-    return kept
-
-
-def _axes(seed: xr.DataArray, margin: xr.DataArray, name: str) -> Axes:
-    check_counts(margin, name.capitalize()[0] + name[1:])
-    if strays := [dim for dim in margin.dims if dim not in seed.dims]:
-        raise DataError(f"The seed lacks a dimension of {name}. {unknown('dimension', strays[0], seed.dims)}")
-    return tuple(sorted(seed.dims.index(dim) for dim in margin.dims))
-
-
-def _aligned(seed: xr.DataArray, margin: xr.DataArray, axes: Axes, name: str) -> Floats:
-    values = margin.transpose(*(seed.dims[axis] for axis in axes)).values.astype(float)
-    for place, dim in enumerate(seed.dims[axis] for axis in axes):
-        if (dim in seed.indexes) != (dim in margin.indexes):
+def _check_targets(margin: xr.DataArray, name: str, free: bool) -> None:
+    what = name[0].upper() + name[1:]
+    if margin.dtype.kind == "f" and (unknowns := np.isnan(margin.values)).any():
+        if not free:
             raise DataError(
-                f"Only one of the seed and {name} has labels on {dim!r}. Label both: order is never assumed."
+                f"{what} is nan at {first_cell(margin, unknowns)}. Fill it in, or pass missing='free' (--missing free) "
+                "to leave such targets unconstrained."
             )
-        ours, theirs = seed.get_index(dim), margin.get_index(dim)
-        if len(extra := theirs[~theirs.isin(ours)]):
-            raise DataError(f"The seed lacks a level of {dim!r} in {name}. {unknown('level', extra[0], ours)}")
-        if len(lacking := ours[~ours.isin(theirs)]):
-            raise DataError(f"There is no target for {dim}={listing(lacking)} in {name}. Add one; it may be 0.")
-        values = values.take(theirs.get_indexer(ours), place)
-    return values.reshape(margin_shape(seed.shape, axes))
+        margin = margin.fillna(0)
+    check_counts(margin, what)
 
 
-def _shared(a: Axes, b: Axes) -> Axes:
-    return tuple(axis for axis in a if axis in b)
+def _aligned(seed: xr.DataArray, margin: xr.DataArray, name: str) -> Margin:
+    axis_of = {dim: _axis(seed, dim, name) for dim in margin.dims}
+    margin = margin.transpose(*sorted(axis_of, key=axis_of.__getitem__))
+    levels, picks, lengths = {}, [], []
+    for axis in sorted({*axis_of.values()}):
+        dims = [dim for dim in margin.dims if axis_of[dim] == axis]
+        sizes = [margin.sizes[dim] for dim in dims]
+        codes, used = pd.factorize(np.ravel_multi_index([_matched(seed, margin, dim, name) for dim in dims], sizes))
+        places = zip(dims, np.unravel_index(used, sizes), strict=True)
+        levels[axis] = Levels(codes, {dim: margin.get_index(dim)[place] for dim, place in places})
+        picks.append(used)
+        lengths.append(prod(sizes))
+    values = np.array(margin.values, float, order="C").reshape(lengths)
+    targets = values[np.ix_(*picks)]
+    if targets.size < values.size:
+        values[np.ix_(*picks)] = 0
+        _check_strays(seed, margin, values.reshape(margin.shape) > 0, name)
+    shape = [len(levels[axis]) if axis in levels else 1 for axis in range(seed.ndim)]
+    return Margin(name, levels, np.reshape(targets, shape), _precision(margin.values))
 
 
-def _cell(seed: xr.DataArray, axes: Axes, where: Mask) -> str:
-    like = seed.isel({dim: 0 for axis, dim in enumerate(seed.dims) if axis not in axes}, drop=True)
-    return first_cell(like, where.reshape(like.shape))
+def _axis(seed: xr.DataArray, dim: Hashable, name: str) -> int:
+    known = [*seed.dims, *(other for other, coord in seed.coords.items() if coord.ndim == 1 and other not in seed.dims)]
+    if dim not in known:
+        raise DataError(f"The seed lacks a dimension of {name}. {unknown('dimension', dim, known)}")
+    return seed.dims.index(seed[dim].dims[0])
 
 
-def _rescaled(margin: Margin, earlier: Sequence[Margin]) -> Margin:
-    """Raked to what it shares with the margins before it."""
-    shared = [_shared(margin.axes, other.axes) for other in earlier]
-    wanted = [sum_to(other.targets, axes) for other, axes in zip(earlier, shared, strict=True)]
-    with np.errstate(all="ignore"):
-        targets = solver.scale(GridCells(margin.targets.shape), margin.targets, shared, wanted, tolerance=1e-13).array
-    return replace(margin, targets=targets) if np.isfinite(targets).all() else margin
+def _matched(seed: xr.DataArray, margin: xr.DataArray, dim: Hashable, name: str) -> Ints:
+    """For each of the seed's levels, its place along this dimension of the margin."""
+    if (dim in seed.indexes or dim not in seed.dims) != (dim in margin.indexes):
+        raise DataError(f"Only one of the seed and {name} has labels on {dim!r}. Label both: order is never assumed.")
+    ours, theirs = seed.get_index(dim) if dim in seed.dims else seed[dim].to_index(), margin.get_index(dim)
+    places = _in_bands(ours, theirs, str(dim))
+    if places is None:
+        places = theirs.astype(object).get_indexer(ours.astype(object))
+    if ours.dtype.kind == "O" and (places < 0).all():  # a Series gives labels such as intervals as text
+        places = theirs.map(str).get_indexer(ours.map(str))
+    if (places < 0).any():
+        is_wanted = (margin > 0).any([other for other in margin.dims if other != dim]).values
+        if len(extra := theirs[is_wanted & ~np.isin(np.arange(len(theirs)), places)]):
+            raise DataError(f"The seed lacks a level of {dim!r} in {name}. {unknown('level', extra[0], ours.unique())}")
+        raise DataError(
+            f"There is no target for {dim}={listing(ours[places < 0].unique())} in {name}. Add one; it may be 0, or "
+            "with missing='free' empty."
+        )
+    return places
 
 
-def _check_agreement(seed: xr.DataArray, a: Margin, b: Margin, tolerance: float, rescaled: bool) -> None:
-    shared = _shared(a.axes, b.axes)
-    first, second = sum_to(a.targets, shared), sum_to(b.targets, shared)
-    gap = np.abs(first - second)
-    # However large the totals, a gap of 1 is never rounding in a float.
-    allowed = np.minimum(max(tolerance / 2, 1e-14) * np.maximum(first, second), np.maximum(0.5, 1e-14 * first))
-    if (excess := divide(gap, allowed)).max() <= 1:
+def _in_bands(ours: pd.Index, theirs: pd.Index, dim: str) -> Ints | None:
+    """Where the seed has numbers and the margin bands such as 5-9, the band of each number or −1."""
+    if ours.dtype.kind not in "iuf" or theirs.dtype.kind in "iuf":
+        return None
+    if all(isinstance(label, pd.Interval) for label in theirs):
+        inside = np.array([[number in band for band in theirs] for number in ours])
+    elif all(isinstance(label, str) for label in theirs) and any(map(could_be_interval, theirs)):
+        try:
+            starts, ends, _ = parse_intervals(list(theirs), dim)
+        except DataError:
+            return None
+        numbers = ours.to_numpy()[:, None]
+        above = np.where([label.startswith("(") for label in theirs], numbers > starts, numbers >= starts)
+        inside = above & np.where([label.endswith("]") for label in theirs], numbers <= ends, numbers < ends)
+    else:
+        return None
+    if (twice := inside.sum(axis=1) > 1).any():
+        raise DataError(f"The bands {listing(theirs[inside[twice][0]])} of {dim!r} overlap. Give each level one band.")
+    return np.where(inside.any(axis=1), inside.argmax(axis=1), -1)
+
+
+def _check_strays(seed: xr.DataArray, margin: xr.DataArray, strays: Mask, name: str) -> None:
+    """Refuse a positive target whose labels are not in the seed."""
+    if not strays.any():
         return
-    worst = excess == excess.max()
-    where = f"at {_cell(seed, shared, worst)}" if shared else "in total"
-    advice = "Correct them, or pass rescale=True (--rescale) to adjust later margins to earlier ones."
-    if rescaled:
-        advice = f"The zeros of {b.name} keep rescaling from mending that. Correct them, or give that margin first."
-    raise DataError(
-        f"The targets of {a.name} and {b.name} disagree {where}: {show(first[worst][0])} against "
-        f"{show(second[worst][0])}, a gap of {gap[worst][0]:.6g}. {advice}"
-    )
+    for dim, place in zip(margin.dims, np.argwhere(strays)[0], strict=True):
+        if place not in _matched(seed, margin, dim, name):
+            advice = unknown("level", margin.get_index(dim)[place], pd.unique(seed[dim].values))
+            raise DataError(f"The seed lacks a level of {dim!r} in {name}. {advice}")
+    raise DataError(f"In {name} the target at {first_cell(margin, strays)} is positive, but the seed has no such cell.")
 
 
-def check_reachable(seed: xr.DataArray, margins: Sequence[Margin]) -> None:
-    """Refuse a target with no cell to fill. Where all margins share a dimension, that spoils one zone only."""
-    kept = outermost(margins)
-    if len(kept) > 1 and any(seed.shape[axis] > 1 for axis in set.intersection(*({*m.axes} for m in kept))):
-        return
-    open_cells = seed.values > 0
-    for margin in (margin for margin in margins if not margin.targets.all()):
-        open_cells &= margin.targets > 0
-    if open_cells.all():
-        return
-    counts = margins_of(GridCells(seed.shape), open_cells.astype(float, order="C"), [m.axes for m in margins])
-    for margin, count in zip(margins, counts, strict=True):
-        if (hopeless := (margin.targets > 0) & (count == 0)).any():
-            raise DataError(
-                f"In {margin.name} the target at {margin.cell(seed, hopeless)} is "
-                f"{show(margin.targets[hopeless][0])}, but every cell under it is zero in the seed or under another "
-                "margin. Give the seed a positive value there."
-            )
+def _precision(values: Floats) -> float:
+    """Whole numbers are exact, until the float can no longer hold every one."""
+    if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
+        return 0.0
+    step, known = float(np.finfo(values.dtype).eps), values[~np.isnan(values)]
+    return 0.0 if np.all((known % 1 == 0) & (known < 2 / step)) else _SHORT_FLOAT_STEPS * step

@@ -3,10 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ipfsurv.errors import plural
+from ipfsurv.raking.integers import in_whole_numbers
+from ipfsurv.raking.margins import Margin
 from ipfsurv.results.summary import Result, Summary, number, outcome
 
 Verdict = Literal["converged", "boundary", "infeasible", "iteration limit"]
@@ -50,6 +53,38 @@ class Raked(Result):
     status: Verdict = "converged"
     forced_zeros: pd.DataFrame = field(default_factory=pd.DataFrame)
     conflicts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _margins: tuple[Margin, ...] = ()
+
+    def integers(self, seed: int = 0) -> xr.DataArray:
+        """The table in whole numbers: each cell is rounded up or down at random, and on average is unchanged.
+
+        The total and the first two margins are kept, with any that lie within those. Where their targets are not whole,
+        each is rounded up or down. Further margins may be missed a little, which is warned of.
+
+        Parameters
+        ----------
+        seed : int, default 0
+            Of the random choices.
+
+        Returns
+        -------
+        xarray.DataArray
+            Like `table`, with its zeros. `attrs["misses"]` has a line for each target that is not met.
+
+        References
+        ----------
+        Cox (1987), Journal of the American Statistical Association 82, 520-524.
+
+        Examples
+        --------
+        >>> import ipfsurv as ips
+        >>> import xarray as xr
+        >>> seed = xr.DataArray([[1, 2], [3, 4]], dims=["a", "b"])
+        >>> whole = ips.ipf(seed, [xr.DataArray([7, 8], dims="a"), xr.DataArray([6, 9], dims="b")]).integers()
+        >>> whole.sum("b").values, whole.sum("a").values
+        (array([7, 8]), array([6, 9]))
+        """
+        return in_whole_numbers(self.table, self._margins, self.converged, seed)
 
     def summary(self) -> Summary:
         """What printing the result shows.
@@ -67,6 +102,8 @@ class Raked(Result):
                 self.status, verdict
             ),
         }
+        if free := sum(int(np.isnan(margin.targets).sum()) for margin in self._margins):
+            facts["Left free"] = plural(free, "target")
         tables = {
             "Largest miss in each margin": self.errors,
             "Cells forced to zero": self.forced_zeros,

@@ -10,21 +10,20 @@ from scipy.sparse.linalg import lsqr
 from ipfsurv.cube.schema import first_cell
 from ipfsurv.errors import DataError, show
 from ipfsurv.raking.margins import Margin, lined_up
+from ipfsurv.raking.tables import Table
 from ipfsurv.solvers.arrays import Floats, Mask, divide
-from ipfsurv.solvers.loglinear.cells import sum_to
-from ipfsurv.solvers.loglinear.design import CellDesign
-from ipfsurv.solvers.loglinear.support import Support
+from ipfsurv.solvers.loglinear.layouts import Grid, Listed
 
 
-def assert_margins_match(table: xr.DataArray, margins: Sequence[xr.DataArray], *, tolerance: float = 1e-8) -> None:
+def assert_margins_match(table: xr.DataArray, margins: Sequence[Table], *, tolerance: float = 1e-8) -> None:
     """Assert that a table is finite, is not negative, and sums to every margin.
 
     Parameters
     ----------
     table : xarray.DataArray
         The table to check.
-    margins : list of xarray.DataArray
-        The targets, matched by name and label.
+    margins : list of xarray.DataArray, pandas.Series or frames
+        The targets, as `ipf` takes them. One that is NaN is free.
     tolerance : float, default 1e-08
         The miss allowed, relative to the target; for a target of zero, relative to its margin's largest.
 
@@ -39,22 +38,23 @@ def assert_margins_match(table: xr.DataArray, margins: Sequence[xr.DataArray], *
     """
     __tracebackhide__ = True
     values, misses = _checked(table), []
-    for margin in lined_up(table, margins):
-        sums = sum_to(values, margin.axes)
-        scale = np.where(margin.targets > 0, margin.targets, margin.targets.max() or 1)
-        misses.append((np.abs(sums - margin.targets) / scale, sums, margin))
+    for margin in lined_up(table, margins, free=True):
+        sums, known = margin.sums(values), np.nan_to_num(margin.targets)
+        scale = np.where(known > 0, known, known.max() or 1)
+        relative = np.where(np.isnan(margin.targets), 0, np.abs(sums - known) / scale)
+        misses.append((np.where(relative > margin.precision, relative, 0), sums, margin))
     relative, sums, margin = max(misses, key=lambda miss: miss[0].max())
     if relative.max() > tolerance:
         worst = relative == relative.max()
         raise AssertionError(
-            f"In {margin.name} the worst cell is {margin.cell(table, worst)}: the table sums to "
+            f"In {margin.name} the worst cell is {margin.cell(worst.argmax())}: the table sums to "
             f"{show(sums[worst][0])} there, and the target is {show(margin.targets[worst][0])}. That is a relative "
             f"miss of {relative.max():.3g}, and the tolerance is {tolerance:g}."
         )
 
 
 def assert_interactions_kept(
-    table: xr.DataArray, seed: xr.DataArray, margins: Sequence[xr.DataArray], *, tolerance: float = 1e-8
+    table: xr.DataArray, seed: xr.DataArray, margins: Sequence[Table], *, tolerance: float = 1e-8
 ) -> None:
     """Assert that a table is the seed times a multiplier for each target, or a limit of such tables.
 
@@ -67,8 +67,8 @@ def assert_interactions_kept(
         The table to check.
     seed : xarray.DataArray
         What it was raked from.
-    margins : list of xarray.DataArray
-        The targets, of which only the dimensions matter.
+    margins : list of xarray.DataArray, pandas.Series or frames
+        The targets, of which it matters only what they cover, and which are NaN.
     tolerance : float, default 1e-08
         The relative difference allowed in any cell.
 
@@ -85,13 +85,11 @@ def assert_interactions_kept(
     values = _checked(table)
     if set(seed.dims) != set(table.dims):
         raise AssertionError(f"The table has the dimensions {table.dims}, and the seed {seed.dims}.")
-    before, aligned = lined_up(table, [seed])[0].targets, lined_up(table, margins)
+    before, aligned = lined_up(table, [seed])[0].targets, lined_up(table, margins, free=True)
     if (filled := (before == 0) & (values > 0)).any():
         worst = filled & (values == values[filled].max())
         raise AssertionError(f"The seed is 0 at {first_cell(table, worst)}, but the table is {show(values[worst][0])}.")
-    support = Support(CellDesign.of_margins(values.shape, [margin.axes for margin in aligned]), before > 0)
-    support = support.under([sum_to(values, margin.axes) for margin in aligned]).without_forced_zeros(values > 0)
-    if (emptied := support.cells & (values == 0)).any():
+    if (emptied := _can_be_positive(before > 0, values, aligned) & (values == 0)).any():
         worst = emptied & (before == before[emptied].max())
         raise AssertionError(
             f"The table is 0 at {first_cell(table, worst)}, where the seed is {show(before[worst][0])} and the margins "
@@ -117,6 +115,19 @@ def _checked(table: xr.DataArray) -> Floats:
     return values
 
 
+def _can_be_positive(cells: Mask, values: Floats, margins: Sequence[Margin]) -> Mask:
+    """Those of some cells that are positive in any table with the same sums under the known targets."""
+    bound = np.zeros(values.shape, bool)
+    for margin in margins:
+        known = ~np.isnan(margin.targets)
+        cells, bound = cells & ~margin.spread(known & (margin.sums(values) == 0)), bound | margin.spread(known)
+    if all(margin.is_plain for margin in margins):
+        return Grid(values.shape, [margin.axes for margin in margins]).support(cells, values > 0)
+    layout = Listed([m.places(values.shape)[bound.ravel()] for m in margins], [m.targets.ravel() for m in margins])
+    cells[bound] = layout.support(cells[bound], values[bound] > 0)
+    return cells
+
+
 def _unexplained(values: Floats, seed: Floats, margins: Sequence[Margin]) -> Floats:
     """What least squares on the margins' terms leaves of log(table / seed), in the positive cells."""
     positive: Mask = values > 0
@@ -124,9 +135,10 @@ def _unexplained(values: Floats, seed: Floats, margins: Sequence[Margin]) -> Flo
     if not len(rows):
         return out
     blocks = []
-    for shape, size in ((margin.targets.shape, margin.targets.size) for margin in margins):
-        under = np.broadcast_to(np.arange(size).reshape(shape), values.shape)[positive]
-        weights = divide(1, np.sqrt(np.bincount(under, minlength=size)))[under]
+    for margin in margins:
+        under, size = margin.places(values.shape)[positive.ravel()], margin.targets.size
+        is_known = ~np.isnan(margin.targets.ravel())
+        weights = np.where(is_known, divide(1, np.sqrt(np.bincount(under, minlength=size))), 0)[under]
         blocks.append(sparse.csr_array((weights, (rows, under)), (len(rows), size)))
     design, left = sparse.hstack(blocks, "csr"), np.log(values[positive]) - np.log(seed[positive])
     for _ in range(2):  # the second takes out the rounding of the first

@@ -4,7 +4,7 @@ The proof is a weight for each of a few targets, such that no cell counts positi
 that sum is positive (Farkas's lemma). One linear programme gives the table or the weights.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,29 +29,39 @@ class Conflict:
     targets: Ints
     weights: Floats
 
+    def in_full(self, wanted: Floats, closed: Ints) -> "Conflict":
+        """With the targets of zero that it leans on. `closed` has the targets of the cells that those shut."""
+        weights = np.zeros(len(wanted))
+        weights[self.targets] = self.weights
+        closed = closed[:, np.isin(closed, self.targets).any(axis=0)]
+        while (counted := counted_in(weights, closed) > 1e-9).any():
+            above = closed[:, counted]
+            weights[np.bincount(above[(above >= 0) & (wanted[above] == 0)]).argmax()] -= np.abs(weights).max()
+        return Conflict(np.flatnonzero(weights), weights[weights != 0])
+
 
 class Blocks:
     """The open cells of a problem, in blocks that share no target with each other.
 
-    The targets of all margins are numbered in one run. `under` is margins × open cells: each cell's targets.
+    The targets of all margins are numbered in one run. `under` is margins × open cells: each cell's targets, or
+    −1 where a margin leaves it free. Every cell has at least one.
     """
 
-    def __init__(self, open_cells: Mask, targets: Sequence[Floats]) -> None:
+    def __init__(self, cells: Ints, under: Ints, wanted: Floats) -> None:
         from scipy.sparse.csgraph import connected_components
 
-        self._shape, self._margins = open_cells.shape, [target.shape for target in targets]
-        self.wanted = np.concatenate([target.ravel() for target in targets])
-        self.cells = np.flatnonzero(open_cells)
-        self.under = self.targets_of(self.cells)
-        pairs = (np.tile(self.under[0], len(targets) - 1), self.under[1:].ravel())
+        self.cells, self.under, self.wanted = cells, under, wanted
+        last = under.max(axis=0)
+        pairs = (np.tile(last, len(under) - 1), np.where(under[:-1] < 0, last, under[:-1]).ravel())
         links = sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), shape=(len(self.wanted),) * 2)
         self.count, self.of_target = connected_components(links, directed=False)
-        self.of_cell = self.of_target[self.under[0]]
+        self.of_cell = self.of_target[last]
 
-    def targets_of(self, cells: Ints) -> Ints:
-        starts = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self._margins)])
-        numbers = (np.arange(*starts[m : m + 2]).reshape(shape) for m, shape in enumerate(self._margins))
-        return np.array([np.broadcast_to(own, self._shape).flat[cells] for own in numbers])
+    def on_cells(self, chosen: Mask, shape: tuple[int, ...]) -> Mask:
+        """A choice among the open cells, as one among all."""
+        cells = np.zeros(shape, bool)
+        cells.flat[self.cells[chosen]] = True
+        return cells
 
     def having(self, targets: Mask) -> Mask:
         """The blocks that have any of some targets."""
@@ -64,7 +74,7 @@ class Blocks:
         """
         occupied, conflicts = [np.zeros(0, int)], {}
         for cells, targets in self._batches(chosen):
-            rows = np.full(len(self.wanted), -1)
+            rows = np.full(len(self.wanted) + 1, -1)
             rows[targets] = np.arange(len(targets))
             blocks, block = np.unique(self.of_target[targets], return_inverse=True)
             under, wanted = rows[self.under[:, cells]], self.wanted[targets]
@@ -89,6 +99,18 @@ class Blocks:
         return zip(*parts, strict=True) if len(numbers) else iter(())
 
 
+def incidence(under: Ints, count: int) -> sparse.csr_array:
+    """Targets × cells, with 1 where the cell is under the target."""
+    bound = under >= 0
+    entries = (under[bound], np.nonzero(bound)[1])
+    return sparse.csr_array((np.ones(len(entries[0])), entries), (count, under.shape[1]))
+
+
+def counted_in(weights: Floats, under: Ints) -> Floats:
+    """How much each cell counts in a weighted sum of the targets."""
+    return np.append(weights, 0)[under].sum(axis=0)
+
+
 def _rescaled(wanted: Floats, block: Ints) -> Floats:
     least, most = np.full(block.max() + 1, np.inf), np.zeros(block.max() + 1)
     np.minimum.at(least, block, wanted)
@@ -104,7 +126,7 @@ def _nearest_table(under: Ints, wanted: Floats, block: Ints, guide: Floats) -> t
     while True:
         table = np.zeros(len(taken))
         table[taken], weights = _programme(under[:, taken], wanted, block)
-        gains = np.where(taken, 0, weights[under].sum(axis=0))
+        gains = np.where(taken, 0, counted_in(weights, under))
         if not (gains > _NOISE).any():
             return table, weights
         taken |= (gains > _NOISE) & _foremost(under, gains + 1e-3 * gains * np.random.default_rng(0).random(len(gains)))
@@ -116,7 +138,7 @@ def _foremost(under: Ints, merit: Floats) -> Mask:
     for targets in under:
         order = by_merit[np.argsort(targets[by_merit], kind="stable")]
         place = np.arange(len(order)) - np.searchsorted(targets[order], targets[order])
-        chosen[order[place < _CELLS_FOR_A_TARGET]] = True
+        chosen[order[(place < _CELLS_FOR_A_TARGET) & (targets[order] >= 0)]] = True
     return chosen
 
 
@@ -124,8 +146,8 @@ def _programme(under: Ints, wanted: Floats, block: Ints) -> tuple[Floats, Floats
     """Least Σ s, with each target of a block within that block's s. The dual weights sum to 1 in size, so are few."""
     from scipy.optimize import linprog
 
-    (margins, cells), count = under.shape, len(wanted)
-    sums = sparse.csr_array((np.ones(under.size), (under.ravel(), np.tile(np.arange(cells), margins))), (count, cells))
+    cells, count = under.shape[1], len(wanted)
+    sums = incidence(under, count)
     slack = sparse.csr_array((np.ones(count), (np.arange(count), block)))
     answer = linprog(
         np.append(np.zeros(cells), np.ones(slack.shape[1])),
@@ -144,8 +166,8 @@ def _programme(under: Ints, wanted: Floats, block: Ints) -> tuple[Floats, Floats
 def _proves(weights: Floats, under: Ints, wanted: Floats, block: Ints, tolerance: float) -> Mask:
     """The blocks in which these weights show that no table comes within the tolerance. They are not taken on trust."""
     count = block.max() + 1
-    counted = weights[under].sum(axis=0) > 1e-12
+    counted = counted_in(weights, under) > 1e-12
     excess = np.bincount(block, weights * wanted, count) - tolerance * np.bincount(
         block, np.abs(weights) * wanted, count
     )
-    return (excess > 0) & (np.bincount(block[under[0]], counted, count) == 0)
+    return (excess > 0) & (np.bincount(block[under.max(axis=0)], counted, count) == 0)
