@@ -81,6 +81,10 @@ class ModelOnRecords(HazardModel):
     def trial(self, formula: Formula) -> "ModelOnRecords":
         return type(self)(self.data, formula, self.settings, self._cells, self._reason, self)
 
+    def refitted_to(self, data: RowData) -> "ModelOnRecords":
+        """The same model of another table, with the usual tolerance."""
+        return type(self)(data, self.coding.formula, Settings(excess=self.settings.excess), None, self._reason)
+
     @property
     def method(self) -> str:
         return "newton"

@@ -11,6 +11,8 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.errors import ModelError, check_choice, silenced
 from ipfsurv.hazard import outcomes
+from ipfsurv.hazard.bootstrap import BootstrapTest, bootstrap_test
+from ipfsurv.hazard.fitted_cells import CELL_RESIDUALS, cell_residuals, fitted_cells
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.on_amounts import ModelOnAmounts
 from ipfsurv.hazard.profiles import profile_of
@@ -104,6 +106,11 @@ class HazardFit(ModelFit[HazardModel]):
         return self._inner.goodness.hazard()
 
     @property
+    def leverage(self) -> xr.DataArray:
+        """How far each cell's fitted value follows its own count, from 0 to 1. NaN where that value is zero."""
+        return self._inner.goodness.data.on_grid(fitted_cells(self._inner).leverage(), np.nan, "leverage")
+
+    @property
     def u_terms(self) -> UTerms:
         """The parts of the log hazard that sum to zero over each of their dimensions."""
         return UTerms(self._inner.cell_fit, self._inner.cell_estimate)
@@ -121,7 +128,7 @@ class HazardFit(ModelFit[HazardModel]):
     @public
     def residuals(
         self,
-        kind: Deviate | Literal["martingale", "cox-snell"] = "deviance",
+        kind: Deviate | Literal["adjusted", "martingale", "cox-snell"] = "deviance",
         *,
         per: Literal["cell", "record"] | None = None,
     ) -> xr.DataArray | pd.Series:
@@ -129,8 +136,9 @@ class HazardFit(ModelFit[HazardModel]):
 
         Parameters
         ----------
-        kind : {"deviance", "pearson", "freeman-tukey", "martingale", "cox-snell"}, default "deviance"
-            The third is for cells only, and the last two for records, after a fit by Newton's method.
+        kind : {"deviance", "pearson", "freeman-tukey", "adjusted", "martingale", "cox-snell"}, default "deviance"
+            The third and fourth are for cells only, and the last two for records, after a fit by Newton's method.
+            "adjusted" is Pearson's over √(dispersion × (1 − leverage)), and NaN in a cell that must fit exactly.
         per : {"cell", "record"}, optional
             By default, cells wherever the fit has them and the kind allows.
 
@@ -140,16 +148,43 @@ class HazardFit(ModelFit[HazardModel]):
             Like the cube, with NaN where there is no exposure; or like the rows that were fitted.
         """
         check_choice("per", per, (None, "cell", "record"))
-        check_choice("residual", kind, list(dict.fromkeys([*poisson.DEVIATES, *_OF_RECORDS])))
+        check_choice("residual", kind, list(dict.fromkeys([*CELL_RESIDUALS, *_OF_RECORDS])))
         if per is None:
             of_cells = kind not in _OF_RECORDS or (kind in poisson.DEVIATES and self._inner.has_goodness)
             per = "cell" if of_cells else "record"
-        check_choice(f"per-{per} residual", kind, poisson.DEVIATES if per == "cell" else _OF_RECORDS)
+        check_choice(f"per-{per} residual", kind, CELL_RESIDUALS if per == "cell" else _OF_RECORDS)
         if per == "record":
             return self._inner.record_residuals(kind)
-        cells = self._inner.goodness
-        deviates = cells.data.on_grid(cells.deviates(kind), np.nan, kind)
+        deviates = self._inner.goodness.data.on_grid(cell_residuals(self._inner, kind), np.nan, kind)
         return deviates.to_series().rename_axis(None) if deviates.dims == (ROW,) else deviates
+
+    @public
+    def bootstrap_test(self, replicates: int = 999, *, seed: int = 0) -> BootstrapTest:
+        """Test the fit of a sparse table, by refitting the model to tables that are drawn from it.
+
+        Deaths are drawn as Poisson counts with the same exposure. A table without exposure keeps its total.
+
+        Parameters
+        ----------
+        replicates : int, default 999
+            How many tables to draw.
+        seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        BootstrapTest
+            The p-values of G², Pearson and Freeman-Tukey, with their Monte Carlo errors.
+
+        Examples
+        --------
+        >>> import ipfsurv as ips
+        >>> records = ips.load_dataset("leukemia")
+        >>> fit = ips.fit(records, "weeks + placebo", time="weeks", event="relapse", breaks=[0, 5, 10, 15, 35])
+        >>> fit.bootstrap_test().p_value > 0.05
+        True
+        """
+        return bootstrap_test(self._inner, replicates, seed)
 
     @public
     def cumulative_incidence(

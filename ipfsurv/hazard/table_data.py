@@ -1,7 +1,7 @@
 """The rows of a table of counts, or the cells of a cube, made ready for Newton's method."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -48,7 +48,7 @@ class TableData(RowData):
 
     def __init__(self, cells: CellData, counted: Counted, reference: Reference | None, known: Identity) -> None:
         self.cells, self.columns, self.reference, self._known = cells, counted.columns, reference, known
-        self.offset, self.clusters = counted.offset, counted.clusters
+        self._counted, self.offset, self.clusters = counted, counted.offset, counted.clusters
         self.positions = np.flatnonzero(cells.exposure > 0)
         self.counts, self.exposure = (values.ravel()[self.positions] for values in (cells.deaths, cells.exposure))
         self.dead = np.flatnonzero(self.counts)
@@ -67,6 +67,9 @@ class TableData(RowData):
         levels = {dim.name: Levels(dim, codes[axis]) for axis, dim in enumerate(cells.dims)}
         counted = Counted(levels, {name: column.codes for name, column in levels.items()})
         return cls(cells, counted, reference, known or cells.identity())
+
+    def with_deaths(self, deaths: Floats) -> "TableData":
+        return TableData(replace(self.cells, deaths=deaths), self._counted, self.reference, self._known)
 
     @property
     def _expected_by_standard(self) -> float:
