@@ -1,16 +1,22 @@
 """ipfsurv fit"""
 
 from argparse import Namespace
+from typing import Any
+
+import pandas as pd
 
 from ipfsurv.cli.model_inputs import hazard_input
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.regression import outcome_of
-from ipfsurv.formula.parsing import variables_of
+from ipfsurv.hazard.fitted_cells import CELL_RESIDUALS, cell_residuals
 from ipfsurv.hazard.fitting import fit
+from ipfsurv.hazard.result import HazardFit
+from ipfsurv.hazard.table_data import ROW
+from ipfsurv.results.protocols import internals
 
 
 def run(args: Namespace) -> Outcome:
-    data, options = hazard_input(args, variables_of(args.model))
+    data, options = hazard_input(args, args.model)
     result, extras = fit(data, args.model, **options), {}
     if args.u_terms:
         extras["u_terms"] = ("u-terms", result.u_terms.to_frame())
@@ -18,4 +24,23 @@ def run(args: Namespace) -> Outcome:
         from ipfsurv.selection.stepwise import drop_terms
 
         extras["drop_terms"] = ("Dropping each term", drop_terms(result))
-    return outcome_of(result, args, extras)
+    if args.residuals:
+        extras["residuals"] = (f"Residuals: {args.residuals}", _residuals(result, args.residuals))
+    if args.bootstrap is None:
+        return outcome_of(result, args, extras)
+    test = result.bootstrap_test(args.bootstrap, seed=args.seed)
+    extras["bootstrap"] = (f"Parametric bootstrap: {test.replicates:,} replicates, seed {test.seed}", test.table)
+    drawn = {"replicates": test.replicates, "seed": test.seed, "sampling": test.sampling}
+    return outcome_of(result, args, extras, bootstrap_settings=drawn)
+
+
+def _residuals(result: HazardFit, kind: Any) -> pd.DataFrame:
+    """Of each cell that is in the model, beside its counts; or of each record."""
+    model = internals(result)
+    if not model.has_goodness or kind not in CELL_RESIDUALS:
+        return pd.DataFrame({"residual": result.residuals(kind)}).rename_axis(ROW)
+    cells = model.goodness
+    table = cells.frame()[["deaths", "expected"]]
+    if cells.data.is_contingency:
+        table = table.rename(columns={"deaths": "count"})
+    return table.assign(residual=cell_residuals(model, kind)[cells.in_model])
