@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError, silenced, warn
@@ -49,7 +50,7 @@ def write_with_column(source: Path, options: ReadOptions, column: pd.Series, des
     else:
         if header is not None and destination.suffix.lower() == ".xlsx":
             table = table.apply(_numbers_if_plain)
-        table = table.apply(_integers_with_gaps).assign(**{str(column.name): column})
+        table = table.apply(_writable).assign(**{str(column.name): column})
     write_tables({"respondents": table.reset_index(drop=True)}, destination)
 
 
@@ -68,9 +69,17 @@ def _whole_as_integer(cell: Any) -> Any:
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
-def _integers_with_gaps(values: pd.Series) -> pd.Series:
-    """They are read as floats, and would be written as 1.0."""
+def _writable(values: pd.Series) -> pd.Series:
+    """Lists, and times in a zone, fit a cell only as text. Whole numbers with gaps are read as floats, but are none."""
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        return values.map(pd.Timestamp.isoformat, na_action="ignore")
+    if values.dtype == object:
+        return values.map(_nested_as_text)
     return values.convert_dtypes() if values.dtype == float and values.abs().max() < EXACT else values
+
+
+def _nested_as_text(cell: Any) -> Any:
+    return str(cell.tolist() if isinstance(cell, np.ndarray) else cell) if pd.api.types.is_list_like(cell) else cell
 
 
 def _numbers_if_plain(texts: pd.Series) -> pd.Series:
@@ -97,10 +106,12 @@ def _extend_text(
     rows = [row for row in _rows(lines, separator, min(cells), max(cells)) if row[0] in cells]
     if len(rows) != len(cells):
         return False
-    width = max(count for _, _, count in rows)
-    for first, last, count in rows:
+    width = max(len(found) for _, _, found in rows)
+    has_row_names = len(rows[0][2]) == width - 1 and any(found[-1] for _, _, found in rows if len(found) == width)
+    for first, last, found in rows:
+        padding = 0 if first == title_line and has_row_names else width - len(found)
         own = lines[last - 1].rstrip("\r\n")
-        added = separator * (1 + width - count) + _quoted(cells[first], separator)
+        added = separator * (1 + padding) + _quoted(cells[first], separator)
         lines[last - 1] = own + added + lines[last - 1][len(own) :]
     try:
         content = (mark + "".join(lines)).encode(encoding)
@@ -116,11 +127,11 @@ def _has_only_decimal_points(text: str) -> bool:
     return point is not None and comma is None
 
 
-def _rows(lines: list[str], separator: str, start: int, end: int) -> Iterator[tuple[int, int, int]]:
-    """The first and last line of each row that begins from `start` to `end`, and its number of cells."""
+def _rows(lines: list[str], separator: str, start: int, end: int) -> Iterator[tuple[int, int, list[str]]]:
+    """The first and last line of each row that begins from `start` to `end`, and its cells."""
     reader, first = csv.reader(lines[start - 1 :], delimiter=separator, skipinitialspace=True), start
     while first <= end and (cells := next(reader, None)) is not None:
-        yield first, start + reader.line_num - 1, len(cells)
+        yield first, start + reader.line_num - 1, cells
         first = start + reader.line_num
 
 

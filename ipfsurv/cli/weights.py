@@ -8,6 +8,7 @@ import pandas as pd
 from ipfsurv.cli.added_column import check_name_is_free, write_with_column
 from ipfsurv.cli.inputs import given, is_bundled, read_frame
 from ipfsurv.cli.output import Outcome
+from ipfsurv.cube import columns
 from ipfsurv.errors import DataError, silenced
 from ipfsurv.io.options import ReadOptions, find_name, match_name
 from ipfsurv.io.paths import as_path, existing
@@ -29,19 +30,24 @@ def run(args: Namespace) -> Outcome:
     rows = read_frame(args.file, args) if bundled else read_whole(args.file, replace(options, columns=wanted))
     chosen = given(args, "weights", "bounds", "total", "missing", "tolerance", "max_iterations")
     weighted = rake_weights(rows, margins, rescale=args.rescale, **chosen)
-    summary = weighted.summary()
+    summary, column = weighted.summary(), weighted.weights.rename(args.column).map(_without_noise)
     if not args.output:
         summary = replace(summary, notes=[*summary.notes, "To save the file with its weights, add -o FILE."])
     elif bundled:
         check_name_is_free(args.column, rows.columns)
-        write_tables({"respondents": rows.assign(**{args.column: weighted.weights})}, args.output)
+        write_tables({"respondents": rows.assign(**{args.column: column})}, args.output)
     else:
-        write_with_column(existing(args.file), options, weighted.weights.rename(args.column), as_path(args.output))
+        write_with_column(existing(args.file), options, column, as_path(args.output))
     args.output = None  # it is written, and is no table of results
     fields = {name: getattr(weighted, name) for name in (*_FIELDS, "notes")}
     return Outcome(
         lambda: [summary], lambda: fields | {"weights": weighted.weights.tolist()}, dict, [weighted], weighted.converged
     )
+
+
+def _without_noise(weight: float) -> float:
+    """Twelve digits are more than the tolerance vouches for, and spare a reader 3.0000000000000004."""
+    return float(f"{weight:.12g}")
 
 
 def _read_targets(name: str, args: Namespace) -> pd.DataFrame:
@@ -55,6 +61,9 @@ def _read_targets(name: str, args: Namespace) -> pd.DataFrame:
         options = replace(options, text=[column for column in args.text if match_name(column, names) is not None])
     table = read_whole(name, options)
     value = table.columns[-1] if args.value is None else find_name(args.value, table.columns)
+    if (texts := table[value].astype(str)).str.endswith("%").all():
+        percentages = texts.str.removesuffix("%").str.replace(",", ".")
+        table[value] = columns.numbers(percentages) / 100
     return table[[*table.columns.drop(value), value]]
 
 

@@ -48,7 +48,7 @@ def on_one_scale(margins: Sequence[Targets], base: Floats, total: float | None, 
         if abs(own / (whole or counts[0].values.sum()) - 1) > _SHORT_FLOATS or (whole and counts):
             notes.append(f"The targets of {margin.name} add up to {own:.7g}, and are scaled to the weights' total.")
         values = _in_agreement(margin, total, list(zip(margins, scaled, strict=False)), rescale)
-        if not np.allclose(values, margin.values * total / own, rtol=_SHORT_FLOATS, atol=0):
+        if not np.allclose(values, margin.values * (total / own), rtol=_SHORT_FLOATS, atol=0):
             notes.append(f"The targets of {margin.name} are adjusted to agree with the margins before them.")
         scaled.append(replace(margin, values=values))
     return Scaled(scaled, source, notes)

@@ -65,7 +65,7 @@ def calibrate(
     run = problem.solve(start, max_iterations)
     state = run.last.information
     if state.met:
-        return Calibration(state.in_the_limit(), "converged", run.iterations)
+        return Calibration(problem.polished(state).in_the_limit(), "converged", run.iterations)
     if not state.hopeless:
         return Calibration(state.ratios, "iteration limit", run.iterations)
     compromise = problem.solve(start, MAX_ITERATIONS, give=_GIVE)
@@ -139,6 +139,12 @@ class _Problem:
     def solve(self, start: Floats, max_iterations: int, give: float = 0.0) -> "Run[_State]":
         with np.errstate(all="ignore"):
             return maximise(lambda at: self._point(at, give), start, max_iterations=max_iterations, tolerance=0)
+
+    def polished(self, state: "_State") -> "_State":
+        """After one more step, which as a rule leaves only rounding: a weight of 5 should not read 5.00000000008."""
+        with np.errstate(all="ignore"):
+            point = self._point(state.multipliers + state.step, 0.0)
+        return point.information if point is not None and point.information.met else state
 
     def _point(self, multipliers: Floats, give: float) -> "Point[_State] | None":
         logs = self.design.times(multipliers)

@@ -39,8 +39,24 @@ def test_other_formats_keep_ids(run):
     for name in ("a.parquet", "a.xlsx", "a.tsv"):
         run(f"weights {name} sex.csv -o out.xlsx")
         run(f"weights {name} sex.csv -o out.csv")
-        for found in (pd.read_excel("out.xlsx", dtype={"id": str}), pd.read_csv("out.csv", dtype={"id": str})):
+        sheet = pd.read_excel("out.xlsx", dtype={"id": str}, engine="calamine")
+        for found in (sheet, pd.read_csv("out.csv", dtype={"id": str})):
             pd.testing.assert_frame_equal(found, table.assign(weight=[2.5, 2.5, 5]))
+
+
+def test_row_names_and_percent_signs(run):
+    Path("people.csv").write_text('sex,age\n"1",F,3\n"2",F,4\n"3",M,5\n')
+    Path("sex.csv").write_text("sex,share\nF,60%\nM,40%\n")
+    run("weights people.csv sex.csv -o out.csv")
+    assert Path("out.csv").read_text() == 'sex,age,weight\n"1",F,3,0.9\n"2",F,4,0.9\n"3",M,5,1.2\n'
+
+
+def test_what_fits_a_cell_only_as_text(run):
+    times = pd.date_range("2020", periods=2, tz="UTC")
+    pd.DataFrame({"sex": ["F", "M"], "time": times, "answers": [[1, 2], [3]]}).to_parquet("a.parquet")
+    for name in ("out.csv", "out.xlsx"):
+        run(f"weights a.parquet sex.csv -o {name}")
+    assert Path("out.csv").read_text().splitlines()[1] == 'F,2020-01-01T00:00:00+00:00,"[1, 2]",5.0'
 
 
 def test_nothing_is_overwritten(run):

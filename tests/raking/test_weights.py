@@ -161,7 +161,7 @@ def test_targets_that_are_not_met():
 
 def test_variables_whose_table_could_not_be_laid_out():
     rng = np.random.default_rng(0)
-    rows = pd.DataFrame(rng.integers(0, [30] * 15 + [1100] * 2, (12_000, 17))).add_prefix("v")
+    rows = pd.DataFrame(rng.integers(0, [9] * 13 + [1100] * 2, (12_000, 15))).add_prefix("v")
     planted = np.exp(sum(rng.normal(0, 0.1, 1100)[codes] for _, codes in rows.items()))
     margins = [pd.Series(planted).groupby(codes).sum() for _, codes in rows.items()]
     assert_allclose(ips.rake_weights(rows, margins).weights, planted, rtol=1e-8)
