@@ -22,6 +22,7 @@ JOBS = (
     "exact_ties",
     "kaplan_meier",
     "smoothing",
+    "weights",
 )
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
 
