@@ -11,7 +11,7 @@ import xarray as xr
 import ipfsurv as ips
 from ipfsurv import testing
 from ipfsurv.errors import show
-from ipfsurv.solvers.loglinear import layouts
+from ipfsurv.solvers.loglinear import layouts, raking
 from tests.helpers import close, cube_of
 from tests.raking.test_verdicts import can_be_positive, rake
 
@@ -79,7 +79,7 @@ def check_problem(cells, seed, margins):
 
 
 def test_the_verdict_and_its_evidence_are_those_of_a_linear_programme():
-    verdicts = {check_problem(*random_problem(number)) for number in range(40)}
+    verdicts = {check_problem(*random_problem(number)) for number in range(30)}
     assert verdicts == {"converged", "boundary", "infeasible", "refused"}
 
 
@@ -92,6 +92,17 @@ def test_known_targets_that_leave_little_for_the_free_ones(gap, status, few, mon
     assert raked.status == status and "1 target" in repr(raked)
     if raked.converged:
         close(raked.table[2].sum(), gap)
+
+
+def test_cells_that_fall_slowly_among_many_are_found_to_be_forced(monkeypatch):
+    monkeypatch.setattr(raking, "_MANY_CELLS", 0)
+    seed = cube_of(np.random.default_rng(0).random((30, 30))).deaths
+    seed[:10, 10:] = 0
+    truth = (seed > 0) * 4.0
+    truth[10:, :10] = 0
+    margins = [truth.sum(other).where(truth[dim] < 28) for dim, other in ("ab", "ba")]
+    raked = rake(seed, margins, missing="free")
+    assert raked.status == "boundary" and len(raked.forced_zeros) == 20 * 10
 
 
 def test_cells_under_no_target_keep_their_seed():

@@ -4,9 +4,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from ipfsurv.cli import main
 
 import ipfsurv as ips
+from ipfsurv.cli import main
 from ipfsurv.solvers.loglinear import rounding
 from tests.helpers import close, cube_of
 from tests.raking.test_coarse_and_free import CELLS, SEED, sums

@@ -1,6 +1,7 @@
 """The verdict of ipf, against linear programmes that share nothing with it."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from scipy.optimize import linprog
 import ipfsurv as ips
 from ipfsurv import testing
 from ipfsurv.errors import show
-from ipfsurv.solvers.loglinear import feasibility
+from ipfsurv.solvers.loglinear import feasibility, layouts
 from tests.helpers import close, cube_of, drawn
 
 STATUS = {"interior": "converged", "boundary": "boundary", "infeasible": "infeasible"}
@@ -99,7 +100,9 @@ def test_no_finite_seed_overflows_or_changes_the_verdict(kind, data):
 )
 def test_no_finite_seed_hides_that_there_is_no_solution(seed, by_a, by_the_rest):
     margins = [cube_of(by_a).deaths, cube_of(by_the_rest, dims="bc").deaths]
-    assert check_verdict(cube_of(seed).deaths, margins).status == "infeasible"
+    with mock.patch.object(layouts.Grid, "scale", autospec=True, side_effect=layouts.Grid.scale) as runs:
+        assert check_verdict(cube_of(seed).deaths, margins).status == "infeasible"
+    assert runs.call_count <= 2  # with no block left to solve, the seed is not brought in by steps
 
 
 @pytest.mark.parametrize("scale", [1e-320, 1e308])

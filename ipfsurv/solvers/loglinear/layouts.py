@@ -12,7 +12,7 @@ from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
 from ipfsurv.solvers.loglinear import ipf
 from ipfsurv.solvers.loglinear.cells import Axes, GridCells, ListedCells, fewest_cells_moved, margin_shape, sum_to
 from ipfsurv.solvers.loglinear.design import CellDesign
-from ipfsurv.solvers.loglinear.feasibility import incidence
+from ipfsurv.solvers.loglinear.feasibility import Blocks, incidence
 from ipfsurv.solvers.loglinear.fitting import SWEEPS_BEFORE_NEWTON, newton_on_cells
 from ipfsurv.solvers.loglinear.support import FIRST_TRY, Support
 from ipfsurv.solvers.regression.existence import forced_to_zero
@@ -26,6 +26,8 @@ _STEPS = 60
 """Of Newton's method, which from a table that IPF has brought near needs far fewer."""
 _FEW_TARGETS = 2000
 """Up to this many, a Newton step is factored. With more the factors could fill up, so conjugate gradients find it."""
+_MET = 1e-13
+"""A relative miss that rounding explains. Newton's method would chase it along targets that imply each other."""
 _DAMPING = 1e-14
 """Lets a step be solved for where some targets imply others. It changes the path, and not the solution."""
 
@@ -174,7 +176,10 @@ class Listed:
         doubtful = cells & ~occupied
         if not doubtful.any():
             return cells
-        held = self._incidence(occupied)
+        places = np.flatnonzero(cells)
+        blocks = Blocks(places, self.targets_of(places), joined(self.targets))
+        nearby = blocks.on_cells(np.isin(blocks.of_cell, blocks.of_cell[doubtful[places]]), cells.shape)
+        held = self._incidence(occupied & nearby)
         change = np.random.default_rng(0).normal(size=held.shape[0])
         change -= held @ lsqr(held, change, atol=1e-14, btol=1e-14, iter_lim=10 * len(change))[0]
         # A cell that this random change leaves alone is moved by none that holds the occupied cells.
@@ -192,7 +197,10 @@ class Listed:
             table = np.exp(logs + at @ sums)
             if not np.isfinite(total := table.sum()):
                 return None
-            return newton.Point(at, float(wanted @ at - total), wanted - sums @ table, _Curvature(sums, table))
+            score = wanted - sums @ table
+            if (np.abs(score) <= _MET * wanted).all():
+                score[:] = 0
+            return newton.Point(at, float(wanted @ at - total), score, _Curvature(sums, table))
 
         run = newton.maximise(objective, np.zeros(len(wanted)), tolerance=tolerance, max_iterations=_STEPS)
         table = np.zeros(len(seed))

@@ -88,7 +88,8 @@ class _Problem:
             support = self._support(blocks, ~hopeless[blocks.of_cell], occupied)
             scaling = self._finish(support, start, narrowed, targets, first)
             unmet = blocks.having(~(self._misses(scaling, targets) <= self.tolerance * joined(targets)))
-            if not (doubtful := unmet & ~examined).any():
+            # Cells that fell too slowly to raise a doubt in the first run have fallen by now.
+            if not (doubtful := (unmet | self._in_doubt(blocks, scaling, start)) & ~examined).any():
                 break
         if unmet.any() and np.count_nonzero(support) < len(
             blocks.cells
