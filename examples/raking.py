@@ -1,12 +1,11 @@
-"""Raking: weights that make an (invented) survey match the population by age and by region."""
+"""Raking: an (invented) survey scaled to the population by age and by region, and then in whole people."""
 
 import ipfsurv as ips
 
-sample = ips.load_dataset("survey").set_index(["age", "region"])["people"].to_xarray()
-by_age = ips.load_dataset("survey_by_age").set_index("age")["people"].to_xarray()
-by_region = ips.load_dataset("survey_by_region").set_index("region")["people"].to_xarray()
+sample = ips.load_dataset("survey")
+margins = [ips.load_dataset("survey_by_age"), ips.load_dataset("survey_by_region")]
 
-raked = ips.ipf(sample, [by_age, by_region])
+raked = ips.ipf(sample, margins)
 print(raked)
-print("\nThe weight of each respondent:")
-print((raked.table / sample).to_pandas().round(1))
+print("\nThe population, in whole numbers that keep both margins:")
+print(raked.integers(seed=0).to_pandas())
