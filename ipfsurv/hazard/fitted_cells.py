@@ -17,6 +17,7 @@ from ipfsurv.hazard.table_data import TableData
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
 from ipfsurv.solvers.loglinear.cells import Axes, Cells, margin_shape
+from ipfsurv.solvers.loglinear.leverage import variances_of
 from ipfsurv.solvers.regression.information import Information
 
 CELL_RESIDUALS = (*poisson.DEVIATES, "adjusted")
@@ -61,7 +62,7 @@ class FittedCells(ABC):
 
     def leverage(self) -> Floats:
         """The diagonal of the hat matrix, in all the cells. It has no limit in one that is fitted as zero."""
-        variances = [self.information.variance(self.rows(part)) for part in blocks(len(self.positions))]
+        variances = [variances_of(self.rows(part), self.information) for part in blocks(len(self.positions))]
         weights = self.modelled * (self.modelled / self.expected)
         return self.among_all(_rounded(weights * np.concatenate([np.zeros(0), *variances])), np.nan)
 

@@ -1,11 +1,14 @@
 """Leverage and adjusted residuals, against R's hatvalues, rstandard and chisq.test."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import ipfsurv as ips
-from ipfsurv.hazard.fitted_cells import adjusted_residuals_of_margin
+from ipfsurv.hazard.fitted_cells import adjusted_residuals_of_margin, fitted_cells
 from ipfsurv.results.protocols import internals
+from ipfsurv.solvers.loglinear import leverage
 from tests.helpers import close, cube_of, quiet, simulated
 from tests.oracle.checks import CHECKS, ROWS, cube, standard, table
 
@@ -85,12 +88,25 @@ def test_amounts_weigh_cells_by_their_expected_claims():
     records = simulated(np.random.default_rng(2), 300)
     fit = ips.fit(ips.tabulate(records.assign(sum=1e4 * records["w"]), by=["g"], amounts="sum", **RECORDS), "t + g")
     x = np.hstack([np.repeat(np.eye(3), 3, 0), np.tile(np.eye(3), (3, 1))]) * np.sqrt(fit.expected.values.reshape(9, 1))
-    leverage = np.diag(x @ np.linalg.pinv(x)).reshape(3, 3)
-    close(fit.leverage, leverage)
-    close(fit.residuals("adjusted"), fit.residuals("pearson") / np.sqrt(1 - leverage))
+    hat = np.diag(x @ np.linalg.pinv(x)).reshape(3, 3)
+    close(fit.leverage, hat)
+    close(fit.residuals("adjusted"), fit.residuals("pearson") / np.sqrt(1 - hat))
 
 
 def test_a_margin_of_independence_has_the_adjusted_residuals_of_its_own_table():
     counts = table("titanic")
     found = adjusted_residuals_of_margin(internals(ips.fit(counts, ".")), (0, 3))
     close(found.squeeze(), ips.fit(counts.sum(["Sex", "Age"]), ".").residuals("adjusted"))
+
+
+@pytest.mark.parametrize("most_shared", [3000, 300])
+@pytest.mark.parametrize(
+    ("shape", "model"), [((30, 20, 6), "a + b + c"), ((200, 6, 6), "a*b + a*c"), ((20, 12, 12), ".^2")]
+)
+def test_the_quick_way_of_large_cubes_equals_the_plain_one(shape, model, most_shared):
+    rng = np.random.default_rng(0)
+    with quiet():
+        cells = fitted_cells(internals(ips.fit(cube_of(rng.poisson(0.5, shape), rng.uniform(1, 2, shape)), model)))
+    rows = cells.rows(slice(3000))
+    with mock.patch.object(leverage, "_MOST_SHARED", most_shared):
+        close(leverage.variances_of(rows, cells.information)[::7], cells.information.variance(rows[::7]))
