@@ -1,6 +1,7 @@
 """ipfsurv fit"""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,7 @@ from ipfsurv.hazard.fitting import fit
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.hazard.table_data import ROW
 from ipfsurv.results.protocols import internals
+from ipfsurv.results.summary import Summary
 
 
 def run(args: Namespace) -> Outcome:
@@ -31,7 +33,13 @@ def run(args: Namespace) -> Outcome:
     test = result.bootstrap_test(args.bootstrap, seed=args.seed)
     extras["bootstrap"] = (f"Parametric bootstrap: {test.replicates:,} replicates, seed {test.seed}", test.table)
     drawn = {"replicates": test.replicates, "seed": test.seed, "sampling": test.sampling}
-    return outcome_of(result, args, extras, bootstrap_settings=drawn)
+    outcome = outcome_of(result, args, extras, bootstrap_settings=drawn)
+
+    def summaries() -> list[Summary]:
+        first, *rest = outcome.summaries()
+        return [replace(first, notes=[*first.notes, *test.summary().notes]), *rest]
+
+    return replace(outcome, summaries=summaries)
 
 
 def _residuals(result: HazardFit, kind: Any) -> pd.DataFrame:

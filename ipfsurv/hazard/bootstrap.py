@@ -86,6 +86,11 @@ class BootstrapTest(Result):
         facts = {"Replicates": f"{self.replicates:,}, each refitted (seed {self.seed})"}
         facts["Sampling"] = f"from the fitted table: {drawn}"
         notes = _unconverged(self)
+        if self.sampling == "poisson":
+            notes.append(
+                "The bootstrap holds exposure fixed. Where cells have only a few people, many of whom die, its "
+                "p-values are too small, as are those of χ²: merge levels, or compare nested models."
+            )
         if (self.table["p_value"] == 1 / (1 + self.replicates)).any():
             notes.append(f"With {plural(self.replicates, 'replicate')}, no p-value is below 1/{self.replicates + 1:,}.")
         return Summary(f"Parametric bootstrap of goodness of fit: {self.model}", facts, {"": self.table}, notes)

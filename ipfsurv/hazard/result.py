@@ -162,7 +162,8 @@ class HazardFit(ModelFit[HazardModel]):
     def bootstrap_test(self, replicates: int = 999, *, seed: int = 0) -> BootstrapTest:
         """Test the fit of a sparse table, by refitting the model to tables that are drawn from it.
 
-        Deaths are drawn as Poisson counts with the same exposure. A table without exposure keeps its total.
+        Deaths are drawn as Poisson counts with the same exposure, which does not suit cells of only a few people,
+        many of whom die. A table without exposure keeps its total.
 
         Parameters
         ----------

@@ -15,7 +15,9 @@ def test_the_bootstrap_and_residuals_are_those_of_the_library(run, kidney):
 
 
 def test_they_are_printed(run):
-    assert "999 replicates, seed 0" in run(f"fit kidney --model '{MODEL}' --bootstrap")
+    printed = run(f"fit kidney --model '{MODEL}' --bootstrap")
+    assert "999 replicates, seed 0" in printed
+    assert "holds exposure fixed" in printed
     records = "fit leukemia --model placebo --time weeks --event relapse --breaks 0,10,35 --method newton"
     assert "Residuals: martingale" in run(f"{records} --residuals martingale")
 
