@@ -13,6 +13,7 @@ JOBS = (
     "loglinear",
     "many_strata",
     "many_terms",
+    "bootstrap",
     "shapes",
     "startup",
     "tabulating",

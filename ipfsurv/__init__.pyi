@@ -32,6 +32,7 @@ from ipfsurv.errors import IpfsurvWarning as IpfsurvWarning
 from ipfsurv.errors import MissingExtraError as MissingExtraError
 from ipfsurv.errors import ModelError as ModelError
 from ipfsurv.errors import SizeError as SizeError
+from ipfsurv.hazard.bootstrap import BootstrapTest as BootstrapTest
 from ipfsurv.hazard.fitting import fit as fit
 from ipfsurv.hazard.result import HazardFit as HazardFit
 from ipfsurv.hazard.u_terms import UTerms as UTerms
@@ -49,6 +50,7 @@ from ipfsurv.report.estimate_plots import plot_deviates as plot_deviates
 from ipfsurv.report.estimate_plots import plot_ratios as plot_ratios
 from ipfsurv.report.estimate_plots import plot_schoenfeld as plot_schoenfeld
 from ipfsurv.report.estimate_plots import plot_u_terms as plot_u_terms
+from ipfsurv.report.mosaic import plot_mosaic as plot_mosaic
 from ipfsurv.report.page import write_report as write_report
 from ipfsurv.report.smoothing_plots import plot_smoothed as plot_smoothed
 from ipfsurv.report.smoothing_plots import plot_surface as plot_surface

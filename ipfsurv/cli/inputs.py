@@ -22,7 +22,7 @@ from ipfsurv.cube.schema import check_names, dimensions
 from ipfsurv.cube.storage import is_stored_cube, open_cube
 from ipfsurv.cube.tables import from_counts, from_life_table
 from ipfsurv.errors import DataError, check_dimensions, listing, silenced
-from ipfsurv.io.options import ReadOptions, find_name, match_name
+from ipfsurv.io.options import ReadOptions, match_name
 from ipfsurv.io.paths import existing
 from ipfsurv.io.read import read_whole
 
@@ -30,7 +30,7 @@ _GROUPED = ("end", "deaths", "exposure", "entered", "withdrawn")
 _OF_TABLES = (*_GROUPED, "count_rows", "absent")
 _OF_CLOCKS = ("breaks", "clock", "entry", "scale", "state", "window", "nearest")
 OF_RECORDS = (*_OF_CLOCKS, "weights", "amounts", "initial", "event_values", "band")
-_BUNDLED_DIMENSIONS = {"kidney": ["donor", "match"], "valve": ["age", "valve"]}
+BUNDLED_DIMENSIONS = {"kidney": ["donor", "match"], "valve": ["age", "valve"]}
 
 
 def is_bundled(name: str) -> bool:
@@ -148,7 +148,7 @@ def _grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
     args.time = named.get("time")
     by = _dimensions(args, variables)
     if is_bundled(args.file) and not (args.by or variables):
-        by = _BUNDLED_DIMENSIONS.get(args.file, by)
+        by = BUNDLED_DIMENSIONS.get(args.file, by)
     if "entered" not in named:
         refuse_unused(args, ["withdrawn"], "it needs --entered")
         options: dict[str, Any] = named | {"by": by} | given(args, "cause", "absent", "missing", "keep_totals")
@@ -214,10 +214,10 @@ def _positions(dim: Dimension, text: str) -> Any:
     return places
 
 
-def read_array(name: str, args: Namespace, value: str | None, *, add: bool) -> xr.DataArray:
-    """A long table as an array. With `add`, repeated rows add and absent ones are 0; else they are refused and NaN."""
+def read_array(name: str, args: Namespace) -> xr.DataArray:
+    """A long table as an array of its last column. Repeated rows are refused, and absent ones are NaN."""
     frame = read_frame(name, args)
-    column = frame.columns[-1] if value is None else find_name(value, frame.columns)
+    column = frame.columns[-1]
     by = [other for other in frame.columns if other != column]
     if not by:
         return xr.DataArray(columns.numbers(frame[column]).sum(), name=column)
@@ -230,7 +230,6 @@ def read_array(name: str, args: Namespace, value: str | None, *, add: bool) -> x
         missing="raise",
         keep_totals=True,
     )
-    if not add:
-        columns.refuse(frame[by[0]], frame.duplicated(by).to_numpy(), "must give each cell once")
-    array = cube["deaths"] if add else cube["deaths"].where(cube["exposure"] > 0)
+    columns.refuse(frame[by[0]], frame.duplicated(by).to_numpy(), "must give each cell once")
+    array = cube["deaths"].where(cube["exposure"] > 0)
     return array.rename(column).rename({alias: other for other, alias in aliases.items()})

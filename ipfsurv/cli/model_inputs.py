@@ -9,6 +9,7 @@ import xarray as xr
 
 from ipfsurv import datasets
 from ipfsurv.cli.inputs import (
+    BUNDLED_DIMENSIONS,
     OF_RECORDS,
     given,
     has_records,
@@ -32,7 +33,8 @@ from ipfsurv.io.read import read_whole
 Input = tuple[Any, dict[str, Any]]
 """The data and the options."""
 
-_DOT = "."
+_DOT = ("one other column", "another column")
+"""Names for the dot to stand for, which show whether a formula has one."""
 _MANY_LEVELS = 20
 """More fractions than this in one column are a measurement, and hardly the labels of groups."""
 
@@ -53,9 +55,10 @@ def hazard_input(args: Namespace, *models: str | None) -> Input:
 
 def _dotted(args: Namespace, models: Sequence[str | None]) -> list[str]:
     """What a dot adds to the variables. With --by it stands for those, and in a ready cube for its dimensions."""
-    if not any(model is None or _DOT in Formula.parse(model, [_DOT]).columns for model in models):
+    if not any(model is None or set(_DOT) & set(Formula.parse(model, _DOT).columns) for model in models):
         return []
-    if args.by or args.exposures or is_bundled(args.file) or is_stored_cube(existing(args.file)):
+    is_ready = args.file in BUNDLED_DIMENSIONS if is_bundled(args.file) else is_stored_cube(existing(args.file))
+    if args.by or args.exposures or is_ready:
         return []
     with silenced():  # the file is read again, with its warnings
         return other_columns(args)

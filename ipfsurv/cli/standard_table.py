@@ -33,7 +33,7 @@ def read_standard(args: Namespace, flags: dict[str, Any]) -> xr.DataArray:
     if time is not None and "end" in labels:
         ends[time] = "end"
     if not flags and not ends and "rate" in options and labels == list(frame.columns[:-1]):
-        return read_array(args.standard, args, None, add=False)
+        return read_array(args.standard, args)
     if time is None:
         raise DataError(f"Name the standard's column of ages with --standard-time. It has {listing(frame.columns)}.")
     by = [name for name in labels if name not in (time, *ends.values())]

@@ -35,16 +35,16 @@ def match_levels(deaths: Dimension, population: Dimension) -> Match:
     return _as_ages(deaths, population) or _by_spelling(deaths, population)
 
 
-def _spelled(label: Any) -> str:
+def plain_spelling(label: Any) -> str:
     """One spelling for 2019, 2019.0 and "2019", for "01" and 1, and whatever the case and the spaces."""
     text = columns.spelling(level_key(str(label)))
     return (text.lstrip("0") or "0") if text.isdecimal() else text
 
 
 def _by_spelling(deaths: Dimension, population: Dimension) -> Match:
-    of_deaths, spellings = pd.factorize(pd.Index([_spelled(label) for label in deaths.labels], dtype=object))
+    of_deaths, spellings = pd.factorize(pd.Index([plain_spelling(label) for label in deaths.labels], dtype=object))
     labels = deaths.labels[np.unique(of_deaths, return_index=True)[1]]
-    of_population = spellings.get_indexer([_spelled(label) for label in population.labels])
+    of_population = spellings.get_indexer([plain_spelling(label) for label in population.labels])
     return Match(replace(deaths, labels=labels), of_deaths, of_population)
 
 
@@ -89,7 +89,7 @@ def _cover_each_other(deaths: Intervals, dying: Ints, population: Intervals, liv
 def _as_ages(deaths: Dimension, population: Dimension) -> Match | None:
     """Groups such as "5 años" and 5, or "100+" and 100 to 110, by their spans; None for other groups."""
     dims = deaths, population
-    if {*map(_spelled, deaths.labels)} == {*map(_spelled, population.labels)}:
+    if {*map(plain_spelling, deaths.labels)} == {*map(plain_spelling, population.labels)}:
         return None
     if all(are_starts(pd.Series(dim.labels)) for dim in dims):
         return None

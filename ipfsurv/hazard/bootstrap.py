@@ -81,7 +81,13 @@ class BootstrapTest(Result):
         return float(self.table["monte_carlo_se"].loc["G²"])
 
     def summary(self) -> Summary:
-        """What printing the test shows."""
+        """What printing the test shows.
+
+        Returns
+        -------
+        Summary
+            Facts, tables and notes, which print as text or show in a notebook.
+        """
         drawn = "Poisson counts with the same exposure" if self.sampling == "poisson" else "multinomial, with its total"
         facts = {"Replicates": f"{self.replicates:,}, each refitted (seed {self.seed})"}
         facts["Sampling"] = f"from the fitted table: {drawn}"

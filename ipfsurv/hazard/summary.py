@@ -5,6 +5,7 @@ from typing import Any
 
 from ipfsurv.errors import SizeError
 from ipfsurv.formula.parsing import term_columns
+from ipfsurv.hazard.bootstrap import sparse_note
 from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.on_amounts import ModelOnAmounts
@@ -34,7 +35,10 @@ def _data_facts(model: HazardModel) -> dict[str, str]:
 
 
 def _margins(model: HazardModel) -> str:
-    return " ".join(f"[{' × '.join(word.text for word in term)}]" for term in model.formula.highest()) or "the total"
+    return (
+        " ".join(f"[{' × '.join(word.text for word in term)}]" for term in model.formula.highest() if term)
+        or "the total"
+    )
 
 
 def _captions(model: HazardModel, baseline: Mask, level: float) -> tuple[str, str]:
@@ -72,6 +76,7 @@ def summarise(model: HazardModel, reference: Mapping[str, Any] | None, level: fl
     try:
         if model.has_goodness:
             facts |= _goodness_facts(model.goodness)
+            notes += sparse_note(model)
         facts["Log-likelihood"] = likelihood_fact(model)
         if model.settings.dispersion is not None:
             facts["Dispersion"] = f"{number(model.dispersion)}, which scales every variance"

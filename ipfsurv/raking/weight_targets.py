@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube import columns
-from ipfsurv.cube.matching import _spelled
+from ipfsurv.cube.matching import plain_spelling
 from ipfsurv.errors import DataError, listing, plural, show
 from ipfsurv.io.options import find_name, match_name
 from ipfsurv.solvers.arrays import Floats, Ints
@@ -117,7 +117,7 @@ def common_codes(*groups: Any) -> list[Ints]:
     If the first group tells apart labels that are alike, such as "a" and "A", then all must match exactly.
     """
     texts = [[str(label) for label in columns.plain_labels(group)] for group in groups]
-    keys = {text: _spelled(text) for group in texts for text in set(group)}
+    keys = {text: plain_spelling(text) for group in texts for text in set(group)}
     if len({keys[text] for text in texts[0]}) < len(set(texts[0])):
         keys = {text: text for text in keys}
     codes = pd.factorize(np.array([keys[text] for group in texts for text in group], object))[0]

@@ -23,6 +23,7 @@ from ipfsurv.hazard.table_data import ROW
 from ipfsurv.raking.result import Raked
 from ipfsurv.report.curve_plots import plot_hazard, plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates, plot_ratios, plot_schoenfeld, plot_u_terms
+from ipfsurv.report.mosaic import plot_mosaic
 from ipfsurv.report.smoothing_plots import plot_smoothed, plot_surface
 from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Result, Summary
@@ -86,6 +87,8 @@ def _worst_records(fit: HazardFit | CoxFit) -> pd.DataFrame:
 
 def _hazard_fit(fit: HazardFit, options: dict[str, Any]) -> Section:
     model = internals(fit)
+    if model.is_contingency:
+        return _contingency_fit(fit, options)
     exhibits: dict[str, Any] = {_LEDGER: lambda: fit.ledger}
     if any(dim.role == "time" for dim in model.coding.dims.values()):
         exhibits["Survival"] = partial(plot_survival, fit, level=None if model.has_cells else 0.95)
@@ -104,6 +107,18 @@ def _hazard_fit(fit: HazardFit, options: dict[str, Any]) -> Section:
         exhibits[caption] = partial(plot_deviates, fit, over=shown)
     exhibits["The cells that fit worst"] = lambda: _worst(fit.cells(), "freeman_tukey").drop(columns="hazard")
     return Section(fit.summary(**options), exhibits)
+
+
+def _contingency_fit(fit: HazardFit, options: dict[str, Any]) -> Section:
+    model = internals(fit)
+    exhibits: dict[str, Any] = {
+        _LEDGER: lambda: fit.ledger.rename(columns={"deaths": "count"}).drop(columns="time"),
+        "The table, shaded where the model misses": partial(plot_mosaic, fit),
+    }
+    if not model.baseline_rows(None).all() and model.coding.design.width <= 2000:
+        exhibits["Odds ratios"] = partial(plot_ratios, fit, **options)
+    cells = fit.cells().rename(columns={"deaths": "count"}).drop(columns=["exposure", "hazard"])
+    return Section(fit.summary(**options), exhibits | {"The cells that fit worst": partial(_worst, cells, "pearson")})
 
 
 def _cox(fit: CoxFit, options: dict[str, Any]) -> Section:

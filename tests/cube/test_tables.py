@@ -49,7 +49,7 @@ def test_bad_life_tables(table, column, value, message):
 
 def test_counts_add_and_absent_rows_are_out_of_the_model():
     rows = pd.DataFrame({"a": list("xxxyyz"), "b": [1, 1, 2, 1, 2, 1], "n": [1, 2.5, 3, 4, 0, 6]})
-    cube = ips.from_counts(rows, deaths="n", by=["a", "b"])
+    cube = ips.from_counts(rows, deaths="n", by=["a", "b"], absent="structural")
     assert cube.deaths.values.tolist() == [[3.5, 3], [4, 0], [6, 0]]
     assert cube.exposure.values.tolist() == [[1, 1], [1, 1], [1, 0]]
     assert ips.fit(cube, "a + b").df == 1

@@ -10,11 +10,11 @@ from tests.released import surface
 
 RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
 ADDED_MEMBERS = {
-    "Raked": ["status", "forced_zeros", "conflicts"],
+    "Raked": ["status", "forced_zeros", "conflicts", "integers"],
     "CoxFit": ["predict", "restricted_mean", "concordance_se"],
     "Smoothed": ["law", "parameters"],
     "GraduationTests": ["by_amounts"],
-    "HazardFit": ["predict", "profile_intervals"],
+    "HazardFit": ["predict", "profile_intervals", "leverage", "bootstrap_test"],
 }
 """By result. A member is kept for good once it is released, so each new one is listed here on purpose."""
 

@@ -33,7 +33,7 @@ def _sweep(asks: Mask, ranks: Ints, changes: Floats, size: int) -> Floats:
 class _Actions:
     """As time runs backwards, at each death time: survivors join, then some die, then survivors leave.
 
-    `weights` are negative for those who leave. Unless `all_leave`, nobody does at the first death time, when all is over.
+    `weights` are negative for those who leave. Unless `all_leave`, none do at the first death time, the last step.
     """
 
     def __init__(self, sets: RiskSets, scores: Floats, *, all_leave: bool) -> None:
