@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator
 
 from ipfsurv.errors import ModelError, printable
 
@@ -58,23 +59,46 @@ def axes(ax: Axes | None, x: str, y: str, size: tuple[float, float] = SIZE) -> A
     return ax
 
 
+class _RoundLogTicks(Locator):
+    """Round numbers on a logarithmic axis of any range: as many as there is room for, in the view of the moment."""
+
+    _MULTIPLES = ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
+
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        return self.tick_values(*self.axis.get_view_interval())
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        low, high = np.clip(sorted((vmin, vmax)), 1e-300, 1e300)
+        room = int(np.clip(self.axis.get_tick_space(), 4, 9)) if isinstance(self.axis, Axis) else 9
+        if high / low < 3:
+            ticks = np.asarray(MaxNLocator(room - 1, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(low, high))
+            return ticks[ticks > 0]
+        powers = np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+        for multiples in self._MULTIPLES:
+            ticks = np.outer(10**powers, multiples).ravel()
+            ticks = ticks[(ticks >= low * (1 - 1e-9)) & (ticks <= high * (1 + 1e-9))]
+            if len(ticks) <= room:
+                return ticks
+        return 10 ** powers[powers % np.ceil(len(ticks) / room) == 0]
+
+    def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
+        limits = LogLocator()
+        limits.set_axis(self.axis)
+        return limits.nonsingular(v0, v1)
+
+
+def _plain_number(value: float, _: Any = None) -> str:
+    return np.format_float_positional(value, 9, fractional=False, trim="-") if 0.9e-6 < value < 1.1e6 else f"{value:.6g}"
+
+
 def log_scale(ax: Axes, which: str) -> None:
-    """With plain numbers as ticks, and enough of them over a short range. Call it once the data are drawn."""
+    """With round, plain numbers as ticks, over any range. Call it once the data are drawn."""
     axis = ax.xaxis if which == "x" else ax.yaxis
     (ax.set_xscale if which == "x" else ax.set_yscale)("log")
-    low, high = sorted(axis.get_view_interval())
-    decades = np.log10(high / low)
-    axis.set_major_locator(LogLocator(subs=(1,) if decades > 3 else (1, 2, 5) if decades > 0.9 else range(1, 10)))
-    axis.set_major_formatter(
-        FuncFormatter(
-            lambda value, _: (
-                np.format_float_positional(value, 6, fractional=False, trim="-")
-                if 1e-7 < value < 1e7
-                else f"{value:.3g}"
-            )
-        )
-    )
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_major_locator(_RoundLogTicks())
+    axis.set_major_formatter(FuncFormatter(_plain_number))
+    axis.set_minor_locator(NullLocator())
 
 
 def line_styles(order: Any) -> list[dict[str, Any]]:
