@@ -38,11 +38,26 @@ def test_page(page, tmp_path, monkeypatch, capsys):
         for line in re.findall("^ipfsurv (.*)", code, re.M) if language == "sh" and not excuse else ():
             assert main(shlex.split(line)) == 0
     pyplot.close("all")
-    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
-        assert (page.parent / target).exists()
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text(
-            "utf-8"
-        ).lower().replace("-", " ")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall("^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_every_class_of_result_is_listed():
+    page = (ROOT / "docs" / "results.md").read_text("utf-8")
+    assert [name for name in ips.__all__ if name[0].isupper() and f"`{name}`" not in page] == []
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
