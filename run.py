@@ -3,6 +3,7 @@
 python3 run.py kidney        the kidney analysis
 python3 run.py test          the tests; further arguments go to pytest
 python3 run.py lint          ruff, mypy and import-linter
+python3 run.py docs          the manual as a site, in site/
 python3 run.py benchmark     the benchmarks; further arguments go to them
 """
 
@@ -18,6 +19,7 @@ JOBS = {  # the environment, its extras, and the commands
     "kidney": (".venv", "", [["python", "examples/kidney.py"]]),
     "test": (".venv", "[test]", [["pytest"]]),
     "lint": (".venv", "[dev]", [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]]),
+    "docs": (".venv", "[docs]", [["mkdocs", "build", "--strict"]]),
     "benchmark": (".venv-bench", "[bench]", [["python", "-m", "benchmarks"]]),
 }
 
