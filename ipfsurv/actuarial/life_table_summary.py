@@ -6,6 +6,7 @@ import xarray as xr
 from ipfsurv.errors import plural
 from ipfsurv.results.summary import Summary, number
 
+EXTRACT = "This is an extract. Write the whole table to a CSV or Excel file with --output."
 _ROWS = 30
 """About a screenful."""
 _LIFE = ["mx", "qx", "lx", "dx", "Lx", "Tx", "ex", "ex_lower", "ex_upper"]
@@ -45,15 +46,18 @@ def life_table_summary(table: xr.Dataset) -> Summary:
         tables[caption] = own.droplevel(groups) if groups else own
     facts = {"Tables": f"{count:,}, of {table.sizes[time]} intervals of {time}"}
     if is_life:
-        facts |= _life_facts(table, time)
+        facts |= life_facts(table, time)
     partial = count > 2 or len(ages) < table.sizes[time]
-    notes = ["This is an extract. Write the whole table to a CSV or Excel file with --output."] if partial else []
+    notes = [EXTRACT] if partial else []
     return Summary("Life table" if is_life else "Follow-up life table", facts, tables, notes)
 
 
-def _life_facts(table: xr.Dataset, time: str) -> dict[str, str]:
+def life_facts(table: xr.Dataset, time: str | None) -> dict[str, str]:
+    """What the numbers do not say. A slice may have lost any variable, its attributes, or its dimension of `time`."""
     attrs = table.attrs
-    facts = {"Radix": number(attrs.get("radix")), "ex": str(attrs.get("ex", "life expectancy"))}
+    facts = {"Radix": number(attrs["radix"])} if "radix" in attrs else {}
+    if "ex" in table:
+        facts["ex"] = str(attrs.get("ex", table["ex"].attrs.get("long_name", "life expectancy")))
     if "basis" in attrs:
         facts["Basis"] = f"by {attrs['basis']}"
     if "cohort" in attrs:
@@ -62,14 +66,16 @@ def _life_facts(table: xr.Dataset, time: str) -> dict[str, str]:
         facts["Select"] = f"entering at age {attrs['issue_age']:g}"
     if "ages" in attrs:
         facts["Ages"] = str(attrs["ages"])
-    if "by_law" in table and (by_law := table["by_law"]).any():
+    if time is not None and "by_law" in table and (by_law := table["by_law"]).any():
         firsts = table[time].where(by_law).fillna(np.inf).min(time).values
         first, last = firsts.min(), firsts[np.isfinite(firsts)].max()
         ages = f"{first:g}" if first == last else f"{first:g} to {last:g}, by group"
         facts["Closed"] = f"by the {str(attrs.get('close', '')).title()} law, from {time} {ages}"
+    elif time is not None and "ex" in table and np.isinf(table[f"{time}_end"]).any():
+        facts["Closed"] = f"by an open interval from {time} {table[time].values.max():g}, in which all die"
     if "interest" in attrs:
         facts["Interest"] = f"{100 * attrs['interest']:g}% a year"
     facts |= {name: str(table[name].attrs.get("long_name", "")) for name in _MONEY if name in table}
-    if "reason" in table.coords:
+    if "reason" in table.coords and (table["reason"] != "").any():
         facts["No ex"] = f"in {plural(int((table['reason'] != '').sum()), 'table')}, each of which has its `reason`"
     return facts

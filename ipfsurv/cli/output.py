@@ -86,11 +86,18 @@ def plain(value: Any) -> Any:
 
 def deliver(outcome: Outcome, args: Namespace) -> None:
     fields = plain(outcome.fields()) if args.json else {}
-    shown = "" if args.json else "\n\n".join(map(repr, outcome.summaries()))
+    is_workbook = bool(args.output) and args.output.lower().endswith(".xlsx")
+    summaries = outcome.summaries() if is_workbook or not args.json else []
+    shown = "" if args.json else "\n\n".join(map(repr, summaries))
     if args.output and args.output.lower().endswith(".nc"):
         from ipfsurv.cube.storage import save_cube
 
         save_cube(outcome.cube, args.output)
+    elif is_workbook:
+        from ipfsurv.cli.about import passages
+
+        sheets = outcome.tables()
+        write_tables(sheets, args.output, passages(summaries, sheets.values(), args.warnings, args.command_line))
     elif args.output:
         write_tables(outcome.tables(), args.output)
     if getattr(args, "report", None):

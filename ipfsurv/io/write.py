@@ -1,12 +1,11 @@
 """Writing files whole or not at all, and tables that a spreadsheet will not run."""
 
 import errno
-import io
 import os
 import re
 import secrets
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from numbers import Number
 from pathlib import Path
@@ -14,13 +13,12 @@ from typing import Any
 
 import pandas as pd
 
-from ipfsurv.errors import DataError, SizeError, require
+from ipfsurv.errors import DataError
 from ipfsurv.io.paths import as_path
+from ipfsurv.io.write_excel import Passage, workbook
 from ipfsurv.types import FilePath
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
-EXCEL_ROWS = 1_048_575
-"""Those of a sheet, less the header."""
 
 _FORMULA = re.compile(r"[\s\x00-\x1f\ufeff]*[=+\-@＝＋－＠]|[\t\r\n]")
 _SIGNED_NUMBER = re.compile(r"[+-][0-9]*\.?[0-9]+")
@@ -78,12 +76,15 @@ def flatten(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=unnamed, allow_duplicates=True)
 
 
-def write_tables(tables: Mapping[str, pd.DataFrame], path: FilePath) -> None:
-    """Excel gets a sheet for each table. CSV gets the first, with an apostrophe before formula-like text."""
+def write_tables(tables: Mapping[str, pd.DataFrame], path: FilePath, about: Sequence[Passage] = ()) -> None:
+    """Excel gets a sheet for each table, and one for `about`.
+
+    CSV gets the first table, with an apostrophe before formula-like text.
+    """
     suffix = Path(path).suffix.lower()
     with atomically(path) as draft:
         if suffix == ".xlsx":
-            draft.write_bytes(_workbook({name: flatten(table) for name, table in tables.items()}))
+            draft.write_bytes(workbook({name: flatten(table) for name, table in tables.items()}, about))
         else:
             _write_csv(flatten(next(iter(tables.values()))), draft, "\t" if suffix == ".tsv" else ",")
 
@@ -105,22 +106,3 @@ def _write_csv(table: pd.DataFrame, path: Path, separator: str) -> None:
         errors="backslashreplace",
         lineterminator="\r\n" if "\r" in texts else None,  # only then is a label with a carriage return quoted
     )
-
-
-def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
-    """Made in memory, since the writer cannot recover from a full disk."""
-    require("xlsxwriter", "excel", "Writing Excel files")
-    if (rows := max(map(len, tables.values()))) > EXCEL_ROWS:
-        raise SizeError(f"The table has {rows:,} rows, and a sheet holds {EXCEL_ROWS:,}. Write a .csv file instead.")
-    content = io.BytesIO()
-    with pd.ExcelWriter(content, engine="xlsxwriter", engine_kwargs={"options": {"in_memory": True}}) as writer:
-        for name, table in tables.items():
-            sheet = writer.book.add_worksheet(name[:31])
-            sheet.add_write_handler(str, _write_text)
-            table.to_excel(writer, sheet_name=name[:31], index=False, freeze_panes=(1, 0))
-            sheet.autofit()
-    return content.getvalue()
-
-
-def _write_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> Any:
-    return sheet.write_string(row, column, text, *style) if text else sheet.write_blank(row, column, None, *style)

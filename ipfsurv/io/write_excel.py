@@ -1,0 +1,158 @@
+"""Tables as an Excel workbook that is ready to read. Text is always a text cell, and never a formula."""
+
+import datetime
+import io
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.errors import SizeError, require
+from ipfsurv.io.number_formats import NumberFormat
+
+ABOUT = "about"
+"""The name of the last sheet, which has the passages."""
+_MOST = {"rows": 1_048_575, "columns": 16_384, "characters": 32_767}
+"""Excel's limits: of a sheet below its header, and of a cell."""
+_NARROWEST, _WIDEST = 8, 60
+_HEADER = {"bold": True, "bottom": 1, "bg_color": "#E8EEF4"}
+_ABOUT_WIDTHS = (30, *[14] * 8)
+_LINE_HEIGHT = 15
+
+
+@dataclass(frozen=True)
+class Passage:
+    """Under one heading: lines of text, each after its name, and then tables by caption."""
+
+    heading: str
+    lines: Sequence[tuple[str, str]]
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+
+def workbook(tables: Mapping[str, pd.DataFrame], about: Sequence[Passage] = ()) -> bytes:
+    """Made in memory, since the writer cannot recover from a full disk. No table's index is written."""
+    require("xlsxwriter", "excel", "Writing Excel files")
+    import xlsxwriter
+
+    for table in tables.values():
+        _check_size("rows", len(table))
+        _check_size("columns", len(table.columns))
+    content = io.BytesIO()
+    with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
+        for name, table in tables.items():
+            _Sheet(book, name).fill_with_table(table)
+        if about:
+            _Sheet(book, ABOUT).fill_with_passages(about)
+    return content.getvalue()
+
+
+def _check_size(what: str, count: int) -> None:
+    if count > _MOST[what]:
+        found, holder = ("A text", "cell") if what == "characters" else ("The table", "sheet")
+        raise SizeError(
+            f"{found} has {count:,} {what}, and a {holder} holds {_MOST[what]:,}. Write a .csv file instead."
+        )
+
+
+def _as_cell(value: Any) -> Any:
+    """A number, a truth value, a date or None. Whatever Excel would change, such as an id of 16 digits, is text."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if pd.isna(value) is True:
+        return None
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds() / 86_400
+    if isinstance(value, Integral):
+        return float(value) if abs(int(value)) < 10**15 else str(value)
+    if isinstance(value, Real) and math.isfinite(value):
+        return float(value)
+    if isinstance(value, datetime.date) and value.year >= 1900 and getattr(value, "tzinfo", None) is None:
+        return value
+    return str(value) or None
+
+
+class _Sheet:
+    def __init__(self, book: Any, name: str) -> None:
+        self._book, self._sheet = book, book.add_worksheet(name[:31])
+        self._styles: dict[tuple[Any, ...], Any] = {}
+        self._sheet.set_landscape()
+        self._sheet.fit_to_pages(1, 0)
+
+    def fill_with_table(self, table: pd.DataFrame) -> None:
+        for place, width in enumerate(self._table(0, table)):
+            self._sheet.set_column(place, place, min(max(width + 2, _NARROWEST), _WIDEST))
+        self._sheet.freeze_panes(1, 0)
+        self._sheet.repeat_rows(0)
+
+    def fill_with_passages(self, passages: Sequence[Passage]) -> None:
+        row, widths = 0, dict(enumerate(_ABOUT_WIDTHS))
+        for passage in passages:
+            self._text(row, 0, passage.heading, bold=True, font_size=13)
+            row += 1
+            for name, text in passage.lines:
+                self._line(row, name, text)
+                row += 1
+            for caption, table in passage.tables.items():
+                self._text(row + 1, 0, caption, bold=True)
+                for place, width in enumerate(self._table(row + 2, table)):
+                    widths[place] = min(max(widths.get(place, 0), width + 2), _WIDEST)
+                row += len(table) + 3
+            row += 1
+        for place, width in widths.items():
+            self._sheet.set_column(place, place, width)
+        self._sheet.hide_gridlines(2)
+
+    def _style(self, **properties: Any) -> Any:
+        key = tuple(properties.items())
+        if key not in self._styles:
+            self._styles[key] = self._book.add_format(properties)
+        return self._styles[key]
+
+    def _text(self, row: int, place: int, text: str, **style: Any) -> None:
+        _check_size("characters", len(text))
+        self._sheet.write_string(row, place, text, self._style(**style))
+
+    def _line(self, row: int, name: str, text: str) -> None:
+        """Excel does not fit the height of a row to merged cells."""
+        wrapped, text = {"text_wrap": True, "valign": "top"}, text[: _MOST["characters"]]
+        self._text(row, 0, name, font_color="#555555", **wrapped)
+        self._sheet.merge_range(row, 1, row, len(_ABOUT_WIDTHS) - 1, "", self._style(**wrapped))
+        self._text(row, 1, text, **wrapped)
+        lines = max(len(text) // sum(_ABOUT_WIDTHS[1:]), len(name) // _ABOUT_WIDTHS[0]) + 1
+        self._sheet.set_row(row, _LINE_HEIGHT * lines)
+
+    def _table(self, top: int, table: pd.DataFrame) -> list[int]:
+        """Returns the width that each column needs."""
+        return [self._column(top, place, name, column) for place, (name, column) in enumerate(table.items())]
+
+    def _column(self, top: int, place: int, name: Any, column: pd.Series) -> int:
+        cells = [_as_cell(value) for value in column]
+        numbers = np.array([cell for cell in cells if isinstance(cell, float)])
+        texts = [len(cell) for cell in cells if isinstance(cell, str)]
+        dates = [cell for cell in cells if isinstance(cell, datetime.date)]
+        has_times = any(isinstance(date, datetime.datetime) and date.time() != datetime.time() for date in dates)
+        date_code = "yyyy-mm-dd hh:mm:ss" if has_times else "yyyy-mm-dd"
+        shared = NumberFormat.of(str(name), numbers)
+        is_mixed = column.dtype == object and bool(texts)  # a list of statistics, each of its own size
+        side = "left" if len(texts) > len(numbers) or (texts and is_mixed) else "right"
+
+        if isinstance(heading := _as_cell(name), float):
+            self._sheet.write_number(top, place, heading, self._style(align=side, **_HEADER))
+        else:
+            self._text(top, place, str(name), align=side, indent=int(side == "left" and place > 0), **_HEADER)
+        for row, cell in enumerate(cells, top + 1):
+            style = {"align": side, "indent": int(side == "left" and place > 0)}
+            if isinstance(cell, str):
+                self._text(row, place, cell, **style)
+            elif isinstance(cell, bool):
+                self._sheet.write_boolean(row, place, cell, self._style(**style))
+            elif isinstance(cell, float):
+                own = NumberFormat.of("", np.array([cell])) if is_mixed else shared
+                self._sheet.write_number(row, place, cell, self._style(num_format=own.code(cell), **style))
+            elif cell is not None:
+                self._sheet.write_datetime(row, place, cell, self._style(num_format=date_code, **style))
+        return 1 + max(len(str(name)), shared.width(numbers), len(date_code) if dates else 0, *texts)
