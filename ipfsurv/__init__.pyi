@@ -45,13 +45,17 @@ from ipfsurv.raking.result import Raked as Raked
 from ipfsurv.raking.weighted import Weighted as Weighted
 from ipfsurv.raking.weights import rake_weights as rake_weights
 from ipfsurv.report.curve_plots import plot_hazard as plot_hazard
+from ipfsurv.report.curve_plots import plot_incidence as plot_incidence
 from ipfsurv.report.curve_plots import plot_survival as plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates as plot_deviates
 from ipfsurv.report.estimate_plots import plot_ratios as plot_ratios
 from ipfsurv.report.estimate_plots import plot_schoenfeld as plot_schoenfeld
 from ipfsurv.report.estimate_plots import plot_u_terms as plot_u_terms
+from ipfsurv.report.experience_plots import plot_actual_to_expected as plot_actual_to_expected
+from ipfsurv.report.experience_plots import plot_residuals as plot_residuals
 from ipfsurv.report.mosaic import plot_mosaic as plot_mosaic
 from ipfsurv.report.page import write_report as write_report
+from ipfsurv.report.ratio_curve import plot_ratio_curve as plot_ratio_curve
 from ipfsurv.report.smoothing_plots import plot_smoothed as plot_smoothed
 from ipfsurv.report.smoothing_plots import plot_surface as plot_surface
 from ipfsurv.results.summary import Summary as Summary

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator
 
@@ -26,11 +26,15 @@ _DASHES = ("-", "--")
 _detached: ContextVar[bool] = ContextVar("detached", default=False)
 
 
-def text(label: Any, longest: int = 44) -> str:
-    """Shortened in the middle, where labels tend to agree, and safe from being read as maths or hidden."""
+def shortened(label: Any, longest: int) -> str:
+    """In the middle, where labels tend to agree."""
     plain = printable(str(label))
-    if len(plain) > longest:
-        plain = f"{plain[: longest // 2]}…{plain[-(longest // 2 - 1) :]}"
+    return plain if len(plain) <= longest else f"{plain[: longest // 2]}…{plain[-(longest // 2 - 1) :]}"
+
+
+def text(label: Any, longest: int = 44) -> str:
+    """Shortened, and safe from being read as maths or hidden."""
+    plain = shortened(label, longest)
     return ("\u200b" if plain.startswith("_") else "") + plain.replace("$", r"\$")
 
 
@@ -44,13 +48,17 @@ def without_pyplot() -> Iterator[None]:
         _detached.reset(token)
 
 
-def axes(ax: Axes | None, x: str, y: str, size: tuple[float, float] = SIZE) -> Axes:
-    if ax is None and _detached.get():
-        ax = Figure(size, layout="constrained").subplots()
-    elif ax is None:
-        from matplotlib import pyplot
+def figure(size: tuple[float, float] = SIZE) -> Figure:
+    if _detached.get():
+        return Figure(size, layout="constrained")
+    from matplotlib import pyplot
 
-        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def axes(ax: Axes | None, x: str, y: str, size: tuple[float, float] = SIZE) -> Axes:
+    if ax is None:
+        ax = figure(size).subplots()
     ax.set_xlabel(text(x, 90))
     ax.set_ylabel(text(y, 56))
     ax.spines[["top", "right"]].set_visible(False)
@@ -74,6 +82,8 @@ class _RoundLogTicks(Locator):
         if high / low < 3:
             ticks = np.asarray(MaxNLocator(room - 1, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(low, high))
             return ticks[ticks > 0]
+        if low < 1e-4 or high > 1e5:  # longer labels
+            room = max(room * 2 // 3, 4) if isinstance(self.axis, XAxis) else room
         powers = np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
         for multiples in self._MULTIPLES:
             ticks = np.outer(10**powers, multiples).ravel()
@@ -89,7 +99,9 @@ class _RoundLogTicks(Locator):
 
 
 def _plain_number(value: float, _: Any = None) -> str:
-    return np.format_float_positional(value, 9, fractional=False, trim="-") if 0.9e-6 < value < 1.1e6 else f"{value:.6g}"
+    return (
+        np.format_float_positional(value, 9, fractional=False, trim="-") if 0.9e-6 < value < 1.1e6 else f"{value:.6g}"
+    )
 
 
 def log_scale(ax: Axes, which: str) -> None:

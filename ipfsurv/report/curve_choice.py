@@ -1,0 +1,141 @@
+"""Which curves of a regression to draw, and what to say of the covariates that they hold fixed."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice, product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.cox.result import CoxFit
+from ipfsurv.cube.columns import column_names, select
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.errors import DataError
+from ipfsurv.formula.coding import as_frame
+from ipfsurv.hazard.result import HazardFit
+from ipfsurv.report import style
+from ipfsurv.report.curve import MOST_CURVES, clock_label, spelled_out, value_label
+from ipfsurv.results.protocols import internals
+
+Fit = HazardFit | CoxFit
+_LOW_MIDDLE_HIGH = (0.1, 0.5, 0.9)
+_MIDDLE = (0.5,)
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """`at` has a row of covariates for each curve, and `labels` the same as text."""
+
+    fit: Fit
+    at: pd.DataFrame
+
+    @classmethod
+    def of(cls, fit: Fit, at: Any, groups: Mapping[str, Sequence[Any]] | None = None) -> "Choice":
+        """Those of `at`; or else of some `groups`; or else a telling set."""
+        if at is not None:
+            return cls(fit, as_rows(at))
+        names = covariates(fit)
+        return cls(fit, typical(fit, names, names if groups is None else [], groups))
+
+    @property
+    def labels(self) -> list[dict[str, str]]:
+        dims = internals(self.fit).coding.dims
+        return [
+            {name: value_label(value, dims.get(name)) for name, value in zip(self.at, row, strict=True)}
+            for row in self.at.astype(object).to_numpy()
+        ]
+
+    @property
+    def varying(self) -> list[str]:
+        return [name for name in self.at if self.at[name].nunique() > 1]
+
+    @property
+    def held_still(self) -> list[str]:
+        """The clocks and states, which in life would move on with time."""
+        dims = internals(self.fit).coding.dims
+        return [name for name in self.at if name in dims and dims[name].measures]
+
+    def remarks(self) -> list[str]:
+        first, still, varying = self.labels[0], self.held_still, self.varying
+        fixed = {name: value for name, value in first.items() if name not in (*varying, *still)}
+        remarks = [f"At {spelled_out(fixed)}."] if fixed else []
+        if still:
+            held = ", ".join(name if name in varying else f"{name} = {first[name]}" for name in still)
+            remarks.append(f"Held still along each curve: {held}.")
+        return remarks
+
+
+def as_rows(at: Any) -> pd.DataFrame:
+    frame = as_frame(at)
+    rows = select(frame, column_names(frame))
+    if not len(rows):
+        raise DataError("at= has no rows.")
+    return rows
+
+
+def is_excess(fit: object) -> bool:
+    return isinstance(fit, HazardFit) and internals(fit).settings.excess
+
+
+def time_label(fit: Fit) -> str:
+    if isinstance(fit, CoxFit):
+        return clock_label(internals(fit).data.time, internals(fit).data.clock_measures)
+    time = internals(fit).curves.time
+    return clock_label(time.name, time.measures)
+
+
+def covariates(fit: Fit) -> list[str]:
+    """Those that a curve along time depends on."""
+    coding, time = internals(fit).coding, internals(fit).curves.time_name
+    names = list(coding.formula.columns)
+    if isinstance(fit, CoxFit):
+        names += internals(fit).data.strata_names
+    elif internals(fit).standard is not None:
+        names = [*coding.dims, *names]
+    causes = [name for name, dim in coding.dims.items() if dim.role == "cause"]
+    return [name for name in dict.fromkeys(names) if name not in (time, *causes)]
+
+
+def typical(
+    fit: Fit, names: Sequence[str], varied: Collection[str], given: Mapping[str, Sequence[Any]] | None = None
+) -> pd.DataFrame:
+    """Rows of covariates: each of the `given` values, and each level of the factors that are `varied`.
+
+    Clocks and continuous covariates are at their middle. If nothing else varies, the first is also low and high.
+    """
+    levels = {name: _levels(fit, name) for name in names}
+    scales = [name for name in names if levels[name] is None]
+    values = {name: list(found if name in varied else found[:1]) for name, found in levels.items() if found is not None}
+    values |= {name: list(found) for name, found in (given or {}).items()}
+    for name in (name for name in scales if name not in values):
+        alone = name in varied and all(len(found) == 1 for found in values.values())
+        values[name] = _quantiles(fit, name, _LOW_MIDDLE_HIGH if alone else _MIDDLE)
+    most = style.MOST_NAMED if scales or isinstance(fit, CoxFit) else MOST_CURVES
+    for name in reversed([name for name in values if len(values[name]) > 1][1:]):
+        if name in varied and prod(map(len, values.values())) > most:
+            values[name] = values[name][:1]
+    return pd.DataFrame(list(islice(product(*values.values()), MOST_CURVES)), columns=list(values))
+
+
+def _is_clock(dim: Dimension) -> bool:
+    return dim.intervals is not None and (dim.measures is not None or dim.role == "time")
+
+
+def _levels(fit: Fit, name: str) -> list[Any] | None:
+    """Of a factor, or of a number with two values. None for a clock or a continuous covariate."""
+    coding = internals(fit).coding
+    if name in coding.dims:
+        return None if _is_clock(coding.dims[name]) else list(coding.dims[name].labels[coding.used[name]])
+    values = np.unique(np.asarray(internals(fit).identity.sample[name]))
+    return list(values) if len(values) <= 2 else None
+
+
+def _quantiles(fit: Fit, name: str, shares: Sequence[float]) -> list[Any]:
+    coding = internals(fit).coding
+    if name in coding.dims:
+        values = coding.dims[name].labels[coding.used[name]].to_numpy()
+    else:
+        values = np.asarray(internals(fit).identity.sample[name])
+    return list(np.unique(np.quantile(values, shares, method="higher")))
