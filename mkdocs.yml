@@ -5,7 +5,7 @@ strict: true
 use_directory_urls: false  # so that the site also opens from a disk
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 watch: [README.md, examples, ipfsurv]
 
@@ -38,8 +38,10 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [docs/plain_docstrings.py]
             filters: ["!^_"]
             inherited_members: true
+            line_length: 100
             members_order: alphabetical
             separate_signature: true
             show_bases: false
