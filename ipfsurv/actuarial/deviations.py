@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ipfsurv.errors import plural
-from ipfsurv.solvers.arrays import Floats, divide
+from ipfsurv.solvers.arrays import Floats, Ints, divide
 from ipfsurv.solvers.distributions import chi_square_tail, two_sided
 
 Test = tuple[float, float, str]
@@ -26,15 +26,24 @@ class Tally:
     expected: Floats
     variance: Floats
 
-    def deviations(self, least: float) -> list[Floats]:
+    def of_group(self, group: int) -> "Tally":
+        return Tally(self.actual[[group]], self.expected[[group]], self.variance[[group]])
+
+    def deviations(self, least: float) -> dict[int, Floats]:
         """For each group that has any, in cells that are merged until they are as certain as `least` deaths."""
-        series = []
-        for rows in zip(self.actual, self.expected, self.variance, strict=True):
+        series = {}
+        for group, rows in enumerate(zip(self.actual, self.expected, self.variance, strict=True)):
             if starts := _merged(rows[1], rows[2], least):
                 actual, expected, variance = (np.add.reduceat(row, starts) for row in rows)
                 excess = np.where(np.isclose(actual, expected, _ROUNDING, 0), 0, actual - expected)
-                series.append(excess / np.sqrt(variance))
+                series[group] = excess / np.sqrt(variance)
         return series
+
+    def intervals_behind(self, group: int, place: int, least: float) -> Ints:
+        """Those that were merged into one of a group's deviations, and in which anything is expected."""
+        edges = [*_merged(self.expected[group], self.variance[group], least), self.expected.shape[1]]
+        merged = np.arange(edges[place], edges[place + 1])
+        return merged[self.expected[group, merged] > 0]
 
     def cumulative(self, ages: slice, meaning: str) -> Test:
         actual, expected, variance = (values[:, ages].sum() for values in (self.actual, self.expected, self.variance))

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.actuarial.smoothed_groups import Smoothing
-from ipfsurv.cube.dimension import labelled, shape_text
+from ipfsurv.cube.dimension import labelled
 from ipfsurv.cube.schema import name_cells
 from ipfsurv.errors import plural
+from ipfsurv.results.labels import group_index, level_names, size_text
 from ipfsurv.results.summary import Summary, left_out_fact
 from ipfsurv.solvers.smoothing.graduated import LawAtAges
 from ipfsurv.solvers.smoothing.laws import FORMULAS, PARAMETERS
@@ -21,7 +22,7 @@ _MOST_NAMED = 20
 def summarise(smoothing: Smoothing) -> Summary:
     data, amounts, law = smoothing.data, smoothing.amounts, smoothing.law
     deaths = (data if amounts is None else amounts).deaths.sum()
-    facts = {"Data": f"{plural(data.deaths.size, 'cell')} ({shape_text(data.dims)}); {deaths:,.0f} deaths"}
+    facts = {"Data": f"{size_text(data.deaths.size, data.dims)}; {deaths:,.0f} deaths"}
     facts |= left_out_fact(data.ledger)
     if amounts is not None:
         facts["By amounts"] = f"claims of {amounts.claims.sum():,.0f}, which weigh as {data.deaths.sum():,.0f} deaths"
@@ -79,7 +80,7 @@ def _set_apart(smoothing: Smoothing) -> Sequence[str]:
     own = "keeps its own rate" if len(grid.dims) == 1 else f"is smoothed over {grid.dims[1 - grid.axis].name} alone"
     for level in grid.apart:
         what = "Infancy" if level in grid.infancy else "The open interval"
-        note = f"{what} ({dim.name} {dim.names()[level]}) is set apart from the curve, and {own}."
+        note = f"{what} ({dim.name} {level_names(dim)[level]}) is set apart from the curve, and {own}."
         if any(borrowed := [level in fit.borrowed for fit in smoothing.fits]):
             note += f" It has too few deaths for that{_where(smoothing, borrowed)}, and follows from the curve."
         notes.append(note)
@@ -90,7 +91,4 @@ def _by_group(smoothing: Smoothing) -> pd.DataFrame:
     columns: dict[str, Any] = {f"penalty {name}": values for name, values in smoothing.penalties.items()}
     exposed = smoothing.by_rows(smoothing.data.seed) > 0
     columns |= {"edf": smoothing.edf, "deviance": smoothing.deviance, "cells": exposed.sum(axis=1)}
-    index, groups = None, smoothing.groups
-    if groups:
-        index = pd.MultiIndex.from_product([dim.names() for dim in groups], names=[dim.name for dim in groups])
-    return pd.DataFrame(columns, index)
+    return pd.DataFrame(columns, group_index(smoothing.groups) if smoothing.groups else None)

@@ -20,6 +20,7 @@ from ipfsurv.results.curves import check_times
 from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.population import Population
 from ipfsurv.results.protocols import Accumulated
+from ipfsurv.results.splines import spline_notes, spline_rows, spline_tables
 from ipfsurv.results.summary import Summary, chi_square, left_out_fact, number, outcome
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value
@@ -274,9 +275,13 @@ class CoxFit(ModelFit[CoxModel]):
             notes += diagnostics.too_few_clusters(self._inner, tests)
             for name, test in tests.iterrows():
                 facts[f"{name[0].upper()}{name[1:]} test"] = chi_square(*test)
-            facts |= {"Concordance": number(self.concordance)} | reference_fact(self._inner, reference)
-            facts |= score_facts(self._inner)
+            if not np.isnan(self.concordance):
+                facts["Concordance"] = f"{number(self.concordance)}, standard error {number(self.concordance_se)}"
+            facts |= reference_fact(self._inner, reference) | score_facts(self._inner)
             ratios = "Odds ratios" if self.ties == "discrete" else "Hazard ratios"
-            table = self.coefficients(reference=reference, level=level)
-            tables[f"{ratios}, with {100 * level:.4g}% intervals"] = with_notes(table, self._inner, reference)
+            table = with_notes(self.coefficients(reference=reference, level=level), self._inner, reference)
+            if len(table := table[~spline_rows(self._inner, reference)]):
+                tables[f"{ratios}, with {100 * level:.4g}% intervals"] = table
+            tables |= spline_tables(self._inner, reference)
+            notes += spline_notes(self._inner)
         return Summary(f"Cox regression: {self.model}", facts, tables, notes)

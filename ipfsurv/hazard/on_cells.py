@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.dimension import shape_text
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import ModelError, listing, plural
 from ipfsurv.formula.contrasts import Contrasts, contrasts_of
@@ -21,6 +20,7 @@ from ipfsurv.hazard.trials import SMALL_CELLS, SmallTable
 from ipfsurv.results.coefficients import estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
+from ipfsurv.results.labels import size_text
 from ipfsurv.results.protocols import Candidate, FittedModel
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear.fitting import Start
@@ -200,12 +200,12 @@ class ModelOnCells(HazardModel):
         return notes + self.risk_set_notes()
 
     def describe_size(self) -> str:
-        return f"{plural(self._solution.exposed.count, 'cell')} ({shape_text(self._data.dims)})"
+        return size_text(self._solution.exposed.count, self._data.dims)
 
     def describe_method(self) -> str:
         text = "iterative proportional fitting" if self._method == "ipf" else "Newton's method"
         if self._solution.finished_by_newton:
             text += ", finished by Newton's method"
         if self.coding.numerics:
-            text += " (because the model has scores)"
+            text += " (because the model has numeric terms)"
         return text

@@ -17,6 +17,7 @@ from ipfsurv.results.coefficients import (
     score_facts,
     with_notes,
 )
+from ipfsurv.results.splines import spline_notes, spline_rows, spline_tables
 from ipfsurv.results.summary import Summary, chi_square, left_out_fact, number, outcome
 from ipfsurv.solvers.arrays import Mask
 
@@ -30,7 +31,7 @@ def _data_facts(model: HazardModel) -> dict[str, str]:
         return {"Data": total, **left_out_fact(model.ledger, "observation"), "Margins fitted": _margins(model)}
     fact = f"{model.describe_size()}; {number(model.deaths)} deaths"
     if time := model.ledger.kept[2]:
-        fact += f" in {number(float(f'{time:.7g}'))} of exposure"
+        fact += f"; exposure {number(float(f'{time:.7g}'))}"
     return {"Data": fact, **left_out_fact(model.ledger), **model.clock_facts()}
 
 
@@ -52,7 +53,9 @@ def _captions(model: HazardModel, baseline: Mask, level: float) -> tuple[str, st
         return f"{ratios}, {intervals}", "Main effects: the count at the reference levels, and ratios of counts to it"
     hazard = "excess hazard" if model.settings.excess else "hazard"
     by_time = ", and ratios over time" if baseline.sum() > 1 else ""
-    return f"{hazard.capitalize()} ratios, {intervals}", f"Baseline: the {hazard} at the reference levels{by_time}"
+    start = "ratio to the standard" if model.standard is not None and not model.settings.excess else hazard
+    where = "the reference levels with numeric terms at zero" if model.coding.numerics else "the reference levels"
+    return f"{hazard.capitalize()} ratios, {intervals}", f"Baseline: the {start} at {where}{by_time}"
 
 
 def _amounts_fact(model: ModelOnAmounts) -> str:
@@ -63,6 +66,8 @@ def _amounts_fact(model: ModelOnAmounts) -> str:
 def _goodness_facts(cells: Goodness) -> dict[str, str]:
     statistics = {"G²": cells.g2, "Pearson": cells.pearson, "Freeman-Tukey": cells.freeman_tukey}
     facts = {name: chi_square(value, cells.df, cells.p_value(value)) for name, value in statistics.items()}
+    if cells.df == 0:
+        facts = {"G²": facts["G²"]}
     if cells.df != cells.df_nominal:
         facts["G²"] += f" (nominal df {cells.df_nominal})"
     return facts
@@ -93,10 +98,12 @@ def summarise(model: HazardModel, reference: Mapping[str, Any] | None, level: fl
         if isinstance(model, ModelOnAmounts):
             facts["Amounts"] = _amounts_fact(model)
             table["ratio_lives"] = coefficient_table(model.by_lives, reference, level)["ratio"]
-        baseline = model.baseline_rows(reference)
-        parts = zip(_captions(model, baseline, level), (~baseline, baseline), strict=True)
-        tables = {caption: table[rows] for caption, rows in parts if rows.any()}
-        notes += [note for note in estimate_notes(model) if note not in notes]
+        shown = ~spline_rows(model, reference)
+        table, baseline = table[shown], model.baseline_rows(reference)[shown]
+        of_ratios, of_baseline = _captions(model, baseline, level)
+        parts = {of_ratios: table[~baseline], **spline_tables(model, reference), of_baseline: table[baseline]}
+        tables = {caption: part for caption, part in parts.items() if len(part)}
+        notes += [note for note in estimate_notes(model) if note not in notes] + spline_notes(model)
     except SizeError as error:
         notes.append(str(error))
     title = "Log-linear model of counts" if model.is_contingency else "Log-linear hazard model"

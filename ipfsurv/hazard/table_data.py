@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube import columns as checks
-from ipfsurv.cube.dimension import Dimension, shape_text
+from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import part_of
 from ipfsurv.errors import DataError, ModelError, check_dimensions, plural
 from ipfsurv.formula.coding import Coding
@@ -20,6 +20,7 @@ from ipfsurv.hazard.goodness import Goodness, GoodnessOfRows
 from ipfsurv.hazard.reference import Reference, log_likelihood_constant
 from ipfsurv.hazard.row_data import RowData
 from ipfsurv.results.identity import Identity, sample_of
+from ipfsurv.results.labels import size_text
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 from ipfsurv.solvers.piecewise.excess import ExcessLikelihood
@@ -141,4 +142,4 @@ class TableData(RowData):
     def describe_size(self) -> str:
         if self.cells.names == [ROW]:
             return plural(len(self.counts), "row")
-        return f"{plural(len(self.counts), 'cell')} ({shape_text(self.cells.dims)})"
+        return size_text(len(self.counts), self.cells.dims)

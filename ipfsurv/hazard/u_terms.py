@@ -1,6 +1,6 @@
 """The u-terms of a model on cells: the parts of its log hazard that sum to zero over each of their dimensions."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import reduce
 from itertools import combinations
 from math import prod
@@ -11,9 +11,10 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from ipfsurv.cube.dimension import labelled
+from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.errors import ModelError, SizeError, unknown
 from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.results.labels import level_names
 from ipfsurv.results.summary import Result, Summary
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.loglinear.cells import Axes
@@ -102,10 +103,13 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
         pandas.DataFrame
             By term and level: `estimate` and `se`.
         """
+        return self._frame(Dimension.names)
+
+    def _frame(self, naming: Callable[[Dimension], list[str]]) -> pd.DataFrame:
         parts = []
         for axes in self._terms:
             dims, values = [self._dims[axis] for axis in axes], self._values(axes)
-            index = [(":".join(dim.name for dim in dims) or "u", level) for level in _cell_names(dims)]
+            index = [(":".join(dim.name for dim in dims) or "u", level) for level in _cell_names(map(naming, dims))]
             columns = {"estimate": values, "se": self._estimate.errors(self._functionals(axes), values)}
             parts.append(pd.DataFrame(columns, pd.MultiIndex.from_tuples(index, names=["term", "level"])))
         return pd.concat(parts)
@@ -119,11 +123,11 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
             Facts, tables and notes, which print as text or show in a notebook.
         """
         caption = "On the log count" if self._fit.data.is_contingency else "On the log hazard"
-        return Summary(f"u-terms of {self._fit.coding.formula.text}", {}, {caption: self.to_frame()})
+        return Summary(f"u-terms of {self._fit.coding.formula.text}", {}, {caption: self._frame(level_names)})
 
 
-def _cell_names(dims: Sequence[Any]) -> list[str]:
+def _cell_names(levels: Iterable[list[str]]) -> list[str]:
     names = [""]
-    for dim in dims:
-        names = [f"{before}, {name}" if before else name for before in names for name in dim.names()]
+    for own in levels:
+        names = [f"{before}, {name}" if before else name for before in names for name in own]
     return names

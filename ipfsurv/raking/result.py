@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import plural
 from ipfsurv.raking.integers import in_whole_numbers
 from ipfsurv.raking.margins import Margin
+from ipfsurv.results.labels import size_text
 from ipfsurv.results.summary import Result, Summary, number, outcome
 
 Verdict = Literal["converged", "boundary", "infeasible", "iteration limit"]
@@ -94,10 +96,10 @@ class Raked(Result):
         Summary
             Facts, tables and notes, which print as text or show in a notebook.
         """
-        shape = " × ".join(f"{name} {size}" for name, size in self.table.sizes.items())
+        dims = [Dimension(str(name), pd.RangeIndex(size)) for name, size in self.table.sizes.items()]
         verdict = outcome(self.converged, self.iterations)
         facts = {
-            "Table": f"{plural(self.table.size, 'cell')} ({shape}); total {number(float(self.table.sum()))}",
+            "Table": f"{size_text(self.table.size, dims)}; total {number(float(self.table.sum()))}",
             "Outcome": {"infeasible": "infeasible", "boundary": f"{verdict}, on the boundary"}.get(
                 self.status, verdict
             ),

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ipfsurv.errors import listing, plural, warn
 from ipfsurv.io.levels import in_order
+from ipfsurv.results.labels import coefficient_names, level_names
 from ipfsurv.results.protocols import FittedModel
-from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value, two_sided
 
@@ -36,10 +36,10 @@ def coefficient_table(model: FittedModel, reference: Mapping[str, Any] | None, l
 
 
 def with_notes(table: pd.DataFrame, model: FittedModel, reference: Mapping[str, Any] | None) -> pd.DataFrame:
-    """A table of coefficients, with the reason beside each that has no finite value."""
+    """A table of coefficients as it is printed, with the reason beside each that has no finite value."""
     kinds = [model.against(reference).resting_on(model.aliased), table["estimate"].isna(), np.isinf(table["estimate"])]
     notes = np.select(kinds, ["aliased", "not estimable", "infinite"], "")
-    table = table.rename_axis(None)
+    table = table.set_axis(coefficient_names(table.index, model.coding.dims.values())).rename_axis(None)
     return table.assign(note=notes) if any(notes) else table
 
 
@@ -58,7 +58,7 @@ def not_estimable_names(model: FittedModel) -> tuple[str, ...]:
 
 def reference_fact(model: FittedModel, reference: Mapping[str, Any] | None) -> dict[str, str]:
     coding = model.coding
-    levels = [f"{name} {coding.dims[name].names()[place]}" for name, place in coding.references(reference).items()]
+    levels = [f"{name} {level_names(coding.dims[name])[place]}" for name, place in coding.references(reference).items()]
     facts = {"Reference levels": ", ".join(levels)} if levels else {}
     if coding.pairings and (held := model.against(reference).held):
         more = f", and {len(held) - _MOST_SCORES:,} more" if len(held) > _MOST_SCORES else ""
@@ -69,7 +69,8 @@ def reference_fact(model: FittedModel, reference: Mapping[str, Any] | None) -> d
 def score_facts(model: FittedModel) -> dict[str, str]:
     facts: dict[str, str] = {}
     for scores in model.coding.scores:
-        pairs = [f"{level} = {value:.6g}" for level, value in scores.by_level().items()]
+        printed = dict(zip(scores.dim.names(), level_names(scores.dim), strict=True))
+        pairs = [f"{printed[level]} = {value:.6g}" for level, value in scores.by_level().items()]
         shown = pairs if len(pairs) <= _MOST_SCORES else [*pairs[: _MOST_SCORES - 1], "...", pairs[-1]]
         name, text = f"Scores of {scores.dim.name}", ", ".join(shown)
         facts[name] = text if facts.get(name, text) == text else f"{facts[name]}; and {text}"
@@ -90,8 +91,8 @@ def warn_of_guessed_scores(model: FittedModel, ordered: Collection[str]) -> None
 
 
 def likelihood_fact(model: FittedModel) -> str:
-    criteria = f"AIC {number(model.aic)}, BIC {number(model.bic)}"
-    return f"{number(model.loglik)} with {plural(model.n_parameters, 'parameter')}; {criteria}"
+    criteria = f"AIC {model.aic:,.2f}, BIC {model.bic:,.2f}"
+    return f"{model.loglik:,.2f} with {plural(model.n_parameters, 'parameter')}; {criteria}"
 
 
 def estimate_notes(model: FittedModel) -> list[str]:

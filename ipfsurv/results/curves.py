@@ -1,6 +1,8 @@
 """What the curves of every kind of fit share: their layout, their times and their bands."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,26 @@ import pandas as pd
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import DataError, EstimateWarning, ModelError, listing, show, warn
-from ipfsurv.formula.coding import Coding, as_frame
+from ipfsurv.formula.coding import Coding, as_frame, wanted_columns
 from ipfsurv.formula.transforms import Columns, Levels
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.loglinear.cells import grid
+
+_TAKEN = re.compile(
+    "curve|(curve_)?end|estimate|se|lower|upper|(survival|hazard|cumulative_(hazard|incidence))(_se|_lower|_upper)?"
+)
+"""Names that mean something else in a set of curves, so that a covariate cannot lend one to a coordinate."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Curves(Dimension):
+    """The rows of `at`. Each covariate is a further coordinate along them."""
+
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+
+    def coords(self) -> dict[str, Any]:
+        named = {name: (self.name, values) for name, values in self.covariates.items() if not _TAKEN.fullmatch(name)}
+        return super().coords() | named
 
 
 def curve_layout(
@@ -20,10 +38,10 @@ def curve_layout(
 ) -> tuple[list[Dimension], Columns]:
     """The dimensions of some curves, and their covariates `names`: from the rows of `at`, or for all `groups`."""
     if at is not None:
+        frame = wanted_columns(as_frame(at), names)
         columns, index = coding.read(as_frame(at), names)
-        return [
-            Dimension("curve", index if index.nlevels == 1 and index.is_unique else pd.RangeIndex(len(index)))
-        ], columns
+        labels = index if index.nlevels == 1 and index.is_unique else pd.RangeIndex(len(index))
+        return [_Curves("curve", labels, covariates={name: frame[name].to_numpy() for name in names})], columns
     if continuous := [name for name in names if name not in coding.dims]:
         raise ModelError(f"Curves depend on the continuous {listing(continuous)}. Give covariates with at=.")
     check_size({dim.name: len(dim) for dim in groups}, "Choose curves with at=: the set of all groups")

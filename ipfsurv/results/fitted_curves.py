@@ -69,7 +69,7 @@ class FittedCurves(WithInternals[Model]):
         times : number or list, optional
             By default, every time at which the hazard changes.
         at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
+            Covariates, with a row for each curve; they become coordinates. By default, every combination of factors.
         average_over : frame, optional
             Records of people, whose curves are averaged. The columns of `at` are then set for all of them.
         weights : str, optional
@@ -102,7 +102,7 @@ class FittedCurves(WithInternals[Model]):
         times : number or list, optional
             By default, every time at which the hazard changes.
         at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
+            Covariates, with a row for each curve; they become coordinates. By default, every combination of factors.
         average_over : frame, optional
             Records of people, whose curves are averaged. The columns of `at` are then set for all of them.
         weights : str, optional
@@ -138,7 +138,7 @@ class FittedCurves(WithInternals[Model]):
         times : number or list, optional
             By default, every time at which the hazard changes.
         at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
+            Covariates, with a row for each curve; they become coordinates. By default, every combination of factors.
         average_over : frame, optional
             Records of people, whose curves are averaged. The columns of `at` are then set for all of them.
         weights : str, optional
@@ -189,7 +189,7 @@ class FittedCurves(WithInternals[Model]):
         horizon : float
             The time at which to stop counting.
         at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
+            Covariates, with a row for each curve; they become coordinates. By default, every combination of factors.
         average_over : frame, optional
             Records of people, whose curves are averaged. The columns of `at` are then set for all of them.
         weights : str, optional
@@ -220,7 +220,7 @@ class FittedCurves(WithInternals[Model]):
         q : float
             The share, between 0 and 1.
         at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
+            Covariates, with a row for each curve; they become coordinates. By default, every combination of factors.
         level : float, default 0.95
             The coverage of intervals.
         extrapolate : bool, default False
@@ -243,7 +243,7 @@ class FittedCurves(WithInternals[Model]):
         Parameters
         ----------
         at : dict or frame, optional
-            Covariates, with one row for each curve. By default, every combination of the factors.
+            Covariates, with a row for each curve; they become coordinates. By default, every combination of factors.
         level : float, default 0.95
             The coverage of intervals.
         extrapolate : bool, default False

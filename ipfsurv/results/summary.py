@@ -1,10 +1,11 @@
 """One way to present a result: in a terminal, in a notebook and in the report."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from textwrap import fill
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,14 @@ from ipfsurv.errors import plural, printable
 
 _MOST_ROWS = 60
 """Of a printed table, as in pandas."""
+_WIDTH = 110
+"""Characters, at which facts and notes wrap."""
+_FIXED = (1e-5, 1e12)
+"""Sizes outside these are written with an exponent."""
+_COUNTS = re.compile("deaths|records|respondents|rows|cells|censored|at.risk|actual|observed|count$")
+"""Columns of counts. Weights or estimates can make them fractional, which matters only in a small one."""
+_TOTALS = re.compile("expected|exposure|total|target|after")
+"""Like counts, these columns are not calendar years, whatever their values."""
 
 
 def number(value: Any) -> str:
@@ -28,26 +37,63 @@ def number(value: Any) -> str:
     if np.isnan(value) or np.isinf(value):
         return "–" if np.isnan(value) else str(float(value))
     size = abs(float(value))
-    if size >= 1e12 or 0 < size < 1e-3:
+    if size >= _FIXED[1] or 0 < size < _FIXED[0]:
         return f"{value:.3e}"
-    if size % 1 == 0:
-        return f"{int(value):,}" if size >= 1e4 else str(int(value))
-    return f"{value:,.{4 if size < 10 else 2 if size < 1e5 else 0}f}"
+    if _is_whole(size):
+        return f"{round(float(value)):,}"
+    return f"{value:,.{max(4, _decimals(size, 3)) if size < 10 else 2 if size < 1e5 else 0}f}"
+
+
+def _is_whole(sizes: Any) -> bool:
+    """But for the rounding that a sum leaves."""
+    return bool(np.all(np.abs(sizes - np.round(sizes)) <= 1e-12 * sizes))
+
+
+def _decimals(size: float, digits: int) -> int:
+    """How many show so many significant digits."""
+    return max(digits - 1 - int(np.floor(np.log10(size))), 0)
+
+
+def could_be_years(values: Any) -> bool:
+    return bool(np.all((values >= 1600) & (values <= 2200)))
 
 
 def _aligned(column: pd.Series) -> list[str]:
-    """Numbers with one count of decimals: enough for the typical value, and no more than the largest can bear."""
+    """Numbers with the decimals that suit the typical one. A small one gets more, and a huge one fewer."""
     values = column.to_numpy(float, na_value=np.nan)
-    sizes = np.sort(np.abs(values[np.isfinite(values) & (values != 0)]))
-    if not len(sizes) or sizes[-1] >= 1e12:
+    ordinary = (np.abs(values) >= _FIXED[0]) & (np.abs(values) < _FIXED[1])
+    if not ordinary.any():
         return [number(value) for value in values]
-    typical, largest = np.floor(np.log10(sizes[[len(sizes) // 3, -1]]))
-    decimals = int(max(min(3 - typical, 6, 6 - largest), 2 * (largest < 5))) if (sizes % 1).any() else 0
-    comma = "," if largest > 3 or decimals else ""
-    return [
-        f"{value:{comma}.{decimals}f}" if value == 0 or 10.0**-decimals <= abs(value) < np.inf else number(value)
-        for value in values
-    ]
+    sizes = np.sort(np.abs(values[ordinary]))
+    name = str(column.name)
+    counts = _COUNTS.search(name) is not None
+    years = could_be_years(values[np.isfinite(values)]) and not counts and not _TOTALS.search(name)
+    whole, shared = _is_whole(sizes) and name != "ratio", _shared_decimals(sizes)
+
+    def text(value: float) -> str:
+        size = abs(value)
+        if whole or (counts and (size >= 100 or _is_whole(size))):
+            decimals = 0
+        else:
+            decimals = min(max(shared, _decimals(size, 3)), _decimals(size, 8)) if size else shared
+        return f"{value + 0.0:{'' if years else ','}.{decimals}f}"
+
+    fixed = ordinary | (values == 0)
+    return [text(value) if plain else number(value) for value, plain in zip(values, fixed, strict=True)]
+
+
+def _shared_decimals(sizes: Any) -> int:
+    """Of a column, from its sizes in order. It takes one more if the smallest then needs none of its own."""
+    typical, largest = sizes[len(sizes) // 3], sizes[-1]
+    decimals = max(min(_decimals(typical, 4), 6), 2 if largest < 1e5 else 0)
+    return decimals + 1 if _decimals(sizes[0], 3) == decimals + 1 else decimals
+
+
+def _on_the_point(cells: Sequence[str]) -> list[str]:
+    """Padded on the right, so that the decimal points of a column line up."""
+    tails = [len(cell) - cell.index(".") if "." in cell else 0 for cell in cells]
+    longest = max((tail for tail, cell in zip(tails, cells, strict=True) if "e" not in cell), default=0)
+    return [cell if cell == "–" else cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
 def probability(value: float) -> str:
@@ -55,6 +101,8 @@ def probability(value: float) -> str:
 
 
 def chi_square(statistic: float, df: float, p_value: float) -> str:
+    if np.isnan(statistic):
+        return f"not determined, on {number(df)} df"
     return f"{number(round(statistic, 8))} on {number(df)} df" + ("" if np.isnan(p_value) else _p(p_value))
 
 
@@ -78,18 +126,24 @@ def formatted(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[boo
     header = [printable(str(name or "")) for name in table.index.names[: len(levels)]]
     columns = [[printable(str(label)) for label in table.index.get_level_values(level)] for level in levels]
     numeric = [False] * len(header)
-    for name, column in table.items():
+    for name, column in table.infer_objects().items():
         header.append(printable(" ".join(map(str, name)) if isinstance(name, tuple) else str(name)))
-        numeric.append(column.dtype.kind in "iuf")
-        if numeric[-1] and not header[-1].endswith("p_value"):
-            columns.append(_aligned(column))
+        numeric.append(column.dtype.kind in "iuf" or pd.api.types.infer_dtype(column) == "mixed-integer-float")
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            columns.append(["–" if pd.isna(label) else printable(str(label)) for label in column])
+        elif column.dtype.kind not in "iuf":
+            columns.append([number(value) for value in column])
+        elif header[-1].endswith("p_value") or table.columns.name == "p_value":
+            columns.append([probability(value) for value in column])
         else:
-            columns.append([probability(value) if numeric[-1] else number(value) for value in column])
+            columns.append(_aligned(column))
     return header, [list(row) for row in zip(*columns, strict=True)], numeric
 
 
 def table_text(table: pd.DataFrame, most: int | None = _MOST_ROWS) -> str:
     header, rows, numeric = formatted(table.iloc[:most])
+    columns = zip(zip(*rows, strict=True), numeric, strict=False)
+    rows = [list(row) for row in zip(*(_on_the_point(c) if right else c for c, right in columns), strict=True)]
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = [
         "  ".join(c.rjust(w) if right else c.ljust(w) for c, w, right in zip(row, widths, numeric, strict=True))
@@ -110,6 +164,12 @@ def table_html(table: pd.DataFrame, most: int | None = _MOST_ROWS) -> str:
     rest = f"<p>... and {len(table) - len(rows):,} more rows</p>" if len(table) > len(rows) else ""
     body = "".join(line("td", row) for row in rows)
     return f'<table class="tex2jax_ignore"><thead>{line("th", header)}</thead><tbody>{body}</tbody></table>{rest}'
+
+
+def _wrapped(lead: str, text: str) -> str:
+    """With later lines under the first. Names and paths are never broken."""
+    lines = wrap(printable(text), max(_WIDTH - len(lead), 40), break_long_words=False, break_on_hyphens=False)
+    return lead + f"\n{' ' * len(lead)}".join(lines)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,11 +195,11 @@ class Summary:
 
     def __repr__(self) -> str:
         width = max((len(printable(name)) for name in self.facts), default=0)
-        facts = [f"  {printable(name):{width}}  {printable(value)}" for name, value in self.facts.items()]
+        facts = [_wrapped(f"  {printable(name):{width}}  ", value) for name, value in self.facts.items()]
         parts = ["\n".join([printable(self.title), *facts])]
         parts += [f"{printable(caption)}\n{table_text(table)}".lstrip("\n") for caption, table in self.tables.items()]
         if self.notes:
-            parts.append("\n".join(fill(f"Note: {printable(n)}", 110, subsequent_indent="  ") for n in self.notes))
+            parts.append("\n".join(_wrapped("Note: ", note) for note in self.notes))
         return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:

@@ -102,7 +102,8 @@ class Selection(Result):
         note = "The p-values and intervals of a chosen model take no account of the search."
         model = internals(self.fit)
         facts = {"Search": search, **left_out_fact(model.ledger, "observation" if model.is_contingency else "death")}
-        return Summary(f"Selected model: {self.model}", facts, {"Path": self.path[[*shown, "model"]]}, [note])
+        path = self.path[[*shown, "model"]].round({"g2": 8, "lr": 8})
+        return Summary(f"Selected model: {self.model}", facts, {"Path": path}, [note])
 
 
 class _Search:

@@ -1,0 +1,119 @@
+"""What summaries print: numbers, years, splines, and the coordinates of curves."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ipfsurv as ips
+from ipfsurv.results.summary import Summary, formatted, number
+
+FOLLOW_UP = {"time": "time", "event": "died"}
+
+
+@pytest.fixture(scope="module")
+def people():
+    random, n = np.random.default_rng(3), 400
+    columns = {
+        "time": random.exponential(2, n),
+        "died": random.random(n) < 0.8,
+        "dose": random.normal(5, 1, n),
+        "sex": random.choice(["f", "m"], n),
+        "family": random.integers(0, 60, n),
+        "town": random.integers(0, 3, n),
+    }
+    return pd.DataFrame(columns)
+
+
+@pytest.fixture(scope="module")
+def counts():
+    random = np.random.default_rng(5)
+    rows = pd.MultiIndex.from_product([range(60, 80), [2018, 2019]], names=["age", "year"]).to_frame(index=False)
+    rows["exposure"], rows["end"] = 1000.0, rows["age"] + 1
+    rows["deaths"] = random.poisson(20 * np.exp((rows["age"] - 60) / 10))
+    cube = ips.from_counts(rows, deaths="deaths", exposure="exposure", time="age", end="end", by=["year"])
+    return cube.assign_coords(year_end=cube["year"] + 1)
+
+
+def printed(**columns):
+    return [row[0] for row in formatted(pd.DataFrame(columns))[1]]
+
+
+def joint_tests(fit):
+    return next(table for caption, table in fit.summary().tables.items() if caption.startswith("Splines"))
+
+
+def wald(fit, names):
+    estimate = fit.coefficients().loc[names, "estimate"]
+    return estimate @ np.linalg.solve(fit.covariance().loc[names, names], estimate)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_every_number_keeps_three_digits_whatever_is_beside_it(seed):
+    values = 10 ** np.random.default_rng(seed).uniform(-9, 14, 6)
+    for texts in (printed(ratio=values), map(number, values)):
+        assert [float(text.replace(",", "")) for text in texts] == pytest.approx(values, rel=0.005, abs=0)
+
+
+def test_counts_have_separators_and_years_have_none():
+    assert printed(deaths=[2019.0, 2020.0]) == ["2,019", "2,020"]
+    assert printed(actual=[7078.0, 12012.9, 13.0]) == ["7,078", "12,013", "13"]
+    assert printed(year=[2019, 2020]) == printed(year=pd.Categorical([2019, 2020])) == ["2019", "2020"]
+
+
+def test_long_facts_wrap_under_themselves():
+    lines = repr(Summary("Title", {"Name": "word " * 40})).splitlines()
+    assert max(map(len, lines)) <= 110
+    assert lines[2].startswith(" " * 8 + "word")
+
+
+def test_a_calendar_year_is_printed_alone_and_keeps_its_name(counts):
+    fit = ips.fit(counts, "gompertz(age) + year")
+    assert "year[2019–2020]" in fit.coefficients().index
+    assert "year[2019]" in repr(fit) and "year 2018\n" in repr(fit) and "–20" not in repr(fit)
+
+
+def test_one_dimension_or_none_reads_well(counts):
+    assert "20 cells by age;" in repr(ips.fit(counts.sum("year"), "1"))
+    assert "1 cell;" in repr(ips.fit(counts.sum(), "1"))
+
+
+@pytest.mark.parametrize("cluster", [None, "family"])
+@pytest.mark.parametrize(("call", "options"), [(ips.cox, {}), (ips.fit, {"breaks": [0, 1, 30]})])
+def test_a_spline_gets_one_test_and_no_ratios(people, call, options, cluster):
+    fit = call(people, "sex * ns(dose, df=3)", **FOLLOW_UP, cluster=cluster, **options)
+    tests, names = joint_tests(fit), fit.coefficients().index
+    assert "df=3)[1]" not in repr(fit) and "sex[m]" in repr(fit)
+    assert list(tests["df"]) == [3, 3]
+    expected = [wald(fit, names[names.str.startswith(start)]) for start in ("ns(", "sex[m]:")]
+    assert list(tests["chi_square"]) == pytest.approx(expected)
+
+
+def test_the_test_of_the_only_term_is_the_global_one_in_any_basis(people):
+    fit = ips.cox(people, "poly(dose, 3)", **FOLLOW_UP)
+    assert joint_tests(fit)["p_value"].item() == pytest.approx(fit.tests().loc["Wald", "p_value"])
+    same = ips.cox(people, "bs(dose, df=3)", **FOLLOW_UP)
+    assert joint_tests(same)["chi_square"].item() == pytest.approx(joint_tests(fit)["chi_square"].item())
+    assert f"standard error {number(fit.concordance_se)}" in repr(fit)
+
+
+def test_an_estimated_dispersion_makes_the_test_f(counts):
+    plain, scaled = (ips.fit(counts, "poly(age, 2)", dispersion=kind) for kind in (None, "pearson"))
+    ratio = joint_tests(plain)["chi_square"].item() / 2 / scaled.dispersion
+    assert joint_tests(scaled)["F"].item() == pytest.approx(ratio)
+    assert joint_tests(scaled)["p_value"].item() == pytest.approx(stats.f.sf(ratio, 2, 37), rel=1e-9, abs=0)
+
+
+def test_too_few_clusters_give_no_joint_test(people):
+    test = joint_tests(ips.cox(people, "ns(dose, df=3)", **FOLLOW_UP, cluster="town")).iloc[0]
+    assert np.isnan(test["p_value"]) and test["note"] == "too few clusters"
+
+
+@pytest.mark.parametrize(("call", "options"), [(ips.cox, {}), (ips.fit, {"breaks": [0, 1, 30]})])
+def test_curves_carry_their_covariates(people, call, options):
+    people = people.assign(survival=people["dose"] ** 2, end=people["town"] * 1.5)
+    fit = call(people, "sex + dose + survival + end", **FOLLOW_UP, **options)
+    curves = fit.curves([1, 2], at={"sex": ["m", "f"], "dose": 5, "survival": 25, "end": 0})
+    assert curves["survival"].dims == ("curve", "time") and list(curves["curve"]) == [0, 1]
+    assert set(curves.coords) == {"curve", "time", "sex", "dose"}
+    assert list(curves["sex"]) == ["m", "f"] and list(curves["dose"]) == [5, 5]
