@@ -5,7 +5,8 @@ import io
 import shlex
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 from warnings import catch_warnings, filterwarnings
@@ -21,16 +22,17 @@ from ipfsurv.arguments import public
 from ipfsurv.errors import DataError, IpfsurvError, printable, silenced
 from ipfsurv.io.options import as_names
 from ipfsurv.io.write import atomically
-from ipfsurv.report.sections import Section, sections
+from ipfsurv.report.exhibits import Section
+from ipfsurv.report.sections import sections
 from ipfsurv.report.style import without_pyplot
 from ipfsurv.results.summary import Result, Summary, table_html
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import FilePath, Labels
 
-Reportable: TypeAlias = Result | Summary | xr.Dataset | pd.DataFrame
+Reportable: TypeAlias = Result | Summary | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
 
-_MOST_ROWS = 200
-"""Of a table in the page; the rest are counted."""
+_LONG_TABLE = 30
+"""With more rows than this, a table may run over the end of a printed page."""
 _PICTURES: Any = {"svg.fonttype": "none", "svg.hashsalt": "ipfsurv", "text.usetex": False}
 _one_at_a_time = threading.Lock()
 """matplotlib has settings only for the whole process, so reports take turns to change and restore them."""
@@ -38,7 +40,7 @@ _one_at_a_time = threading.Lock()
 
 @public
 def write_report(
-    results: Reportable | Sequence[Reportable],
+    results: Reportable | Sequence[Reportable] | Mapping[str, Reportable],
     path: FilePath,
     *,
     title: str | None = None,
@@ -51,8 +53,9 @@ def write_report(
 
     Parameters
     ----------
-    results : result or list
-        Fits, smoothings, life tables, cubes or DataFrames.
+    results : result, list or dict
+        Any results, or slices of them: fits, tests, smoothings, life tables, cubes, and xarray or pandas objects. The
+        keys of a dict become headings.
     path : str or path
         The file to write.
     title : str, optional
@@ -74,22 +77,37 @@ def write_report(
     >>> ips.write_report(ips.fit(cube, "age + valve"), "valve.html", title="Heart valves")
     """
     critical_value(level)
-    given = results if isinstance(results, list | tuple) else [results]
-    if not given:
-        raise DataError("There are no results to report.")
     with atomically(path) as draft, _one_at_a_time, silenced():
-        chosen = [section for result in given for section in sections(result, reference=reference, level=level)]
+        if not (chosen := _without_repeats(list(_all_sections(results, reference=reference, level=level)))):
+            raise DataError("There are no results to report.")
         draft.write_text(_page(chosen, title, command, as_names(warnings)), "utf-8", errors="replace")
+
+
+def _all_sections(results: Any, **options: Any) -> Iterator[Section]:
+    if isinstance(results, list | tuple):
+        for result in results:
+            yield from _all_sections(result, **options)
+    elif isinstance(results, Mapping) and not isinstance(results, Reportable):
+        for heading, result in results.items():
+            for place, section in enumerate(_all_sections(result, **options)):
+                yield section if place else replace(section, heading=str(heading))
+    else:
+        yield from sections(results, **options)
+
+
+def _without_repeats(found: Sequence[Section]) -> list[Section]:
+    unasked = {section.summary.title for section in found if section.is_unasked}
+    asked = {repr(s.summary) for s in found if s.summary.title in unasked and not s.is_unasked}
+    return [section for section in found if not (section.is_unasked and repr(section.summary) in asked)]
 
 
 def _page(chosen: Sequence[Section], title: str | None, command: str | None, warnings: Sequence[str]) -> str:
     parts = []
     for section in chosen:
-        tables = [
-            {"caption": caption, "table": table_html(t, _MOST_ROWS)} for caption, t in section.summary.tables.items()
-        ]
-        exhibits = [{"caption": caption} | _exhibit(make) for caption, make in section.exhibits.items()]
-        parts.append({"summary": section.summary, "exhibits": tables + exhibits})
+        tables = [(caption, table.copy) for caption, table in section.summary.tables.items()]
+        makers = [*section.opening.items(), *tables, *section.exhibits.items()]
+        exhibits = [{"caption": caption} | _exhibit(make, section.most_rows) for caption, make in makers]
+        parts.append({"heading": section.heading, "summary": section.summary, "exhibits": exhibits})
     notes = " ".join(note for section in chosen for note in section.summary.notes)
     script = Path(sys.argv[0] if sys.argv else "")
     if command is None and script.suffix == ".py" and script.name not in ("__main__.py", "ipykernel_launcher.py"):
@@ -105,13 +123,13 @@ def _page(chosen: Sequence[Section], title: str | None, command: str | None, war
     )
 
 
-def _exhibit(make: Callable[[], pd.DataFrame | Axes]) -> dict[str, str]:
+def _exhibit(make: Callable[[], pd.DataFrame | Axes], most_rows: int) -> dict[str, Any]:
     """A table, a picture, or the reason why there is neither."""
     try:
         with without_pyplot(), matplotlib.rc_context(_PICTURES):
             made = make()
             if isinstance(made, pd.DataFrame):
-                return {"table": table_html(made, _MOST_ROWS)}
+                return {"table": table_html(made, most_rows), "is_long": len(made) > _LONG_TABLE}
             return {"picture": base64.b64encode(_as_svg(made)).decode()}
     except IpfsurvError as error:
         return {"reason": str(error)}
@@ -121,5 +139,12 @@ def _as_svg(ax: Any) -> bytes:
     picture = io.BytesIO()
     with catch_warnings():
         filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text, with its own fonts
-        ax.figure.savefig(picture, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+        ax.figure.savefig(
+            picture,
+            format="svg",
+            dpi=150,
+            bbox_inches="tight",
+            pad_inches=0.15,
+            metadata={"Date": None, "Creator": None},
+        )
     return picture.getvalue()

@@ -58,4 +58,4 @@ def test_a_command_ends_its_workbook_with_the_method_warnings_and_tests(tmp_path
     book = openpyxl.load_workbook(tmp_path / "t.xlsx")
     assert book.sheetnames == ["coefficients", "ledger", "fit", "about"]
     text = " ".join(str(value) for row in book["about"].values for value in row)
-    assert all(words in text for words in ("placebo", " df", "after the last break", "ipfsurv fit"))
+    assert all(words in text for words in ("placebo", "AIC", "after the last break", "ipfsurv fit"))

@@ -1,0 +1,160 @@
+"""Datasets and DataArrays as summaries. They are known by their variables, so that any slice of one is known too."""
+
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.errors import plural
+from ipfsurv.results.summary import Summary
+
+_TITLES = {
+    "Smoothed rates": {"residual", "extrapolated"},
+    "Directly standardised rates": {"crude"},
+    "Rates": {"rate"},
+    "Follow-up life table": {"qx", "px"},
+    "Survival": {"survival"},
+    "Cumulative incidence": {"cumulative_incidence"},
+    "Cumulative hazard": {"cumulative_hazard"},
+    "Hazard": {"hazard"},
+    "Actual to expected deaths": {"observed", "ratio", "credibility"},
+    "Deaths and exposure": {"exposure"},
+    "Numbers at risk": {"at_risk"},
+    "Differences in restricted mean survival time": {"z"},
+    "Estimates": {"estimate"},
+    "Counts": {"count"},
+    "Expected deaths": {"expected"},
+    "Standard errors": {"se"},
+    "Residuals": {"deviance", "pearson", "adjusted", "freeman_tukey", "freeman-tukey", "martingale"},
+    "u-terms": {"u"},
+    "Confidence limits": {"lower", "upper"},
+}
+"""The first title with one of its variables present is taken."""
+_CURVES = ("survival", "cumulative_hazard", "cumulative_incidence")
+_LIMITS = ("_se", "_lower", "_upper")
+_MEANINGS = {
+    "credibility": "the weight, from 0 to 1, that the data deserve against the standard",
+    "crude": "deaths / exposure, before standardising",
+    "q": "the probability of dying in the interval",
+}
+
+
+def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if isinstance(data, xr.Dataset):
+        return data
+    return data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
+
+
+def labelled_summary(data: xr.Dataset) -> Summary:
+    parts: dict[tuple[str, frozenset[Hashable]], list[Hashable]] = {}
+    for name, values in data.items():
+        parts.setdefault((_caption(data, str(name)), frozenset(values.dims)), []).append(name)
+    tables = {}
+    for (caption, _), names in parts.items():
+        dims = " × ".join(map(str, data[names[0]].dims))
+        whole = f"{caption}, by {dims}" if caption and dims else caption or (f"By {dims}" if dims else "")
+        tables[whole] = readable_frame(data[names])
+    meanings = {name: meaning for name, meaning in _MEANINGS.items() if name in data.data_vars}
+    return Summary(_title(data), selection_facts(data) | _facts(data) | meanings, tables)
+
+
+def _stem(name: Hashable) -> str:
+    """The estimate that a variable belongs to."""
+    stem = str(name).removesuffix("_lives")
+    return next((stem.removesuffix(end) for end in _LIMITS if stem.endswith(end)), stem)
+
+
+def _title(data: xr.Dataset) -> str:
+    for values in data.values():
+        if "long_name" in values.attrs:
+            return _capitalised(str(values.attrs["long_name"]))
+    return title_of([_stem(name) for name in data], "Table")
+
+
+def title_of(names: Collection[Hashable], otherwise: str) -> str:
+    for title, marks in _TITLES.items():
+        if not marks.isdisjoint(names):
+            return title
+    return _capitalised(str(next(iter(names))).replace("_", " ")) if len(names) == 1 else otherwise
+
+
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _caption(data: xr.Dataset, name: str) -> str:
+    """Variables with one caption share a table, so that none is too wide for a page."""
+    if name.endswith("_lives"):
+        return "Counting lives"
+    if data.attrs.get("by") == "amounts":
+        return "Weighted by amounts"
+    is_curves = sum(curve in data for curve in _CURVES) > 1
+    return _capitalised(_stem(name).replace("_", " ")) if is_curves and _stem(name) in _CURVES else ""
+
+
+def _facts(data: xr.Dataset) -> dict[str, str]:
+    facts = {str(dim): str(data[dim].attrs["measures"]) for dim in data.dims if "measures" in data[dim].attrs}
+    if "ratio" in data and ("observed" in data or "level" in data.attrs):
+        facts["ratio"] = "observed / expected, where the standard's rates give the expected"
+    for values in data.values():
+        if isinstance(per := values.attrs.get("per"), int | float | np.number) and per != 1:
+            facts["Rates"] = f"per {per:,.10g} of exposure"
+    if "reference" in data.attrs:
+        facts["Reference"] = str(data.attrs["reference"])
+    if isinstance(level := data.attrs.get("level"), float) and any("lower" in str(name) for name in data):
+        facts["Limits"] = f"{100 * level:g}% confidence"
+    return facts
+
+
+def selection_facts(data: xr.Dataset) -> dict[str, str]:
+    """The labels that `sel` has left behind."""
+    single = [name for name, coord in data.coords.items() if not coord.ndim and not _is_end(data, name)]
+    labels = {name: str(labels_of(data, name)[0]) for name in single}
+    chosen = ", ".join(f"{name} {label}" for name, label in labels.items() if label)
+    return {"For": chosen} if chosen else {}
+
+
+def _is_end(data: xr.Dataset, name: Hashable) -> bool:
+    return str(name).endswith("_end") and str(name).removesuffix("_end") in data.coords
+
+
+def labels_of(data: xr.Dataset, name: Hashable) -> pd.Index:
+    """Intervals read "65", "65–70" or "85+"."""
+    labels = pd.Index(np.atleast_1d(data[name].values), name=name, tupleize_cols=False)
+    if labels.dtype.kind not in "iuf":
+        return labels
+    if f"{name}_end" not in data.coords or data[f"{name}_end"].dtype.kind not in "iuf":
+        return labels.map("{:.10g}".format)
+    spans = list(zip(labels, np.atleast_1d(data[f"{name}_end"].values), strict=True))
+    are_single = all(end - start in (1, np.inf) for start, end in spans)
+    endings = ["+" if end == np.inf else "" if are_single else f"–{end:.10g}" for _, end in spans]
+    return pd.Index([f"{start:.10g}{ending}" for start, ending in zip(labels, endings, strict=True)], name=name)
+
+
+def readable_frame(data: xr.Dataset) -> pd.DataFrame:
+    """A row for each cell. Coordinates that only describe a cell, such as a curve's covariates, come first."""
+    if not data:
+        return pd.DataFrame()
+    dims = list(max(data.values(), key=lambda values: values.ndim).dims)
+    if not dims:
+        return pd.DataFrame({name: [values.values[()]] for name, values in data.items()})
+    beside = [name for name in data.coords if data[name].ndim and name not in dims and not _is_end(data, name)]
+    frame = data.to_dataframe(dims)
+    if any(isinstance(index, pd.MultiIndex) for index in data.indexes.values()):
+        return frame[list(data)]
+    levels = [labels_of(data, dim) for dim in dims]
+    index = pd.MultiIndex.from_product(levels) if len(dims) > 1 else levels[0]
+    return frame[[*beside, *data]].set_axis(index)
+
+
+def cube_summary(cube: xr.Dataset, most_cells: int) -> Summary:
+    """Every cell of a small cube, and the margins of a large one."""
+    cells = cube["deaths"].size
+    shape = " × ".join(f"{cube.sizes[dim]:,} {dim}" for dim in cube["deaths"].dims)
+    facts = selection_facts(cube) | {"Data": plural(cells, "cell") + (f": {shape}" if shape else "")} | _facts(cube)
+    if cells <= most_cells or cube["deaths"].ndim == 1:
+        return Summary("Deaths and exposure", facts, labelled_summary(cube).tables)
+    sums, dims = cube[["deaths", "exposure"]], cube["deaths"].dims
+    tables = {f"By {dim}": readable_frame(sums.sum([other for other in dims if other != dim])) for dim in dims}
+    return Summary("Deaths and exposure", facts, tables)
