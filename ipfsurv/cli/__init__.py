@@ -6,13 +6,16 @@ import shlex
 import signal
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from typing import Any
 
 from ipfsurv.cli.parser import build_parser
-from ipfsurv.errors import IpfsurvError, IpfsurvWarning, printable
+from ipfsurv.cli.wording import Wording
+from ipfsurv.errors import IpfsurvError, IpfsurvWarning, printable, reworded, worded_by
 from ipfsurv.io.progress import CLEAR_LINE, elapsed_time
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
@@ -49,11 +52,31 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if own_process:
         _start_quickly(with_dask=bool(getattr(args, "scheduler", None)))
+    with worded_by(Wording(args.parser, argv[1:])):
+        return _run(args)
 
+
+def _in_own_words(outcome: Any) -> Any:
+    """With the facts and notes of its summaries reworded."""
+
+    def summaries() -> list[Any]:
+        return [
+            replace(
+                summary,
+                facts={name: reworded(fact) for name, fact in summary.facts.items()},
+                notes=[reworded(note) for note in summary.notes],
+            )
+            for summary in outcome.summaries()
+        ]
+
+    return replace(outcome, summaries=summaries)
+
+
+def _run(args: Namespace) -> int:
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in args.warnings:
-            args.warnings.append(str(message))
-            _say("warning", message)
+        if (text := reworded(str(message))) not in args.warnings:
+            args.warnings.append(text)
+            _say("warning", text)
 
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts of files are removed
     try:
@@ -65,10 +88,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             output.check_destinations(args)
             with elapsed_time():
                 outcome = import_module(f"ipfsurv.cli.{args.command}").run(args)
-            output.deliver(outcome, args)
+            output.deliver(_in_own_words(outcome), args)
         return 0 if outcome.converged else NOT_CONVERGED
     except IpfsurvError as error:
-        _say("error", error)
+        _say("error", reworded(str(error)))
     except MemoryError:
         _say("error", "Out of memory. Use fewer breaks, levels or rows, or bin the file first with ipfsurv tabulate.")
     except KeyboardInterrupt:

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cli import values
-from ipfsurv.cli.inputs import read_frame, refuse_unused
+from ipfsurv.cli.files import read_frame
+from ipfsurv.cli.flags import refuse_unused
 from ipfsurv.cli.output import check_destinations
 from ipfsurv.errors import DataError
 from ipfsurv.formula.coding import as_frame
@@ -31,6 +32,15 @@ def answers_of(fit: Any, args: Namespace) -> dict[str, tuple[str, pd.DataFrame]]
         found["curves"] = ("Curves", _long(fit.curves(args.times, **whose), at))
     if args.horizon is not None:
         found["restricted_mean"] = ("Restricted mean", _long(fit.restricted_mean(args.horizon, **whose), at))
+    if getattr(args, "incidence", False):
+        incidence = fit.cumulative_incidence(args.times, **{k: v for k, v in whose.items() if k != "level"})
+        found["cumulative_incidence"] = ("Cumulative incidence", _long(incidence.to_dataset(name="incidence"), at))
+    if args.quantiles:
+        each = [fit.quantile(q, **whose) for q in args.quantiles]
+        quantiles = xr.concat(each, pd.Index(args.quantiles, name="quantile")).transpose(..., "quantile")
+        found["quantiles"] = ("Quantiles", _long(quantiles, at))
+    if args.covariance:
+        found["covariance"] = ("Covariance", fit.covariance(reference=dict(args.reference)))
     return found
 
 
@@ -45,7 +55,11 @@ def _refuse_strays(args: Namespace) -> None:
         refuse_unused(args, ["exact"], "it is for --ratio and --predict")
     if args.average_over is None:
         refuse_unused(args, ["average_weights"], "it names a column of --average-over")
-    if not args.times and args.horizon is None:
+    if getattr(args, "incidence", False) and not args.times:
+        raise DataError("--incidence needs --times.")
+    if args.quantiles:
+        refuse_unused(args, ["average_over"], "--quantiles are for the covariates of --at")
+    elif not args.times and args.horizon is None:
         refuse_unused(args, ["average_over", "extrapolate"], "it is for --times and --horizon")
         refuse_unused(args, [] if args.predict else ["at"], "it is for --predict, --times and --horizon")
 

@@ -3,8 +3,11 @@
 from argparse import Namespace
 from typing import Any
 
-from ipfsurv.cli.inputs import given, has_records, read_frame
+import pandas as pd
+
+from ipfsurv.cli.flags import given, refuse_unused
 from ipfsurv.cli.output import Outcome
+from ipfsurv.cli.records import has_records, read_records
 from ipfsurv.cli.regression import outcome_of, statistics
 from ipfsurv.cox.fitting import compare_ties, cox
 from ipfsurv.errors import DataError
@@ -17,7 +20,9 @@ _OPTIONS = ("strata", "clock", "window", "risk", "event_values", "missing", "sta
 def run(args: Namespace) -> Outcome:
     if not has_records(args):
         raise DataError("cox needs records: name their columns with --time and --event.")
-    records = read_frame(args.file, args, _wanted_columns(args))
+    refuse_unused(args, [] if args.ph_test else ["ph_transform"], "add --ph-test")
+    refuse_unused(args, [] if args.convexity_test else ["lowest", "highest"], "add --convexity-test")
+    records = read_records(args, _wanted_columns(args))
     options: dict[str, Any] = given(args, *_COLUMNS, *_OPTIONS) | {"states": dict(args.state)}
     if args.ties == "all":
         return _side_by_side(records, args, options)
@@ -25,11 +30,16 @@ def run(args: Namespace) -> Outcome:
     if args.profile:
         extras["profile_intervals"] = ("Profile-likelihood intervals", fit.profile_intervals(level=args.level))
     if args.ph_test:
-        extras["proportional_hazards_test"] = ("Test of proportional hazards", fit.proportional_hazards_test())
+        extras["proportional_hazards_test"] = (
+            "Test of proportional hazards",
+            fit.proportional_hazards_test(transform=args.ph_transform or "km"),
+        )
+    if args.residuals:
+        extras["residuals"] = (f"Residuals: {args.residuals}", pd.DataFrame(fit.residuals(args.residuals)))
     if args.trace:
         extras["trace"] = ("Iterations", fit.trace)
     fields: dict[str, Any] = {"tests": fit.tests(), "score": fit.score}
-    beside = [fit.convexity_test()] if args.convexity_test else []
+    beside = [fit.convexity_test(args.lowest, args.highest)] if args.convexity_test else []
     for test in beside:
         fields["convexity_test"] = {name: getattr(test, name) for name in ("statistic", "p_value", "lowest", "highest")}
     return outcome_of(fit, args, extras, beside, **fields)
@@ -49,6 +59,8 @@ def _side_by_side(records: Any, args: Namespace, options: dict[str, Any]) -> Out
         raise DataError(
             "--profile, --ph-test, --trace and --convexity-test need one treatment of ties, not --ties all."
         )
+    of_one_fit = ["residuals", "predict", "times", "horizon", "quantiles", "ratio", "covariance"]
+    refuse_unused(args, of_one_fit, "choose one treatment of ties, not --ties all")
     found = compare_ties(records, args.model, **options)
     asked = {"reference": dict(args.reference), "level": args.level}
     tables = {"coefficients": found.coefficients(**asked), "fit": found.statistics()}

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ipfsurv.cli.flags import refuse_unused
 from ipfsurv.cli.model_inputs import hazard_input
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.regression import outcome_of
@@ -18,6 +19,7 @@ from ipfsurv.results.summary import Summary
 
 
 def run(args: Namespace) -> Outcome:
+    refuse_unused(args, [] if args.residuals else ["residuals_per"], "add --residuals")
     data, options = hazard_input(args, args.model)
     result, extras = fit(data, args.model, **options), {}
     if args.u_terms:
@@ -27,7 +29,7 @@ def run(args: Namespace) -> Outcome:
 
         extras["drop_terms"] = ("Dropping each term", drop_terms(result))
     if args.residuals:
-        extras["residuals"] = (f"Residuals: {args.residuals}", _residuals(result, args.residuals))
+        extras["residuals"] = (f"Residuals: {args.residuals}", _residuals(result, args.residuals, args.residuals_per))
     if args.bootstrap is None:
         return outcome_of(result, args, extras)
     test = result.bootstrap_test(args.bootstrap, seed=args.seed)
@@ -42,11 +44,11 @@ def run(args: Namespace) -> Outcome:
     return replace(outcome, summaries=summaries)
 
 
-def _residuals(result: HazardFit, kind: Any) -> pd.DataFrame:
+def _residuals(result: HazardFit, kind: Any, per: Any) -> pd.DataFrame:
     """Of each cell that is in the model, beside its counts; or of each record."""
     model = internals(result)
-    if not model.has_goodness or kind not in CELL_RESIDUALS:
-        return pd.DataFrame({"residual": result.residuals(kind)}).rename_axis(ROW)
+    if not model.has_goodness or kind not in CELL_RESIDUALS or per == "record":
+        return pd.DataFrame({"residual": result.residuals(kind, per=per)}).rename_axis(ROW)
     cells = model.goodness
     table = cells.frame()[["deaths", "expected"]]
     if cells.data.is_contingency:

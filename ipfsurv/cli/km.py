@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cli.inputs import given, has_records, read_frame, refuse_unused
+from ipfsurv.cli.flags import given, refuse_unused
 from ipfsurv.cli.output import Outcome
+from ipfsurv.cli.records import has_records, read_records
 from ipfsurv.errors import DataError, show
 from ipfsurv.nonparametric.estimating import kaplan_meier
 from ipfsurv.nonparametric.log_rank import MAX_GROUPS
@@ -34,7 +35,7 @@ def run(args: Namespace) -> Outcome:
         raise DataError("--reference would have no effect: it is for restricted means, with --horizon and --by.")
     if not args.by:
         refuse_unused(args, ("rho", "strata"), "without --by, there are no groups to compare")
-    records = read_frame(args.file, args, [*given(args, *_COLUMNS).values(), *args.by, *args.strata])
+    records = read_records(args, [*given(args, *_COLUMNS).values(), *args.by, *args.strata])
     km = kaplan_meier(records, **given(args, *_COLUMNS, *_OPTIONS))
     groups, asked = internals(km), _asked_for(km, args)
     options = given(args, "rho", "strata")

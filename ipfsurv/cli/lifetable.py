@@ -9,18 +9,23 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.actuarial.follow_up import follow_up_table
+from ipfsurv.actuarial.graduation import GraduationTests, graduation_tests
 from ipfsurv.actuarial.life_table_summary import life_table_summary
 from ipfsurv.actuarial.life_tables import life_table
 from ipfsurv.actuarial.smoothing import smooth
-from ipfsurv.cli import inputs
+from ipfsurv.cli.files import read_frame
+from ipfsurv.cli.flags import OF_RECORDS, given, refuse_unused
+from ipfsurv.cli.inputs import is_hmd_pair, load_cube, reshaped
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.standards import standard_of
+from ipfsurv.cli.wording import arguments_called
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.cube.published import from_rates
 from ipfsurv.cube.schema import long_table
 from ipfsurv.errors import DataError
 from ipfsurv.formula.parsing import variables_of
 from ipfsurv.hazard.fitting import fit
+from ipfsurv.results.summary import Summary
 
 _OF_CLOSING = ["close", "fit_from", "close_by", "close_deaths"]
 _OF_THE_TABLE = [
@@ -28,6 +33,7 @@ _OF_THE_TABLE = [
     *_OF_CLOSING,
 ]
 _OF_SMOOTHING = ["law", "penalty", "criterion", "order"]
+_OF_TESTS = ["tests", "bands", "min_expected"]
 _BY_CAUSE = ["qx_by_cause", "dx_by_cause"]
 
 
@@ -38,39 +44,51 @@ def _is_smoothed(args: Namespace) -> bool:
 def _rates(cube: xr.Dataset, args: Namespace) -> Any:
     """The cube itself, or its fit, or its smoothing."""
     if _is_smoothed(args):
-        inputs.refuse_unused(args, ["model"], f"{'--law' if args.law else '--smooth'} takes its place")
+        refuse_unused(args, ["model"], f"{'--law' if args.law else '--smooth'} takes its place")
         limits = {name: tuple(edges) if len(edges) > 1 else edges[0] for name, edges in args.extrapolate}
-        options = inputs.given(args, *_OF_SMOOTHING)
+        options = given(args, *_OF_SMOOTHING)
         return smooth(cube, args.smooth or None, extrapolate=limits or None, standard=standard_of(args), **options)
-    inputs.refuse_unused(args, [*_OF_SMOOTHING, "extrapolate"], "add --smooth")
+    refuse_unused(args, [*_OF_SMOOTHING, "extrapolate"], "add --smooth")
     if args.model:
         return fit(cube, args.model, standard=standard_of(args))
-    inputs.refuse_unused(args, ["standard"], "add --smooth or --model")
+    if not given(args, *_OF_TESTS):
+        refuse_unused(args, ["standard"], "add --smooth, --model or --tests")
     return cube
+
+
+def _tests(source: Any, cube: xr.Dataset, args: Namespace) -> list[GraduationTests]:
+    """One result, if they were asked for."""
+    if not given(args, *_OF_TESTS):
+        return []
+    if source is cube and args.standard is None:
+        raise DataError("Graduation tests need rates to test: add --smooth, --law, --model or --standard.")
+    standard, time = standard_of(args) if source is cube else None, args.time if args.time in cube.dims else None
+    return [graduation_tests(source, standard=standard, time=time, **given(args, "bands", "min_expected"))]
 
 
 def _published(args: Namespace) -> xr.DataArray:
     of_deaths = ["exposures", "deaths", "exposure", "entered", "withdrawn", "event", "cause", "collapse", "follow_up"]
-    of_graduation = ["smooth", *_OF_SMOOTHING, "extrapolate", "model", "standard"]
-    of_records = [name for name in inputs.OF_RECORDS if name != "nearest"]
+    of_graduation = ["smooth", *_OF_SMOOTHING, "extrapolate", "model", "standard", *_OF_TESTS]
+    of_records = [name for name in OF_RECORDS if name != "nearest"]
     unused = [name for name in (*of_deaths, *of_graduation, *of_records) if getattr(args, name, None) is not False]
-    inputs.refuse_unused(args, unused, "with --rate or --q, the rows are published rates")
+    refuse_unused(args, unused, "with --rate or --q, the rows are published rates")
     if args.smooth is not None:
         raise DataError("--smooth needs deaths and exposure, and published rates have neither.")
     if args.time is None:
         raise DataError("A table of rates needs --time, the column of its ages.")
     by = list(dict.fromkeys([*args.by, *(name for name, _ in args.where)]))
-    options = inputs.given(args, "rate", "q", "time", "end", "per")
-    frame = inputs.read_frame(args.file, args)
-    rates = from_rates(frame, **options, by=by, issue_age=args.issue_ages, nearest=bool(args.nearest))
-    return inputs.reshaped(xr.Dataset({"deaths": rates, "exposure": rates}), args)["deaths"].rename(rates.name)
+    options = given(args, "rate", "q", "time", "end", "per")
+    frame = read_frame(args.file, args)
+    with arguments_called(issue_age="issue_ages"):
+        rates = from_rates(frame, **options, by=by, issue_age=args.issue_ages, nearest=bool(args.nearest))
+    return reshaped(xr.Dataset({"deaths": rates, "exposure": rates}), args)["deaths"].rename(rates.name)
 
 
 def _table(source: Any, dims: Collection[Any], args: Namespace) -> xr.Dataset:
     if args.follow_up:
-        inputs.refuse_unused(args, _OF_THE_TABLE, "--follow-up gives the actuarial estimate")
+        refuse_unused(args, _OF_THE_TABLE, "--follow-up gives the actuarial estimate")
         return follow_up_table(source, level=args.level)
-    options = inputs.given(args, *_OF_THE_TABLE, "level")
+    options = given(args, *_OF_THE_TABLE, "level")
     if args.ax:
         if several := [age for age, years in args.ax if len(years) != 1]:
             raise DataError(f"--ax takes one number for each age, such as --ax 0=0.1, but not so for {several[0]}.")
@@ -105,24 +123,27 @@ def _run_on_rates(args: Namespace) -> Outcome:
 def run(args: Namespace) -> Outcome:
     if args.rate or args.q:
         return _run_on_rates(args)
-    inputs.refuse_unused(args, ["per", "issue_ages"], "add --rate or --q")
+    refuse_unused(args, ["per", "issue_ages"], "add --rate or --q")
     variables = variables_of(args.model)
-    smoothed_over = [] if inputs.is_hmd_pair(args) else args.smooth or []
+    smoothed_over = [] if is_hmd_pair(args) else args.smooth or []
     extra = smoothed_over[1:] if smoothed_over and args.time in (None, smoothed_over[0]) else smoothed_over
-    cube = inputs.load_cube(args, [*variables, *extra], keep_counts=args.follow_up)
+    cube = load_cube(args, [*variables, *extra], keep_counts=args.follow_up)
     source = _rates(cube, args)
     table = _table(source, cube.dims, args)
-    fitted = [] if source is cube else [source]
+    fitted, tests = [] if source is cube else [source], _tests(source, cube, args)
 
     def tables() -> dict[str, pd.DataFrame]:
         smoothed = {"smoothed": long_table(source.to_dataset(level=args.level))} if _is_smoothed(args) else {}
-        return _frames(table) | smoothed | {"ledger": source.ledger if fitted else ledger(cube)}
+        tested = {"graduation_tests": tests[0].tests, "actual_to_expected": tests[0].bands} if tests else {}
+        return _frames(table) | smoothed | tested | {"ledger": source.ledger if fitted else ledger(cube)}
 
     def fields() -> dict[str, Any]:
         smoothing = {"smoothing": source.summary().tables["Fit"]} if _is_smoothed(args) else {}
         return {"converged": converged, "partial": bool(table.attrs.get("partial"))} | smoothing | tables()
 
     converged = all(result.converged for result in fitted)
-    return Outcome(
-        lambda: [*(r.summary() for r in fitted), life_table_summary(table)], fields, tables, [source, table], converged
-    )
+
+    def summaries() -> list[Summary]:
+        return [*(result.summary() for result in (*fitted, *tests)), life_table_summary(table)]
+
+    return Outcome(summaries, fields, tables, [source, *tests, table], converged)

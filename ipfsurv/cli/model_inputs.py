@@ -2,30 +2,25 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ipfsurv import datasets
-from ipfsurv.cli.inputs import (
-    BUNDLED_DIMENSIONS,
-    OF_RECORDS,
-    given,
-    has_records,
-    is_bundled,
-    load_cube,
-    other_columns,
-    plan_of,
-    read_frame,
-    read_options,
-    record_options,
-    refuse_unused,
-)
+from ipfsurv.cli.counts import other_columns
+from ipfsurv.cli.files import BUNDLED_DIMENSIONS, is_bundled, read_frame, read_in_parts, read_options
+from ipfsurv.cli.flags import OF_RECORDS, given, refuse_unused
+from ipfsurv.cli.inputs import load_cube
+from ipfsurv.cli.records import has_records, record_options
 from ipfsurv.cli.standards import standard_of
+from ipfsurv.cli.where import MANY_LEVELS, has_many_values, selected
+from ipfsurv.cube import columns
+from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.standards import standard_dimensions
 from ipfsurv.cube.storage import is_stored_cube
-from ipfsurv.errors import DataError, SizeError, silenced, warn
+from ipfsurv.errors import DataError, SizeError, listing, silenced, warn
 from ipfsurv.formula.parsing import Formula, variables_of
 from ipfsurv.io.paths import existing
 from ipfsurv.io.read import read_whole
@@ -35,8 +30,6 @@ Input = tuple[Any, dict[str, Any]]
 
 _DOT = ("one other column", "another column")
 """Names for the dot to stand for, which show whether a formula has one."""
-_MANY_LEVELS = 20
-"""More fractions than this in one column are a measurement, and hardly the labels of groups."""
 
 
 def hazard_input(args: Namespace, *models: str | None) -> Input:
@@ -44,8 +37,8 @@ def hazard_input(args: Namespace, *models: str | None) -> Input:
     standard, variables = standard_of(args), variables_of(*models)
     options = given(args, "method", "risk", "dispersion", "tolerance", "max_iterations") | {"standard": standard}
     if has_records(args):
-        refuse_unused(args, ["rows"], "with --event, the rows are records")
-        data, of_data = _records(args, [*variables, *standard_dimensions(standard)])
+        refuse_unused(args, [] if args.where else ["rows"], "with --event, the rows are records")
+        data, of_data = _records(args, models, [*variables, *standard_dimensions(standard)])
     elif given(args, "rows", "offset", "cluster"):
         data, of_data = _grouped_rows(args)
     else:
@@ -64,16 +57,36 @@ def _dotted(args: Namespace, models: Sequence[str | None]) -> list[str]:
         return other_columns(args)
 
 
-def _records(args: Namespace, variables: Sequence[str]) -> Input:
-    if given(args, "by", "where", "collapse"):
-        refuse_unused(args, ["offset", "cluster"], "--by, --where and --collapse bin the records first")
+def _records(args: Namespace, models: Sequence[str | None], variables: Sequence[str]) -> Input:
+    plan = Plan(**record_options(args))
+    if given(args, "by", "collapse") or any(name in plan.made for name, _ in args.where):
+        reason = "--by, --collapse, and --where on a clock, band, state or cause, bin the records first"
+        refuse_unused(args, ["offset", "cluster", "rows"], reason)
         return load_cube(args, variables), {}
-    plan = plan_of(args, variables)
+    if args.where and not given(args, "offset", "cluster", "rows") and _are_factors(args, models, plan):
+        return load_cube(args, variables), {}
     if is_bundled(args.file):
         frame = datasets.load_dataset(args.file)
     else:
-        frame = read_whole(args.file, plan.reading(read_options(args), args.offset, args.cluster))
-    return frame, record_options(args) | given(args, "offset", "cluster")
+        plan = replace(plan, by=[name for name in variables if name not in plan.made and name != args.time])
+        frame = read_whole(args.file, plan.reading(read_options(args), args.offset, args.cluster, *dict(args.where)))
+    return selected(frame, args), record_options(args) | given(args, "offset", "cluster")
+
+
+def _are_factors(args: Namespace, models: Sequence[str | None], plan: Plan) -> bool:
+    """Whether no covariate has many numbers, so that the selected records can be binned as they are read."""
+    names = [name for name in variables_of(*models) if name not in (*plan.made, args.time)]
+    if not names:
+        return True
+    with silenced():
+        first = columns.select(next(read_in_parts(args.file, args, names)), names)
+    numeric = [name for name in names if columns.is_numeric(first[name])]
+    if any(has_many_values(name, args) for name in numeric):
+        return False
+    plain = [name for name in numeric if first[name].nunique() > 2 and not any(f"C({name}" in str(m) for m in models)]
+    if plain:
+        warn(f"With --where, each value of {listing(plain)} is a level. To take numbers as continuous, add --rows.")
+    return True
 
 
 def _grouped_rows(args: Namespace) -> Input:
@@ -102,5 +115,5 @@ def _counts(args: Namespace, variables: Sequence[str]) -> Input:
 def _warn_of_measurements(cube: xr.Dataset, names: Sequence[str]) -> None:
     for name in names:
         labels = cube[name].values
-        if labels.dtype.kind == "f" and np.count_nonzero(labels % 1) > _MANY_LEVELS:
+        if labels.dtype.kind == "f" and np.count_nonzero(labels % 1) > MANY_LEVELS:
             warn(f"{name!r} has {len(labels):,} values, and each is a level. To take it as continuous, add --rows.")

@@ -23,9 +23,19 @@ def repeated(kind: Any, metavar: str) -> dict[str, Any]:
     return {"type": kind, "metavar": metavar, "action": "append", "default": []}
 
 
+def add_any_data(parser: ArgumentParser, *, models: bool = True) -> None:
+    parser.add_argument("exposures", nargs="?", metavar="EXPOSURES", help="the population, if FILE has only deaths")
+    add_time(parser)
+    add_grouped(parser)
+    add_records(parser, models=models)
+    add_binning(parser)
+
+
 def add_time(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("time and missing values").add_argument
+    add = parser.add_argument_group("time, selection and missing values").add_argument
     add("--time", **_COLUMN, help="a record's exit; or an interval's start or label")
+    kept = "keep only these: sex=Male, match=0,1, age=40:99 or entered=2010-01-01:2014-12-31; may be repeated"
+    add("--where", **repeated(values.pair, "NAME=VALUES"), help=kept)
     add("--missing", choices=["drop", "raise"], default="drop", help="leave out rows with missing values, or refuse")
 
 
@@ -39,7 +49,6 @@ def add_grouped(parser: ArgumentParser) -> None:
     add("--exposure", **_COLUMN, help="time at risk")
     add("--entered", **_COLUMN, help="a life table's number at the interval's start")
     add("--withdrawn", **_COLUMN, help="a life table's withdrawals")
-    add("--where", **repeated(values.pair, "DIM=LEVELS"), help="keep only some levels: sex=Male or age=40:99")
     add(
         "--collapse",
         **repeated(values.merge, "DIM=RULE"),
@@ -69,7 +78,13 @@ def add_binning(parser: ArgumentParser) -> None:
     add("--scale", **repeated(values.scale, "NAME=COLUMN@BREAKS"), help="another clock; without COLUMN@, the calendar")
     add("--nearest", **NAMES, metavar="CLOCK", help="count this clock as age nearest birthday")
     add("--amounts", **_COLUMN, help="each person's amount, such as a sum assured, for results by amounts too")
-    add("--initial", nargs="?", const=True, metavar="CLOCK", help="in tabulate, also keep initial exposure")
+    add(
+        "--initial",
+        nargs="?",
+        const=True,
+        metavar="CLOCK",
+        help="in tabulate and rates, also give initial exposure (for q)",
+    )
     add("--band", **repeated(values.named_breaks, "COLUMN=BREAKS"), help="group by bands of a continuous column")
     add("--cause", **_COLUMN, help="the cause of death, for competing risks")
     add("--window", type=values.window, metavar="START,END", help="the study's dates, year first")
@@ -77,17 +92,18 @@ def add_binning(parser: ArgumentParser) -> None:
 
 def add_hazard_model(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("fitting").add_argument
-    add("--method", choices=["auto", "ipf", "newton"], default="auto")
-    add("--dispersion", nargs="?", const="pearson", choices=["pearson", "deviance"], help="scale the variances")
-    add("--rows", action="store_const", const=True, help="fit counts row by row, with numeric columns as continuous")
+    add("--method", choices=["auto", "ipf", "newton"], default="auto", help="the solver (default auto)")
+    scaling = "scale the variances by pearson (the default), deviance, or a number"
+    add("--dispersion", nargs="?", const="pearson", type=values.number_or_word, metavar="HOW", help=scaling)
+    add("--rows", action="store_const", const=True, help="fit row by row, with numeric columns as continuous")
     add_standard_options(add)
     add("--risk", choices=["exponential", "excess"], help="multiply the standard's rates (the default), or add to them")
     add_iteration(add)
 
 
 def add_iteration(add: Any) -> None:
-    add("--tolerance", type=float, metavar="X")
-    add("--max-iterations", type=int, metavar="N")
+    add("--tolerance", type=float, metavar="X", help="how close the iteration must come before it stops")
+    add("--max-iterations", type=int, metavar="N", help="give up after this many")
 
 
 def add_estimates(parser: ArgumentParser) -> None:
@@ -114,8 +130,8 @@ def add_reading(parser: ArgumentParser, value: str = "with --wide, a name for th
         "reading", "Needed only where a file is ambiguous; the error names which."
     ).add_argument
     add("--sheet", metavar="NAME", help="or the member of a zip file, or the object in an R file")
-    add("--encoding", metavar="NAME")
-    add("--separator", metavar="CHARACTER", type=lambda text: "\t" if text in ("tab", "\\t") else text)
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
+    add("--separator", metavar="CHARACTER", type=values.separator, help="between cells: , or ; or tab")
     add("--header-row", type=values.lines, metavar="N", help="counted from 1; 6,7 for a header of two lines")
     add("--last-row", type=int, metavar="N", help="the last line of the table")
     add("--names", **NAMES, **_COLUMN, help="for a file without a header")

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from ipfsurv.cli.inputs import given
+from ipfsurv.cli.flags import given
 from ipfsurv.cli.model_inputs import hazard_input
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.regression import outcome_of

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cli.inputs import read_array, read_frame
+from ipfsurv.cli.files import read_array, read_frame
 from ipfsurv.cube import columns
 from ipfsurv.cube.lookup import is_age, is_duration, is_issue_age
 from ipfsurv.cube.published import from_rates

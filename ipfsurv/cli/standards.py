@@ -3,6 +3,9 @@
 from argparse import Namespace
 from typing import Any
 
+from ipfsurv.cli.flags import given, refuse_unused
+from ipfsurv.cli.wording import arguments_called
+
 _OF_A_TABLE = ("standard_rate", "standard_q", "standard_time", "standard_per", "standard_issue_age", "standard_nearest")
 
 
@@ -17,7 +20,6 @@ def add_standard_options(add: Any) -> None:
 
 
 def standard_of(args: Namespace) -> Any:
-    from ipfsurv.cli.inputs import given, refuse_unused
     from ipfsurv.cli.standard_table import read_standard
     from ipfsurv.cube.storage import is_stored_cube, open_cube
     from ipfsurv.io.paths import existing
@@ -29,4 +31,5 @@ def standard_of(args: Namespace) -> Any:
         refuse_unused(args, _OF_A_TABLE, "the standard is a stored cube")
         return open_cube(args.standard)
     flags = {name.removeprefix("standard_"): value for name, value in given(args, *_OF_A_TABLE).items()}
-    return read_standard(args, flags)
+    with arguments_called(**{name.removeprefix("standard_"): name for name in _OF_A_TABLE}):
+        return read_standard(args, flags)

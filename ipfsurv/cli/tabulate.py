@@ -4,8 +4,10 @@ from argparse import Namespace
 
 import pandas as pd
 
-from ipfsurv.cli import inputs
+from ipfsurv.cli.files import is_bundled, read_frame, read_options
+from ipfsurv.cli.inputs import load_cube, reshaped
 from ipfsurv.cli.output import Outcome
+from ipfsurv.cli.records import has_records, plan_of
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.cube.long_form import cells_table
 from ipfsurv.cube.schema import dimensions
@@ -18,15 +20,15 @@ _SHOWN = 60
 
 def run(args: Namespace) -> Outcome:
     if args.scheduler is None:
-        cube = inputs.load_cube(args, keep_counts=args.keep_counts)
-    elif not inputs.has_records(args):
+        cube = load_cube(args, keep_counts=args.keep_counts)
+    elif not has_records(args):
         raise DataError("--scheduler is for records: name their columns with --time and --event.")
     else:
         from ipfsurv.cube.cluster import tabulate_on
 
-        source = inputs.read_frame(args.file, args) if inputs.is_bundled(args.file) else args.file
-        plan = inputs.plan_of(args, keep_counts=args.keep_counts)
-        cube = inputs.reshaped(tabulate_on(args.scheduler, source, plan, inputs.read_options(args)), args)
+        source = read_frame(args.file, args) if is_bundled(args.file) else args.file
+        plan = plan_of(args, keep_counts=args.keep_counts)
+        cube = reshaped(tabulate_on(args.scheduler, source, plan, read_options(args)), args)
     sizes = {name: cube.sizes[name] for name in dimensions(cube)}
 
     def tables() -> dict[str, pd.DataFrame]:

@@ -69,6 +69,14 @@ def merge(text: str) -> tuple[str, Any]:
     return name, {label: names(levels)} if at else numbers(value)
 
 
+def separator(text: str) -> str:
+    return "\t" if text in ("tab", "\\t") else text
+
+
+def number_or_word(text: str) -> float | str:
+    return text if text.isalpha() else float(text)
+
+
 def penalty(text: str) -> Any:
     return {name: float(value) for name, value in map(pair, names(text))} if "=" in text else float(text)
 

@@ -6,10 +6,11 @@ from dataclasses import replace
 import pandas as pd
 
 from ipfsurv.cli.added_column import check_name_is_free, write_with_column
-from ipfsurv.cli.inputs import given, is_bundled, read_frame
+from ipfsurv.cli.files import is_bundled, read_frame
+from ipfsurv.cli.flags import given
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cube import columns
-from ipfsurv.errors import DataError, silenced
+from ipfsurv.errors import DataError, reworded, silenced
 from ipfsurv.io.options import ReadOptions, find_name, match_name
 from ipfsurv.io.paths import as_path, existing
 from ipfsurv.io.read import read_whole
@@ -39,7 +40,7 @@ def run(args: Namespace) -> Outcome:
     else:
         write_with_column(existing(args.file), options, column, as_path(args.output))
     args.output = None  # it is written, and is no table of results
-    fields = {name: getattr(weighted, name) for name in (*_FIELDS, "notes")}
+    fields = {name: getattr(weighted, name) for name in _FIELDS} | {"notes": list(map(reworded, weighted.notes))}
     return Outcome(
         lambda: [summary], lambda: fields | {"weights": weighted.weights.tolist()}, dict, [weighted], weighted.converged
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipfsurv.cube.ledger import UNSELECTED
 from ipfsurv.errors import DataError, listing, show, warn
 from ipfsurv.io.floats import as_printed, is_short
 from ipfsurv.io.levels import in_order, lookalikes
@@ -61,7 +62,10 @@ def select(data: Any, names: Iterable[Any]) -> pd.DataFrame:
             data = from_arrow(data.lazy().select(distinct).collect().to_arrow())
         else:
             data = from_arrow(pa.table(data).select(distinct))
-    return pd.DataFrame({name: data[column] for name, column in found.items()}, index=data.index, copy=False)
+    frame = pd.DataFrame({name: data[column] for name, column in found.items()}, index=data.index, copy=False)
+    if UNSELECTED in data.attrs:
+        frame.attrs[UNSELECTED] = data.attrs[UNSELECTED]
+    return frame
 
 
 def name_rows(index: pd.Index, where: Mask) -> str:

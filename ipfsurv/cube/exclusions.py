@@ -31,6 +31,8 @@ class Account:
     keep: Mask | None = None
     left_out: dict[str, Amounts] = field(default_factory=dict)
     """By reason."""
+    unselected: Ledger | None = None
+    """Of rows that were taken out before these came in."""
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))
@@ -72,7 +74,8 @@ class Account:
             float(np.nansum(self.time)) if total != total else total,
         )
         rows = len(self.index) - sum(amounts[0] for amounts in self.left_out.values())
-        return Ledger(received, (rows, float(deaths), float(time)), self.left_out)
+        own = Ledger(received, (rows, float(deaths), float(time)), self.left_out)
+        return own if self.unselected is None else self.unselected + own
 
 
 def part_of(values: Any, rows: Any) -> Any:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ipfsurv.cube import columns
 from ipfsurv.cube.exclusions import ZERO_LENGTH, Account, gaps, part_of
+from ipfsurv.cube.ledger import UNSELECTED
 from ipfsurv.cube.money import MoneyAccount, looks_like_money
 from ipfsurv.errors import DataError
 from ipfsurv.solvers.arrays import Floats, Mask
@@ -74,6 +75,7 @@ class FollowUp:
         account = kind(
             frame.index, died if weight is None else died * weight, span if weight is None else span * weight, missing
         )
+        account.unselected = frame.attrs.get(UNSELECTED)
         low, high = stop.min(initial=np.inf), stop.max(initial=-np.inf)  # NaN if any is missing
         account.drop_missing(
             {time: np.isnan(stop) if np.isnan(low) else None} | ({} if entry is None else {entry: gaps(start)})

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ipfsurv.cube import binning, columns
 from ipfsurv.cube.breaks import depends_on_data
+from ipfsurv.cube.conditions import Condition, select_rows
 from ipfsurv.cube.follow_up import FollowUp, window_edges
 from ipfsurv.cube.states import check_states
 from ipfsurv.errors import DataError, check_choice, listing, unknown
@@ -38,6 +39,7 @@ class Plan:
     amounts: str | None = None
     nearest: Sequence[str] = ()
     initial: bool | str = False
+    where: Sequence[Condition] = ()
 
     def __post_init__(self) -> None:
         check_choice("closed", self.closed, ("right", "left"))
@@ -108,7 +110,7 @@ class Plan:
     def columns(self) -> list[str]:
         origins = [*(column for column, _ in self.scales.values()), *self.states.values()]
         own = [self.time, self.event, self.entry, self.weights, self.amounts, self.cause]
-        return columns.named([*own, *self.grouping, *origins])
+        return columns.named([*own, *self.grouping, *origins, *(condition.name for condition in self.where)])
 
     def reading(self, options: ReadOptions, *more: str | None) -> ReadOptions:
         """The options that read these records from a file, with any further columns."""
@@ -116,7 +118,7 @@ class Plan:
         return replace(options, columns=columns.named([*self.columns, *more]), groups=groups)
 
     def follow_up(self, frame: pd.DataFrame) -> FollowUp:
-        return FollowUp.read(
+        rows = FollowUp.read(
             frame,
             time=self.time,
             event=self.event,
@@ -126,6 +128,8 @@ class Plan:
             missing=self.missing,
             window=self.window,
         )
+        select_rows(frame, self.where, rows.account)
+        return rows
 
     def measures(self, clock: str, dated: bool, from_age: bool = False) -> str:
         """What a clock shows, and from when. `from_age` is a scale of dated records whose column is a number."""

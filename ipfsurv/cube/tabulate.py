@@ -188,12 +188,12 @@ def people_of(frame: Any, records: Records) -> Any:
     return None if name is None or frame[name].ndim > 1 else records.rows.account.kept(frame[name].array)
 
 
-def _needs_all_rows(plan: Plan) -> bool:
+def needs_all_rows(plan: Plan) -> bool:
     return any(depends_on_data(breaks) for breaks in (plan.breaks, *plan.bands.values()))
 
 
 def check_shared_breaks(plan: Plan) -> None:
-    if _needs_all_rows(plan):
+    if needs_all_rows(plan):
         raise DataError("Partitions must share their breaks, so with Dask list the breaks and bands as numbers.")
 
 
@@ -201,7 +201,7 @@ def _from_file(path: FilePath, plan: Plan, options: ReadOptions) -> xr.Dataset:
     from ipfsurv.io.read import read_parts, read_whole
 
     options = plan.reading(options)
-    if _needs_all_rows(plan):
+    if needs_all_rows(plan):
         return tabulate_part(read_whole(path, options), plan)
     return add_parts(_records(frame, plan) for frame in read_parts(path, options))
 

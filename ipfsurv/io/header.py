@@ -45,7 +45,8 @@ def find_header(lines: Sequence[Line], options: ReadOptions) -> Header:
         lines = [line for line in lines if line[0] <= options.last_row]
     if not any(filled(cells) for _, cells in lines):
         raise DataError("The file has no table in it.")
-    header = _as_told(lines, options) or _none_at_all(lines, options) or _as_a_comment(lines) or _by_shape(lines)
+    header = _as_told(lines, options) or _none_at_all(lines, options)
+    header = header or _as_a_comment(lines) or _over_row_names(lines) or _by_shape(lines)
     header = _with_row_numbers(header, lines[header.body :])
     if options.names is not None:
         header = _renamed(header, options.names, lines[header.body :])
@@ -97,6 +98,15 @@ def _as_a_comment(lines: Sequence[Line]) -> Header | None:
     return Header(
         [(name.strip(),) for name in names], [(number, cells)], first, "a comment with a name for each column"
     )
+
+
+def _over_row_names(lines: Sequence[Line]) -> Header | None:
+    """One column as R writes it: a blank and its name, above row names and its values."""
+    (_, first), below = lines[0], [cells for _, cells in lines[1:] if filled(cells)]
+    if len(first) != 2 or first[0].strip() or not is_word(first[1]) or not below:
+        return None
+    numbered = all(len(cells) == 2 and cells[0].isdigit() for cells in below)
+    return _joined(lines, [0], "a name beside a blank, above row numbers") if numbered else None
 
 
 def _uncommented(cells: Sequence[str], below: Sequence[Line]) -> list[str] | None:

@@ -129,7 +129,7 @@ def test_not_converging_has_its_own_exit_code(run):
         ("fit kidney --model time --breaks 0,5", "--breaks would have no effect"),
         ("lifetable kidney --follow-up --radix 1 --method uniform --open-last", "--radix, --method, --open-last would"),
         ("fit kidney --model time --where donor=cad", "Did you mean 'Cad'"),
-        ("fit leukemia --model placebo", "Give breaks"),
+        ("fit leukemia --model placebo", "Give --breaks"),
         ("fit copy.csv --model time -o copy.csv", "overwrite an input"),
         ("fit copy.csv --model time -o link.csv", "overwrite an input"),
         ("fit kidney --model time -o out.txt", "must end in"),

@@ -1,0 +1,104 @@
+"""ipfsurv rates"""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from math import inf
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.cli.files import is_bundled, read_array, read_frame, read_in_parts
+from ipfsurv.cli.flags import given, refuse_unused
+from ipfsurv.cli.inputs import is_hmd_pair, load_cube
+from ipfsurv.cli.output import Outcome, check_destinations
+from ipfsurv.cli.records import has_records
+from ipfsurv.cli.standards import standard_of
+from ipfsurv.cube.ledger import Ledger, ledger
+from ipfsurv.cube.lookup import is_age
+from ipfsurv.cube.rates import rates, smr
+from ipfsurv.cube.schema import long_table
+from ipfsurv.cube.standards import standard_dimensions
+from ipfsurv.cube.storage import is_stored_cube, open_cube
+from ipfsurv.cube.tables import from_counts
+from ipfsurv.datasets.populations import POPULATIONS
+from ipfsurv.errors import DataError, listing, silenced
+from ipfsurv.io.options import match_name
+from ipfsurv.io.paths import existing
+from ipfsurv.results.summary import Summary, left_out_fact
+
+
+def run(args: Namespace) -> Outcome:
+    standard, facts = standard_of(args), dict[str, str]()
+    if standard is None:
+        refuse_unused(args, ["credibility"], "add --standard")
+        population = _population(args)
+        cube = _cube(args, _dimensions_of(population))
+        found = rates(cube, args.by or None, population=population, **given(args, "per", "level"))
+        title = "Crude rates" if population is None else "Directly standardised rates"
+        facts |= {} if population is None else {"Population": args.population}
+        facts["Per"] = f"{args.per:,.12g} units of exposure" if args.per else "unit of exposure"
+    else:
+        refuse_unused(args, ["population", "per", "initial"], "--standard gives a ratio of deaths to those expected")
+        cube = _cube(args, standard_dimensions(standard))
+        found = smr(cube, standard, args.by, **given(args, "level", "credibility"))
+        title, facts["Standard"] = "Observed against expected deaths", args.standard
+    facts["Limits"] = f"{100 * args.level:g}%"
+    if found.attrs.get("by") == "amounts":
+        facts["By"] = "amounts; the columns that end in _lives are by lives"
+    table = long_table(found) if found.dims else pd.DataFrame([found.to_pandas()])
+    summary = Summary(title, facts | left_out_fact(Ledger.of(cube)), {"": table})
+    tables = {"rates": table, "ledger": ledger(cube)}
+    fields = {"level": args.level, "by": found.attrs.get("by", "lives")} | tables
+    return Outcome(
+        lambda: [summary], lambda: fields, lambda: tables, [found, Summary("Ledger", {}, {"": ledger(cube)})]
+    )
+
+
+def _cube(args: Namespace, matched: Sequence[str]) -> xr.Dataset:
+    """With the dimensions that a standard or a population is `matched` on. Records need no breaks."""
+    is_timeless = has_records(args) and not given(args, "breaks", "scale", "initial")
+    variables = [*args.by, *_columns_for(matched, args)]
+    options: dict[str, Any] = {"by": []} | ({"breaks": [0, inf]} if is_timeless else {})
+    cube = load_cube(Namespace(**vars(args) | options), variables)
+    clock = args.clock or args.time
+    return cube.isel({clock: 0}, drop=True) if is_timeless and clock not in args.by else cube
+
+
+def _columns_for(names: Sequence[str], args: Namespace) -> list[str]:
+    """The file's columns of those names. In a table of counts, age may go by any of its names."""
+    if not names or is_hmd_pair(args) or (not is_bundled(args.file) and is_stored_cube(existing(args.file))):
+        return []
+    with silenced():  # the file is read again, with its warnings
+        available = [*next(read_in_parts(args.file, args)).columns]
+    found = [name for name in names if match_name(name, available) and not match_name(name, [args.time])]
+    named = [name for name in (*found, args.time, *args.by) if name]
+    if args.event is None and any(map(is_age, names)) and not any(map(is_age, named)):
+        found += [name for name in available if is_age(name)][:1]
+    return found
+
+
+def _dimensions_of(population: Any) -> list[str]:
+    if isinstance(population, xr.Dataset | xr.DataArray):
+        return list(map(str, population.dims))
+    return [] if population is None else ["age"]
+
+
+def _population(args: Namespace) -> Any:
+    """A name, a stored cube, or a table whose last column is the weights."""
+    name = args.population
+    if name is None or (name.lower() in POPULATIONS and not Path(name).is_file()):
+        return name
+    if not Path(name).exists():
+        raise DataError(f"--population {name} is no file, and none of {listing(POPULATIONS)}.")
+    check_destinations(Namespace(**vars(args) | {"file": name}))
+    if is_stored_cube(existing(name)):
+        return open_cube(name)
+    frame = read_frame(name, args)
+    *labels, weights = frame.columns
+    for start in labels:
+        if f"{start}_end" in labels:
+            by = [label for label in labels if label not in (start, f"{start}_end")]
+            return from_counts(frame, deaths=weights, time=start, end=f"{start}_end", by=by, missing="raise")["deaths"]
+    return read_array(name, args)

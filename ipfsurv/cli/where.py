@@ -1,0 +1,100 @@
+"""--where: on the rows of records, and on the dimensions of a cube."""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.cli.files import read_in_parts
+from ipfsurv.cli.flags import given
+from ipfsurv.cube import columns
+from ipfsurv.cube.conditions import Condition, select_rows
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.exclusions import Account
+from ipfsurv.cube.ledger import UNSELECTED, Ledger
+from ipfsurv.cube.plan import Plan
+from ipfsurv.cube.schema import dimensions
+from ipfsurv.errors import DataError, check_dimensions, listing, silenced, unknown
+
+MANY_LEVELS = 20
+"""More numbers than this in one column are measurements, and hardly the labels of groups."""
+
+
+def has_many_values(name: str, args: Namespace) -> bool:
+    """The file is read no further than it takes to tell."""
+    seen: set[Any] = set()
+    with silenced():  # it is read again, with its warnings
+        for part in read_in_parts(args.file, args, [name]):
+            seen.update(columns.select(part, [name])[name].dropna().unique()[: MANY_LEVELS + 1])
+            if len(seen) > MANY_LEVELS:
+                return True
+    return False
+
+
+def is_measured(condition: Condition, args: Namespace) -> bool:
+    """Whether it is on dates, or is a range of many numbers. A level that the file lacks is refused."""
+    seen = []
+    with silenced():
+        for part in read_in_parts(args.file, args, [condition.name]):
+            column = columns.select(part, [condition.name])[condition.name].dropna()
+            if len(column) and condition.is_range(column):
+                return columns.is_dates(column) or has_many_values(condition.name, args)
+            seen.append(column.drop_duplicates())
+            if not _absent_levels(condition, pd.concat(seen)):
+                return False
+    _check_levels(condition, pd.concat(seen))
+    return False
+
+
+def _absent_levels(condition: Condition, column: pd.Series) -> list[str]:
+    if condition.is_range(column) or condition.text in set(map(str, column.unique())):
+        return []
+    return [level for level in condition.levels if not replace(condition, text=level).holds(column).any()]
+
+
+def _check_levels(condition: Condition, column: pd.Series) -> None:
+    if absent := _absent_levels(condition, column):
+        raise DataError(f"In {condition.name!r}: {unknown('level', absent[0], columns.factor(column).labels)}")
+
+
+def selected(records: pd.DataFrame, args: Namespace) -> pd.DataFrame:
+    """The rows that meet every condition. They carry the ledger of the others, which a result then adds to its own."""
+    if not args.where:
+        return records
+    conditions = [Condition(*pair) for pair in args.where]
+    named = columns.select(records, dict(args.where))
+    for condition in conditions:
+        _check_levels(condition, named[condition.name].drop_duplicates())
+    account = Account(records.index, *_deaths_and_time(records, args), args.missing)
+    select_rows(named, conditions, account)
+    if not account.is_kept().any():
+        raise DataError(f"{' '.join(map(str, conditions))} leaves no rows.")
+    rows, deaths, time = (sum(amounts[i] for amounts in account.left_out.values()) for i in range(3))
+    kept = records[account.is_kept()].copy()
+    for name in kept.select_dtypes("category"):
+        kept[name] = kept[name].cat.remove_unused_categories()
+    kept.attrs[UNSELECTED] = Ledger((rows, deaths, time), (0, 0, 0), account.left_out)
+    return kept
+
+
+def _deaths_and_time(records: pd.DataFrame, args: Namespace) -> tuple[Any, Any]:
+    entry = args.entry or getattr(args, "origin", None)
+    plan = Plan(**given(args, "time", "event", "weights", "event_values", "window"), entry=entry)
+    account = plan.follow_up(columns.select(records, plan.columns)).account
+    return account.deaths, account.time
+
+
+def cut(cube: xr.Dataset, condition: Condition) -> xr.Dataset:
+    """An interval goes by its start."""
+    check_dimensions([condition.name], dimensions(cube))
+    dim = Dimension.of(cube, condition.name)
+    labels = pd.Series(dim.labels, name=dim.name)
+    if not condition.is_range(labels):
+        levels = [condition.text] if condition.text in dim.names() else condition.levels
+        return cube.isel({dim.name: [dim.position(level) for level in levels]})
+    if not len(places := np.flatnonzero(condition.holds(labels))):
+        raise DataError(f"{condition} leaves nothing. The levels are {listing(dim.labels)}.")
+    return cube.isel({dim.name: places})
