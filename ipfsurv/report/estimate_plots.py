@@ -1,64 +1,37 @@
 """Forest plots of estimates, and pictures of residuals."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 
 from ipfsurv.arguments import public
 from ipfsurv.cox.result import CoxFit
-from ipfsurv.errors import ModelError, check_dimensions, unknown
+from ipfsurv.errors import ModelError, check_dimensions, listing, unknown
 from ipfsurv.formula.bases import natural_spline
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.options import as_names
-from ipfsurv.report import style
+from ipfsurv.report import forest, heat_map, keys, levels, style
+from ipfsurv.report.forest_rows import note_on, ratio_rows
 from ipfsurv.results.protocols import internals
+from ipfsurv.results.splines import spline_rows
 from ipfsurv.solvers import poisson
+from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import Labels, Names
 
-MOST_ROWS = 80
-"""A forest plot with more is taller than two pages."""
 _MOST_POINTS = 3000
 """More only blacken the plot, and swell the file."""
-
-
-def _forest(table: pd.DataFrame, label: str, null: float, log: bool, ax: Axes | None) -> Axes:
-    """From columns value, lower, upper and note. A row with a note has no finite estimate, and says so."""
-    if table.empty:
-        raise ModelError("The model has no such estimates to plot.")
-    shown = table.iloc[:MOST_ROWS]
-    ax = style.axes(ax, label, "", (style.SIZE[0], 1.0 + 0.24 * max(len(shown), 3)))
-    rows, finite = np.arange(len(shown)), (shown["note"] == "").to_numpy()
-    ax.axvline(null, color=style.GREY, linewidth=0.9)
-    ax.hlines(rows[finite], shown["lower"][finite], shown["upper"][finite], color=style.COLOURS[0], linewidth=1.5)
-    ax.plot(shown["value"][finite], rows[finite], "o", color=style.COLOURS[0], markersize=5)
-    for row, note in zip(rows[~finite], shown["note"][~finite], strict=True):
-        ax.text(0.01, row, note, transform=ax.get_yaxis_transform(), va="center", fontsize=8, color=style.COLOURS[1])
-    style.thinned_ticks(ax, "y", list(shown.index), MOST_ROWS)
-    ax.set_ylim(len(shown) - 0.4, -0.6)
-    if log:
-        style.log_scale(ax, "x")
-    if len(table) > len(shown):
-        ax.set_title(f"The first {len(shown)} of {len(table):,}", loc="left", fontsize=9, color=style.GREY)
-    return ax
-
-
-def _notes(estimates: pd.Series, usable: Any) -> Any:
-    kinds = [estimates.isna(), estimates == np.inf, estimates == -np.inf, ~usable]
-    return np.select(kinds, ["not estimable", "estimate +∞", "estimate −∞", "off the scale"], "")
 
 
 @public
 def plot_ratios(
     fit: HazardFit | CoxFit, *, reference: Labels | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """Draw the covariates' hazard ratios as a forest plot.
+    """Draw the covariates' hazard ratios as a forest plot, by term, with their numbers and reference levels.
 
-    Those of the baseline are left out, unless they are all there is.
+    Those of the baseline are left out, unless they are all there is. A spline has no one ratio: see `plot_ratio_curve`.
 
     Parameters
     ----------
@@ -84,14 +57,19 @@ def plot_ratios(
     >>> ax = ips.plot_ratios(fit, reference={"placebo": 1})
     """
     style.expect(fit, HazardFit | CoxFit, "fit or cox")
-    table = fit.coefficients(reference=reference, level=level)
+    model, table = internals(fit), fit.coefficients(reference=reference, level=level)
+    wanted = np.ones(len(table), bool)
     if isinstance(fit, HazardFit):
         baseline = internals(fit).baseline_rows(reference)
-        table = table.iloc[1:] if baseline.all() else table[~baseline]
+        wanted = np.arange(len(table)) > 0 if baseline.all() else ~baseline
+    rows = ratio_rows(model, table, wanted, reference)
+    if rows and spline_rows(model, reference)[wanted].all():
+        raise ModelError(f"There is no one ratio for {listing([row.term for row in rows])}. Use plot_ratio_curve.")
+    terms = [model.coding.terms[place] for place in np.unique(model.against(reference).terms[wanted])]
+    is_crossed = any(set(inner) < set(outer) for inner in terms for outer in terms if len(outer) > 1)
+    remark = "A term in an interaction is at the other's reference level, or at 0" if is_crossed else ""
     linear = isinstance(fit, CoxFit) and fit.risk == "linear"
-    usable = ~(table["upper"] > 1e30) & (linear | ~(table["lower"] < 1e-30)) & np.isfinite(table["ratio"])
-    table = table.assign(value=table["ratio"], note=_notes(table["estimate"], usable))
-    return _forest(table, f"{_kind_of_ratio(fit, reference)}, with {100 * level:.4g}% interval", 1, not linear, ax)
+    return forest.draw(rows, _kind_of_ratio(fit, reference), level, 1, not linear, ax, remark)
 
 
 def _kind_of_ratio(fit: HazardFit | CoxFit, reference: Labels | None) -> str:
@@ -129,14 +107,17 @@ def plot_u_terms(fit: HazardFit, *, level: float = 0.95, ax: Axes | None = None)
     >>> ax = ips.plot_u_terms(ips.fit(cube, "age*valve"))
     """
     style.expect(fit, HazardFit, "fit")
-    terms = fit.u_terms.to_frame().iloc[1:]
-    value, reach = terms["estimate"], critical_value(level) * terms["se"]
-    table = pd.DataFrame(
-        {"value": value, "lower": value - reach, "upper": value + reach, "note": _notes(value, np.isfinite(value))}
-    )
-    table.index = pd.Index([f"{term}: {label}" for term, label in terms.index])
+    terms, critical = fit.u_terms.to_frame().iloc[1:], critical_value(level)
+    dims = internals(fit).coding.dims.values()
+    short = {
+        (dim.name, name): shown for dim in dims for name, shown in zip(dim.names(), levels.names_of(dim), strict=True)
+    }
+    rows = []
+    for (term, label), value, se in zip(terms.index, terms["estimate"], terms["se"], strict=True):
+        name, reach = short.get((term, label), label) or " ", critical * se
+        rows.append(forest.Row(term.replace(":", " × "), name, value, value - reach, value + reach, note_on(value)))
     modelled = "count" if internals(fit).is_contingency else "hazard"
-    return _forest(table, f"u-term of the log {modelled}, with {100 * level:.4g}% interval", 0, False, ax)
+    return forest.draw(rows, f"u-term of the log {modelled}", level, 0, False, ax)
 
 
 @public
@@ -179,27 +160,14 @@ def plot_deviates(fit: HazardFit, *, over: Names | None = None, ax: Axes | None 
     down = [dim for dim in dims if dim is not across]
     values = np.where(exposure > 0, poisson.deviates("freeman-tukey", deaths, expected), np.nan)
     values = np.moveaxis(values, dims.index(across), -1).reshape(-1, len(across))
-    size = (style.SIZE[0], min(1.9 + 0.24 * len(values), 14))
-    ax = style.axes(ax, across.name, ", ".join(dim.name for dim in down), size)
-    ax.grid(False)
+    ax = style.axes(ax, across.name, levels.title_of(down), heat_map.size_for(down))
     limit = max(3.0, float(np.nanpercentile(np.abs(values), 99)))
-    colours = colormaps["RdBu_r"].with_extremes(bad="#bbbbbb")
-    image = ax.imshow(values, cmap=colours, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, label="Freeman-Tukey deviate")
-    style.thinned_ticks(ax, "x", across.names(), 20)
-    style.thinned_ticks(ax, "y", [", ".join(labels) for labels in product(*(dim.names() for dim in down))], 50)
-    if len(across) <= 16 and len(values) <= 20:
-        for row, column in np.argwhere(np.isfinite(values)):
-            ink = "white" if abs(values[row, column]) > 0.6 * limit else "black"
-            ax.text(
-                column,
-                row,
-                f"{round(values[row, column], 1) + 0.0:.1f}",
-                ha="center",
-                va="center",
-                fontsize=7.5,
-                color=ink,
-            )
+    image = heat_map.draw(ax, values, down, across, Normalize(-limit, limit))
+    heat_map.write_values(ax, image, values, lambda value: f"{round(value, 1) + 0.0:.1f}".replace("-", "−"))
+    extend = "both" if np.nanmax(np.abs(values)) > limit else "neither"
+    ax.figure.colorbar(image, ax=ax, label="Freeman-Tukey deviate", extend=extend, aspect=np.clip(len(values), 12, 35))
+    empty = "not in the model" if internals(fit).is_contingency else "no exposure"
+    keys.remark(ax, "Red: more than fitted. Blue: fewer", f"Grey: {empty}" if np.isnan(values).any() else "")
     return ax
 
 
@@ -239,30 +207,29 @@ def plot_schoenfeld(fit: CoxFit, name: str | None = None, *, level: float = 0.95
         raise ModelError(f"{name!r} has no finite estimate, so it has no scaled residuals.")
     ax = style.axes(ax, str(residuals.index.name), f"Coefficient of {name}")
     some = slice(None, None, -(-len(times) // _MOST_POINTS))
-    ax.plot(
-        times[some],
-        values[some],
-        "o",
-        markersize=3,
-        color=style.GREY,
-        alpha=0.45,
-        markeredgewidth=0,
-        rasterized=len(times) > 500,
-    )
-    ax.axhline(
-        fit.coefficients().loc[name, "estimate"], color=style.COLOURS[1], linestyle="--", label="constant, as fitted"
-    )
-    if len(distinct := np.unique(times)) > 1 and len(times) > 4:
-        basis, grid = natural_spline(distinct, None, min(3, len(distinct) - 1)), np.linspace(times[0], times[-1], 100)
-        x, new = (np.vstack([np.ones(len(t)), basis(t)]).T for t in (times, grid))
-        inverse = np.linalg.pinv(x.T @ x)
-        weights = inverse @ (x.T @ values)
-        spread = ((values - x @ weights) ** 2).sum() / max(len(values) - x.shape[1], 1)
-        curve, reach = (
-            new @ weights,
-            critical_value(level) * np.sqrt(spread * np.einsum("ij,ij->i", new @ inverse, new)),
-        )
+    is_dense = len(times) > 500
+    dots: Any = {"markersize": 2.5 if is_dense else 4, "alpha": 0.3 if is_dense else 0.55, "markeredgewidth": 0}
+    (points,) = ax.plot(times[some], values[some], "o", color=style.GREY, rasterized=is_dense, **dots)
+    sampled = "" if some.step == 1 else f" (1 in {some.step} shown)"
+    points.set_label(f"scaled Schoenfeld residual{sampled}")
+    estimate = fit.coefficients().loc[name, "estimate"]
+    ax.axhline(estimate, color=style.COLOURS[1], linestyle="--", label="constant, as fitted", zorder=3)
+    if times[0] < times[-1] and len(times) > 4:
+        grid, curve, se = _trend(times, values)
+        reach = critical_value(level) * se
         ax.plot(grid, curve, color=style.COLOURS[0], label=f"trend, with {100 * level:.4g}% band")
-        ax.fill_between(grid, curve - reach, curve + reach, color=style.COLOURS[0], alpha=0.16, linewidth=0)
-    ax.legend(frameon=False, fontsize=9, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
+        ax.fill_between(grid, curve - reach, curve + reach, color=style.COLOURS[0], alpha=0.2, linewidth=0, zorder=2)
+    place: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "columnspacing": 1.2}
+    ax.legend(frameon=False, fontsize=9, ncols=3, handlelength=1.5, handletextpad=0.5, **place)
     return ax
+
+
+def _trend(times: Floats, values: Floats) -> tuple[Floats, Floats, Floats]:
+    """A grid of times; and there, a least-squares spline and its standard error."""
+    distinct, grid = np.unique(times), np.linspace(times[0], times[-1], 100)
+    basis = natural_spline(distinct, None, min(3, len(distinct) - 1))
+    x, new = (np.vstack([np.ones(len(t)), basis(t)]).T for t in (times, grid))
+    inverse = np.linalg.pinv(x.T @ x)
+    weights = inverse @ (x.T @ values)
+    spread = ((values - x @ weights) ** 2).sum() / max(len(values) - x.shape[1], 1)
+    return grid, new @ weights, np.sqrt(spread * np.einsum("ij,ij->i", new @ inverse, new))

@@ -17,6 +17,9 @@ from ipfsurv.report.intervals_plot import Estimates, draw_rates, draw_ratios
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats
 
+_MOST_GROUPS = 4
+"""Of graduation tests, to stand side by side in each band."""
+_MOST_SHADES = 200
 _MOST_POINTS = 3000
 """More are drawn as a bitmap, to keep the file small."""
 
@@ -52,7 +55,7 @@ def plot_actual_to_expected(
     style.expect(result, xr.Dataset | GraduationTests | Smoothed | HazardFit, "smr, rates, graduation_tests or smooth")
     if isinstance(result, Smoothed | HazardFit):
         result = graduation_tests(result)
-    data = xr.Dataset.from_dataframe(result.bands) if isinstance(result, GraduationTests) else result
+    data = _by_bands(result) if isinstance(result, GraduationTests) else result
     if all(name in data for name in ("ratio", "lower", "upper")):
         return draw_ratios(Estimates.of(data, "ratio"), ax)
     if all(name in data for name in ("rate", "lower", "upper")):
@@ -63,6 +66,18 @@ def plot_actual_to_expected(
         f"This plot needs a ratio or a rate with its limits, but the Dataset has {listing(list(data))}. Give it the "
         "result of smr or rates."
     )
+
+
+def _by_bands(tests: GraduationTests) -> xr.Dataset:
+    """By group if there are a few, and otherwise pooled. The bands keep their order, which is not the alphabet's."""
+    table, pooled = tests.bands, {}
+    if tests.groups is not None and tests.group_bands is not None:
+        if len(tests.groups) <= _MOST_GROUPS:
+            table = tests.group_bands
+        else:
+            pooled = dict.fromkeys(tests.groups.index.names, "all")
+    in_order = {name: table.index.unique(name) for name in table.index.names}
+    return xr.Dataset.from_dataframe(table).reindex(in_order).assign_coords(pooled)
 
 
 @public
@@ -101,17 +116,21 @@ def plot_residuals(result: Smoothed | HazardFit, *, time: str | None = None, ax:
         raise ModelError("No cell has a residual, since no group could be fitted.")
     shown = np.flatnonzero(known.any(axis=1))
     ax = style.axes(ax, along.name, "Deviance residual" + (", by amounts" if by_amounts else ""))
-    lines = _points(ax, levels.places_of(along), values[shown])
+    is_uneven = levels.is_uneven(along)
+    lines = _points(ax, np.arange(len(along)) if is_uneven else levels.places_of(along), values[shown])
     ax.axhline(0, color=style.GREY, linewidth=0.9, zorder=1)
     for limit in (-2, 2):
         ax.axhline(limit, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
     reach = max(3, 1.08 * np.abs(values[known]).max())
     ax.set_ylim(-reach, reach)
-    levels.set_ticks(ax, "x", along)
+    if is_uneven:
+        style.thinned_ticks(ax, "x", levels.names_of(along), len(along))
+    else:
+        levels.set_ticks(ax, "x", along)
     names = levels.group_names(groups)
     keys.key(ax, {}, lines, [names[group] for group in shown], levels.title_of(groups))
     beyond = f"{(np.abs(values[known]) > 2).sum():,} of {known.sum():,} beyond ±2, where chance gives about 1 in 20"
-    keys.remark(ax, f"{levels.title_of(groups)} {names[shown[0]]}" if groups and len(shown) == 1 else "", beyond)
+    keys.remark(ax, f"{levels.title_of(groups)} = {names[shown[0]]}" if groups and len(shown) == 1 else "", beyond)
     return ax
 
 
@@ -139,7 +158,7 @@ def _points(ax: Axes, x: Floats, values: Floats) -> list[Line2D]:
     """A set for each group; or one for all, if they are too many to tell apart."""
     count = np.isfinite(values).sum()
     marks = {"markersize": 4.5 if count < 300 else 2.5, "markeredgewidth": 0, "rasterized": count > _MOST_POINTS}
-    if len(values) > 200:
+    if len(values) > _MOST_SHADES:
         return ax.plot(np.tile(x, len(values)), values.ravel(), "o", color=style.COLOURS[0], alpha=0.4, **marks)
     looks = style.line_styles(np.arange(len(values)))
     return [

@@ -1,6 +1,7 @@
 """A table as coloured cells: red above what was expected, and blue below."""
 
 from collections.abc import Callable, Sequence
+from math import prod
 
 import numpy as np
 from matplotlib import colormaps
@@ -17,8 +18,10 @@ _MOST_ROWS = 50
 """That are named."""
 
 
-def size_for(rows: int) -> tuple[float, float]:
-    return style.SIZE[0], min(1.9 + 0.24 * rows, 9)
+def size_for(down: Sequence[Dimension]) -> tuple[float, float]:
+    """Words need a line each, but numbers can be thinned."""
+    tallest = 6.5 if len(down) == 1 and levels.is_numeric(down[0]) else 12
+    return style.SIZE[0], min(1.9 + 0.2 * prod(map(len, down)), tallest)
 
 
 def draw(
@@ -54,6 +57,7 @@ def write_values(
     """If there is room for them."""
     if values.shape[1] > columns or len(values) > 28:
         return
+    is_dark = np.abs(np.asarray(image.norm(np.ma.masked_invalid(values))) - 0.5) > 0.3
     for row, column in np.argwhere(np.isfinite(values)):
-        ink = "white" if abs(image.norm(values[row, column]) - 0.5) > 0.3 else "black"
+        ink = "white" if is_dark[row, column] else "black"
         ax.text(column, row, form(values[row, column]), ha="center", va="center", fontsize=7.5, color=ink)

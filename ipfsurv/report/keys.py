@@ -13,13 +13,14 @@ from ipfsurv.report import style
 Entries = dict[str, Artist]
 
 
-def remark(ax: Axes, *parts: str) -> None:
-    ax.set_title(style.text(". ".join(filter(None, parts)), 100), loc="left", fontsize=9, color=style.GREY)
+def remark(ax: Axes, *parts: str, pad: float | None = None) -> None:
+    ax.set_title(style.text(". ".join(filter(None, parts)), 100), loc="left", fontsize=9, color=style.GREY, pad=pad)
 
 
 def mark(marker: str = "", linestyle: Any = "", **looks: Any) -> Line2D:
     """For a key, in no group's colour."""
-    return Line2D([], [], marker=marker, linestyle=linestyle, **{"color": style.GREY, "markersize": 4.5} | looks)
+    usual: dict[str, Any] = {"color": style.GREY, "markersize": 4.5}
+    return Line2D([], [], marker=marker, linestyle=linestyle, **usual | looks)
 
 
 def key(ax: Axes, entries: Entries, lines: Sequence[Artist] = (), names: Sequence[str] = (), title: str = "") -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from itertools import product
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
@@ -44,8 +45,27 @@ def title_of(dims: Sequence[Dimension]) -> str:
     return ", ".join(dim.name for dim in dims)
 
 
+def selected_in(data: object) -> list[tuple[Dimension, int]]:
+    """The dimensions of a Dataset that `sel` reduced to one level."""
+    if not isinstance(data, xr.Dataset):
+        return []
+    single = {str(name): values.values[None] for name, values in data.coords.items() if values.ndim == 0}
+    found = []
+    for name in single:
+        if not (name.endswith("_end") and name.removesuffix("_end") in single):
+            own = {each: (name, single[each]) for each in (name, f"{name}_end") if each in single}
+            found.append((Dimension.of(xr.Dataset(coords=own), name), 0))
+    return found
+
+
 def held_still(places: Iterable[tuple[Dimension, int]]) -> str:
-    return ", ".join(f"{dim.name} {names_of(dim)[place]}" for dim, place in places)
+    return ", ".join(f"{dim.name} = {names_of(dim)[place]}" for dim, place in places)
+
+
+def is_uneven(dim: Dimension) -> bool:
+    """Whether some levels would crowd together at their places, so that a few are better evenly spaced."""
+    gaps = np.abs(np.diff(places_of(dim)))
+    return 1 < len(gaps) < _MOST_TICKS and gaps.max() > 4 * gaps.min()
 
 
 def places_of(dim: Dimension) -> Floats:

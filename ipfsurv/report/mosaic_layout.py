@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.text import Text
 from matplotlib.transforms import offset_copy
 from scipy.optimize import isotonic_regression
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.report import style
+from ipfsurv.report import levels, style
+from ipfsurv.report.lettering import width_of
 from ipfsurv.solvers.arrays import Floats, divide
 
 _GAPS = (0.03, 0.013, 0.005)
@@ -80,8 +80,8 @@ class _Labels:
     def __init__(self, ax: Axes, tiles: Tiles, axis: int, dim: Dimension) -> None:
         self._ax, self._name, self.side = ax, dim.name, axis % 4
         self._starts, self._ends = tiles.along_side(axis)
-        names, repeats = [style.text(name, 20) for name in dim.names()], len(self._starts) // len(dim)
-        self._names, self._widths = names * repeats, np.tile([_width(ax, name) for name in names], repeats)
+        names, repeats = [style.text(name, 20) for name in levels.names_of(dim)], len(self._starts) // len(dim)
+        self._names, self._widths = names * repeats, np.tile([width_of(ax, name, _FONT) for name in names], repeats)
         self._in_line = False
 
     def choose_direction(self, length: float) -> None:
@@ -140,12 +140,6 @@ class _Labels:
         )
         line = {"arrowstyle": "-", "color": style.GREY, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0}
         self._ax.annotate("", self._on_side(tile), self._on_side(label), textcoords=from_label, arrowprops=line)
-
-
-def _width(ax: Axes, text: str) -> float:
-    """In points."""
-    trial = Text(text=text, fontsize=_FONT, figure=ax.figure)
-    return float(trial.get_window_extent().width * 72 / ax.figure.dpi)
 
 
 def _spread(centres: Floats, room: Floats, length: float) -> Floats:

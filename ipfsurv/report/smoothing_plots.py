@@ -6,20 +6,30 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
-from matplotlib.ticker import FuncFormatter
+from matplotlib.lines import Line2D
 
 from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.actuarial.smoothed_groups import Smoothing
 from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import ModelError, check_dimensions
 from ipfsurv.io.options import as_names
-from ipfsurv.report import style
-from ipfsurv.results.curves import log_band
+from ipfsurv.report import keys, levels, style, surface
+from ipfsurv.report.smoothed_lines import Line, set_apart
 from ipfsurv.results.protocols import internals
-from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import Label, Labels
+
+_MOST_BANDS = 4
+"""More run into each other."""
+_MOST_WITH_POINTS = 7
+"""One for each colour."""
+_WIDEST_IN_VIEW = 2
+"""The view makes room for a band up to this many times its curve."""
+_DEEPEST = 100
+"""And for a curve down to so many times below the least crude rate."""
+_KINDS = ("crude rate", "no deaths", "no exposure", "extrapolated", "set apart")
+"""In the order of the key."""
 
 
 def _positions(smoothed: Smoothed, at: Mapping[str, Any] | None) -> dict[str, list[int]]:
@@ -31,14 +41,24 @@ def _positions(smoothed: Smoothed, at: Mapping[str, Any] | None) -> dict[str, li
     }
 
 
-def _along(dim: Dimension) -> Floats:
-    if dim.intervals is not None:
-        return np.where(np.isinf(dim.intervals.ends), dim.intervals.starts, dim.intervals.points)
-    return dim.labels.to_numpy(float) if dim.labels.dtype.kind in "iuf" else np.arange(len(dim), dtype=float)
+def _usual_places(smoothing: Smoothing, dim: Dimension) -> list[int]:
+    """Every group; or of a smoothed dimension the first and last with data, and the farthest extrapolated."""
+    if dim.name not in smoothing.over:
+        return list(range(len(dim)))
+    grid = smoothing.method.grid
+    axis = [each.name for each in grid.dims].index(dim.name)
+    fitted = grid.places[axis][grid.kept[axis]]
+    ends = {0, len(dim) - 1} - set(grid.places[axis])
+    return sorted({fitted[0], fitted[-1]} | ends)
 
 
-def _short(dim: Dimension, place: int) -> str:
-    return str(dim.labels[place]) if dim.intervals is None or dim.intervals.widths[place] == 1 else dim.names()[place]
+def _held(smoothing: Smoothing, places: Mapping[Dimension, int]) -> str:
+    """What was selected from the cube before smoothing, and what is selected now."""
+    return levels.held_still([*levels.selected_in(smoothing.data.source), *places.items()])
+
+
+def _by_amounts(smoothing: Smoothing) -> str:
+    return "" if smoothing.amounts is None else ", by amounts"
 
 
 @public
@@ -51,14 +71,16 @@ def plot_smoothed(
 ) -> Axes:
     """Draw crude rates as points and smoothed rates as lines, along the first smoothed dimension.
 
-    Lines are dotted where they are extrapolated.
+    Lines are dotted where they are extrapolated. Ages that were set apart, and cells without deaths or exposure, are
+    marked. Of more than four lines the bands are left out, and of more than seven the points.
 
     Parameters
     ----------
     smoothed : Smoothed
         A result of `smooth`.
     at : dict, optional
-        Levels of the other dimensions. Of a second smoothed one, the first and last are shown by default.
+        Levels of the other dimensions. Of a second smoothed one, by default the first and last with data, and the
+        farthest extrapolated.
     level : float, default 0.95
         The coverage of intervals.
     ax : matplotlib.axes.Axes, optional
@@ -80,43 +102,59 @@ def plot_smoothed(
     smoothing, chosen = internals(smoothed), _positions(smoothed, at)
     along = next(dim for dim in smoothing.dims if dim.name == smoothed.over[0])
     others = [dim for dim in smoothing.dims if dim is not along]
-    places = [
-        chosen.get(dim.name, [0, len(dim) - 1] if dim.name in smoothed.over else range(len(dim))) for dim in others
-    ]
-    crude = divide(smoothing.observed(smoothing.data.deaths), smoothing.observed(smoothing.data.exposure))
-    arrays = [crude, smoothed.hazard.values, smoothed.se.values, smoothed.extrapolated.values]
-    groups, axis = list(product(*places)), smoothing.dims.index(along)
-    crude, hazard, se, ahead = (np.array([np.moveaxis(a, axis, -1)[g] for g in groups]) for a in arrays)
-    ax, x, lines = style.axes(ax, along.name, "Hazard"), _along(along), []
-    order = np.nansum(np.log(np.where(hazard > 0, hazard, np.nan)), axis=1)
-    for row, look in enumerate(style.line_styles(order)):
-        lines += ax.plot(x, np.where(ahead[row] & ~ahead[row].all(), np.nan, hazard[row]), **look)
-        if ahead[row].any():
-            ax.plot(x, hazard[row], ":", color=look["color"])
-        if len(groups) <= style.MOST_NAMED:
-            ax.plot(
-                x,
-                np.where(crude[row] > 0, crude[row], np.nan),
-                "o",
-                markersize=2.5,
-                color=look["color"],
-                alpha=0.6,
-                markeredgewidth=0,
-            )
-            band = log_band(hazard[row], np.minimum(se[row], 2), critical_value(level))
-            ax.fill_between(x, *band, color=look["color"], alpha=0.15, linewidth=0)
-    style.log_scale(ax, "y")
-    if len(groups) <= style.MOST_NAMED:
-        remark = f"Points: crude rates. Lines: smoothed, with {100 * level:.4g}% bands"
-        ax.set_title(remark, loc="left", fontsize=9, color=style.GREY)
-    names = [", ".join(map(_short, others, group)) for group in groups]
-    style.legend(ax, lines, names, ", ".join(dim.name for dim in others), order)
+    places = {dim: chosen.get(dim.name, _usual_places(smoothing, dim)) for dim in others}
+    groups = list(product(*places.values()))
+    if not groups:
+        raise ModelError("at= has no levels, so there is nothing to draw.")
+    lines = Line.of_groups(smoothing, along, groups)
+    ax = style.axes(ax, along.name, "Hazard" + _by_amounts(smoothing))
+    handles, entries = _draw_lines(ax, lines, critical_value(level))
+    levels.set_ticks(ax, "x", along)
+    varied = [dim for dim in others if len(places[dim]) > 1]
+    names = [", ".join(labels) for labels in product(*(np.take(levels.names_of(d), places[d]) for d in varied))]
+    names = [name + " (no fit)" * bool(np.isnan(line.hazard).all()) for name, line in zip(names, lines, strict=True)]
+    keys.key(ax, entries, handles, names, levels.title_of(varied))
+    method = "Smoothed" if smoothed.law is None else f"{smoothed.law.title()}'s law"
+    band = f", with {100 * level:.4g}% band{'s' * (len(lines) > 1)}" if len(lines) <= _MOST_BANDS else ""
+    held = _held(smoothing, {dim: places[dim][0] for dim in others if dim not in varied})
+    keys.remark(ax, held, method + band if any(np.isfinite(line.hazard).any() for line in lines) else "No fit")
     return ax
+
+
+def _draw_lines(ax: Axes, lines: Sequence[Line], critical: float) -> tuple[list[Line2D], keys.Entries]:
+    handles: list[Line2D] = []
+    entries: keys.Entries = {}
+    has_bands, has_points = len(lines) <= _MOST_BANDS, len(lines) <= _MOST_WITH_POINTS
+    for row, (line, look) in enumerate(zip(lines, style.line_styles(np.arange(len(lines))), strict=True)):
+        handle, marks = line.draw_curve(ax, look, critical if has_bands else None)
+        handles.append(handle)
+        entries |= marks | (line.draw_data(ax, look["color"], row) if has_points else {})
+    low, high = _view(lines, critical if has_bands else 0, has_points)
+    margin = max((high / low) ** 0.04, 1.1)
+    foot = margin ** (1 + 0.5 * len(lines)) if {"no deaths", "no exposure"} & set(entries) else margin
+    ax.set_ylim(low / foot, high * margin)
+    style.log_scale(ax, "y")
+    return handles, {kind: entries[kind] for kind in _KINDS if kind in entries}
+
+
+def _view(lines: Sequence[Line], critical: float, has_points: bool) -> tuple[float, float]:
+    """It holds the curves and the points. A wide band may run off it, as may a curve that dives for lack of deaths."""
+    crude, hazard, se = np.concatenate([(line.crude, line.hazard, line.se) for line in lines], axis=1)
+    reach = np.exp(np.fmin(critical * se, np.log(_WIDEST_IN_VIEW)))
+    values = np.concatenate([hazard / reach, hazard * reach, crude if has_points else []])
+    if not len(values := values[(values > 0) & np.isfinite(values)]):
+        raise ModelError("There are no fitted rates to draw here. Choose other groups with at=.")
+    in_data = ~np.isnan(crude)
+    floor = crude[crude > 0].min() / _DEEPEST if (crude > 0).any() else 0
+    is_diving = (hazard[in_data] < floor).any()
+    return floor if is_diving else values.min(), values.max()
 
 
 @public
 def plot_surface(smoothed: Smoothed, *, at: Labels | None = None, ax: Axes | None = None) -> Axes:
-    """Draw a hazard that was smoothed over two dimensions, as a map with contours.
+    """Draw a hazard that was smoothed over two dimensions, as a map with labelled contours.
+
+    Cells that are extrapolated, have no exposure or were set apart are hatched.
 
     Parameters
     ----------
@@ -142,22 +180,19 @@ def plot_surface(smoothed: Smoothed, *, at: Labels | None = None, ax: Axes | Non
     style.expect(smoothed, Smoothed, "smooth")
     if len(smoothed.over) != 2:
         raise ModelError("A surface needs smoothing over two dimensions. Use plot_smoothed.")
-    chosen = _positions(smoothed, at)
-    fixed = {dim: chosen.get(dim.name, [0])[0] for dim in internals(smoothed).groups}
-    hazard = smoothed.hazard.isel({dim.name: place for dim, place in fixed.items()}).transpose(*smoothed.over).values
-    if np.isnan(hazard).all():
+    smoothing, chosen = internals(smoothed), _positions(smoothed, at)
+    fixed = {dim: chosen.get(dim.name, [0])[0] for dim in smoothing.groups}
+    table = smoothed.to_dataset().isel({dim.name: place for dim, place in fixed.items()}).transpose(*smoothed.over)
+    if table["hazard"].isnull().all():
         raise ModelError("This group has too few deaths to be smoothed, so it has no surface.")
-    y, x = (_along(next(dim for dim in internals(smoothed).dims if dim.name == name)) for name in smoothed.over)
-    ax = style.axes(ax, smoothed.over[1], smoothed.over[0], (style.SIZE[0], 5.0))
-    ax.grid(False)
-    mesh = ax.pcolormesh(x, y, hazard, norm=LogNorm(), cmap="viridis", shading="nearest", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label="Smoothed hazard", format=FuncFormatter(lambda value, _: f"{value:.6g}"))
-    if len(
-        levels := [
-            v for v in np.outer(10.0 ** np.arange(-9, 4), [1, 3]).flat if np.nanmin(hazard) < v < np.nanmax(hazard)
-        ]
-    ):
-        ax.contour(x, y, hazard, levels=levels, colors="white", linewidths=0.5, alpha=0.7)
-    remark = ", ".join(f"{dim.name} {_short(dim, place)}" for dim, place in fixed.items())
-    ax.set_title(style.text(remark, 90), loc="left", fontsize=9, color=style.GREY)
+    down, across = (next(dim for dim in smoothing.dims if dim.name == name) for name in smoothed.over)
+    beyond = table["extrapolated"].values
+    marked = {
+        "extrapolated": beyond,
+        "no exposure": (table["exposure"].values == 0) & ~beyond,
+        "set apart": set_apart(smoothing, down)[:, None] | set_apart(smoothing, across),
+    }
+    ax = style.axes(ax, across.name, down.name, (style.SIZE[0], 5.2))
+    surface.draw(ax, table["hazard"].values, down, across, marked, "Smoothed hazard" + _by_amounts(smoothing))
+    keys.remark(ax, _held(smoothing, fixed))
     return ax

@@ -1,0 +1,130 @@
+"""The forest plot: a row for each estimate, with its name on the left and its numbers on the right."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil, floor, log10
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.transforms import offset_copy
+
+from ipfsurv.errors import ModelError
+from ipfsurv.report import keys, style
+from ipfsurv.report.lettering import width_of
+
+MOST_ROWS = 80
+"""A forest plot with more is taller than two pages."""
+REFERENCE = "reference"
+_FARTHEST = 20
+"""A limit of a ratio that is this many times beyond every estimate ends in an arrow, so as not to crowd the rest."""
+_INDENT = 9
+"""Points."""
+
+
+@dataclass(frozen=True)
+class Row:
+    """One level of a term, or all of it if `level` is empty. With a note, it has no estimate to draw."""
+
+    term: str
+    level: str
+    value: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    note: str = ""
+
+
+def draw(
+    rows: Sequence[Row], what: str, level: float, null: float, log: bool, ax: Axes | None, remark: str = ""
+) -> Axes:
+    if not rows:
+        raise ModelError("The model has no such estimates to plot.")
+    shown = _under_headings(rows[:MOST_ROWS])
+    ax = style.axes(ax, what, "", (style.SIZE[0], 1.0 + 0.23 * max(len(shown), 2)))
+    ax.axvline(null, color=style.GREY, linewidth=0.9)
+    _draw_estimates(ax, shown, null, log)
+    references = [place for place, row in enumerate(shown) if row.note == REFERENCE]
+    ax.plot([null] * len(references), references, "s", color=style.GREY, markerfacecolor="white", markersize=5)
+    ax.set_ylim(len(shown) - 0.4, -0.6)
+    ax.grid(False, axis="y")
+    ax.spines["left"].set_visible(False)
+    _write_names(ax, shown)
+    _write_numbers(ax, shown, f"{'Ratio' if null else 'Estimate'} ({100 * level:.4g}% interval)", null)
+    if len(rows) > MOST_ROWS:
+        remark = f"The first {MOST_ROWS} of {len(rows):,} rows"
+    if remark:
+        keys.remark(ax, remark, pad=18)
+    return ax
+
+
+def _under_headings(rows: Sequence[Row]) -> list[Row]:
+    shown: list[Row] = []
+    for row in rows:
+        if row.level and (not shown or shown[-1].term != row.term):
+            shown.append(Row(row.term, ""))
+        shown.append(row)
+    return shown
+
+
+def _draw_estimates(ax: Axes, rows: Sequence[Row], null: float, log: bool) -> None:
+    places = np.flatnonzero([not row.note and np.isfinite(row.value) for row in rows])
+    value, lower, upper = np.reshape(
+        [(rows[i].value, rows[i].lower, rows[i].upper) for i in places.tolist()], (-1, 3)
+    ).T
+    ax.plot(value, places, "s", color=style.COLOURS[0], markersize=5, zorder=3)
+    least, most = -np.inf, np.inf
+    if log:
+        least, most = value.min(initial=null) / _FARTHEST, value.max(initial=null) * _FARTHEST
+    ax.hlines(places, np.maximum(lower, least), np.minimum(upper, most), color=style.COLOURS[0], linewidth=1.4)
+    for beyond, end, arrow in ((lower < least, least, "<"), (upper > most, most, ">")):
+        if beyond.any():
+            ax.plot([end] * beyond.sum(), places[beyond], arrow, color=style.COLOURS[0], markersize=4)
+    if log:
+        style.log_scale(ax, "x")
+        ends = np.clip([null, *value, *lower, *upper], least, most)
+        low, high = np.nanmin(ends), np.nanmax(ends)
+        margin = (high / low) ** 0.06 if high > low else 2
+        ax.set_xlim(low / margin, high * margin)
+
+
+def _write_names(ax: Axes, rows: Sequence[Row]) -> None:
+    """Flush left, with levels indented under their terms."""
+    ax.set_yticks(range(len(rows)), [style.text(row.level or row.term, 36) for row in rows], fontsize=9, ha="left")
+    labels = ax.get_yticklabels()
+    width = max(width_of(ax, label.get_text(), 9, bold=not row.level) for label, row in zip(labels, rows, strict=True))
+    ax.tick_params(axis="y", length=0, pad=width + _INDENT + 6)
+    for label, row in zip(labels, rows, strict=True):
+        if row.level:
+            label.set_transform(offset_copy(label.get_transform(), ax.figure.figure, _INDENT, units="points"))
+        else:
+            label.set_fontweight("bold")
+
+
+def _write_numbers(ax: Axes, rows: Sequence[Row], heading: str, null: float) -> None:
+    beside = offset_copy(ax.get_yaxis_transform(), ax.figure.figure, 10, units="points")
+    for place, row in enumerate(rows):
+        if row.note:
+            note = f"{null:g} ({REFERENCE})" if row.note == REFERENCE else row.note
+            ax.text(1, place, note, transform=beside, va="center", fontsize=9, color=style.GREY)
+        elif np.isfinite(row.value):
+            ax.text(1, place, _numbers(row, is_ratio=bool(null)), transform=beside, va="center", fontsize=9)
+    ax.text(1, -0.75, heading, transform=beside, va="bottom", fontsize=9, fontweight="bold")
+
+
+def _numbers(row: Row, *, is_ratio: bool) -> str:
+    """With two decimals, or as many as it takes to tell the limits from the estimate."""
+    width = row.upper - row.lower
+    decimals = int(np.clip(ceil(-log10(width / 3)), 2, 8)) if 0 < width < np.inf else 2
+    value, lower, upper = (_number(each, decimals, is_ratio) for each in (row.value, row.lower, row.upper))
+    return f"{value} (no interval)" if np.isnan(width) else f"{value} ({lower} to {upper})"
+
+
+def _number(value: float, decimals: int, is_ratio: bool) -> str:
+    if not np.isfinite(value):
+        return "∞" if value > 0 else "−∞"
+    if abs(value) >= 1e6 or (is_ratio and 0 < abs(value) < 1e-5):
+        return f"{value:.2g}".replace("-", "−")
+    if is_ratio and 0 < abs(value) < 0.1:
+        decimals = max(decimals, 1 - floor(log10(abs(value))))
+    elif abs(value) >= 100 and decimals == 2:
+        decimals = 0
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("-", "−")
