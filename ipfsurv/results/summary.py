@@ -18,7 +18,7 @@ _MOST_ROWS = 60
 """Of a printed table, as in pandas."""
 _WIDTH = 110
 """Characters, at which facts and notes wrap."""
-_FIXED = (1e-5, 1e12)
+_FIXED = (1e-6, 1e12)
 """Sizes outside these are written with an exponent."""
 _COUNTS = re.compile("deaths|records|respondents|rows|cells|censored|at.risk|actual|observed|count$")
 """Columns of counts. Weights or estimates can make them fractional, which matters only in a small one."""
@@ -126,10 +126,11 @@ def formatted(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[boo
     header = [printable(str(name or "")) for name in table.index.names[: len(levels)]]
     columns = [[printable(str(label)) for label in table.index.get_level_values(level)] for level in levels]
     numeric = [False] * len(header)
-    for name, column in table.infer_objects().items():
+    for name, column in table.items():
         header.append(printable(" ".join(map(str, name)) if isinstance(name, tuple) else str(name)))
-        numeric.append(column.dtype.kind in "iuf" or pd.api.types.infer_dtype(column) == "mixed-integer-float")
-        if isinstance(column.dtype, pd.CategoricalDtype):
+        contents = pd.api.types.infer_dtype(column)
+        numeric.append(column.dtype.kind in "iuf" or contents == "mixed-integer-float")
+        if contents == "categorical" or (contents == "integer" and not numeric[-1]):
             columns.append(["–" if pd.isna(label) else printable(str(label)) for label in column])
         elif column.dtype.kind not in "iuf":
             columns.append([number(value) for value in column])

@@ -1,5 +1,7 @@
 """Graduation tests in each group, the worst deviation, and tests that are zero by construction."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,6 +33,7 @@ def test_a_group_is_tested_as_it_would_be_alone(graduate):
     assert both.groups["df"].sum() == pytest.approx(both.df)
     assert np.isnan(both.tests.loc["cumulative deviations", "p_value"])
     assert alone.groups is None and "in each group" in repr(both)
+    assert re.search(r"\nsigns +\d+ ", repr(both))
 
 
 @pytest.mark.parametrize("graduate", GRADUATIONS)
