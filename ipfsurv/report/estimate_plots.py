@@ -8,14 +8,13 @@ from matplotlib.colors import Normalize
 
 from ipfsurv.arguments import public
 from ipfsurv.cox.result import CoxFit
-from ipfsurv.errors import ModelError, check_dimensions, listing, unknown
+from ipfsurv.errors import ModelError, check_dimensions, unknown
 from ipfsurv.formula.bases import natural_spline
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.options import as_names
 from ipfsurv.report import forest, heat_map, keys, levels, style
 from ipfsurv.report.forest_rows import note_on, ratio_rows
 from ipfsurv.results.protocols import internals
-from ipfsurv.results.splines import spline_rows
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value
@@ -63,8 +62,6 @@ def plot_ratios(
         baseline = internals(fit).baseline_rows(reference)
         wanted = np.arange(len(table)) > 0 if baseline.all() else ~baseline
     rows = ratio_rows(model, table, wanted, reference)
-    if rows and spline_rows(model, reference)[wanted].all():
-        raise ModelError(f"There is no one ratio for {listing([row.term for row in rows])}. Use plot_ratio_curve.")
     terms = [model.coding.terms[place] for place in np.unique(model.against(reference).terms[wanted])]
     is_crossed = any(set(inner) < set(outer) for inner in terms for outer in terms if len(outer) > 1)
     remark = "A term in an interaction is at the other's reference level, or at 0" if is_crossed else ""

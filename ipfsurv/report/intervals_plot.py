@@ -167,7 +167,7 @@ def _maps(found: Estimates, ax: Axes | None) -> Axes:
         style.axes(panel, found.across.name, "" if place else levels.title_of(found.groups))
         shown = np.maximum(values[place], 1e-9)  # a ratio of zero has no logarithm
         image = heat_map.draw(panel, shown, found.groups, found.across, norm, columns=16 // count)
-        heat_map.write_values(panel, image, shown, "{:.0%}".format, columns=14 // count)
+        heat_map.write_values(panel, image, shown, "{:.0%}".format, columns=16 // count)
         panel.tick_params(labelleft=not place)
         keys.remark(panel, basis.capitalize(), "" if place else found.held)
     ticks = [1 / reach, 1 / _REACHES[reach], 1, _REACHES[reach], reach]

@@ -76,8 +76,8 @@ def test_a_splines_columns_are_not_ratios():
     ax = ips.plot_ratios(fit)
     assert dict(forest_of(ax))["ns(x, df=3)"].startswith("a curve; joint p")
     close(ax.lines[1].get_xdata(), fit.coefficients().filter(like="g[", axis=0)["ratio"])
-    with pytest.raises(ips.ModelError, match="plot_ratio_curve"):
-        ips.plot_ratios(ips.cox(records, "ns(x, df=3)", time="t", event="e"))
+    alone = ips.plot_ratios(ips.cox(records, "ns(x, df=3)", time="t", event="e"))
+    assert len(forest_of(alone)) == 1 and not len(alone.lines[1].get_xdata())
 
 
 def test_a_calendar_year_is_one_number(national):
