@@ -32,7 +32,7 @@ def warn_of_restarts(rows: FollowUp, clusters: Ints | Floats | None, advice: str
         follows = [int(np.sum((entry[lag:] == exit[:-lag]) & alive[:-lag])) for lag in (1, 2)]
         found, by_chance = follows[0], follows[1] + len(entry) / 50
     else:
-        people = pd.factorize(clusters[:_SAMPLE])[0]
+        people = pd.factorize(np.asarray(clusters[:_SAMPLE]))[0]
         others = np.random.default_rng(0).permutation(people)
         ends = (people + 1j * exit)[alive]
         found = int(np.isin(people + 1j * entry, ends).sum())
