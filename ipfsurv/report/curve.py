@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ipfsurv.cube.dimension import Dimension
+from ipfsurv.results.labels import level_names
 from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.nonparametric.risk_table import RiskTable
@@ -67,18 +68,18 @@ class Curve:
         return self.y[np.searchsorted(self.x, times, side="right") - 1]
 
 
-def visible_steps(times: Floats) -> Floats:
+def visible_steps(times: Floats, most: int = _MOST_STEPS) -> Floats:
     """Of many rising times, enough to draw by: some evenly by rank, and the last in each narrow strip of the axis."""
-    if len(times) <= _MOST_STEPS:
+    if len(times) <= most:
         return times
-    strips = np.searchsorted(times, np.linspace(times[0], times[-1], _MOST_STEPS // 2), side="right") - 1
-    return np.union1d(times[strips], times[:: 2 * len(times) // _MOST_STEPS])
+    strips = np.searchsorted(times, np.linspace(times[0], times[-1], most // 2), side="right") - 1
+    return np.union1d(times[strips], times[:: -(-2 * len(times) // most)])
 
 
 def value_label(value: Any, dim: Dimension | None = None) -> str:
     """A covariate's value; or the interval that it starts."""
     if dim is not None and dim.intervals is not None and value in dim.labels:
-        return dim.names()[dim.position(value)]
+        return level_names(dim)[dim.position(value)]
     if isinstance(value, float | np.floating) and abs(value) < 1e4:
         return f"{value:.6g}" if dim is not None or abs(value) >= 1e3 else f"{value:.4g}"
     return number(value)

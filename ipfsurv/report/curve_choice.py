@@ -14,10 +14,14 @@ from ipfsurv.cube.columns import column_names, select
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError
 from ipfsurv.formula.coding import as_frame
+from ipfsurv.hazard.on_records import ModelOnRecords
+from ipfsurv.hazard.record_data import RecordData
 from ipfsurv.hazard.result import HazardFit
+from ipfsurv.hazard.walked_data import WalkedData
 from ipfsurv.report import style
 from ipfsurv.report.curve import MOST_CURVES, clock_label, spelled_out, value_label
 from ipfsurv.results.protocols import internals
+from ipfsurv.solvers.arrays import Floats
 
 Fit = HazardFit | CoxFit
 _LOW_MIDDLE_HIGH = (0.1, 0.5, 0.9)
@@ -119,6 +123,22 @@ def typical(
     return pd.DataFrame(list(islice(product(*values.values()), MOST_CURVES)), columns=list(values))
 
 
+def record_data(fit: Fit) -> RecordData | WalkedData | None:
+    """Of a hazard model that was fitted to records one by one."""
+    model = internals(fit)
+    if isinstance(model, ModelOnRecords) and isinstance(model.data, RecordData | WalkedData):
+        return model.data
+    return None
+
+
+def values_of(fit: Fit, name: str) -> Floats:
+    """Of a continuous covariate: in every record, if the fit has kept them, and else in a sample."""
+    data = internals(fit).data if isinstance(fit, CoxFit) else record_data(fit)
+    if data is not None and name in data.covariates.numbers:
+        return data.covariates.numbers[name]
+    return np.asarray(internals(fit).identity.sample[name], float)
+
+
 def _is_clock(dim: Dimension) -> bool:
     return dim.intervals is not None and (dim.measures is not None or dim.role == "time")
 
@@ -128,7 +148,7 @@ def _levels(fit: Fit, name: str) -> list[Any] | None:
     coding = internals(fit).coding
     if name in coding.dims:
         return None if _is_clock(coding.dims[name]) else list(coding.dims[name].labels[coding.used[name]])
-    values = np.unique(np.asarray(internals(fit).identity.sample[name]))
+    values = np.unique(values_of(fit, name))
     return list(values) if len(values) <= 2 else None
 
 
@@ -137,5 +157,5 @@ def _quantiles(fit: Fit, name: str, shares: Sequence[float]) -> list[Any]:
     if name in coding.dims:
         values = coding.dims[name].labels[coding.used[name]].to_numpy()
     else:
-        values = np.asarray(internals(fit).identity.sample[name])
+        values = values_of(fit, name)
     return list(np.unique(np.quantile(values, shares, method="higher")))

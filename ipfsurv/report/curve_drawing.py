@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import pts_to_poststep
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from ipfsurv.report import risk_rows, style
 from ipfsurv.report.curve import Curve, spelled_out, varying
@@ -98,14 +98,17 @@ def _draw_together(plot: Plot, given: Axes | None) -> Axes:
     ax = style.axes(given, plot.x_label, plot.y_label, (width, height + _risk_height(plot, curves)))
     order = [np.mean(curve.y[np.isfinite(curve.y)]) if np.isfinite(curve.y).any() else 0 for curve in curves]
     looks = style.line_styles(order)
+    earlier = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else None
     lines = _draw_curves(ax, curves, looks)
     _scale(ax, plot)
-    _draw_risk_rows(ax, plot, curves, looks, most=8, named=True)
+    if earlier is not None:
+        _keep_in_view(ax, *earlier)
+    _draw_risk_rows(ax, plot, curves, looks, most=9, named=True)
     names = varying([curve.labels for curve in curves])
     labels = [", ".join(curve.labels[name] for name in names) for curve in curves]
     style.legend(ax, lines, labels, ", ".join(names), order)
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    ax.set_title(_caption(plot, int(14 * inches)), loc="left", fontsize=9, color=style.GREY)
+    inches = ax.bbox.width / ax.figure.dpi
+    ax.set_title(_caption(plot, int(15 * inches)), loc="left", fontsize=9, color=style.GREY)
     return ax
 
 
@@ -115,17 +118,18 @@ def _draw_panels(plot: Plot, coloured_by: str | None) -> list[Axes]:
     rows = -(-len(panels) // columns)
     height = (3.0 if rows == 1 else 1.8) + max(_risk_height(plot, curves) for curves in panels.values())
     figure = style.figure((style.SIZE[0], 0.9 + rows * height))
+    grid = figure.add_gridspec(rows, columns, hspace=0.06, wspace=0.04)
     levels = list(dict.fromkeys(curve.labels.get(coloured_by or "", "") for curve in plot.curves))
     look_of = dict(zip(levels, style.line_styles(levels), strict=True))
     drawn: list[Axes] = []
     for place, (title, curves) in enumerate(panels.items()):
-        ax = style.axes(figure.add_subplot(rows, columns, place + 1), plot.x_label, plot.y_label)
+        ax = style.axes(figure.add_subplot(grid[place]), plot.x_label, plot.y_label)
         looks = [look_of[curve.labels.get(coloured_by or "", "")] for curve in curves]
         _draw_curves(ax, curves, looks)
         if coloured_by is None:
             _draw_backdrop(ax, plot.curves)
         _scale(ax, plot)
-        ax.set_title(_wrapped(title, 84 // columns, 3), fontsize=9)
+        ax.set_title(style.wrapped(title, 84 // columns, 3), fontsize=9)
         ax.tick_params(labelsize=8.5, labelleft=place % columns == 0)
         ax.xaxis.label.set(visible=place + columns >= len(panels), fontsize=9)
         ax.yaxis.label.set(visible=place % columns == 0, fontsize=9)
@@ -135,19 +139,14 @@ def _draw_panels(plot: Plot, coloured_by: str | None) -> list[Axes]:
     figure.suptitle(_caption(plot, 105), x=0.01, ha="left", fontsize=9, color=style.GREY)
     if coloured_by is not None:
         handles = [Line2D([], [], **look) for look in look_of.values()]
-        names, title = [style.text(level, 30) for level in levels], style.text(coloured_by)
+        names, title = [style.wrapped(level, 28, 3) for level in levels], style.text(coloured_by)
         font: Any = {"fontsize": 9, "title_fontsize": 9}
         figure.legend(handles, names, title=title, loc="outside lower center", ncols=len(names), frameon=False, **font)
     return drawn
 
 
-def _wrapped(text: str, width: int, most_lines: int) -> str:
-    lines = wrap(style.shortened(text, (width - 4) * most_lines), width)
-    return "\n".join(style.text(line, width) for line in lines)
-
-
 def _caption(plot: Plot, width: int) -> str:
-    return _wrapped(" ".join(plot.remarks), max(width, 24), 8)
+    return style.wrapped(" ".join(plot.remarks), max(width, 24), 8)
 
 
 def _line(ax: Axes, curve: Curve, look: Look) -> Line2D:
@@ -183,6 +182,7 @@ def _draw_backdrop(ax: Axes, curves: Sequence[Curve]) -> None:
 def _scale(ax: Axes, plot: Plot) -> None:
     """By all the curves, so that panels agree."""
     start, end = plot.x_range
+    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
     ax.set_xlim(start, end + 0.02 * (end - start))
     estimates = [curve.y for curve in plot.curves]
     estimates += [curve.points[1] for curve in plot.curves if curve.points is not None]
@@ -201,6 +201,12 @@ def _scale(ax: Axes, plot: Plot) -> None:
         bottom, top = plot.y_range
         margin = 0.04 * (high - low) or 0.04
         ax.set_ylim(low - margin if bottom is None else bottom, high + margin if top is None else top)
+
+
+def _keep_in_view(ax: Axes, x: tuple[float, float], y: tuple[float, float]) -> None:
+    """What the caller had drawn before."""
+    across, up = np.append(x, ax.get_xlim()), _drawable(np.append(y, ax.get_ylim()), ax.get_yscale() == "log")
+    ax.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
 
 
 def _drawable(values: Floats, log: bool) -> Floats:

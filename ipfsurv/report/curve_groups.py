@@ -12,12 +12,9 @@ from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.formula.covariates import levels_of
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
-from ipfsurv.hazard.on_records import ModelOnRecords
-from ipfsurv.hazard.record_data import RecordData
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.hazard.walked_data import WalkedData
 from ipfsurv.report.curve import Group, Points
-from ipfsurv.report.curve_choice import Choice, Fit, is_excess
+from ipfsurv.report.curve_choice import Choice, Fit, is_excess, record_data
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.nonparametric.risk_table import RiskTable, Rows
@@ -27,35 +24,28 @@ _MOST_VALUES = 10
 _MOST_CELLS = 1e7
 
 
-def follow_up(fit: Fit) -> tuple[float, float]:
-    """When the curves of a fit begin, and when the last of them ends."""
+def follow_up(fit: Fit, last_exit: float = np.inf) -> tuple[float, float]:
+    """When the curves of a fit begin, and when the last of them ends. `last_exit` may be known from elsewhere."""
     if isinstance(fit, CoxFit):
         rows = internals(fit).data.rows
         return 0.0 if rows.entry is None else float(rows.entry.min()), float(rows.exit.max())
     source = internals(fit).curves
     start = min(0.0, source.change_times[0]) if source.jumps else source.origin
     end = source.intervals.ends[internals(fit).coding.used[source.time_name]][-1]
-    end = min(end, _last_exit(fit))
-    return start, float(end) if np.isfinite(end) else _into_open_interval(fit)
-
-
-def _record_data(fit: HazardFit) -> RecordData | WalkedData | None:
-    model = internals(fit)
-    if isinstance(model, ModelOnRecords) and isinstance(model.data, RecordData | WalkedData):
-        return model.data
-    return None
+    end = min(end, last_exit, _last_exit(fit))
+    return start, float(end) if np.isfinite(end) else _into_open_interval(fit, {})
 
 
 def _last_exit(fit: HazardFit) -> float:
     """Infinite where the fit has not kept it."""
-    data = _record_data(fit)
+    data = record_data(fit)
     if data is None or data.records.plan.breaks is None:
         return np.inf
     rows = data.records.rows
     return float((rows.exit - rows.entry).max() * rows.unit if rows.dated else rows.exit.max())
 
 
-def _into_open_interval(fit: HazardFit) -> float:
+def _into_open_interval(fit: HazardFit, places: Mapping[str, Any]) -> float:
     """Cells have no last exit. But those at risk before an open interval need some time to make up its exposure."""
     span, cells = internals(fit).curves.intervals, internals(fit).cell_data
     if len(span) == 1:
@@ -63,9 +53,11 @@ def _into_open_interval(fit: HazardFit) -> float:
         return float(span.starts[0] + kept["time"] / np.nanmax([fit.deaths, kept["rows"], 1]))
     reach = (span.starts[-1] - span.starts[0]) / 4
     if cells is not None and _is_small(cells):
-        before, within = _along_time(cells.on_grid(cells.exposure, 0), {}, span.name)[-2:]
-        if before > 0:
-            reach = min(reach, within / before * span.widths[-2])
+        exposure = _along_time(cells.on_grid(cells.exposure, 0), places, span.name)
+        at_risk = exposure[:-1] / span.widths[:-1]
+        if at_risk[-1] > 0:
+            late_entry = (np.diff(at_risk) > 0).any() or internals(fit).curves.origin > 0
+            reach = min(exposure[-1] / at_risk[-1], reach if late_entry else np.inf)
     return float(span.starts[-1] + reach)
 
 
@@ -94,7 +86,7 @@ def _spells(fit: Fit) -> tuple[FollowUp, Mapping[str, Any]] | None:
     """The rows and their covariates, if the fit has kept them on the clock of its curves."""
     if isinstance(fit, CoxFit):
         return internals(fit).data.rows, internals(fit).data.columns
-    data = _record_data(fit)
+    data = record_data(fit)
     if data is None or data.records.walks or data.records.plan.window is not None:
         return None
     return data.records.rows, {**levels_of(data.records.groups, data.records.codes), **data.covariates.numbers}
@@ -143,7 +135,10 @@ def _counts(cells: CellData) -> Mapping[Any, xr.DataArray]:
 def _of_cells(fit: Any, whole: Group, places: Mapping[str, Any]) -> Group:
     cells, span = internals(fit).cell_data, internals(fit).curves.intervals
     exposed = _along_time(cells.on_grid(cells.exposure, 0), places, span.name) > 0
-    group = replace(whole, end=min(whole.end, span.ends[exposed][-1])) if exposed.any() else whole
+    group = whole
+    if exposed.any():
+        end = span.ends[exposed][-1]
+        group = replace(whole, end=min(end, whole.end) if np.isfinite(end) else _into_open_interval(fit, places))
     if not (counts := _counts(cells)):
         return group
     entered = _along_time(counts["entered"], places, span.name)
@@ -152,7 +147,7 @@ def _of_cells(fit: Any, whole: Group, places: Mapping[str, Any]) -> Group:
         current = np.searchsorted(span.starts, times).clip(max=len(span) - 1)
         return np.where(span.starts[current] == times, entered[current], np.nan)
 
-    return replace(group, at_risk=at_risk, known_at=span.starts)
+    return replace(group, at_risk=at_risk, known_at=span.breaks)
 
 
 def life_table_points(choice: Choice) -> list[Points] | None:

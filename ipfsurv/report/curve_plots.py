@@ -52,8 +52,8 @@ def plot_survival(
     level : float, optional
         The coverage of bands. By default there are none.
     at_risk : bool or list, optional
-        Whether to show the numbers at risk, or the times at which to. By default they are shown if they are known.
-        Deaths and exposure alone do not tell them, so such a fit needs `over`.
+        Whether to show the numbers at risk, or the times at which to. By default a new figure has them if they
+        are known. Deaths and exposure alone do not tell them, so such a fit needs `over`.
     over : KaplanMeier, optional
         Curves to draw the model over, by some of its covariates. They give the groups and the numbers at risk.
     ax : matplotlib.axes.Axes, optional
@@ -92,7 +92,7 @@ def plot_survival(
         plot = replace(plot, curves=_with_censored_times(plot.curves))
     falls = any((curve.y < _HIGH_SURVIVAL).any() for curve in plot.curves)
     plot = replace(plot, level=level, log=bool(log), y_range=(0, 1.02) if falls else (None, None))
-    return draw(_with_numbers_at_risk(plot, at_risk), ax)[0]
+    return draw(_with_numbers_at_risk(plot, at_risk, ax), ax)[0]
 
 
 def _fitted_survival(choice: Choice, name: str, level: float | None, empirical: bool) -> Plot:
@@ -114,15 +114,18 @@ def _with_censored_times(curves: Sequence[Curve]) -> list[Curve]:
     return marked
 
 
-def _with_numbers_at_risk(plot: Plot, at_risk: bool | Times | None) -> Plot:
-    if at_risk is None or at_risk is False:
-        return replace(plot, at_risk=at_risk is None)
+def _with_numbers_at_risk(plot: Plot, at_risk: bool | Times | None, ax: Axes | None) -> Plot:
+    """They are not put unasked under the caller's axes, which may have no room there."""
+    if at_risk is None:
+        return replace(plot, at_risk=ax is None)
+    if (is_flag := isinstance(at_risk, bool | np.bool_)) and not at_risk:
+        return plot
     if not risk_rows.counted(plot.curves):
         raise ModelError(
             "This fit knows deaths and exposure, but not the numbers at risk. Draw it with plot_survival(fit, "
             "over=kaplan_meier(...)), or fit a cube that was tabulated with keep_counts=True."
         )
-    return replace(plot, at_risk=True if at_risk is True else np.unique(check_times(at_risk)))
+    return replace(plot, at_risk=True if is_flag else np.unique(check_times(at_risk)))
 
 
 def _clock_of(km: KaplanMeier) -> str:
@@ -155,7 +158,7 @@ def plot_incidence(
     level : float or None, default 0.95
         The coverage of bands, or None for no bands.
     at_risk : bool or list, optional
-        Whether to show the numbers at risk, or the times at which to. By default they are shown if they are known.
+        Whether to show the numbers at risk, or the times at which to. By default, as in `plot_survival`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure, which has panels if there are more than three bands.
 
@@ -182,7 +185,7 @@ def plot_incidence(
         plot = Plot(curve_sources.fitted(choice, name, level), time_label(fit), label, choice.remarks())
     if name == "survival":
         plot = replace(plot, curves=[curve.complement() for curve in plot.curves])
-    return draw(_with_numbers_at_risk(replace(plot, level=level, y_range=(0, None)), at_risk), ax)[0]
+    return draw(_with_numbers_at_risk(replace(plot, level=level, y_range=(0, None)), at_risk, ax), ax)[0]
 
 
 @public

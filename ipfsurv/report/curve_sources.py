@@ -12,7 +12,6 @@ from ipfsurv.cox.result import CoxFit
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import ModelError, listing, silenced
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.nonparametric.curves import _banded, _estimates
 from ipfsurv.nonparametric.groups import levels_at
 from ipfsurv.nonparametric.result import KaplanMeier
 from ipfsurv.report.curve import MOST_CURVES, Curve, Group, value_label, visible_steps
@@ -20,9 +19,10 @@ from ipfsurv.report.curve_choice import Choice, Fit, covariates
 from ipfsurv.report.curve_groups import follow_up, groups_of
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats, divide
-from ipfsurv.solvers.distributions import critical_value
 
 _SMOOTH_POINTS = 150
+_MOST_SHARED_STEPS = 4000
+"""Of all the Kaplan-Meier curves together."""
 _ENDS = ("", "_lower", "_upper")
 
 
@@ -47,19 +47,19 @@ def _evaluate(choice: Choice, times: Floats, name: str, level: float | None, gro
     return curves
 
 
-def fitted(choice: Choice, name: str, level: float | None, until: Sequence[float] | None = None) -> list[Curve]:
-    """Survival or cumulative incidence. `until` has a time for each row of covariates at which it must end."""
-    fit, groups = choice.fit, groups_of(choice)
-    if until is not None:
-        groups = [replace(group, end=min(group.end, end)) for group, end in zip(groups, until, strict=True)]
-    source, (start, end) = internals(fit).curves, follow_up(fit)
+def fitted(choice: Choice, name: str, level: float | None, groups: Sequence[Group] | None = None) -> list[Curve]:
+    """Survival or cumulative incidence. There may be `groups` that know more of each row's follow-up than the fit."""
+    fit, source = choice.fit, internals(choice.fit).curves
+    groups = groups_of(choice) if groups is None else groups
+    start, end = follow_up(fit, max(group.end for group in groups))
     ends = [group.end for group in groups]
     if isinstance(fit, CoxFit):
         ends += list(internals(fit).data.follow_up_ends[:MOST_CURVES])
     even = np.linspace(start, end, 2 if source.jumps else _SMOOTH_POINTS)
     times = np.unique(np.concatenate([even, visible_steps(source.change_times), ends]))
+    times = times[times <= end]
     curves = [_within_follow_up(curve) for curve in _evaluate(choice, times, name, level, groups)]
-    return [_from_origin(curve, float(name == "survival")) for curve in curves] if source.jumps else curves
+    return [_from_origin(curve, name) for curve in curves] if source.jumps else curves
 
 
 def _within_follow_up(curve: Curve) -> Curve:
@@ -68,8 +68,9 @@ def _within_follow_up(curve: Curve) -> Curve:
     return curve.part(slice(known[-1] + 1 if len(known) else 0))
 
 
-def _from_origin(curve: Curve, value: float) -> Curve:
+def _from_origin(curve: Curve, name: str) -> Curve:
     """Deaths at the very start are a step too."""
+    value = 1.0 if name == "survival" else 0.0
     if not len(curve.y) or curve.y[0] == value:
         return curve
     longer = curve.part(np.append(0, np.arange(len(curve.x))))
@@ -82,7 +83,7 @@ def hazards(choice: Choice, level: float) -> list[Curve]:
     span, groups = internals(choice.fit).curves.intervals, groups_of(choice)
     if span.risk_sets:
         raise ModelError("With one interval per death there is no hazard between deaths. Use plot_survival.")
-    starts = span.starts[span.starts < (last := follow_up(choice.fit)[1])]
+    starts = span.starts[span.starts < (last := max(group.end for group in groups))]
     curves = []
     for curve in _evaluate(choice, (starts + np.append(starts[1:], last)) / 2, "hazard", level, groups):
         assert curve.group is not None
@@ -94,21 +95,29 @@ def hazards(choice: Choice, level: float) -> list[Curve]:
 
 def product_limit(km: KaplanMeier, name: str, level: float | None) -> list[Curve]:
     """Survival or cumulative incidence, of each group at its own death times."""
-    groups, curves = internals(km), []
-    if len(groups.curves) > MOST_CURVES:
-        raise ModelError(f"There are {len(groups.curves):,} groups, and a plot takes {MOST_CURVES}. Use fewer in by=.")
-    causes = [] if groups.cause is None or name == "survival" else list(groups.cause.labels)
-    for place, estimate in groups.curves.items():
-        labels = {str(found.name): value_label(found[0]) for found in levels_at(groups.dims, [place])}
-        group = Group.of(labels, estimate.table)
-        times = np.concatenate([[group.start], visible_steps(estimate.table.times), [group.end]])
-        steps = np.append(0, estimate.steps_at(times[1:]))
-        estimates = np.array([values[steps] for values in _estimates(estimate, range(len(causes)))])
-        overall, by_cause = _banded(estimates, critical_value(0.95 if level is None else level))
-        rows = np.stack([np.atleast_2d((overall | by_cause)[name + end]) for end in _ENDS], axis=1)
-        for row, (y, lower, upper) in enumerate(rows):
-            cause = {groups.causes[0].name: value_label(causes[row])} if causes else {}
-            curves.append(Curve(cause | labels, times, y, None if level is None else (lower, upper), True, group))
+    estimate = internals(km)
+    if len(estimate.curves) > MOST_CURVES:
+        raise ModelError(
+            f"There are {len(estimate.curves):,} groups, and a plot takes {MOST_CURVES}. Put fewer in by=."
+        )
+    groups = {}
+    for place, own in estimate.curves.items():
+        labels = {str(found.name): value_label(found[0]) for found in levels_at(estimate.dims, [place])}
+        groups[place] = Group.of(labels, own.table)
+    deaths = np.unique(np.concatenate([visible_steps(own.table.times) for own in estimate.curves.values()]))
+    edges = [time for group in groups.values() for time in (group.start, group.end)]
+    times = np.union1d(visible_steps(deaths, _MOST_SHARED_STEPS), edges)
+    with silenced():  # each curve ends where its follow-up does
+        found = km.curves(times) if level is None else km.curves(times, level=level)
+    causes: list[dict[str, str]] = [{}]
+    if name != "survival" and estimate.cause is not None:
+        causes = [{estimate.cause.name: value_label(cause)} for cause in estimate.cause.labels]
+    values = np.stack([found[name + end].values.reshape(-1, len(causes), len(times)) for end in _ENDS], axis=2)
+    curves = []
+    for place, group in groups.items():
+        for cause, (y, lower, upper) in zip(causes, values[place], strict=True):
+            curve = Curve({**cause, **group.labels}, times, y, None if level is None else (lower, upper), True, group)
+            curves.append(_from_origin(curve.part((times >= group.start) & (times <= group.end)), name))
     return curves
 
 
@@ -135,12 +144,10 @@ def fitted_over(choice: Choice, km: KaplanMeier, level: float | None) -> list[Cu
     rows = [dict(zip(names, row, strict=True)) for row in choice.at[names].astype(object).to_numpy()]
     places = [groups.place_of(row) if names else 0 for row in rows]
     observed = [None if place is None else estimates[place] for place in places]
-    curves = fitted(choice, "survival", level, [np.inf if each is None else each.x[-1] for each in observed])
+    unseen = Group({}, start, follow_up(choice.fit)[1])
+    curves = fitted(choice, "survival", level, [unseen if each is None else each.group or unseen for each in observed])
     under = [each for each in observed for _ in range(len(curves) // len(observed))]
-    return [
-        replace(curve, observed=each, group=None if each is None else each.group)
-        for curve, each in zip(curves, under, strict=True)
-    ]
+    return [replace(curve, observed=each) for curve, each in zip(curves, under, strict=True)]
 
 
 def _given(curve: Curve, start: float) -> Curve:

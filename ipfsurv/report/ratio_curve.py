@@ -13,7 +13,7 @@ from ipfsurv.formula.parsing import term_columns
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.report import style
 from ipfsurv.report.curve import Curve, clock_label, spelled_out, value_label
-from ipfsurv.report.curve_choice import Choice, Fit, as_rows, is_excess, typical
+from ipfsurv.report.curve_choice import Choice, Fit, as_rows, is_excess, typical, values_of
 from ipfsurv.report.curve_drawing import Plot, draw
 from ipfsurv.results.coefficients import inference
 from ipfsurv.results.protocols import FittedModel, internals
@@ -44,7 +44,7 @@ def plot_ratio_curve(
     fit : HazardFit or CoxFit
         A result of `fit` or `cox`.
     variable : str
-        The covariate, which is drawn from about its 1st to its 99th percentile; or the clock.
+        The covariate, which is drawn from its 1st to its 99th percentile; or the clock.
     reference : float, optional
         The value at which the ratio is 1. By default, a round number near the median.
     at : dict or frame, optional
@@ -92,9 +92,8 @@ def plot_ratio_curve(
 
 
 def _values(fit: Fit, variable: str) -> Floats:
-    """A sample of a covariate; or the points that stand for a clock's intervals."""
-    model = internals(fit)
-    coding = model.coding
+    """Of a covariate; or the points that stand for a clock's intervals."""
+    coding = internals(fit).coding
     if variable not in coding.formula.columns:
         raise ModelError(unknown("covariate", variable, coding.formula.columns))
     if variable in coding.by_level:
@@ -102,7 +101,7 @@ def _values(fit: Fit, variable: str) -> Floats:
     if isinstance(fit, CoxFit) and variable == internals(fit).data.time:
         raise ModelError(f"A Cox model has no ratio along its own clock, {variable!r}. Use fit, or plot_schoenfeld.")
     if variable not in coding.dims:
-        return np.asarray(model.identity.sample[variable], float)
+        return values_of(fit, variable)
     dim = coding.dims[variable]
     points = (dim.labels.to_numpy(float) if dim.intervals is None else dim.intervals.points)[coding.used[variable]]
     return points[np.isfinite(points)]

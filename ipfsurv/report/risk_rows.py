@@ -13,7 +13,7 @@ from ipfsurv.solvers.arrays import Floats
 
 ROW_POINTS = 12.5
 _FONT_POINTS = 8.5
-_LONGEST_NAME = 24
+_LONGEST_NAME = 20
 _INK = "#222222"
 
 
@@ -26,7 +26,7 @@ def counted(curves: Sequence[Curve]) -> list[Group]:
 def usual_times(groups: Sequence[Group], start: float, end: float, most: int) -> Floats:
     """Round times; or, if the numbers are known only at some, those of them that leave room."""
     if (known := groups[0].known_at) is None:
-        ticks = np.asarray(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]).tick_values(start, end))
+        ticks = np.asarray(MaxNLocator(most, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(start, end))
         return ticks[(ticks >= start) & (ticks <= end)]
     times = [known[0]]
     for time in known[known <= end]:
@@ -40,7 +40,7 @@ def draw(ax: Axes, curves: Sequence[Curve], looks: Sequence[dict[str, Any]], tim
     groups = counted(curves)
     ax.set_xticks(times)
     depth = 42.0 if ax.xaxis.label.get_visible() else 26.0
-    heading = "Number at risk"
+    heading = "Number at risk" if groups[0].known_at is None else "Number entering"
     if len(groups) == 1 and not named and not groups[0].labels:
         heading += ", in all"
     _write(ax, heading, (0, 0), (0, -depth), "axes fraction", ha="left", color=_INK, fontweight="bold")

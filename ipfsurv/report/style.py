@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,11 @@ def text(label: Any, longest: int = 44) -> str:
     """Shortened, and safe from being read as maths or hidden."""
     plain = shortened(label, longest)
     return ("\u200b" if plain.startswith("_") else "") + plain.replace("$", r"\$")
+
+
+def wrapped(label: Any, width: int, most_lines: int) -> str:
+    """As `text`, on several lines."""
+    return "\n".join(text(line, width) for line in wrap(shortened(label, (width - 2) * most_lines), width))
 
 
 @contextmanager
@@ -130,9 +136,12 @@ def legend(ax: Axes, lines: Sequence[Any], names: Sequence[str], title: str, ord
     if len(lines) > MOST_NAMED:
         shown = np.argsort(order)[np.linspace(len(lines) - 1, 0, 7).round().astype(int)]
         title = f"{title} (7 of {len(lines)})"
-    handles, labels = [lines[i] for i in shown], [text(names[i], 30) for i in shown]
+    handles, labels = (
+        [lines[i] for i in shown],
+        [wrapped(names[i], 22, 3) if len(shown) <= 7 else text(names[i], 30) for i in shown],
+    )
     place: Any = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5)}
-    ax.legend(handles, labels, title=text(title, 32), frameon=False, fontsize=9, title_fontsize=9, **place)
+    ax.legend(handles, labels, title=wrapped(title, 24, 2), frameon=False, fontsize=9, title_fontsize=9, **place)
 
 
 def thinned_ticks(ax: Axes, which: str, names: Sequence[str], most: int) -> None:
