@@ -37,8 +37,8 @@ def answers_of(fit: Any, args: Namespace) -> dict[str, tuple[str, pd.DataFrame]]
         found["cumulative_incidence"] = ("Cumulative incidence", _long(incidence.to_dataset(name="incidence"), at))
     if args.quantiles:
         each = [fit.quantile(q, **whose) for q in args.quantiles]
-        quantiles = xr.concat(each, pd.Index(args.quantiles, name="quantile")).transpose(..., "quantile")
-        found["quantiles"] = ("Quantiles", _long(quantiles, at))
+        quantiles = xr.concat(each, pd.Index(args.quantiles, name="quantile"))
+        found["quantiles"] = ("Quantiles", _long(quantiles, at, [*each[0].dims, "quantile"]))
     if args.covariance:
         found["covariance"] = ("Covariance", fit.covariance(reference=dict(args.reference)))
     return found
@@ -99,8 +99,8 @@ def _named_by(table: pd.DataFrame, at: dict[str, Any]) -> pd.DataFrame:
     return table.set_index([*(pd.Index(covariates[name]) for name in at), *further])
 
 
-def _long(curves: xr.Dataset, at: dict[str, Any]) -> pd.DataFrame:
+def _long(curves: xr.Dataset, at: dict[str, Any], order: Sequence[Any] | None = None) -> pd.DataFrame:
     if not curves.dims:
         return pd.DataFrame([curves.to_pandas()], ["all"])
-    table = curves.reset_coords(drop=True).to_dataframe()
+    table = curves.reset_coords(drop=True).to_dataframe(order)
     return _named_by(table, at) if at else table

@@ -21,6 +21,8 @@ def read_standard(args: Namespace, flags: dict[str, Any]) -> xr.DataArray:
     """`flags` are options of `from_rates`."""
     frame = read_frame(args.standard, args)
     options = dict(flags) if {"rate", "q"} & set(flags) else flags | _column_of_rates(frame)
+    if options.get("rate") == ["rate"] and "rate" not in flags and _has_crude_rates(frame):
+        _check_base(frame, flags.get("per", 1))
     figures = [find_name(name, frame.columns) for name in options.get("rate") or options["q"]]
     labels = [name for name in frame if name not in figures and not _is_a_figure(name, frame)]
     if "table" in labels and frame["table"].nunique() == 2 and "duration" in labels and "age" in labels:
@@ -41,11 +43,23 @@ def read_standard(args: Namespace, flags: dict[str, Any]) -> xr.DataArray:
 
 
 def _column_of_rates(frame: pd.DataFrame) -> dict[str, list[str]]:
-    """A life table's mx, or else a column named as probabilities, or else the last."""
+    """A life table's mx, or the rate that `ipfsurv rates` wrote, or a column named as probabilities, or the last."""
+    if _has_crude_rates(frame):
+        return {"rate": ["rate"]}
     if "mx" in frame and columns.is_numeric(frame["mx"]):
         return {"rate": ["mx"]}
     probabilities = [name for name in frame if names_probabilities(name)]
     return {"q": probabilities[:1]} if probabilities else {"rate": [frame.columns[-1]]}
+
+
+def _has_crude_rates(frame: pd.DataFrame) -> bool:
+    return list(frame.columns[-5:]) == ["deaths", "exposure", "rate", "lower", "upper"]
+
+
+def _check_base(frame: pd.DataFrame, per: float) -> None:
+    deaths, exposure, rate = (columns.numbers(frame[name]) for name in ("deaths", "exposure", "rate"))
+    if (abs(rate * exposure / per - deaths) > 0.1 * deaths).any():
+        raise DataError("The standard's rates are not its deaths over its exposure. Give their base: --standard-per.")
 
 
 def _is_a_figure(name: str, frame: pd.DataFrame) -> bool:

@@ -73,8 +73,11 @@ def separator(text: str) -> str:
     return "\t" if text in ("tab", "\\t") else text
 
 
-def number_or_word(text: str) -> float | str:
-    return text if text.isalpha() else float(text)
+def dispersion(text: str) -> float | str:
+    try:
+        return text if text in ("pearson", "deviance") else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"expected pearson, deviance or a number, but found {text!r}") from None
 
 
 def penalty(text: str) -> Any:

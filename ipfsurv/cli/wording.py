@@ -17,6 +17,11 @@ ALIASES = {
     "transform": "ph_transform",
 }
 """The arguments whose flags have other names."""
+_ADVISED_WITH_VALUES = (
+    *("amounts", "breaks", "by", "cause", "clock", "end", "event_values", "extrapolate", "highest", "initial"),
+    *("issue_age", "lowest", "issue_ages", "per", "rho", "standard_issue_age", "standard_per", "ties", "time"),
+)
+"""Besides those with choices. Any other name with a value is taken for a user's column, as in value=3."""
 
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _VALUE = rf"{_QUOTED}|True|False|\[[^\]]*\]|\((?!--)[^()]*\)|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?![\w:-])"
@@ -24,6 +29,10 @@ _FLAGS_IN_BRACKETS = r" \(--[a-z-]+(?: [\w.-]+)*\)"
 _OPTION = rf"(?<![\w./\\-])(?P<name>[a-z_]+)=(?:(?P<value>{_VALUE})|(?=[\s.,;:)]|$))(?P<hint>{_FLAGS_IN_BRACKETS})?"
 _BARE = r"(?<![\w./\\-])(?P<bare>[a-z]+(?:_[a-z]+)+|^[a-z]+(?= must ))(?![\w/\\=-]|\.\w)"
 """An option without its sign: one with an underscore, or the subject of "level must be"."""
+_CELL = rf"\((?:[^(),=]+=(?:{_QUOTED}|[^\s(),='][^(),=]*)(?:, |(?=\))))+\)"
+"""Such as (time=30, sex='F')."""
+_BEFORE_A_CELL = r"(?:\b(?:at|for|in)|:|=\S+,) $"
+"""Where a cell is named without brackets, as in "no target for time=30"."""
 _FLAG_AND_PAIR = r"--[a-z-]+ [^\s=]+=[^\s.,]+"
 
 
@@ -35,7 +44,7 @@ class Wording:
         texts = [text for text in typed if not text.startswith("-")]
         self._own_words = {word for text in texts for word in re.findall(r"\w+", text)}
         like_python = sorted((text for text in texts if re.search(r"\w[=(]|\w \w", text)), key=len, reverse=True)
-        kept = "|".join([_QUOTED, _FLAG_AND_PAIR, *map(re.escape, like_python)])
+        kept = "|".join([_QUOTED, _CELL, _FLAG_AND_PAIR, *map(re.escape, like_python)])
         advice = "|".join(ADVICE)
         self._pattern = re.compile(rf"(?P<kept>{kept})|(?P<advice>{advice})|{_OPTION}|{_BARE}")
 
@@ -46,6 +55,8 @@ class Wording:
         if found["advice"]:
             matches = ((re.compile(old).match(found.string, found.start()), new) for old, new in ADVICE.items())
             return next(new for match, new in matches if match)
+        if found["value"] and not found["hint"] and re.search(_BEFORE_A_CELL, found.string[: found.start()]):
+            return found[0]
         if found["name"]:
             return self._option(found["name"], found["value"], found["hint"]) or found[0]
         if found["bare"] and found["bare"] not in self._own_words and (actions := self._flags(found["bare"])):
@@ -62,7 +73,7 @@ class Wording:
             return hint.strip(" ()") if hint else None if value else f"--{ALIASES.get(name, name).replace('_', '-')}"
         if value in ("True", "False"):
             return _flag(next((action for action in actions if str(action.const) == value), actions[0]))
-        if value and name in self._own_words and not hint and text not in (actions[0].choices or ()):
+        if value and not (hint or name in _ADVISED_WITH_VALUES or text in (actions[0].choices or ())):
             return None
         return f"{_flag(actions[0])} {text}".strip()
 

@@ -66,7 +66,7 @@ def test_further_answers_of_cox(run):
     found = run(f"cox leukemia --model placebo {asked} --json")
     fit = ips.cox(ips.load_dataset("leukemia"), "placebo", time="weeks", event="relapse")
     medians = pd.DataFrame(found["quantiles"]).query("quantile == 0.5")
-    close(medians["lower"].astype(float), fit.median({"placebo": [0, 1]})["lower"])
+    close(medians["lower"].astype(float), fit.median(at={"placebo": [0, 1]})["lower"])
     close(found["covariance"][0]["placebo"], fit.covariance().iloc[0, 0])
     close([row["placebo"] for row in found["residuals"]], np.ravel(fit.residuals("schoenfeld")))
     by_rank = fit.proportional_hazards_test(transform="rank")

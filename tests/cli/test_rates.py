@@ -47,6 +47,13 @@ def test_files_are_written(run):
     assert "expected" in Path("smr.html").read_text("utf-8")
 
 
+def test_written_rates_serve_as_a_standard(run):
+    run(f"rates {COUNTS} --time age --by age --per 1000 -o own.csv")
+    line = f"rates {COUNTS} --time age --standard own.csv"
+    assert "--standard-per" in run(line, 2)
+    close(column(run(f"{line} --standard-per 1000 --json"), "ratio"), [1])
+
+
 def test_refusals(run):
     assert "--per would have no effect" in run(f"rates {COUNTS} --standard standard.csv --per 10", 2)
     assert "add --standard" in run(f"rates {COUNTS} --credibility 0.9,0.1", 2)

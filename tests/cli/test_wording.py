@@ -90,13 +90,14 @@ def test_options_become_flags(command, library, said):
     [
         "Column 'breaks=3' has \"missing='raise'\", 'max_iterations' and 'cube.sel'.",
         "Cannot read data/time=5/fit_from.csv or header_row.csv.",
-        "There is no target for sex='F', age=40 or level=3.",
+        "There is no target for sex='female', time=40 or level=3.",
+        "Exposure runs out at (time=30), (sex='female', cause='a (b)') and (age=78).",
         "9 rows outside --where start=4",
         "bs(x, order=3) + event_values",
     ],
 )
 def test_the_users_text_stays(text):
-    typed = ["--by", "sex,level", "--model", "bs(x, order=3) + event_values"]
+    typed = ["--model", "bs(x, order=3) + event_values"]
     assert Wording(PARSERS["lifetable"], typed)(text) == text
 
 
