@@ -80,8 +80,8 @@ def value_label(value: Any, dim: Dimension | None = None) -> str:
     """A covariate's value; or the interval that it starts."""
     if dim is not None and dim.intervals is not None and value in dim.labels:
         return level_names(dim)[dim.position(value)]
-    if isinstance(value, float | np.floating) and abs(value) < 1e4:
-        return f"{value:.6g}" if dim is not None or abs(value) >= 1e3 else f"{value:.4g}"
+    if isinstance(value, float | np.floating) and (size := abs(float(value))) < 1e4:
+        return f"{value:.6g}" if dim is not None or size >= 1e3 else f"{value:.4g}"
     return number(value)
 
 

@@ -154,8 +154,6 @@ def _levels(fit: Fit, name: str) -> list[Any] | None:
 
 def _quantiles(fit: Fit, name: str, shares: Sequence[float]) -> list[Any]:
     coding = internals(fit).coding
-    if name in coding.dims:
-        values = coding.dims[name].labels[coding.used[name]].to_numpy()
-    else:
-        values = values_of(fit, name)
+    dim = coding.dims.get(name)
+    values = values_of(fit, name) if dim is None else dim.labels[coding.used[name]].to_numpy()
     return list(np.unique(np.quantile(values, shares, method="higher")))

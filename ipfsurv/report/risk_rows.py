@@ -56,9 +56,9 @@ def draw(ax: Axes, curves: Sequence[Curve], looks: Sequence[dict[str, Any]], tim
 
 
 def _count(value: float) -> str:
-    """Sampling weights need not add up to whole people."""
+    """Blank if it is unknown. Sampling weights need not add up to whole people."""
     if np.isnan(value):
-        return "–"
+        return ""
     return f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
 
 
