@@ -66,6 +66,12 @@ def _tests(source: Any, cube: xr.Dataset, args: Namespace) -> list[GraduationTes
     return [graduation_tests(source, standard=standard, time=time, **given(args, "bands", "min_expected"))]
 
 
+def _test_tables(found: GraduationTests) -> dict[str, pd.DataFrame]:
+    pooled = {"graduation_tests": found.tests, "actual_to_expected": found.bands}
+    by_group = {"tests_by_group": found.group_tests, "actual_to_expected_by_group": found.group_bands}
+    return pooled | {name: table for name, table in by_group.items() if table is not None}
+
+
 def _published(args: Namespace) -> xr.DataArray:
     of_deaths = ["exposures", "deaths", "exposure", "entered", "withdrawn", "event", "cause", "collapse", "follow_up"]
     of_graduation = ["smooth", *_OF_SMOOTHING, "extrapolate", "model", "standard", *_OF_TESTS]
@@ -134,7 +140,7 @@ def run(args: Namespace) -> Outcome:
 
     def tables() -> dict[str, pd.DataFrame]:
         smoothed = {"smoothed": long_table(source.to_dataset(level=args.level))} if _is_smoothed(args) else {}
-        tested = {"graduation_tests": tests[0].tests, "actual_to_expected": tests[0].bands} if tests else {}
+        tested = _test_tables(tests[0]) if tests else {}
         return _frames(table) | smoothed | tested | {"ledger": source.ledger if fitted else ledger(cube)}
 
     def fields() -> dict[str, Any]:

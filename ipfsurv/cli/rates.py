@@ -51,9 +51,9 @@ def run(args: Namespace) -> Outcome:
     summary = Summary(title, facts | left_out_fact(Ledger.of(cube)), {"": table})
     tables = {"rates": table, "ledger": ledger(cube)}
     fields = {"level": args.level, "by": found.attrs.get("by", "lives")} | tables
-    return Outcome(
-        lambda: [summary], lambda: fields, lambda: tables, [found, Summary("Ledger", {}, {"": ledger(cube)})]
-    )
+    sources = {name.capitalize(): source for name, source in given(args, "file", "standard", "population").items()}
+    reported = [found, Summary("The data", sources, {"Ledger": ledger(cube)})]
+    return Outcome(lambda: [summary], lambda: fields, lambda: tables, reported)
 
 
 def _cube(args: Namespace, matched: Sequence[str]) -> xr.Dataset:
