@@ -11,6 +11,7 @@ import numpy as np
 
 from ipfsurv.cube.columns import plain_labels
 from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.lookup import is_age, words_of
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.cube.spans import with_intervals
 from ipfsurv.errors import DataError, ModelError, SizeError
@@ -87,13 +88,9 @@ class Grid:
         return np.arange(prod(self.shape)).reshape(self.shape).take([self.places[self.axis][level]], self.axis).ravel()
 
 
-def _words(text: str) -> set[str]:
-    return {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", text)}
-
-
 def _is_age(dim: Dimension) -> bool:
     """By its name, or by what its clock was started from."""
-    if _words(dim.name) & {"age", "ages", "agegroup", "ageband", "agegrp", "agegp"}:
+    if is_age(dim.name):
         return True
     return bool(re.match(r"years since (born|dob|birth|birth.?date|date.?of.?birth)\b", (dim.measures or "").lower()))
 
@@ -102,7 +99,7 @@ def _infancy(dim: Dimension) -> list[int]:
     """The levels that hold the first year of life, if this is an age in years that starts at birth."""
     span = _intervals(dim)
     starts = dim.labels.to_numpy(float) if span is None else span.starts
-    in_years = 1 < starts[-1] <= OLDEST and not _words(dim.name) & {"days", "weeks", "months", "day", "week", "month"}
+    in_years = 1 < starts[-1] <= OLDEST and not words_of(dim.name) & {"days", "weeks", "months", "day", "week", "month"}
     if not (_is_age(dim) and in_years and starts[0] == 0):
         return []
     levels = np.flatnonzero(starts < 1)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cox.baseline import Baseline, Covariates, running
+from ipfsurv.cox.baseline import Baseline, Covariates
 from ipfsurv.cube.columns import column_names
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, plural, silenced
@@ -20,7 +20,7 @@ from ipfsurv.io.options import match_name
 from ipfsurv.results.curves import beyond
 from ipfsurv.results.population import Population, of_mean_survival
 from ipfsurv.results.protocols import Accumulated
-from ipfsurv.solvers.arrays import Floats, Ints, blocks, summed
+from ipfsurv.solvers.arrays import Floats, Ints, blocks, running, summed
 from ipfsurv.solvers.cox.influence import influence_of_rows
 from ipfsurv.solvers.regression.estimate import unless_degenerate
 

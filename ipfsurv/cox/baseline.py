@@ -19,7 +19,7 @@ from ipfsurv.formula.transforms import Columns
 from ipfsurv.io.options import match_name
 from ipfsurv.results.curves import beyond, curve_layout, log_band
 from ipfsurv.results.protocols import Accumulated
-from ipfsurv.solvers.arrays import Floats, Ints, divide
+from ipfsurv.solvers.arrays import Floats, Ints, divide, running
 from ipfsurv.solvers.cox.influence import Sweep, influence_sums, sweeps
 from ipfsurv.solvers.cox.maximum import Maximum
 from ipfsurv.solvers.cox.partial import PartialLikelihood
@@ -228,7 +228,3 @@ class Baseline:
 
 def _inner(a: Floats, b: Floats) -> Floats:
     return np.einsum("ij,ij->i", a, b)
-
-
-def running(values: Floats) -> Floats:
-    return np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])

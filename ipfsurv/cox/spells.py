@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ipfsurv.cube import columns as checks
-from ipfsurv.cube.clock_checks import id_column
+from ipfsurv.cube.clock_checks import people_in
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import gaps, part_of
 from ipfsurv.cube.follow_up import FollowUp
@@ -121,10 +121,7 @@ class Spells:
         """Whose each kept record is: by the clusters, or else by a column that seems to say."""
         if self.covariates.clusters is not None:
             return self.covariates.clusters
-        names = checks.column_names(table)
-        if (name := id_column(names)) is None or names.count(name) > 1:
-            return None
-        return self.records.account.kept(checks.select(table, [name])[name].array)
+        return self.records.account.kept(people_in(table))
 
     def _cut(self, switches: Mapping[str, Floats]) -> None:
         cut, whole = cut_at_states(self.records, switches), self.covariates

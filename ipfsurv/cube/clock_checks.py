@@ -1,12 +1,13 @@
 """Two ways to get a clock wrong that no error would show."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ipfsurv.cube import columns
 from ipfsurv.cube.exclusions import AFTER, BEFORE
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.ledger import Ledger
@@ -18,9 +19,11 @@ _SAMPLE = 20_000
 """Rows in which spells are sought."""
 
 
-def id_column(names: Iterable[Any]) -> str | None:
-    """The first column whose name suggests that it tells people apart."""
-    return next((name for name in names if isinstance(name, str) and _ID.fullmatch(name)), None)
+def people_in(table: Any) -> Any:
+    """Whose each row is, by the first column whose name suggests that it tells people apart; or None."""
+    names = columns.column_names(table)
+    name = next((name for name in names if isinstance(name, str) and _ID.fullmatch(name)), None)
+    return None if name is None or names.count(name) > 1 else columns.select(table, [name])[name].array
 
 
 def warn_of_restarts(rows: FollowUp, clusters: Ints | Floats | None, advice: str) -> None:

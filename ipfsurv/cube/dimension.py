@@ -85,7 +85,3 @@ def dataset(
 
 def check_dimension_names(dims: Sequence[Dimension], variables: Sequence[str] = ()) -> None:
     check_names([dim.name for dim in dims], [*variables, *(f"{dim.name}_end" for dim in dims if dim.intervals)])
-
-
-def shape_text(dims: Sequence[Dimension]) -> str:
-    return " × ".join(f"{dim.name} {len(dim)}" for dim in dims)

@@ -16,26 +16,26 @@ _ROUNDING = 1e-9
 """Breaks that differ by less are the same break, worked out in two ways."""
 
 
-def _words(name: str) -> set[str]:
+def words_of(name: str) -> set[str]:
     return set(re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
 def is_age(name: str) -> bool:
-    names = {"age", "ages", "agegroup", "agegrp", "ageband", "agecat", "issueage", "âge", "alter", "edad"}
-    return bool(_words(name) & names) or name == "x"
+    names = {"age", "ages", "agegroup", "agegrp", "agegp", "ageband", "agecat", "issueage", "âge", "alter", "edad"}
+    return bool(words_of(name) & names) or name == "x"
 
 
 def is_issue_age(name: str) -> bool:
-    return is_age(name) and bool(_words(name) & {"issue", "issueage", "entry", "select", "selection"})
+    return is_age(name) and bool(words_of(name) & {"issue", "issueage", "entry", "select", "selection"})
 
 
 def is_duration(name: str) -> bool:
-    return bool(_words(name) & {"duration", "dur"}) or {"policy", "year"} <= _words(name)
+    return bool(words_of(name) & {"duration", "dur"}) or {"policy", "year"} <= words_of(name)
 
 
 def _counts_years(name: str) -> bool:
     """Whether bare numbers under this name are times. Those of a group may be codes."""
-    words = _words(name)
+    words = words_of(name)
     return bool(words & {"age", "year", "duration"}) and not words & {"group", "grp", "band", "code", "class", "cat"}
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from ipfsurv.arguments import public
 from ipfsurv.cube import columns
 from ipfsurv.cube.breaks import depends_on_data
-from ipfsurv.cube.clock_checks import id_column, warn_of_missed_follow_up
+from ipfsurv.cube.clock_checks import people_in, warn_of_missed_follow_up
 from ipfsurv.cube.exclusions import report
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.money import warn_of_money
@@ -184,8 +184,8 @@ def _records(frame: Any, plan: Plan) -> Records:
 
 def people_of(frame: Any, records: Records) -> Any:
     """Whose each kept row is, if a column of a dated frame seems to say."""
-    name = id_column(columns.column_names(frame)) if records.rows.dated and isinstance(frame, pd.DataFrame) else None
-    return None if name is None or frame[name].ndim > 1 else records.rows.account.kept(frame[name].array)
+    worth_a_look = records.rows.dated and isinstance(frame, pd.DataFrame)
+    return records.rows.account.kept(people_in(frame)) if worth_a_look else None
 
 
 def needs_all_rows(plan: Plan) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube import columns
-from ipfsurv.cube.clock_checks import id_column
+from ipfsurv.cube.clock_checks import people_in
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import gaps
 from ipfsurv.cube.follow_up import FollowUp
@@ -111,8 +111,7 @@ def _people(records: Any, clusters: Ints | None) -> Any:
     """Whose each row is: by the clusters, or else by a column of the frame that seems to say."""
     if clusters is not None or not isinstance(records, pd.DataFrame):
         return clusters
-    name = id_column(records.columns)
-    return None if name is None or records[name].ndim > 1 else records[name].array
+    return people_in(records)
 
 
 def _ledger(rows: FollowUp) -> Ledger:

@@ -82,6 +82,8 @@ def value_label(value: Any, dim: Dimension | None = None) -> str:
         return level_names(dim)[dim.position(value)]
     if isinstance(value, float | np.floating) and (size := abs(float(value))) < 1e4:
         return f"{value:.6g}" if dim is not None or size >= 1e3 else f"{value:.4g}"
+    if isinstance(value, int | np.integer) and not isinstance(value, bool) and abs(int(value)) < 1e4:
+        return str(value)  # a year takes no comma
     return number(value)
 
 

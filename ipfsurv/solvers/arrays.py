@@ -114,3 +114,10 @@ def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     """`top / bottom`, with a stated value where `bottom` is zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(np.equal(bottom, 0), otherwise, np.divide(top, bottom))
+
+
+def running(steps: Floats) -> Floats:
+    """Along the first axis: the sum of no steps, of the first, of the first two, and so on."""
+    sums = np.zeros((len(steps) + 1, *steps.shape[1:]))
+    np.cumsum(steps, axis=0, out=sums[1:])
+    return sums

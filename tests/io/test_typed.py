@@ -126,7 +126,7 @@ def test_partition_keys_and_files_that_differ(tmp_path):
         parquet.write_table(pa.table(columns), tmp_path / folder / "0.parquet")
     (tmp_path / "_SUCCESS").touch()
     with pytest.warns(ips.DataWarning, match="'g' is not in"):
-        found = ips.read_table(tmp_path).astype(object).fillna("").to_dict("list")
+        found = ips.read_table(tmp_path).astype(object).map(lambda cell: "" if pd.isna(cell) else cell).to_dict("list")
     assert found == {"t": [0.1, 2.5], "_arm": ["a b", "c"], "code": ["010", "0010"], "month": [1, ""], "g": ["", "x"]}
     parquet.write_table(pa.table({"t": ["late"]}), tmp_path / "more.parquet")
     with pytest.raises(ips.DataError, match="'t' is float in .* string in more"):

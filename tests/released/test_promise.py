@@ -13,7 +13,7 @@ ADDED_MEMBERS = {
     "Raked": ["status", "forced_zeros", "conflicts", "integers"],
     "CoxFit": ["predict", "restricted_mean", "concordance_se"],
     "Smoothed": ["law", "parameters"],
-    "GraduationTests": ["by_amounts"],
+    "GraduationTests": ["by_amounts", "groups", "group_tests", "group_bands"],
     "HazardFit": ["predict", "profile_intervals", "leverage", "bootstrap_test"],
 }
 """By result. A member is kept for good once it is released, so each new one is listed here on purpose."""

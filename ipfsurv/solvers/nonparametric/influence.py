@@ -13,9 +13,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.arrays import Floats, Ints, running
 from ipfsurv.solvers.cox.risk_sets import RiskSets
-from ipfsurv.solvers.nonparametric.risk_table import Rows, running
+from ipfsurv.solvers.nonparametric.risk_table import Rows
 
 
 class Influence:

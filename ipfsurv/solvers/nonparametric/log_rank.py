@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from ipfsurv.errors import ModelError
-from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide, renumber
+from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide, renumber, running
 from ipfsurv.solvers.cox.risk_sets import RiskSets
-from ipfsurv.solvers.nonparametric.risk_table import Rows, running
+from ipfsurv.solvers.nonparametric.risk_table import Rows
 
 _BLOCK_CELLS = 1 << 20
 """Of death times × groups, held at once."""

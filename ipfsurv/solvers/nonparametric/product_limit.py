@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide, running
 from ipfsurv.solvers.nonparametric.influence import Influence
-from ipfsurv.solvers.nonparametric.risk_table import RiskTable, Rows, running
+from ipfsurv.solvers.nonparametric.risk_table import RiskTable, Rows
 
 _ON_THE_LEVEL = float(np.sqrt(np.finfo(float).eps))
 """A curve this near to a level sits on it. A product of fractions is seldom exact, and this is R's allowance."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads, running
 from ipfsurv.solvers.piecewise.spells import Spells
 
 THREADED_ROWS = 50_000
@@ -130,10 +130,3 @@ class RiskTable:
         tally, deaths = Tally.of(dead.exit, dead.weights), np.zeros(len(self.times))
         deaths[np.searchsorted(self.times, tally.times)] = tally.weights
         return deaths
-
-
-def running(steps: Floats) -> Floats:
-    """The sum of no steps, of the first, of the first two, and so on."""
-    sums = np.zeros(len(steps) + 1)
-    np.cumsum(steps, out=sums[1:])
-    return sums
