@@ -8,7 +8,6 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import replace
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from typing import Any
@@ -56,22 +55,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _run(args)
 
 
-def _in_own_words(outcome: Any) -> Any:
-    """With the facts and notes of its summaries reworded."""
-
-    def summaries() -> list[Any]:
-        return [
-            replace(
-                summary,
-                facts={name: reworded(fact) for name, fact in summary.facts.items()},
-                notes=[reworded(note) for note in summary.notes],
-            )
-            for summary in outcome.summaries()
-        ]
-
-    return replace(outcome, summaries=summaries)
-
-
 def _run(args: Namespace) -> int:
     def show(message: Any, *_: Any, **__: Any) -> None:
         if (text := reworded(str(message))) not in args.warnings:
@@ -88,7 +71,7 @@ def _run(args: Namespace) -> int:
             output.check_destinations(args)
             with elapsed_time():
                 outcome = import_module(f"ipfsurv.cli.{args.command}").run(args)
-            output.deliver(_in_own_words(outcome), args)
+            output.deliver(outcome, args)
         return 0 if outcome.converged else NOT_CONVERGED
     except IpfsurvError as error:
         _say("error", reworded(str(error)))

@@ -123,6 +123,7 @@ def add_output(parser: ArgumentParser, *, report: bool = True, cube: bool = Fals
     )
     if report:
         add("--report", metavar="FILE.html", help="write a self-contained report")
+        add("--title", metavar="TEXT", help="the heading of the report")
 
 
 def add_reading(parser: ArgumentParser, value: str = "with --wide, a name for the column of numbers") -> None:

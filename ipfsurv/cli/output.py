@@ -16,7 +16,7 @@ import pandas as pd
 from ipfsurv.errors import DataError, require
 from ipfsurv.io.paths import as_path
 from ipfsurv.io.write import TABLE_SUFFIXES, flatten, write_tables
-from ipfsurv.results.summary import Summary
+from ipfsurv.results.summary import Summary, in_readers_words
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ def check_destinations(args: Namespace) -> None:
     ]
     inputs = [as_path(name) for name in named if name]
     outputs = (*TABLE_SUFFIXES, ".nc") if args.command == "tabulate" else TABLE_SUFFIXES
+    if getattr(args, "title", None) is not None and args.report is None:
+        raise DataError("--title is the heading of a report. Add --report FILE.html.")
     allowed = {"output": outputs, "report": (".html", ".htm")}
     for option, suffixes in allowed.items():
         if (name := getattr(args, option, None)) is None:
@@ -87,7 +89,7 @@ def plain(value: Any) -> Any:
 def deliver(outcome: Outcome, args: Namespace) -> None:
     fields = plain(outcome.fields()) if args.json else {}
     is_workbook = bool(args.output) and args.output.lower().endswith(".xlsx")
-    summaries = outcome.summaries() if is_workbook or not args.json else []
+    summaries = list(map(in_readers_words, outcome.summaries())) if is_workbook or not args.json else []
     shown = "" if args.json else "\n\n".join(map(repr, summaries))
     if args.output and args.output.lower().endswith(".nc"):
         from ipfsurv.cube.storage import save_cube
@@ -103,9 +105,15 @@ def deliver(outcome: Outcome, args: Namespace) -> None:
     if getattr(args, "report", None):
         from ipfsurv.report.page import write_report
 
-        reference, level = dict(getattr(args, "reference", ())), getattr(args, "level", 0.95)
-        results, command = list(outcome.reported), args.command_line
-        write_report(results, args.report, command=command, warnings=args.warnings, reference=reference, level=level)
+        write_report(
+            list(outcome.reported),
+            args.report,
+            title=args.title,
+            command=args.command_line,
+            warnings=args.warnings,
+            reference=dict(getattr(args, "reference", ())),
+            level=getattr(args, "level", 0.95),
+        )
     _print(json.dumps(fields | {"warnings": args.warnings}, indent=2, allow_nan=False) if args.json else shown)
 
 

@@ -19,13 +19,14 @@ from matplotlib.axes import Axes
 
 import ipfsurv
 from ipfsurv.arguments import public
-from ipfsurv.errors import DataError, IpfsurvError, printable, silenced
+from ipfsurv.errors import DataError, IpfsurvError, printable, reworded, silenced
 from ipfsurv.io.options import as_names
 from ipfsurv.io.write import atomically
 from ipfsurv.report.exhibits import Section
 from ipfsurv.report.sections import sections
 from ipfsurv.report.style import without_pyplot
-from ipfsurv.results.summary import Result, Summary, table_html
+from ipfsurv.report.wide_tables import column_blocks
+from ipfsurv.results.summary import Result, Summary, in_readers_words, table_html
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import FilePath, Labels
 
@@ -102,6 +103,7 @@ def _without_repeats(found: Sequence[Section]) -> list[Section]:
 
 
 def _page(chosen: Sequence[Section], title: str | None, command: str | None, warnings: Sequence[str]) -> str:
+    chosen = [replace(section, summary=in_readers_words(section.summary)) for section in chosen]
     parts = []
     for section in chosen:
         tables = [(caption, table.copy) for caption, table in section.summary.tables.items()]
@@ -129,10 +131,11 @@ def _exhibit(make: Callable[[], pd.DataFrame | Axes], most_rows: int) -> dict[st
         with without_pyplot(), matplotlib.rc_context(_PICTURES):
             made = make()
             if isinstance(made, pd.DataFrame):
-                return {"table": table_html(made, most_rows), "is_long": len(made) > _LONG_TABLE}
+                blocks = [table_html(block, most_rows) for block in column_blocks(made)]
+                return {"blocks": blocks, "is_long": len(made) > _LONG_TABLE}
             return {"picture": base64.b64encode(_as_svg(made)).decode()}
     except IpfsurvError as error:
-        return {"reason": str(error)}
+        return {"reason": reworded(str(error))}
 
 
 def _as_svg(ax: Any) -> bytes:

@@ -3,7 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from textwrap import wrap
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.ledger import Ledger
-from ipfsurv.errors import plural, printable
+from ipfsurv.errors import plural, printable, reworded
 
 _MOST_ROWS = 60
 """Of a printed table, as in pandas."""
@@ -212,6 +212,12 @@ class Summary:
         notes = "".join(f"<p><i>Note:</i> {escape(note)}</p>" for note in self.notes)
         head = f"<p><b>{escape(self.title)}</b></p><table>{facts}</table>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{head}{tables}{notes}</div>'
+
+
+def in_readers_words(summary: Summary) -> Summary:
+    """With its facts and notes `reworded`."""
+    facts = {name: reworded(fact) for name, fact in summary.facts.items()}
+    return replace(summary, facts=facts, notes=[reworded(note) for note in summary.notes])
 
 
 class Result(ABC):

@@ -115,3 +115,13 @@ def test_errors_warnings_and_notes_are_reworded_only_under_the_command(run):
 def test_a_standards_options_are_its_own_flags(run):
     Path("q.csv").write_text("age,qx\n60,12\n61,14\n")
     assert "--standard-per 1000" in run("rates valve --standard q.csv", 2)
+
+
+def test_a_report_has_a_title_and_says_each_note_once_in_flags(run):
+    line = "fit leukemia --breaks 0,10,35 --model 'weeks + placebo' --method newton --max-iterations 1"
+    assert "Add --report" in run(f"{line} --title Trial", 2)
+    run(f"{line} --title 'The <b> trial' --report trial.html", 3)
+    page = Path("trial.html").read_text("utf-8")
+    assert "<h1>The &lt;b&gt; trial</h1>" in page
+    assert "max_iterations" not in page
+    assert page.split("To reproduce")[0].count("--max-iterations") == 1

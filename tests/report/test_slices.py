@@ -10,6 +10,7 @@ import xarray as xr
 
 import ipfsurv as ips
 from ipfsurv.report.sections import sections
+from ipfsurv.report.wide_tables import column_blocks
 from ipfsurv.results.summary import table_html
 from tests.helpers import quiet
 
@@ -94,3 +95,13 @@ def test_the_keys_of_a_dict_are_headings(results, tmp_path):
     headings = [unescape(found) for found in re.findall("<h2>(.*)</h2>", page)]
     assert headings[:4] == ["<By sex>", "More", *["Actual to expected deaths"] * 2]
     assert page.count("<img") == 1 and "<By sex>" not in page
+
+
+def test_a_wide_table_comes_in_blocks_that_lose_nothing(results):
+    table = summary_of(results["Life table"]).tables["The table: sex F"]
+    blocks = column_blocks(table)
+    assert len(blocks) == 2
+    pd.testing.assert_frame_equal(pd.concat(blocks, axis=1), table)
+    assert len(column_blocks(table.iloc[:, :8])) == 1
+    assert len(column_blocks(table.reset_index(drop=True))) == 1
+    assert len(column_blocks(table.iloc[:0, :0])) == 1
