@@ -100,8 +100,9 @@ class GraduationTests(Result):
         tables |= self._ratio_tables("Actual to expected", self.bands)
         notes = []
         if self.groups is not None:
-            tables |= self._ratio_tables("Actual to expected in each group", self.groups)
-            if thin := int((self.groups["deviations"] < _FEWEST).sum()):
+            observed = self.groups[(self.groups[["actual", "expected"]] != 0).any(axis=1)]
+            tables |= self._ratio_tables("Actual to expected in each group", observed)
+            if thin := int((observed["deviations"] < _FEWEST).sum()):
                 notes.append(f"Too few deaths are expected in {plural(thin, 'group')} for separate tests.")
         if self.group_tests is not None:
             tables["Tests in each group: p-values"] = _p_values(self.group_tests)
@@ -259,5 +260,6 @@ def _worst(data: Experience, tested: Tally, series: Mapping[int, Floats], least:
     where = [f"{span.name} {data.time.labels[cells[0]] if single else merged.names()[0]}"]
     if data.groups:
         where += [f"{dim.name} {name}" for dim, name in zip(data.groups, group_index(data.groups)[group], strict=True)]
-    actual, expected = (number(round(each[group, cells].sum(), 2)) for each in (tested.actual, tested.expected))
+    totals = (each[group, cells].sum() for each in (tested.actual, tested.expected))
+    actual, expected = (number(round(total, 2 if total < 100 else 0)) for total in totals)
     return f"{series[group][place]:+.2f} at {', '.join(where)}: {actual} actual against {expected} expected"

@@ -10,7 +10,7 @@ from ipfsurv.actuarial.smoothed_groups import Smoothing
 from ipfsurv.cube.dimension import labelled
 from ipfsurv.cube.schema import name_cells
 from ipfsurv.errors import plural
-from ipfsurv.results.labels import group_index, level_names, size_text
+from ipfsurv.results.labels import group_index, level_names, selected_in, size_text
 from ipfsurv.results.summary import Summary, left_out_fact
 from ipfsurv.solvers.smoothing.graduated import LawAtAges
 from ipfsurv.solvers.smoothing.laws import FORMULAS, PARAMETERS
@@ -23,6 +23,8 @@ def summarise(smoothing: Smoothing) -> Summary:
     data, amounts, law = smoothing.data, smoothing.amounts, smoothing.law
     deaths = (data if amounts is None else amounts).deaths.sum()
     facts = {"Data": f"{size_text(data.deaths.size, data.dims)}; {deaths:,.0f} deaths"}
+    if selected := selected_in(data.source):
+        facts["For"] = ", ".join(f"{dim.name} {level_names(dim)[0]}" for dim in selected)
     facts |= left_out_fact(data.ledger)
     if amounts is not None:
         facts["By amounts"] = f"claims of {amounts.claims.sum():,.0f}, which weigh as {data.deaths.sum():,.0f} deaths"

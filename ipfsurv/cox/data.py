@@ -103,9 +103,9 @@ class CoxData(Spells):
 
     def clock_facts(self) -> dict[str, str]:
         """What the clock and each state measure, and from when."""
-        measures = {self.time: self.clock_measures} | {name: self.dims[name].measures for name in self.states}
-        clocks = [f"{name} is {text}" for name, text in measures.items() if text]
-        return {"Clocks": "; ".join(clocks)} if clocks else {}
+        states = [f"{name} is {self.dims[name].measures}" for name in self.states]
+        facts = {"Time": self.clock_measures, "States": "; ".join(states)}
+        return {name: text for name, text in facts.items() if text}
 
     def identity(self, ties: str, risk: str) -> Identity:
         settings = {"likelihoods": "cox", "ties": ties, "forms of risk": risk, "strata": sorted(self.strata_names)}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.results.labels import level_names
+from ipfsurv.report.levels import names_of
 from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.nonparametric.risk_table import RiskTable
@@ -79,11 +79,11 @@ def visible_steps(times: Floats, most: int = _MOST_STEPS) -> Floats:
 def value_label(value: Any, dim: Dimension | None = None) -> str:
     """A covariate's value; or the interval that it starts."""
     if dim is not None and dim.intervals is not None and value in dim.labels:
-        return level_names(dim)[dim.position(value)]
+        return names_of(dim)[dim.position(value)]
     if isinstance(value, float | np.floating) and (size := abs(float(value))) < 1e4:
         return f"{value:.6g}" if dim is not None or size >= 1e3 else f"{value:.4g}"
-    if isinstance(value, int | np.integer) and not isinstance(value, bool) and abs(int(value)) < 1e4:
-        return str(value)  # a year takes no comma
+    if isinstance(value, int | np.integer | np.bool_) and abs(int(value)) < 1e4:
+        return str(value)  # a year takes no comma, and True is as in the names of coefficients
     return number(value)
 
 

@@ -83,6 +83,16 @@ def is_excess(fit: object) -> bool:
     return isinstance(fit, HazardFit) and internals(fit).settings.excess
 
 
+def ratio_name(fit: Fit) -> str:
+    if isinstance(fit, CoxFit):
+        return "Odds ratio" if fit.ties == "discrete" else "Hazard ratio"
+    if internals(fit).is_contingency:
+        return "Ratio of counts"
+    if is_excess(fit):
+        return "Excess hazard ratio"
+    return "Hazard ratio" if internals(fit).standard is None else "Ratio of standardised ratios"
+
+
 def time_label(fit: Fit) -> str:
     if isinstance(fit, CoxFit):
         return clock_label(internals(fit).data.time, internals(fit).data.clock_measures)

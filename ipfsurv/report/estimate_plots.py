@@ -13,6 +13,7 @@ from ipfsurv.formula.bases import natural_spline
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.options import as_names
 from ipfsurv.report import forest, heat_map, keys, levels, style
+from ipfsurv.report.curve_choice import ratio_name, time_label
 from ipfsurv.report.forest_rows import note_on, ratio_rows
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers import poisson
@@ -70,12 +71,10 @@ def plot_ratios(
 
 
 def _kind_of_ratio(fit: HazardFit | CoxFit, reference: Labels | None) -> str:
-    if isinstance(fit, CoxFit):
-        return "Odds ratio" if fit.ties == "discrete" else "Hazard ratio"
-    if internals(fit).is_contingency:
+    if isinstance(fit, HazardFit) and internals(fit).is_contingency:
         of_counts = internals(fit).baseline_rows(reference).all() or internals(fit).formula.pairs
         return "Ratio of counts" if of_counts else "Odds ratio"
-    return "Excess hazard ratio" if internals(fit).settings.excess else "Hazard ratio"
+    return ratio_name(fit)
 
 
 @public
@@ -202,7 +201,7 @@ def plot_schoenfeld(fit: CoxFit, name: str | None = None, *, level: float = 0.95
     times, values = residuals.index.to_numpy(), residuals[name].to_numpy()
     if not np.isfinite(values).all():
         raise ModelError(f"{name!r} has no finite estimate, so it has no scaled residuals.")
-    ax = style.axes(ax, str(residuals.index.name), f"Coefficient of {name}")
+    ax = style.axes(ax, time_label(fit), f"Coefficient of {name}")
     some = slice(None, None, -(-len(times) // _MOST_POINTS))
     is_dense = len(times) > 500
     dots: Any = {"markersize": 2.5 if is_dense else 4, "alpha": 0.3 if is_dense else 0.55, "markeredgewidth": 0}

@@ -14,6 +14,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, ModelError, listing
 from ipfsurv.report import heat_map, keys, levels, style
+from ipfsurv.results.labels import selected_in
 from ipfsurv.solvers.arrays import Floats
 
 _MOST_BARS = 70
@@ -40,7 +41,7 @@ class Estimates:
         """Across goes a clock, or else the longest dimension."""
         if not np.isfinite(data[name]).any():
             raise DataError(f"Every {name} is NaN, so there is nothing to draw.")
-        held = levels.held_still(levels.selected_in(data))
+        held = levels.held_still((dim, 0) for dim in selected_in(data))
         data = data if data[name].ndim else data.expand_dims({" ": ["All"]})
         dims = [Dimension.of(data, str(dim)) for dim in data[name].dims]
         across = max(dims, key=lambda dim: (levels.is_numeric(dim) and len(dim) > 2, len(dim)))
@@ -95,6 +96,9 @@ def _keep_in_view(ax: Axes, found: Estimates, needed: float) -> None:
     high = max(np.nanmax(value), upper[usual].max(initial=needed))
     if high > low:
         ax.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
+    bottom, top = ax.get_ylim()
+    if (lower < bottom).any() or (upper > top).any():
+        keys.add_to_remark(ax, "The widest run off the axis")
 
 
 def _series(found: Estimates, label: str, ax: Axes | None, *, has_bars: bool, log: bool) -> Axes:

@@ -17,6 +17,10 @@ def remark(ax: Axes, *parts: str, pad: float | None = None) -> None:
     ax.set_title(style.text(". ".join(filter(None, parts)), 100), loc="left", fontsize=9, color=style.GREY, pad=pad)
 
 
+def add_to_remark(ax: Axes, part: str) -> None:
+    ax.set_title(". ".join(filter(None, [ax.get_title("left"), part])), loc="left", fontsize=9, color=style.GREY)
+
+
 def mark(marker: str = "", linestyle: Any = "", **looks: Any) -> Line2D:
     """For a key, in no group's colour."""
     usual: dict[str, Any] = {"color": style.GREY, "markersize": 4.5}

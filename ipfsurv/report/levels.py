@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from itertools import product
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
@@ -43,19 +42,6 @@ def group_names(dims: Sequence[Dimension]) -> list[str]:
 
 def title_of(dims: Sequence[Dimension]) -> str:
     return ", ".join(dim.name for dim in dims)
-
-
-def selected_in(data: object) -> list[tuple[Dimension, int]]:
-    """The dimensions of a Dataset that `sel` reduced to one level."""
-    if not isinstance(data, xr.Dataset):
-        return []
-    single = {str(name): values.values[None] for name, values in data.coords.items() if values.ndim == 0}
-    found = []
-    for name in single:
-        if not (name.endswith("_end") and name.removesuffix("_end") in single):
-            own = {each: (name, single[each]) for each in (name, f"{name}_end") if each in single}
-            found.append((Dimension.of(xr.Dataset(coords=own), name), 0))
-    return found
 
 
 def held_still(places: Iterable[tuple[Dimension, int]]) -> str:

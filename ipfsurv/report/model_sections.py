@@ -10,6 +10,7 @@ from ipfsurv.cox.result import CoxFit
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.hazard.table_data import ROW
 from ipfsurv.nonparametric.result import KaplanMeier
+from ipfsurv.report.curve_choice import is_excess, ratio_name
 from ipfsurv.report.curve_plots import plot_hazard, plot_incidence, plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates, plot_ratios, plot_schoenfeld, plot_u_terms
 from ipfsurv.report.exhibits import LEDGER, MOST_PANELS, Section, worst
@@ -21,10 +22,10 @@ from ipfsurv.results.splines import spline_rows
 _INCIDENCE = "Cumulative incidence of each cause"
 
 
-def _ratios(fit: HazardFit | CoxFit, caption: str, options: dict[str, Any]) -> dict[str, Any]:
+def _ratios(fit: HazardFit | CoxFit, options: dict[str, Any]) -> dict[str, Any]:
     """A forest plot, and a curve for each variable that has a spline or a polynomial."""
     model = internals(fit)
-    exhibits = {caption: partial(plot_ratios, fit, **options)}
+    exhibits = {f"{ratio_name(fit)} of each term": partial(plot_ratios, fit, **options)}
     curved = [each.word.columns for each in model.coding.numerics if len(each.names) > 1]
     for name in [*dict.fromkeys(columns[0] for columns in curved if len(columns) == 1)][:MOST_PANELS]:
         exhibits[f"The ratio along {name}"] = partial(plot_ratio_curve, fit, name, level=options["level"])
@@ -43,13 +44,14 @@ def hazard_section(fit: HazardFit, options: dict[str, Any]) -> Section:
         return _contingency_fit(fit, options)
     exhibits: dict[str, Any] = {LEDGER: lambda: fit.ledger}
     if any(dim.role == "time" for dim in model.coding.dims.values()):
-        exhibits["Fitted survival"] = partial(plot_survival, fit, level=None if model.has_cells else options["level"])
+        survival, hazard = ("Net survival", "Excess hazard") if is_excess(fit) else ("Fitted survival", "Hazard")
+        exhibits[survival] = partial(plot_survival, fit, level=None if model.has_cells else options["level"])
         if model.curves.cause is not None:
             exhibits[_INCIDENCE] = partial(plot_incidence, fit, level=options["level"])
         if not model.curves.jumps:
-            exhibits["Hazard"] = partial(plot_hazard, fit, level=options["level"])
+            exhibits[hazard] = partial(plot_hazard, fit, level=options["level"])
     if 1 < model.coding.design.width <= 2000:
-        exhibits |= _ratios(fit, "Hazard ratios", options)
+        exhibits |= _ratios(fit, options)
         if model.has_cells and not model.coding.numerics:
             exhibits["u-terms"] = partial(plot_u_terms, fit, level=options["level"])
     if not model.has_goodness:
@@ -79,7 +81,7 @@ def cox_section(fit: CoxFit, options: dict[str, Any]) -> Section:
     exhibits: dict[str, Any] = {LEDGER: lambda: fit.ledger}
     exhibits["Fitted survival"] = partial(plot_survival, fit, level=options["level"])
     if fit.n_parameters:
-        exhibits |= _ratios(fit, "Ratios", options)
+        exhibits |= _ratios(fit, options)
         exhibits["Are the hazards proportional? A small p-value says not"] = fit.proportional_hazards_test
         for name in fit.coefficients()[~spline_rows(internals(fit), None)].dropna().index[:MOST_PANELS]:
             exhibits[f"Scaled Schoenfeld residuals: {name}"] = partial(

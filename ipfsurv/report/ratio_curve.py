@@ -13,7 +13,7 @@ from ipfsurv.formula.parsing import term_columns
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.report import style
 from ipfsurv.report.curve import Curve, clock_label, spelled_out, value_label
-from ipfsurv.report.curve_choice import Choice, Fit, as_rows, is_excess, typical, values_of
+from ipfsurv.report.curve_choice import Choice, Fit, as_rows, ratio_name, typical, values_of
 from ipfsurv.report.curve_drawing import Plot, draw
 from ipfsurv.results.coefficients import inference
 from ipfsurv.results.protocols import FittedModel, internals
@@ -84,7 +84,7 @@ def plot_ratio_curve(
     remark = f"Against {variable} = {value_label(against)}" + (f", at {spelled_out(fixed)}." if fixed else ".")
     dim = internals(fit).coding.dims.get(variable)
     x_label = variable if dim is None else clock_label(variable, dim.measures)
-    panels = draw(Plot(curves, x_label, _ratio_name(fit), [remark], level, log=True), ax)
+    panels = draw(Plot(curves, x_label, ratio_name(fit), [remark], level, log=True), ax)
     for panel in panels:
         panel.axhline(1, color=style.GREY, linewidth=0.8, zorder=1)
         panel.scatter([against], [1], s=22, color="black", zorder=3)
@@ -141,13 +141,3 @@ def _ratios(fit: Fit, others: pd.DataFrame, variable: str, x: Floats, against: f
     else:
         values, gradients = model.log_ratios(top, bottom, len(x), set(names))
     return inference(values, model.errors(gradients, values), level, model.error_df)
-
-
-def _ratio_name(fit: Fit) -> str:
-    if isinstance(fit, CoxFit):
-        return "Odds ratio" if fit.ties == "discrete" else "Hazard ratio"
-    if is_excess(fit):
-        return "Excess hazard ratio"
-    if internals(fit).is_contingency:
-        return "Ratio of expected counts"
-    return "Hazard ratio" if internals(fit).standard is None else "Ratio of standardised ratios"

@@ -110,15 +110,20 @@ def _smoothed(smoothed: Smoothed, level: float) -> Iterator[Section]:
     for labels in islice(product(*(dim.labels for dim in groups)), MOST_PANELS if len(smoothed.over) == 2 else 0):
         at = {dim.name: label for dim, label in zip(groups, labels, strict=True)}
         exhibits[", ".join(["The smoothed surface", *map(str, labels)])] = partial(plot_surface, smoothed, at=at)
-    columns = ["deaths", "exposure", "expected", "hazard", "residual"]
     exhibits[f"Residuals by {smoothed.over[0]}"] = partial(plot_residuals, smoothed)
-    exhibits["The cells that fit worst"] = lambda: worst(readable_frame(smoothed.to_dataset()[columns]), "residual")
+    exhibits["The cells that fit worst"] = partial(_worst_cells, smoothed)
     yield Section(smoothed.summary(), exhibits | {LEDGER: lambda: smoothed.ledger})
     if any(dim.role == "time" for dim in internals(smoothed).dims):
         try:
             yield replace(_graduation_tests(graduation_tests(smoothed)), is_unasked=True)
         except IpfsurvError as error:
             yield Section(Summary("Graduation tests", {"Not shown": str(error)}), {})
+
+
+def _worst_cells(smoothed: Smoothed) -> pd.DataFrame:
+    cells = readable_frame(smoothed.to_dataset()[["deaths", "exposure", "expected", "hazard", "residual"]])
+    by_amounts = internals(smoothed).amounts is not None
+    return worst(cells.rename(columns={"deaths": "claims"}) if by_amounts else cells, "residual")
 
 
 def _graduation_tests(tests: GraduationTests) -> Section:

@@ -16,6 +16,7 @@ from ipfsurv.errors import ModelError, check_dimensions
 from ipfsurv.io.options import as_names
 from ipfsurv.report import keys, levels, style, surface
 from ipfsurv.report.smoothed_lines import Line, set_apart
+from ipfsurv.results.labels import selected_in
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import Label, Labels
@@ -54,7 +55,8 @@ def _usual_places(smoothing: Smoothing, dim: Dimension) -> list[int]:
 
 def _held(smoothing: Smoothing, places: Mapping[Dimension, int]) -> str:
     """What was selected from the cube before smoothing, and what is selected now."""
-    return levels.held_still([*levels.selected_in(smoothing.data.source), *places.items()])
+    selected = [(dim, 0) for dim in selected_in(smoothing.data.source)]
+    return levels.held_still([*selected, *places.items()])
 
 
 def _by_amounts(smoothing: Smoothing) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import plural
@@ -39,3 +40,16 @@ def size_text(cells: int, dims: Sequence[Dimension]) -> str:
     if len(dims) < 2:
         return plural(cells, "cell") + "".join(f" by {dim.name}" for dim in dims)
     return f"{plural(cells, 'cell')} ({' × '.join(f'{dim.name} {len(dim):,}' for dim in dims)})"
+
+
+def selected_in(data: object) -> list[Dimension]:
+    """The dimensions of a Dataset that `sel` reduced to one level."""
+    if not isinstance(data, xr.Dataset):
+        return []
+    single = {str(name): values.values[None] for name, values in data.coords.items() if values.ndim == 0}
+    found = []
+    for name in single:
+        if not (name.endswith("_end") and name.removesuffix("_end") in single):
+            own = {each: (name, single[each]) for each in (name, f"{name}_end") if each in single}
+            found.append(Dimension.of(xr.Dataset(coords=own), name))
+    return found

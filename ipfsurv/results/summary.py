@@ -82,6 +82,15 @@ def _aligned(column: pd.Series) -> list[str]:
     return [text(value) if plain else number(value) for value, plain in zip(values, fixed, strict=True)]
 
 
+def _ratios_with_limits(table: pd.DataFrame) -> dict[str, list[str]]:
+    """Ratios and their limits are read across, so the three columns share their decimals."""
+    names = ["ratio", "lower", "upper"]
+    if not table.columns.is_unique or not all(name in list(table) and table[name].dtype.kind == "f" for name in names):
+        return {}
+    cells = _aligned(pd.concat([table[name] for name in names]).rename("ratio"))
+    return {name: cells[place * len(table) : (place + 1) * len(table)] for place, name in enumerate(names)}
+
+
 def _shared_decimals(sizes: Any) -> int:
     """Of a column, from its sizes in order. It takes one more if the smallest then needs none of its own."""
     typical, largest = sizes[len(sizes) // 3], sizes[-1]
@@ -125,7 +134,7 @@ def formatted(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[boo
     levels = range(table.index.nlevels if named else 0)
     header = [printable(str(name or "")) for name in table.index.names[: len(levels)]]
     columns = [[printable(str(label)) for label in table.index.get_level_values(level)] for level in levels]
-    numeric = [False] * len(header)
+    numeric, with_limits = [False] * len(header), _ratios_with_limits(table)
     for name, column in table.items():
         header.append(printable(" ".join(map(str, name)) if isinstance(name, tuple) else str(name)))
         contents = pd.api.types.infer_dtype(column)
@@ -136,6 +145,8 @@ def formatted(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[boo
             columns.append([number(value) for value in column])
         elif header[-1].endswith("p_value") or table.columns.name == "p_value":
             columns.append([probability(value) for value in column])
+        elif name in with_limits:
+            columns.append(with_limits[str(name)])
         else:
             columns.append(_aligned(column))
     return header, [list(row) for row in zip(*columns, strict=True)], numeric

@@ -35,7 +35,7 @@ def same_estimates(fit, r):
 def test_clocks(name, options):
     fit = ips.cox(COHORT, "x + g", **DATED | options)
     same_estimates(fit, R["clocks"][name])
-    assert f"ended is years since {options.get('origin', 'entered')}" in str(fit)
+    assert fit.summary().facts["Time"] == f"years since {options.get('origin', 'entered')}"
     close(fit.ledger.iloc[0], fit.ledger.iloc[1:].sum())
 
 

@@ -160,3 +160,18 @@ def test_a_projection_is_not_drawn_as_data(national):
     ax = ips.plot_surface(smoothed)
     close(ax.patches[0].get_path().get_extents().extents, [2015.5, 59.5, 2020.5, 69.5])
     assert key_of(ax) == ["extrapolated"] and "0.01" in [text.get_text() for text in ax.texts]
+
+
+def test_limits_that_run_off_the_axis_are_owned_up_to(national):
+    cube, standard = national.isel(year=0), national.isel(year=1, drop=True)
+    thin = cube * xr.where(cube["age"] == AGES[0], 1e-4, 1)
+    plain, cut = (ips.plot_actual_to_expected(ips.smr(c, standard, by=["age"])).get_title("left") for c in (cube, thin))
+    assert cut == f"{plain}. The widest run off the axis"
+
+
+def test_summaries_name_the_selected_year_and_test_no_projected_one(national):
+    assert ips.smooth(national.sel(year=YEARS[1]), over="age").summary().facts["For"] == f"year {YEARS[1]}"
+    projected = ips.smooth(national, over=["age", "year"], extrapolate={"year": YEARS[-1] + 3})
+    summary = ips.graduation_tests(projected).summary()
+    assert list(summary.tables["Actual to expected in each group"].index.unique("year")) == list(map(str, YEARS))
+    assert not summary.notes

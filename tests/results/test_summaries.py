@@ -117,3 +117,9 @@ def test_curves_carry_their_covariates(people, call, options):
     assert curves["survival"].dims == ("curve", "time") and list(curves["curve"]) == [0, 1]
     assert set(curves.coords) == {"curve", "time", "sex", "dose"}
     assert list(curves["sex"]) == ["m", "f"] and list(curves["dose"]) == [5, 5]
+
+
+def test_a_ratio_and_its_limits_share_their_decimals():
+    table = pd.DataFrame({"ratio": [0.007, 1.028, 1.078], "lower": [0.006, 0.96, 1.008], "upper": [0.009, 1.1, 1.152]})
+    _, rows, _ = formatted(table)
+    assert len({len(cell) for row in rows for cell in row}) == 1
