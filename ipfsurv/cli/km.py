@@ -16,6 +16,7 @@ from ipfsurv.nonparametric.log_rank import MAX_GROUPS
 from ipfsurv.nonparametric.result import KaplanMeier
 from ipfsurv.nonparametric.summary import group_table
 from ipfsurv.results.protocols import internals
+from ipfsurv.results.summary import Summary
 
 _COLUMNS = ("time", "event", "entry", "weights", "cause", "cluster", "origin")
 _OPTIONS = ("by", "clock", "event_values", "window", "missing")
@@ -44,8 +45,10 @@ def run(args: Namespace) -> Outcome:
     ledger = {"Ledger": km.ledger} if len(km.ledger) > 2 else {}
     captioned = {_CAPTIONS[name].format(horizon=show(args.horizon)): _narrowed(table) for name, table in asked.items()}
     summaries = [replace(summary, tables={**summary.tables, **captioned, **ledger})]
+    reported: list[Any] = [km, Summary("From the curves", {}, captioned)] if captioned else [km]
     if test is not None:
         summaries.append(test.summary())
+        reported.append(test.summary())
 
     def tables() -> dict[str, pd.DataFrame]:
         curves = {} if args.times else {"curves": km.table(level=args.level)}
@@ -59,7 +62,7 @@ def run(args: Namespace) -> Outcome:
         names = ("statistic", "df", "p_value", "rho", "strata", "robust", "table")
         return tables() | {"log_rank": {name: getattr(test, name) for name in names}}
 
-    return Outcome(lambda: summaries, fields, tables, summaries)
+    return Outcome(lambda: summaries, fields, tables, reported)
 
 
 def _asked_for(km: KaplanMeier, args: Namespace) -> dict[str, pd.DataFrame]:

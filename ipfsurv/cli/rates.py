@@ -48,12 +48,22 @@ def run(args: Namespace) -> Outcome:
     if found.attrs.get("by") == "amounts":
         facts["By"] = "amounts; the columns that end in _lives are by lives"
     table = long_table(found) if found.dims else pd.DataFrame([found.to_pandas()])
-    summary = Summary(title, facts | left_out_fact(Ledger.of(cube)), {"": table})
+    summary = Summary(title, facts | left_out_fact(Ledger.of(cube)), {"": _without_plain_ends(table, found)})
     tables = {"rates": table, "ledger": ledger(cube)}
     fields = {"level": args.level, "by": found.attrs.get("by", "lives")} | tables
     sources = {name.capitalize(): source for name, source in given(args, "file", "standard", "population").items()}
-    reported = [found, Summary("The data", sources, {"Ledger": ledger(cube)})]
+    against = args.standard or args.population
+    reported = [
+        {f"{title}: {Path(against).name}" if against else title: found},
+        Summary("The data", sources, {"Ledger": ledger(cube)}),
+    ]
     return Outcome(lambda: [summary], lambda: fields, lambda: tables, reported)
+
+
+def _without_plain_ends(table: pd.DataFrame, found: xr.Dataset) -> pd.DataFrame:
+    """It goes without saying that the year 2019 ends at 2020."""
+    clocks = [dim for dim in found.dims if f"{dim}_end" in table and found[dim].dtype.kind in "iuf"]
+    return table.drop(columns=[f"{dim}_end" for dim in clocks if (found[f"{dim}_end"] == found[dim] + 1).all()])
 
 
 def _cube(args: Namespace, matched: Sequence[str]) -> xr.Dataset:

@@ -25,16 +25,17 @@ class NumberFormat:
 
     @classmethod
     def of(cls, name: str, values: np.ndarray) -> "NumberFormat":
-        """Four digits of the smaller values, unless that gives the largest more than about six."""
+        """Four digits of the smaller values, or as few as two if the largest would get more than about six."""
         if name.endswith("p_value"):
             return cls(4, is_p_value=True)
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
         sizes, is_quantity = sizes[sizes < 1e15], bool(_QUANTITY.fullmatch(name))
         for decimals in range(_TYPED_DECIMALS + 1):
             if np.allclose(sizes.round(decimals), sizes, rtol=1e-14, atol=0):
-                return cls(decimals, is_quantity)
+                is_large = sizes.max(initial=0) >= 1e4 and (decimals > 0 or name == "time")
+                return cls(decimals, is_quantity or is_large)
         small, largest = np.floor(np.log10(np.quantile(sizes, [0.1, 1])))
-        decimals = int(min(max(3 - small, 2), 5 - largest, _MOST_DECIMALS))
+        decimals = int(min(max(3 - small, 2), max(5 - largest, 1 - small), _MOST_DECIMALS))
         return cls(max(decimals, 0), is_quantity or largest >= 4)
 
     def code(self, value: float) -> str:

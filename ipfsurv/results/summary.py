@@ -22,7 +22,7 @@ _FIXED = (1e-6, 1e12)
 """Sizes outside these are written with an exponent."""
 _COUNTS = re.compile("deaths|records|respondents|rows|cells|censored|at.risk|actual|observed|count$")
 """Columns of counts. Weights or estimates can make them fractional, which matters only in a small one."""
-_TOTALS = re.compile("expected|exposure|total|target|after")
+_TOTALS = re.compile("expected|exposure|total|target|after|penalty|^(chi_square|statistic|g2|deviance|lr|aic|bic)$")
 """Like counts, these columns are not calendar years, whatever their values."""
 
 
@@ -128,12 +128,16 @@ def left_out_fact(ledger: Ledger, counted: str = "death") -> dict[str, str]:
     return {"Left out": "; ".join(losses.values())} if losses else {}
 
 
+def _label(label: Any) -> str:
+    return printable(str(label).removesuffix(".0") if isinstance(label, float) else str(label))
+
+
 def formatted(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
     """The header and rows of a table as text, index first, and which columns are numbers."""
     named = any(name is not None for name in table.index.names) or not isinstance(table.index, pd.RangeIndex)
     levels = range(table.index.nlevels if named else 0)
     header = [printable(str(name or "")) for name in table.index.names[: len(levels)]]
-    columns = [[printable(str(label)) for label in table.index.get_level_values(level)] for level in levels]
+    columns = [[_label(label) for label in table.index.get_level_values(level)] for level in levels]
     numeric, with_limits = [False] * len(header), _ratios_with_limits(table)
     for name, column in table.items():
         header.append(printable(" ".join(map(str, name)) if isinstance(name, tuple) else str(name)))

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pandas as pd
 from numpy.testing import assert_allclose
 
@@ -30,3 +32,10 @@ def test_options_that_would_do_nothing_are_refused(run):
     assert "--rho would have no effect" in run("km leukemia --rho 1", 2)
     assert "--state" in run("km leukemia --state late=weeks", 2)
     assert "--reference would have no effect" in run("km leukemia --by placebo --reference placebo=1", 2)
+
+
+def test_the_report_has_the_curves_and_what_was_asked_of_them(run):
+    run("km leukemia --by placebo --times 5,10 --horizon 20 --report km.html")
+    page = Path("km.html").read_text("utf-8")
+    assert '<img alt="Survival, with the numbers at risk"' in page
+    assert all(text in page for text in ("Mean restricted to 20", ">10</td>", "0.7529", "<h2>Log-rank test"))

@@ -23,6 +23,7 @@ def test_each_column_has_a_format_that_suits_it_and_keeps_its_digits(tmp_path):
         "deaths": ([12345.0, 7.0], "#,##0"),
         "exposure": ([1e7 / 3, 1e6 / 7], "#,##0"),
         "rate": ([1 / 3000, 1 / 7000], "0.0000000"),
+        "time": ([1354269.0, 7.0], "#,##0"),
         "dose": ([1.25, 3.5], "0.00"),
         "p_value": ([1e-30, 1 / 3], '[<0.0001]"<0.0001";0.0000'),
     }
@@ -31,6 +32,11 @@ def test_each_column_has_a_format_that_suits_it_and_keeps_its_digits(tmp_path):
         assert (head.value, head.font.b, cells[0].number_format) == (name, True, code)
         assert [cell.value for cell in cells] == pytest.approx(values, rel=1e-15, abs=0)
     assert sheet.freeze_panes == "A2" and sheet.column_dimensions["B"].width > 14
+
+
+def test_the_hazards_of_children_keep_their_digits_beside_those_of_the_oldest(tmp_path):
+    sheet = sheet_of(pd.DataFrame({"hazard": np.geomspace(2e-5, 20, 100) / 3}), tmp_path)
+    assert sheet["A2"].number_format == "0.000000"
 
 
 def test_nothing_is_shown_as_zero_or_changed_by_excel(tmp_path):
