@@ -11,10 +11,11 @@ import xarray as xr
 from ipfsurv.errors import DataError
 
 VERSION = "ipfsurv_format"
-_RENAMED, _AS_JSON = "ipfsurv_names", "ipfsurv_attributes"
+_RENAMED, _AS_JSON, _RESOLUTION = "ipfsurv_names", "ipfsurv_attributes", "ipfsurv_resolution"
 _READ_BY_OTHERS = {
     *("_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates", "bounds", "calendar", "dtype"),
-    *("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", VERSION, _RENAMED, _AS_JSON),
+    *("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"),
+    *(VERSION, _RENAMED, _AS_JSON, _RESOLUTION),
 }
 """Attributes that xarray, HDF5 or this module would act on."""
 _UNITS = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s", "milliseconds": "ms", "microseconds": "us"}
@@ -27,6 +28,9 @@ def encoded(cube: xr.Dataset, version: int) -> xr.Dataset:
         if odd := {name: value for name, value in holder.attrs.items() if not _is_native(name, value, holder)}:
             holder.attrs = {name: value for name, value in holder.attrs.items() if name not in odd}
             holder.attrs[_AS_JSON] = json.dumps(odd, default=_listed)
+    for variable in stored.variables.values():
+        if variable.dtype.kind in "mM" and isinstance(variable.dtype, np.dtype):
+            variable.attrs[_RESOLUTION] = np.datetime_data(variable.dtype)[0]
     names = _stored_names(cube)
     return stored.rename(names).assign_attrs({VERSION: version} | ({_RENAMED: json.dumps(names)} if names else {}))
 
@@ -97,10 +101,12 @@ def _as_time(variable: xr.Variable) -> xr.Variable:
     values = variable.values.astype(np.int64).astype(f"timedelta64[{_UNITS[unit]}]")
     if origin:
         values = values + np.datetime64(origin)
-    in_nanoseconds = values.astype(f"{values.dtype.kind}8[ns]")
-    if np.array_equal(in_nanoseconds.astype(values.dtype), values, equal_nan=True):  # as xarray would give them
-        values = in_nanoseconds
-    attrs = {name: value for name, value in variable.attrs.items() if name not in ("units", "calendar", "dtype")}
+    resolution = variable.attrs.get(_RESOLUTION, "ns")  # nanoseconds are what xarray would give
+    as_saved = values.astype(f"{values.dtype.kind}8[{resolution}]")
+    if np.array_equal(as_saved.astype(values.dtype), values, equal_nan=True):
+        values = as_saved
+    marks = ("units", "calendar", "dtype", _RESOLUTION)
+    attrs = {name: value for name, value in variable.attrs.items() if name not in marks}
     return xr.Variable(variable.dims, values, attrs)
 
 

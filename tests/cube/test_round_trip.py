@@ -55,6 +55,15 @@ def test_names_labels_and_attributes(tmp_path_factory, names, labels, attributes
         xr.testing.assert_identical(ips.open_cube(path), each)
 
 
+@pytest.mark.parametrize("dtype", ["M8[s]", "M8[ms]", "M8[us]", "M8[ns]", "m8[s]", "m8[us]", "m8[ns]"])
+def test_dates_and_durations_keep_their_resolution(dtype, tmp_path):
+    cube = cube_of([[1, 2], [3, 4]]).assign_coords(a=np.array([0, 86_400_001], dtype))
+    ips.save_cube(cube, tmp_path / "c.nc")
+    opened = ips.open_cube(tmp_path / "c.nc")
+    assert opened["a"].dtype == cube["a"].dtype and not cube["a"].attrs
+    xr.testing.assert_identical(opened, cube)
+
+
 @pytest.mark.parametrize(
     "change",
     [

@@ -72,7 +72,9 @@ def test_any_slice_shows_its_numbers(results):
             assert all("<table" in table_html(table) for table in tables)
             if isinstance(part, xr.DataArray):
                 shown = [value for table in tables for value in table.to_numpy().ravel()]
-                assert pd.Series(part.values.ravel()).isin(shown).all()
+                values = pd.Series(part.values.ravel())
+                assert values.dropna().isin(shown).all()
+                assert values.notna().all() or pd.Series(shown).isna().any()
 
 
 def test_a_life_table_has_every_age_of_every_group(results):
