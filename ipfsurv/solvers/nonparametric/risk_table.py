@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads, running
-from ipfsurv.solvers.piecewise.spells import Spells
 
 THREADED_ROWS = 50_000
 """In a group. With fewer, threads only wait for the interpreter."""
@@ -63,10 +62,10 @@ class Tally:
         return cls(distinct, np.bincount(place, weights, len(distinct)).astype(float))
 
     def reaching(self, times: Floats) -> Floats:
-        """The weight at or after each of some rising times, binned as the cube's numbers at risk are."""
-        if not len(times):
-            return np.zeros(0)
-        return Spells.at_risk(times, None, self.times).exposure(0, 1, self.weights[None]).ravel()
+        """The weight at or after each of some rising times. As in the cube: bin the ends, and sum from the last."""
+        times_passed = np.searchsorted(times, self.times, side="right")
+        ending = np.bincount(times_passed, self.weights, len(times) + 1)
+        return np.cumsum(ending[:0:-1], dtype=float)[::-1]
 
 
 def _as_whole_numbers(times: Floats) -> Ints | None:
