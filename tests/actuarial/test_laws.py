@@ -48,6 +48,15 @@ def test_influence_is_the_derivative_by_deaths_and_units_do_not_matter(law):
     close(daily.hazard(X * 365) * 365, found.hazard(X), 1e-7, 0)
 
 
+@pytest.mark.parametrize("law", LAWS)
+def test_estimates_are_at_the_maximum_whichever_start_is_kept(law):
+    for extra in np.linspace(-2, 2, 17):
+        deaths = np.array(R["laws"][law]["deaths"], float) + extra * (X == 91)
+        found = fit_law(law, X, deaths, EXPOSURE)
+        score = (deaths - EXPOSURE * found.hazard(X)) @ found.log_hazard_gradient(X)
+        close(found.covariance @ score, 0, 1e-11)
+
+
 @pytest.mark.parametrize(("law", "other"), [("makeham", "beard"), ("beard", "makeham")])
 def test_on_the_boundary_the_law_is_gompertz(law, other):
     g = 2e-5 * np.exp(0.1 * X)

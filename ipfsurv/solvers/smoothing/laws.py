@@ -195,9 +195,11 @@ class _Cells:
         last, information = run.last, run.last.information
         if run.status != "converged" or not information.definite:
             return None
-        if np.abs(information.solve(last.score)).max() > _SETTLED:
+        step = information.solve(last.score)
+        if np.abs(step).max() > _SETTLED:
             return None
-        return _Maximum(replace(start, free=last.at), last.value, information.inverse)
+        # With this last step, starts that reach one maximum agree, so it does not matter which rounding favours.
+        return _Maximum(replace(start, free=last.at + step), last.value, information.inverse)
 
     def gain_from_bending(self, line: Curve, bend: int) -> float:
         """By the score test: what the log-likelihood gains as c or k leaves 0."""
