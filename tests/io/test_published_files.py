@@ -51,3 +51,11 @@ def test_seer(published):
         "<1 yr",
         1731,
     ]
+
+
+def test_deaths_without_a_population_leave_the_life_expectancy_partial(published):
+    table = published("wonder_race.txt")
+    with pytest.warns(ips.DataWarning) as caught:
+        cube = ips.from_counts(table, deaths="Deaths", exposure="Population", time="Five-Year Age Groups")
+    assert any("85 on there are 2,766,639 deaths but no exposure" in str(each.message) for each in caught)
+    assert ips.life_table(cube).attrs["partial"] == 1
