@@ -7,6 +7,7 @@ import inspect
 from collections.abc import Mapping
 
 import ipfsurv as ips
+from ipfsurv import testing
 from ipfsurv.cli.parser import build_parser
 
 
@@ -27,7 +28,10 @@ def results():
     fit, cox = ips.fit(cube, "time + donor"), ties.fits["breslow"]
     raked = ips.ipf(cube["exposure"], [cube["deaths"].sum("time")])
     others = [ips.smooth(cube), ips.select(cube), ips.graduation_tests(fit), cox.convexity_test(), cox.poisson_form()]
-    return [fit, fit.u_terms, fit.summary(), cox, ties, raked, *others]
+    km = ips.kaplan_meier(records, time="weeks", event="relapse", by="placebo")
+    weighted = ips.rake_weights(records, {"placebo": {0: 400, 1: 600}})
+    tests = [km.log_rank(), fit.bootstrap_test(9)]
+    return [fit, fit.u_terms, fit.summary(), cox, ties, raked, km, weighted, *tests, *others]
 
 
 def members(result):
@@ -49,6 +53,7 @@ def flags(parser):
 
 def surface():
     public = {name: getattr(ips, name) for name in ips.__all__}
+    public |= {f"testing.{name}": getattr(testing, name) for name in testing.__all__}
     commands = build_parser()._subparsers._group_actions[0].choices
     return {
         "functions": {name: arguments(value) for name, value in public.items() if inspect.isfunction(value)},
