@@ -29,8 +29,8 @@ from ipfsurv.errors import (
     warn,
 )
 from ipfsurv.hazard.cell_data import CellData
-from ipfsurv.io.options import as_names
 from ipfsurv.io.progress import progress_bar
+from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.smoothing.laws import LAWS
 from ipfsurv.solvers.smoothing.whittaker import CRITERIA
 from ipfsurv.types import Names, Standard

@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError, silenced, warn
-from ipfsurv.io import archive, signatures
-from ipfsurv.io.arrow import EXACT
-from ipfsurv.io.encoding import find_encoding, uncompressed
-from ipfsurv.io.formats import raw_parts
-from ipfsurv.io.header import SAMPLE_LINES
-from ipfsurv.io.options import ReadOptions, match_name
-from ipfsurv.io.splitting import sniff
-from ipfsurv.io.workbook import read_sheet
+from ipfsurv.io.files import START, find_encoding, format_of, uncompressed
+from ipfsurv.io.formats import archive
+from ipfsurv.io.formats.arrow import EXACT
+from ipfsurv.io.formats.workbook import read_sheet
+from ipfsurv.io.options import ReadOptions
+from ipfsurv.io.read import raw_parts
+from ipfsurv.io.text.header import SAMPLE_LINES
+from ipfsurv.io.text.lines import sniff
 from ipfsurv.io.write import atomically, write_tables
+from ipfsurv.labels.names import match_name
 
 _SEPARATORS = {".csv": (",", ";", "|"), ".tsv": ("\t",)}
 """Those that a file of each name may keep."""
@@ -59,7 +60,7 @@ def _kind(source: Path) -> str:
         return "parquet"
     with source.open("rb") as raw:
         stream = uncompressed(raw)
-        kind = signatures.format_of(source, stream.read(signatures.START))
+        kind = format_of(source, stream.read(START))
     if kind != "text" and stream is not raw:
         return "compressed"
     return "workbook" if kind == "zip" and archive.is_workbook(source) else kind

@@ -15,8 +15,8 @@ from ipfsurv.cube.long_form import FURTHER_COLUMNS, with_further_columns
 from ipfsurv.cube.schema import check_names
 from ipfsurv.cube.tables import from_counts, from_life_table
 from ipfsurv.errors import DataError, listing, silenced
-from ipfsurv.io.options import match_name
 from ipfsurv.io.read import read_whole
+from ipfsurv.labels.names import match_name
 
 
 def joined_tables(args: Namespace, variables: Sequence[str]) -> xr.Dataset:

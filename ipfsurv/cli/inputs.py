@@ -15,7 +15,7 @@ from ipfsurv.cube.conditions import Condition
 from ipfsurv.cube.hmd import read_hmd
 from ipfsurv.cube.storage import is_stored_cube, open_cube
 from ipfsurv.cube.tabulate import tabulate_plan
-from ipfsurv.io.paths import existing
+from ipfsurv.io.files import existing
 
 
 def is_hmd_pair(args: Namespace) -> bool:

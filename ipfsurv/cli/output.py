@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError, require
-from ipfsurv.io.paths import as_path
+from ipfsurv.io.files import as_path
 from ipfsurv.io.write import TABLE_SUFFIXES, flatten, write_tables
 from ipfsurv.results.summary import Summary, in_readers_words
 

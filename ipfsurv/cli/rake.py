@@ -10,7 +10,7 @@ import xarray as xr
 from ipfsurv.cli.files import read_frame
 from ipfsurv.cli.flags import given
 from ipfsurv.cli.output import Outcome
-from ipfsurv.io.options import find_name, match_name
+from ipfsurv.labels.names import find_name, match_name
 from ipfsurv.raking.ipf import ipf
 
 

@@ -24,8 +24,8 @@ from ipfsurv.cube.storage import is_stored_cube, open_cube
 from ipfsurv.cube.tables import from_counts
 from ipfsurv.datasets.populations import POPULATIONS
 from ipfsurv.errors import DataError, listing, silenced
-from ipfsurv.io.options import match_name
-from ipfsurv.io.paths import existing
+from ipfsurv.io.files import existing
+from ipfsurv.labels.names import match_name
 from ipfsurv.results.summary import Summary, left_out_fact
 
 

@@ -8,7 +8,7 @@ from ipfsurv.cli.files import read_frame
 from ipfsurv.cli.output import Outcome
 from ipfsurv.errors import listing, plural, reworded
 from ipfsurv.io.findings import Findings, recording
-from ipfsurv.io.levels import in_order
+from ipfsurv.labels.levels import in_order
 from ipfsurv.results.summary import Summary, number
 
 _FIRST_ROWS, _FIRST_COLUMNS = 5, 10

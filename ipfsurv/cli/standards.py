@@ -22,7 +22,7 @@ def add_standard_options(add: Any) -> None:
 def standard_of(args: Namespace) -> Any:
     from ipfsurv.cli.standard_table import read_standard
     from ipfsurv.cube.storage import is_stored_cube, open_cube
-    from ipfsurv.io.paths import existing
+    from ipfsurv.io.files import existing
 
     if args.standard is None:
         refuse_unused(args, _OF_A_TABLE, "add --standard")

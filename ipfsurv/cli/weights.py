@@ -9,12 +9,13 @@ from ipfsurv.cli.added_column import check_name_is_free, write_with_column
 from ipfsurv.cli.files import is_bundled, read_frame
 from ipfsurv.cli.flags import given
 from ipfsurv.cli.output import Outcome
-from ipfsurv.cube import columns
 from ipfsurv.errors import DataError, reworded, silenced
-from ipfsurv.io.options import ReadOptions, find_name, match_name
-from ipfsurv.io.paths import as_path, existing
+from ipfsurv.io import columns
+from ipfsurv.io.files import as_path, existing
+from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.read import read_whole
 from ipfsurv.io.write import write_tables
+from ipfsurv.labels.names import find_name, match_name
 from ipfsurv.raking.weights import rake_weights
 
 _OF_THE_FILE = ("sheet", "encoding", "separator", "header_row", "last_row", "names", "decimal", "day_first")

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from ipfsurv.cox.baseline import Baseline, Covariates
-from ipfsurv.cube.columns import column_names
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, plural, silenced
 from ipfsurv.formula.coding import as_frame
-from ipfsurv.io.options import match_name
+from ipfsurv.io.columns import column_names
+from ipfsurv.labels.names import match_name
 from ipfsurv.results.curves import beyond
 from ipfsurv.results.population import Population, of_mean_survival
 from ipfsurv.results.protocols import Accumulated

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cox.data import CoxData
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import DataError, ModelError
 from ipfsurv.formula.coding import Coding, as_frame
 from ipfsurv.formula.transforms import Columns
-from ipfsurv.io.options import match_name
+from ipfsurv.io import columns as checks
+from ipfsurv.labels.names import match_name
 from ipfsurv.results.curves import beyond, curve_layout, log_band
 from ipfsurv.results.protocols import Accumulated
 from ipfsurv.solvers.arrays import Floats, Ints, divide, running

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cox.spells import Roles, Spells
-from ipfsurv.cube import columns as checks
-from ipfsurv.cube.columns import patterns
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import part_of
 from ipfsurv.errors import ModelError, SizeError, plural, show
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula, term_text
 from ipfsurv.formula.transforms import Columns
+from ipfsurv.io import columns as checks
+from ipfsurv.io.columns import patterns
 from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, in_threads

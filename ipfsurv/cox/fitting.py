@@ -13,7 +13,7 @@ from ipfsurv.cox.result import TIES, CoxFit
 from ipfsurv.cox.spells import Roles
 from ipfsurv.cube.plan import Plan
 from ipfsurv.errors import ModelError, check_choice
-from ipfsurv.io.options import as_names
+from ipfsurv.labels.names import as_names
 from ipfsurv.results.coefficients import score_facts, warn_of_guessed_scores
 from ipfsurv.results.convergence import check_iteration_options, warn_of
 from ipfsurv.results.protocols import internals

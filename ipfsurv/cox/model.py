@@ -17,7 +17,7 @@ from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.contrasts import contrasts_of
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Columns
-from ipfsurv.io.options import match_name
+from ipfsurv.labels.names import match_name
 from ipfsurv.results.coefficients import cluster_notes, estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.estimability import marks

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.clock_checks import people_in
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import gaps, part_of
@@ -19,7 +18,8 @@ from ipfsurv.errors import DataError, ModelError, unknown
 from ipfsurv.formula.covariates import Covariates
 from ipfsurv.formula.parsing import Formula, has_dot, removed_columns
 from ipfsurv.formula.transforms import Levels
-from ipfsurv.io.options import match_name
+from ipfsurv.io import columns as checks
+from ipfsurv.labels.names import match_name
 from ipfsurv.solvers.arrays import Floats
 
 

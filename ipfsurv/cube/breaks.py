@@ -10,7 +10,7 @@ from ipfsurv.cube.exclusions import part_of, report
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, listing, warn
-from ipfsurv.io.floats import as_printed
+from ipfsurv.io.cleaning.floats import as_printed
 from ipfsurv.solvers.arrays import Floats, Ints
 
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.clocks import Clock
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, listing
+from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats
 
 INITIAL, INITIAL_AMOUNT = "initial_exposure", "initial_exposure_amount"

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.exclusions import AFTER, BEFORE
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import warn
+from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints
 
 _ID = re.compile(r"(.*[_. ])?id|pid|u?subjid|patient|person|subject|policy", re.I)

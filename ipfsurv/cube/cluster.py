@@ -11,11 +11,10 @@ from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.reshape import add_cubes
 from ipfsurv.cube.tabulate import announced, check_shared_breaks, tabulate_delayed, tabulate_part
 from ipfsurv.errors import DataError, require
-from ipfsurv.io.binary import Piece, parquet_pieces
-from ipfsurv.io.formats import typed_cleaner
+from ipfsurv.io.files import existing
+from ipfsurv.io.formats.arrow import Piece, parquet_pieces
 from ipfsurv.io.options import ReadOptions
-from ipfsurv.io.paths import existing
-from ipfsurv.io.read import read_parts
+from ipfsurv.io.read import read_parts, typed_cleaner
 
 _CONNECT_SECONDS = 10
 """A wrong address should fail while the user is still watching."""

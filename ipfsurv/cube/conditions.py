@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.exclusions import Account
 from ipfsurv.errors import DataError
+from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Mask
 
 

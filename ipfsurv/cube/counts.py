@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.contingency import ALIASES
 from ipfsurv.cube.dimension import check_dimension_names, dataset, labelled
 from ipfsurv.cube.exclusions import Account
@@ -15,6 +14,7 @@ from ipfsurv.cube.grouped import Cells, Key, Rows
 from ipfsurv.cube.schema import name_cells
 from ipfsurv.cube.shared_exposure import counted_once, warn_of_repeats
 from ipfsurv.errors import DataError, plural, show, warn
+from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats
 
 _COUNTS = ("n", "count", "counts", "freq", "frequency", "deaths")

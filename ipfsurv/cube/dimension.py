@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.columns import plain_labels
 from ipfsurv.cube.schema import Intervals, check_names, intervals_of
 from ipfsurv.errors import DataError, unknown
+from ipfsurv.io.columns import plain_labels
 
 
 @dataclass(frozen=True, eq=False)

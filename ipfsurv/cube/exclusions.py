@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.ledger import MISSING, Amounts, Ledger
 from ipfsurv.errors import DataError, check_choice, listing, plural, warn
+from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Mask
 
 ZERO_LENGTH = "zero length"

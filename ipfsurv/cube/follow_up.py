@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.exclusions import ZERO_LENGTH, Account, gaps, part_of
-from ipfsurv.cube.ledger import UNSELECTED
 from ipfsurv.cube.money import MoneyAccount, looks_like_money
 from ipfsurv.errors import DataError
+from ipfsurv.io import columns
+from ipfsurv.io.columns import UNSELECTED
 from ipfsurv.solvers.arrays import Floats, Mask
 
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import Account, gaps, report
 from ipfsurv.cube.ledger import TOTALS
 from ipfsurv.cube.schema import check_size
 from ipfsurv.cube.spans import intervals_of_rows
 from ipfsurv.errors import DataError, silenced
-from ipfsurv.io.labels import unknown_ages
-from ipfsurv.io.options import find_name
-from ipfsurv.io.totals import total_rows
+from ipfsurv.io import columns
+from ipfsurv.io.cleaning.totals import total_rows
+from ipfsurv.labels.bands import unknown_ages
+from ipfsurv.labels.names import find_name
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
 _LABEL_TYPES = ("string", "integer", "boolean", "date", "datetime", "mixed-integer", "empty")

@@ -7,16 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.columns import numbers, select
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import Intervals, in_dimension_order
 from ipfsurv.cube.tables import from_counts
 from ipfsurv.errors import DataError, listing, warn
-from ipfsurv.io.encoding import uncompressed
-from ipfsurv.io.labels import parse_intervals
+from ipfsurv.io.columns import numbers, select
+from ipfsurv.io.files import existing, uncompressed
 from ipfsurv.io.options import ReadOptions
-from ipfsurv.io.paths import existing
 from ipfsurv.io.read import read_whole
+from ipfsurv.labels.bands import parse_intervals
 from ipfsurv.types import FilePath
 
 _SEXES = ("Female", "Male")

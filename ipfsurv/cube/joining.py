@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.counts import CountOptions, cause_key, ending_with_exposure
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.exclusions import Account
@@ -17,7 +16,8 @@ from ipfsurv.cube.matching import Match, match_levels
 from ipfsurv.cube.shared_exposure import counted_once, warn_of_repeats
 from ipfsurv.cube.spans import are_starts
 from ipfsurv.errors import DataError, listing, plural, unknown, warn
-from ipfsurv.io.options import match_name
+from ipfsurv.io import columns
+from ipfsurv.labels.names import match_name
 from ipfsurv.solvers.arrays import Ints, Mask
 
 

@@ -19,8 +19,6 @@ MISSING = "missing "
 NO_EXPOSURE = "deaths without exposure"
 NO_POPULATION_ROW, NO_DEATHS_ROW = "with no row of population", "with no row of deaths"
 TOTALS, CHANGED = "totals", "selected or changed later"
-UNSELECTED = "ipfsurv_unselected"
-"""The attribute of a frame that holds the ledger of rows that were taken out of it."""
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.amounts import CLAIMS, EXPOSED, SQUARED
 from ipfsurv.cube.census import INITIAL, INITIAL_AMOUNT
 from ipfsurv.cube.schema import dimensions, intervals_of, long_table
 from ipfsurv.cube.tables import from_counts
 from ipfsurv.errors import DataError, listing, silenced
+from ipfsurv.io import columns
 
 _EXPOSURES = (EXPOSED, SQUARED, INITIAL, INITIAL_AMOUNT)
 FURTHER_COLUMNS = (CLAIMS, *_EXPOSURES)

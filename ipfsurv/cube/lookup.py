@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.columns import spelling
 from ipfsurv.cube.schema import Intervals, intervals_of
 from ipfsurv.cube.spans import are_starts, intervals_of_rows
 from ipfsurv.errors import DataError, listing, show, warn
+from ipfsurv.labels.levels import spelling
 from ipfsurv.solvers.arrays import Floats, Ints
 
 _ROUNDING = 1e-9

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import Intervals, check_intervals
 from ipfsurv.cube.spans import are_starts
 from ipfsurv.errors import DataError, listing, show
-from ipfsurv.io.labels import could_be_interval, parse_intervals, unknown_ages
-from ipfsurv.io.levels import level_key
+from ipfsurv.io import columns
+from ipfsurv.labels.bands import could_be_interval, parse_intervals, unknown_ages
+from ipfsurv.labels.levels import level_key, spelling
 from ipfsurv.solvers.arrays import Ints
 
 
@@ -37,7 +37,7 @@ def match_levels(deaths: Dimension, population: Dimension) -> Match:
 
 def plain_spelling(label: Any) -> str:
     """One spelling for 2019, 2019.0 and "2019", for "01" and 1, and whatever the case and the spaces."""
-    text = columns.spelling(level_key(str(label)))
+    text = spelling(level_key(str(label)))
     return (text.lstrip("0") or "0") if text.isdecimal() else text
 
 

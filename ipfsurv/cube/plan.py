@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import binning, columns
+from ipfsurv.cube import binning
 from ipfsurv.cube.breaks import depends_on_data
 from ipfsurv.cube.conditions import Condition, select_rows
 from ipfsurv.cube.follow_up import FollowUp, window_edges
 from ipfsurv.cube.states import check_states
 from ipfsurv.errors import DataError, check_choice, listing, unknown
-from ipfsurv.io.options import ReadOptions, as_names
+from ipfsurv.io import columns
+from ipfsurv.io.options import ReadOptions
+from ipfsurv.labels.names import as_names
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.columns import spelling
 from ipfsurv.cube.lookup import implied_intervals, is_age, stated_intervals
 from ipfsurv.cube.schema import Intervals, check_counts, check_intervals, cube_arrays, intervals_of
 from ipfsurv.datasets.populations import POPULATIONS
 from ipfsurv.errors import DataError, listing, plural, show, unknown, warn
+from ipfsurv.labels.levels import spelling
 from ipfsurv.solvers.arrays import Ints
 
 _OLDEST = 100

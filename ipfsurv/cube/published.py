@@ -10,14 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube import columns, select_tables
+from ipfsurv.cube import select_tables
 from ipfsurv.cube.dimension import Dimension, check_dimension_names, labelled
 from ipfsurv.cube.grouped import Key, Rows
 from ipfsurv.cube.lookup import implied_intervals, is_age, is_issue_age
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.cube.standards import hazards_of, names_probabilities
 from ipfsurv.errors import DataError, show, silenced, warn
-from ipfsurv.io.options import as_names
+from ipfsurv.io import columns
+from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.types import Frame, Names
 

@@ -23,7 +23,7 @@ from ipfsurv.cube.schema import (
 from ipfsurv.cube.standardised import standardised_rates
 from ipfsurv.cube.standards import marked_per, standard_dimensions, standard_rates
 from ipfsurv.errors import ModelError
-from ipfsurv.io.options import as_names
+from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import Names, Standard, StandardPopulation
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube import binning, census, columns, walking
+from ipfsurv.cube import binning, census, walking
 from ipfsurv.cube.amounts import CLAIMS, EXPOSED, SQUARED
 from ipfsurv.cube.breaks import band, check_breaks, is_count, time_intervals
 from ipfsurv.cube.clock_checks import warn_of_restarts
@@ -24,6 +24,7 @@ from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.cube.states import state_clock, state_dimension, switch_times
 from ipfsurv.errors import DataError
+from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 
 

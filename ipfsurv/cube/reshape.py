@@ -15,7 +15,6 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.amounts import AMOUNTS, has_amounts
 from ipfsurv.cube.breaks import check_breaks
 from ipfsurv.cube.census import INITIAL, INITIAL_AMOUNT
-from ipfsurv.cube.columns import event_list, plain_labels
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.schema import (
@@ -29,7 +28,8 @@ from ipfsurv.cube.schema import (
     time_dimension,
 )
 from ipfsurv.errors import DataError, check_dimensions, listing, show, unknown
-from ipfsurv.io.levels import in_order
+from ipfsurv.io.columns import event_list, plain_labels
+from ipfsurv.labels.levels import in_order
 from ipfsurv.solvers.arrays import Ints
 from ipfsurv.types import Edges, Label
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.spans import are_starts, intervals_of_rows
 from ipfsurv.errors import DataError, listing
+from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
 _ULTIMATE = r"\s*(ult(\.|imate)?)?\s*"

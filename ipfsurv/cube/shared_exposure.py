@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.grouped import Key, Rows
 from ipfsurv.errors import DataError, show, warn
+from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
 _CAUSE = re.compile(r"caus|intent|icd|ursache|oorzaak|orsak|årsa[gk]|diagnos|disease|manner|mechanism|\bsite", re.I)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.binning import trim
 from ipfsurv.cube.clock_checks import warn_of_restarts
 from ipfsurv.cube.exclusions import gaps
@@ -16,6 +15,7 @@ from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.states import switch_times
 from ipfsurv.errors import DataError, show
+from ipfsurv.io import columns as checks
 from ipfsurv.solvers.arrays import Floats
 
 _DAYS_IN_YEAR = 365.25

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import Intervals, check_intervals
 from ipfsurv.errors import DataError, show, warn
-from ipfsurv.io.labels import parse_intervals
+from ipfsurv.io import columns
+from ipfsurv.labels.bands import parse_intervals
 from ipfsurv.solvers.arrays import Floats, Ints
 
 

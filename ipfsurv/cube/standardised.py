@@ -18,7 +18,7 @@ from ipfsurv.cube.schema import (
     name_cells,
 )
 from ipfsurv.errors import DataError, EstimateWarning, check_dimensions, warn
-from ipfsurv.io.options import as_names
+from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats, Ints, divide
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import Names

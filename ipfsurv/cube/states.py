@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.clocks import AnniversaryClock, Clock
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import part_of
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.errors import DataError
+from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints
 
 _BREAKS = np.array([-np.inf, 0, np.inf])

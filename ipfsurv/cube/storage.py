@@ -11,7 +11,7 @@ from ipfsurv.cube import netcdf
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.schema import cube_arrays
 from ipfsurv.errors import DataError
-from ipfsurv.io.paths import existing
+from ipfsurv.io.files import existing
 from ipfsurv.io.write import atomically
 from ipfsurv.types import FilePath
 

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube import columns
 from ipfsurv.cube.counts import CountOptions, counts_cube
 from ipfsurv.cube.dimension import dataset, labelled
 from ipfsurv.cube.exclusions import Account
@@ -15,7 +14,8 @@ from ipfsurv.cube.grouped import Cells, Rows
 from ipfsurv.cube.joining import joined_cube
 from ipfsurv.cube.schema import first_cell
 from ipfsurv.errors import DataError, check_choice, show, warn
-from ipfsurv.io.options import as_names
+from ipfsurv.io import columns
+from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.types import Frame, Missing, Names
 

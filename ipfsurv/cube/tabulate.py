@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube import columns
 from ipfsurv.cube.breaks import depends_on_data
 from ipfsurv.cube.clock_checks import people_in, warn_of_missed_follow_up
 from ipfsurv.cube.exclusions import report
@@ -19,7 +18,9 @@ from ipfsurv.cube.parts import Part, add_parts, condensed
 from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.records import Records
 from ipfsurv.errors import DataError, listing, require, warn
-from ipfsurv.io.options import ReadOptions, as_names, find_name
+from ipfsurv.io import columns
+from ipfsurv.io.options import ReadOptions
+from ipfsurv.labels.names import as_names, find_name
 from ipfsurv.types import Bands, Breaks, Closed, DaskFrame, EventValues, FilePath, Frame, Missing, Names, Scales, Window
 
 _FAN_IN = 8

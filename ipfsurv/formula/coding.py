@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, ModelError, SizeError, listing, silenced, unknown
 from ipfsurv.formula.numeric import Numeric, Sample
@@ -16,7 +15,8 @@ from ipfsurv.formula.pairs import Pairing
 from ipfsurv.formula.parsing import Formula, Term, Word, term_columns, term_text
 from ipfsurv.formula.placing import lies_between, place
 from ipfsurv.formula.transforms import Columns, Levels, Scores
-from ipfsurv.io.options import match_name
+from ipfsurv.io import columns as checks
+from ipfsurv.labels.names import match_name
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.regression.design import Data, Design
 

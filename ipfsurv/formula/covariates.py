@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import gaps
 from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.errors import DataError, ModelError
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
+from ipfsurv.io import columns as checks
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 
 

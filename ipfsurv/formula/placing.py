@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import show
 from ipfsurv.formula.transforms import Levels
+from ipfsurv.io import columns as checks
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.columns import patterns
 from ipfsurv.cube.contingency import cube_of_counts, is_contingency
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger
@@ -28,6 +27,7 @@ from ipfsurv.cube.schema import (
 from ipfsurv.cube.spans import with_intervals
 from ipfsurv.cube.standards import standard_rates
 from ipfsurv.errors import DataError, plural, show, warn
+from ipfsurv.io.columns import patterns
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, copied

@@ -11,7 +11,7 @@ from ipfsurv.formula.parsing import Formula
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.preparing import prepare
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.io.options import as_names
+from ipfsurv.labels.names import as_names
 from ipfsurv.results.coefficients import warn_of_guessed_scores
 from ipfsurv.results.convergence import warn_of
 from ipfsurv.types import (

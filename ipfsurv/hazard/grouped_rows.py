@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.exclusions import Account
 from ipfsurv.cube.grouped import Key, Rows
@@ -19,7 +18,8 @@ from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.reference import Reference
 from ipfsurv.hazard.table_data import ROW, Counted, TableData
-from ipfsurv.io.options import match_name
+from ipfsurv.io import columns as checks
+from ipfsurv.labels.names import match_name
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.amounts import has_amounts
 from ipfsurv.cube.contingency import is_table
 from ipfsurv.cube.plan import Plan
@@ -35,7 +34,8 @@ from ipfsurv.hazard.reference import Reference
 from ipfsurv.hazard.row_data import RowData
 from ipfsurv.hazard.table_data import TableData
 from ipfsurv.hazard.walked_data import WalkedData
-from ipfsurv.io.options import match_name
+from ipfsurv.io import columns as checks
+from ipfsurv.labels.names import match_name
 from ipfsurv.results.convergence import check_iteration_options
 from ipfsurv.results.identity import Identity
 

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.binning import spells_in
-from ipfsurv.cube.columns import patterns
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger
 from ipfsurv.cube.records import Records
@@ -19,6 +17,8 @@ from ipfsurv.formula.covariates import Covariates, levels_of
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.row_data import RowData, refuse_mixed_words
+from ipfsurv.io import columns as checks
+from ipfsurv.io.columns import patterns
 from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.solvers.arrays import Floats, blocks

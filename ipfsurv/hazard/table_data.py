@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import part_of
 from ipfsurv.errors import DataError, ModelError, check_dimensions, plural
@@ -19,6 +18,7 @@ from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.goodness import Goodness, GoodnessOfRows
 from ipfsurv.hazard.reference import Reference, log_likelihood_constant
 from ipfsurv.hazard.row_data import RowData
+from ipfsurv.io import columns as checks
 from ipfsurv.results.identity import Identity, sample_of
 from ipfsurv.results.labels import size_text
 from ipfsurv.solvers import poisson

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.exclusions import part_of
 from ipfsurv.cube.ledger import NO_EXPOSURE
 from ipfsurv.cube.records import Records
@@ -20,6 +19,7 @@ from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.record_data import identity_of
 from ipfsurv.hazard.reference import Reference, log_likelihood_constant
 from ipfsurv.hazard.row_data import RowData, refuse_mixed_words
+from ipfsurv.io import columns as checks
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.solvers.arrays import Floats, Ints, Mask

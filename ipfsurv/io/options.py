@@ -1,12 +1,12 @@
-"""What a user can say about a file where it is ambiguous, and how column names are matched."""
+"""What a user can say about a file where it is ambiguous, such as which of its tables to read."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Integral
-from typing import Any
 
-from ipfsurv.errors import DataError, listing, unknown
+from ipfsurv.errors import DataError, listing
+from ipfsurv.labels.names import find_name
 
 
 @dataclass(frozen=True)
@@ -51,32 +51,12 @@ class ReadOptions:
         return [] if self.header_row is None else [self.header_row]
 
 
-def as_names(names: Any) -> list[Any]:
-    """One name or several, as a list."""
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
-
-
-def _loosely(name: Any) -> list[str]:
-    return str(name).casefold().replace("_", " ").split()
-
-
-def match_name(name: Any, available: Iterable[Any]) -> Any:
-    """The column of this name, or else the only one that differs in case or spacing; None if there is neither."""
-    columns = list(available)
-    if columns.count(name) > 1:
-        raise DataError(f"Two columns are called {name!r}. Rename one.")
-    if name in columns:
-        return name
-    wanted = str(name).strip()
-    # In a life table, lx and Lx are different quantities.
-    alike = [c for c in columns if _loosely(c) == _loosely(wanted) and {c, wanted} != {"lx", "Lx"}]
-    if len(alike) > 1:
-        raise DataError(f"{name!r} could mean any of the columns {listing(alike)}. Give the name exactly.")
-    return alike[0] if alike else None
-
-
-def find_name(name: Any, available: Iterable[Any], what: str = "column") -> Any:
-    columns = list(available)
-    if (found := match_name(name, columns)) is None:
-        raise DataError(unknown(what, name, columns))
-    return found
+def choose_table(names: Collection[str], sheet: str | None, file: str) -> str:
+    """The one that `sheet` names, or else the only one."""
+    if not names:
+        raise DataError(f"{file} holds no table.")
+    if sheet is not None:
+        return find_name(sheet, names, "table")
+    if len(names) > 1:
+        raise DataError(f"{file} holds several tables: {listing(names, 20)}. Choose one with sheet= (--sheet).")
+    return next(iter(names))

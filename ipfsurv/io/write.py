@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from ipfsurv.errors import DataError
-from ipfsurv.io.paths import as_path
+from ipfsurv.io.files import as_path
 from ipfsurv.io.write_excel import Passage, workbook
 from ipfsurv.types import FilePath
 

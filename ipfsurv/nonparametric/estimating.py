@@ -4,7 +4,7 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.tabulate import announce
 from ipfsurv.errors import DataError, EstimateWarning, warn
-from ipfsurv.io.options import as_names
+from ipfsurv.labels.names import as_names
 from ipfsurv.nonparametric.groups import Groups
 from ipfsurv.nonparametric.result import KaplanMeier
 from ipfsurv.nonparametric.sample import Sample, Source

@@ -7,11 +7,11 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.columns import patterns
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import report
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import DataError, EstimateWarning, ModelError, SizeError, listing, plural, show, warn
+from ipfsurv.io.columns import patterns
 from ipfsurv.nonparametric.groups import Groups, index_of, levels_at
 from ipfsurv.nonparametric.sample import Sample
 from ipfsurv.results.summary import Result, Summary, chi_square, left_out_fact

@@ -5,7 +5,7 @@ import xarray as xr
 
 from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import labelled
-from ipfsurv.io.options import as_names
+from ipfsurv.labels.names import as_names
 from ipfsurv.nonparametric import curves as laid_out
 from ipfsurv.nonparametric.groups import Groups
 from ipfsurv.nonparametric.log_rank import LogRankTest, log_rank

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.clock_checks import people_in
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.exclusions import gaps
@@ -19,8 +18,9 @@ from ipfsurv.cube.plan import Plan
 from ipfsurv.cube.schema import check_size
 from ipfsurv.cube.since_origin import Clock
 from ipfsurv.errors import DataError
+from ipfsurv.io import columns
+from ipfsurv.io.files import as_path
 from ipfsurv.io.options import ReadOptions
-from ipfsurv.io.paths import as_path
 from ipfsurv.solvers.arrays import Ints
 from ipfsurv.solvers.nonparametric.risk_table import Rows
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ipfsurv.cube.schema import check_counts, first_cell
 from ipfsurv.errors import DataError, listing, show, unknown
-from ipfsurv.io.labels import could_be_interval, parse_intervals
+from ipfsurv.labels.bands import could_be_interval, parse_intervals
 from ipfsurv.raking.tables import Table, as_margin, is_table
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear.cells import Axes, sum_to

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns
 from ipfsurv.errors import DataError, listing, plural, show
+from ipfsurv.io import columns
 from ipfsurv.raking.weight_targets import Targets, places_in
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 from ipfsurv.types import Frame, Missing

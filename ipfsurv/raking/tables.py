@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube import columns
 from ipfsurv.errors import DataError, SizeError, plural, warn
-from ipfsurv.io.floats import is_short
+from ipfsurv.io import columns
+from ipfsurv.io.cleaning.floats import is_short
 from ipfsurv.types import Frame
 
 Table: TypeAlias = xr.DataArray | pd.Series | Frame

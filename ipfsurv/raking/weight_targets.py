@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube import columns
 from ipfsurv.cube.matching import plain_spelling
 from ipfsurv.errors import DataError, listing, plural, show
-from ipfsurv.io.options import find_name, match_name
+from ipfsurv.io import columns
+from ipfsurv.labels.names import find_name, match_name
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.types import Frame
 

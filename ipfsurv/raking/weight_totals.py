@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ipfsurv.cube.columns import patterns
 from ipfsurv.errors import DataError, show
+from ipfsurv.io.columns import patterns
 from ipfsurv.raking.weight_targets import Targets, common_codes
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.calibration import calibrate

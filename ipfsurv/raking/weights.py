@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ipfsurv.arguments import public
-from ipfsurv.cube import columns
 from ipfsurv.errors import ConvergenceWarning, DataError, EstimateWarning, check_choice, plural, warn
+from ipfsurv.io import columns
 from ipfsurv.raking.respondents import Respondents, read_respondents
 from ipfsurv.raking.weight_targets import Margins, Targets, read_targets
 from ipfsurv.raking.weight_totals import on_one_scale

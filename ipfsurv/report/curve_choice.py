@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cox.result import CoxFit
-from ipfsurv.cube.columns import column_names, select
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError
 from ipfsurv.formula.coding import as_frame
@@ -18,6 +17,7 @@ from ipfsurv.hazard.on_records import ModelOnRecords
 from ipfsurv.hazard.record_data import RecordData
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.hazard.walked_data import WalkedData
+from ipfsurv.io.columns import column_names, select
 from ipfsurv.report import style
 from ipfsurv.report.curve import MOST_CURVES, clock_label, spelled_out, value_label
 from ipfsurv.results.protocols import internals

@@ -11,7 +11,7 @@ from ipfsurv.cox.result import CoxFit
 from ipfsurv.errors import ModelError, check_dimensions, unknown
 from ipfsurv.formula.bases import natural_spline
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.io.options import as_names
+from ipfsurv.labels.names import as_names
 from ipfsurv.report import forest, heat_map, keys, levels, style
 from ipfsurv.report.curve_choice import ratio_name, time_label
 from ipfsurv.report.forest_rows import note_on, ratio_rows

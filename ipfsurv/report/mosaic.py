@@ -17,7 +17,7 @@ from ipfsurv.hazard.fitted_cells import CELL_RESIDUALS, adjusted_residuals_of_ma
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.hazard.table_data import ROW
-from ipfsurv.io.options import as_names
+from ipfsurv.labels.names import as_names
 from ipfsurv.report import style
 from ipfsurv.report.mosaic_layout import Tiles, label_sides, tiles_of
 from ipfsurv.results.protocols import internals

@@ -20,8 +20,8 @@ from matplotlib.axes import Axes
 import ipfsurv
 from ipfsurv.arguments import public
 from ipfsurv.errors import DataError, IpfsurvError, printable, reworded, silenced
-from ipfsurv.io.options import as_names
 from ipfsurv.io.write import atomically
+from ipfsurv.labels.names import as_names
 from ipfsurv.report.exhibits import Section
 from ipfsurv.report.sections import sections
 from ipfsurv.report.style import without_pyplot

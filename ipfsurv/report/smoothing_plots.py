@@ -13,7 +13,7 @@ from ipfsurv.actuarial.smoothed_groups import Smoothing
 from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import ModelError, check_dimensions
-from ipfsurv.io.options import as_names
+from ipfsurv.labels.names import as_names
 from ipfsurv.report import keys, levels, style, surface
 from ipfsurv.report.smoothed_lines import Line, set_apart
 from ipfsurv.results.labels import selected_in

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import listing, plural, warn
-from ipfsurv.io.levels import in_order
+from ipfsurv.labels.levels import in_order
 from ipfsurv.results.labels import coefficient_names, level_names
 from ipfsurv.results.protocols import FittedModel
 from ipfsurv.solvers.arrays import Floats

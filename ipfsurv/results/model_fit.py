@@ -9,7 +9,7 @@ import pandas as pd
 from ipfsurv.arguments import public
 from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import EstimateWarning, ModelError, listing, unknown, warn
-from ipfsurv.io.options import as_names
+from ipfsurv.labels.names import as_names
 from ipfsurv.results import coefficients as named
 from ipfsurv.results.fitted_curves import FittedCurves, Model
 from ipfsurv.results.ratios import hazard_ratios, is_one_row, predictions

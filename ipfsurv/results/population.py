@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube import columns as checks
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, ModelError, listing, plural, unknown, warn
 from ipfsurv.formula.coding import Coding, as_frame
 from ipfsurv.formula.transforms import Columns, Levels
-from ipfsurv.io.options import match_name
+from ipfsurv.io import columns as checks
+from ipfsurv.labels.names import match_name
 from ipfsurv.results.curves import curve_layout
 from ipfsurv.results.protocols import Accumulated
 from ipfsurv.solvers.arrays import Floats, divide

@@ -12,7 +12,8 @@ from distributed import Client, LocalCluster
 
 import ipfsurv as ips
 from ipfsurv.cli import main
-from ipfsurv.io import binary, blocks
+from ipfsurv.io.formats import arrow as binary
+from ipfsurv.io.formats import delimited as blocks
 from tests.helpers import close, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out .* after the last break")

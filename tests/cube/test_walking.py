@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import ipfsurv as ips
 from benchmarks.workloads import REGISTRY, registry
 from ipfsurv.cube import walking
-from ipfsurv.io import binary
+from ipfsurv.io.formats import arrow as binary
 from tests.cube.test_tabulate import balanced
 from tests.helpers import close, quiet, walked
 

@@ -15,9 +15,9 @@ import pytest
 import xlsxwriter
 
 import ipfsurv as ips
-from ipfsurv.io.archive import extract_table
+from ipfsurv.io.formats.archive import extract_table
+from ipfsurv.io.formats.workbook import read_sheet
 from ipfsurv.io.options import ReadOptions
-from ipfsurv.io.workbook import read_sheet
 
 TABLE = pd.DataFrame({"age": [60, 61], "sex": ["F", "M"], "rate": [1.234, 0.5]})
 CSV = TABLE.to_csv(index=False)

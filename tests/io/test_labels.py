@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import ipfsurv as ips
 from ipfsurv.errors import silenced
-from ipfsurv.io.labels import could_be_interval, interval_order, parse_intervals, unknown_ages
+from ipfsurv.labels.bands import could_be_interval, interval_order, parse_intervals, unknown_ages
 
 
 @pytest.mark.parametrize(

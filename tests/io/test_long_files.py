@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 
 import ipfsurv as ips
 from benchmarks.workloads import registry
-from ipfsurv.io import blocks, column_types, delimited, distinct
+from ipfsurv.io.cleaning import column_types, distinct
+from ipfsurv.io.formats import delimited
+from ipfsurv.io.formats import delimited as blocks
 
 MOMENTS = st.sampled_from([datetime(2016, 2, 29), datetime(1999, 12, 31, 23, 59)]) | st.datetimes(datetime(1800, 1, 1))
 KINDS = {

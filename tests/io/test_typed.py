@@ -15,11 +15,11 @@ from pyarrow import parquet
 
 import ipfsurv as ips
 from ipfsurv.cube.cluster import tabulate_on
-from ipfsurv.cube.columns import looks_like_censoring
 from ipfsurv.cube.plan import Plan
-from ipfsurv.io import binary
-from ipfsurv.io.arrow import from_arrow
-from ipfsurv.io.floats import as_printed
+from ipfsurv.io.cleaning.floats import as_printed
+from ipfsurv.io.columns import looks_like_censoring
+from ipfsurv.io.formats import arrow as binary
+from ipfsurv.io.formats.arrow import from_arrow
 from ipfsurv.io.options import ReadOptions
 
 ORACLE = Path(__file__).parents[1] / "oracle"

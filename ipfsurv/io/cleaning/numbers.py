@@ -1,0 +1,122 @@
+"""Numbers as people write them: decimal points or commas, and thousands separators."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+from ipfsurv.errors import DataError, warn
+from ipfsurv.io.cleaning.distinct import as_arrow, to_numpy
+
+_GAP = "[ '’]"
+_EXPONENT = r"([eE][+-]?[0-9]+)?"
+
+
+def _spelling(point: str, group: str) -> str:
+    grouped = rf"[1-9][0-9]{{0,2}}((({group}[0-9]{{2}})*({group}[0-9]{{3}})+)|({_GAP}[0-9]{{3}})+)"
+    return rf"[+-]?((([0-9]+|{grouped})({point}[0-9]*)?|{point}[0-9]+){_EXPONENT}|[iI]nf(inity)?)"
+
+
+SPELLINGS = {".": _spelling(r"\.", ","), ",": _spelling(",", r"\.")}
+NUMBER = f"({SPELLINGS['.']}|{SPELLINGS[',']})"
+TYPED = "e+00000"
+"""Ends a number that a spreadsheet holds as a number, so that its point is never read as a thousands separator."""
+
+
+def as_written(values: pd.Series) -> pd.Series:
+    return values.str.removesuffix(TYPED) if values.str.endswith(TYPED).any() else values
+
+
+def are_numbers(values: pd.Series) -> pd.Series:
+    """Which values are numbers in some spelling. A column of words is spared the long pattern."""
+    likely = values.str.contains("^[-+.,0-9]|^[iI]nf")
+    return values.str.fullmatch(NUMBER) if likely.any() else likely
+
+
+def decimal_marks(values: pd.Series) -> dict[str, str]:
+    """For each decimal mark, a value that can be read with that mark alone."""
+    marked = values[values.str.contains("[.,]") & ~values.str.endswith(TYPED)]
+    point, comma = marked.str.fullmatch(SPELLINGS["."]), marked.str.fullmatch(SPELLINGS[","])
+    return {mark: marked[only].iloc[0] for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def choose_decimal(values: pd.Series, column: str, elsewhere: set[str], point_is_usual: bool) -> str | None:
+    """The column's decimal mark, from its own values or else the file's; None if it has no marks at all."""
+    own = decimal_marks(values)
+    if len(own) > 1:
+        raise DataError(
+            f"Column {column!r} mixes decimal points and commas: {own['.']!r} and {own[',']!r}. Use one of them."
+        )
+    doubtful = values[values.str.contains("[.,]") & ~values.str.endswith(TYPED)]
+    if own or doubtful.empty:
+        return next(iter(own), None)
+    if len(elsewhere) == 1:
+        return next(iter(elsewhere))
+    if not elsewhere and (mark := _groups_thousands(values, doubtful)):
+        decimal = "," if mark == "." else "."
+        warn(
+            f"Column {column!r}: {doubtful.iloc[0]!r} is read as thousands, since its smaller numbers have no decimals "
+            f"while the others all have three. If that is wrong, set decimal={mark!r} (--decimal)."
+        )
+        return decimal
+    if point_is_usual and not elsewhere and not doubtful.str.contains(",").any():
+        return "."
+    raise DataError(
+        f"Column {column!r}, line {doubtful.index[0]}: {doubtful.iloc[0]!r} is ambiguous, since its mark could be a "
+        "decimal mark or a thousands separator. Say which is the decimal mark, with decimal='.' or decimal=',' "
+        "(--decimal)."
+    )
+
+
+def _groups_thousands(values: pd.Series, doubtful: pd.Series) -> str | None:
+    """The mark, in a column such as 977 and 2.840. Were it a decimal mark, 977 would keep its zeros as 2.840 does."""
+    marks = set(doubtful.str.slice(-4, -3))
+    bare = values[values.str.fullmatch("[1-9][0-9]*")]
+    if len(marks) > 1 or min(len(bare), len(doubtful)) < 3 or not doubtful.str.endswith("0").any():
+        return None
+    return marks.pop() if bare.str.len().max() == 3 else None
+
+
+def to_numbers(values: pd.Series, column: str, decimal: str) -> pd.Series:
+    """Whole numbers come back as integers, if they fit."""
+    typed = values.str.endswith(TYPED)
+    if (wrong := ~(values.str.fullmatch(SPELLINGS[decimal]) | typed)).any():
+        raise DataError(
+            f"Column {column!r}, line {values.index[wrong][0]}: {values[wrong].iloc[0]!r} is not a number with the "
+            f"decimal mark {decimal!r}. Correct it, or set decimal= (--decimal)."
+        )
+    plain = values.str.replace(f"{_GAP}|[+]|" + ("," if decimal == "." else r"\."), "", regex=True)
+    plain = plain.str.replace(",", ".", regex=False).mask(typed, values)
+    return plain_numbers(plain)
+
+
+def plain_numbers(values: pd.Series) -> pd.Series:
+    """Raises ValueError unless every value is written as Python would write it."""
+    return pd.Series(_cast(as_arrow(values)), index=values.index, copy=False)
+
+
+def with_decimal_commas(values: pd.Series) -> pd.Series | None:
+    """None unless every value is a number with no mark other than a decimal comma."""
+    text = as_arrow(values)
+    if compute.any(compute.match_substring_regex(text, "[^0-9,eE-]")).as_py():
+        return None
+    try:
+        numbers = _cast(compute.replace_substring(text, ",", "."))
+    except ValueError:
+        return None
+    return pd.Series(numbers, index=values.index, copy=False)
+
+
+def _cast(text: pa.ChunkedArray) -> np.ndarray:
+    """As integers if all are written as such, and fit. Arrow would read 0x10 as one, but not as a float."""
+    text[:100].cast(pa.float64())  # Arrow is slow to refuse many values
+    if all(compute.all(compute.ascii_is_decimal(part)).as_py() for part in (text[:100], text)):
+        with suppress(pa.ArrowInvalid):
+            return to_numpy(text.cast(pa.int64()))
+    numbers = to_numpy(text.cast(pa.float64()))
+    if not (numbers != numbers.round()).any():
+        with suppress(pa.ArrowInvalid):  # written with a point, or too large
+            return to_numpy(text.cast(pa.int64()))
+    return numbers

@@ -1,0 +1,227 @@
+"""Wide tables, with years, ages or sexes across, as long ones."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.errors import DataError, listing
+from ipfsurv.io import findings
+from ipfsurv.io.cleaning.distinct import TEXT
+from ipfsurv.io.cleaning.marks import FLAGGED
+from ipfsurv.io.cleaning.totals import has_plain_word
+from ipfsurv.io.options import ReadOptions
+from ipfsurv.io.text.lines import is_value, is_word
+from ipfsurv.labels.bands import could_be_interval, interval_order
+
+HEADING = "group"
+"""The column for labels that stand on rows of their own, above the rows that they belong to."""
+
+_STEM_AND_YEAR = re.compile(r"(.*?[^\W\d_])[ _.]?((?:1[789]|2[01])[0-9]{2})")
+_PERIOD = re.compile(r"[0-9]{4}[-_/ ]?[mqwks][0-9]{1,2}|([0-9]{4}) \[YR\1\]", re.I)
+_NUMBERED = re.compile("year|age|time|period|duration|cohort|month|week", re.I)
+_SAMPLE = 200
+"""Cells that show whether a column holds numbers."""
+
+Parts = Mapping[str, tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class Across:
+    """How a wide table is laid out. `levels` gives each column across its labels, and then the name of its values."""
+
+    labels: Sequence[str]
+    levels: Parts
+    names: Sequence[str]
+    """Of the columns that those labels go to."""
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, parts: Parts, options: ReadOptions) -> "Across":
+        split = {name: _split(name, parts.get(name, ())) for name in frame}
+        across = _numbered_columns(split) or _last_numbers(frame, split)
+        if not across:
+            raise DataError(f"wide= found no columns of numbers to turn into rows among {listing(frame.columns)}.")
+        levels = _levels({name: split[name] for name in across}, options)
+        labels = [name for name in frame if name not in across]
+        new = [*options.wide, *dict.fromkeys(found[-1] for found in levels.values())]
+        if taken := [name for name in new if name in labels or new.count(name) > 1]:
+            raise DataError(
+                f"The table would have two columns called {taken[0]!r}. Choose another name in wide= or value=."
+            )
+        findings.fact("Wide", f"{listing(across, 4)} become rows")
+        return cls(labels, levels, options.wide)
+
+    def filled_down(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Labels that are given only on the first row of a group, or on a row above it, on each of its rows."""
+        frame = self._without_headings(frame)
+        first = next(place for place, name in enumerate(frame) if name in self.levels)
+        labels = list(frame.columns[:first])
+        written = pd.DataFrame({name: _blank_as_missing(frame[name]) for name in labels}, frame.index)
+        above_left = np.ones(len(frame), bool)
+        filled = {}
+        for place, name in enumerate(labels[:-1]):
+            # A blank continues a group only to the left of the row's own labels; to their right, it marks a total.
+            above_left &= written[name].isna().to_numpy()
+            continues = above_left & written[labels[place + 1 :]].notna().any(axis=1).to_numpy()
+            if continues.any() and not continues[0]:
+                filled[name] = frame[name].mask(continues, written[name].ffill())
+        if filled:
+            findings.fact("Filled down", listing(filled))
+        return frame.assign(**filled)
+
+    def _without_headings(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if not self.labels or not len(frame):
+            return frame
+        first = _blank_as_missing(frame[self.labels[0]])
+        others = [_blank_as_missing(frame[name]).isna() for name in frame if name != self.labels[0]]
+        heading = (first.notna() & np.all(others, axis=0)).to_numpy()
+        if not heading[0] or heading.all() or HEADING in frame:
+            return frame
+        if first[~heading].isna().all():
+            return frame.assign(**{self.labels[0]: first.ffill()})[~heading]
+        if heading.sum() == 1:
+            return frame
+        findings.fact("Headings", f"{listing(first[heading], 4)} go to column {HEADING!r}")
+        return pd.concat([first.where(heading).ffill().rename(HEADING), frame], axis=1)[~heading]
+
+    def lengthened(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A row for each row and set of labels across, in the order in which one reads the table."""
+        keys = list(dict.fromkeys(found[:-1] for found in self.levels.values()))
+        long = frame.drop(columns=list(self.levels)).iloc[np.repeat(np.arange(len(frame)), len(keys))]
+        new = {}
+        for name, labels in zip(self.names, zip(*keys, strict=True), strict=True):
+            new[name] = _typed(labels).take(np.tile(np.arange(len(keys)), len(frame)))
+        source = {found: name for name, found in self.levels.items()}
+        order = np.arange(len(long)).reshape(len(keys), -1).T.ravel()
+        for value in dict.fromkeys(found[-1] for found in self.levels.values()):
+            absent = pd.Series(np.nan, frame.index)
+            columns = [frame[source[*key, value]] if (*key, value) in source else absent for key in keys]
+            _check_numbers(columns)
+            new[value] = pd.concat(columns).array.take(order)
+        return long.assign(**new)
+
+
+def retyped(labels: pd.Series) -> pd.Series:
+    """The labels across, once a total among them is left out: years may be numbers after all."""
+    codes, distinct = pd.factorize(labels)
+    return pd.Series(_typed([str(label) for label in distinct]).take(codes), labels.index)
+
+
+def _typed(labels: Sequence[str]) -> pd.api.extensions.ExtensionArray:
+    if all(re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?", label) for label in labels):
+        return pd.to_numeric(pd.Series(labels)).array
+    if order := interval_order(list(dict.fromkeys(labels))):
+        return pd.Categorical(labels, order, ordered=True)
+    return pd.Series(labels).array
+
+
+def _check_numbers(columns: Sequence[pd.Series]) -> None:
+    texts = [column for column in columns if column.dtype.kind == "O" and column.notna().any()]
+    if texts and any(column.dtype.kind != "O" and column.notna().any() for column in columns):
+        words = texts[0].dropna().astype(str)
+        word = words.iloc[[np.argmax(words.map(is_word))]]
+        raise DataError(
+            f"Column {texts[0].name!r}, line {word.index[0]}: found {word.iloc[0]!r} among the numbers of a wide "
+            "table. Correct it, or list it in na_values= (--na)."
+        )
+
+
+def _blank_as_missing(column: pd.Series) -> pd.Series:
+    if pd.api.types.infer_dtype(column) != "string":
+        return column
+    return column.mask(column.astype(TEXT).fillna("").str.strip() == "")
+
+
+def _split(name: str, parts: tuple[str, ...]) -> tuple[str, ...]:
+    """A column's labels: from the rows of the header, or from a name such as deaths_2019."""
+    if len(parts) > 1:
+        return tuple(" ".join(part.split()) for part in parts)
+    if (period := _PERIOD.fullmatch(str(name))) is not None:
+        return (period[1] or str(name),)
+    found = None if could_be_interval(str(name)) else _STEM_AND_YEAR.fullmatch(str(name))
+    return (str(name),) if found is None else (found[1], found[2])
+
+
+def _is_numbered(label: str) -> bool:
+    return is_value(label) or could_be_interval(label) or bool(_PERIOD.fullmatch(label))
+
+
+def _numbered_columns(split: Parts) -> list[str]:
+    """Those named by a year or an age, with a total that stands among or beside them."""
+    names = list(split)
+    places = [place for place, name in enumerate(names) if any(map(_is_numbered, split[name]))]
+    if not places:
+        return []
+    first, last = places[0], places[-1]
+    if first > 1 and _names_total(split[names[first - 1]]):
+        first -= 1
+    if last + 1 < len(names) and _names_total(split[names[last + 1]]):
+        last += 1
+    return [
+        name
+        for place, name in enumerate(names)
+        if place in places or (first <= place <= last and _names_total(split[name]))
+    ]
+
+
+def _names_total(parts: Sequence[str]) -> bool:
+    return has_plain_word(pd.Series(parts, dtype=TEXT)) or parts[-1].lower() == "all ages"
+
+
+def _last_numbers(frame: pd.DataFrame, split: Parts) -> list[str]:
+    """The columns of numbers that come after those needed to tell the rows apart."""
+    names = list(frame)
+    numeric = [name for name in names if _holds_numbers(frame[name])]
+    labels = pd.DataFrame(index=frame.index)
+    for place, name in enumerate(names):
+        spans = len(split[name]) > 1 and sum(split[other][0] == split[name][0] for other in names) > 1
+        told_apart = place > 0 and not labels.duplicated().any()
+        rest = names[place:]
+        if (
+            name in numeric
+            and (told_apart or (spans and place > 0))
+            and rest[1:2] == [n for n in rest[1:2] if n in numeric]
+        ):
+            return [other for other in rest if other in numeric]
+        labels[name] = _blank_as_missing(frame[name]).ffill()
+        labels = labels[_blank_as_missing(frame[names[-1]]).notna().reindex(labels.index)]
+    return []
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "iuf"
+    cells = [text for cell in column.dropna().iloc[:_SAMPLE] if (text := str(cell).strip())]
+    return bool(cells) and not any(is_word(cell) and not re.fullmatch(FLAGGED, cell) for cell in cells)
+
+
+def _levels(across: Parts, options: ReadOptions) -> Parts:
+    """Which row of the header each name in `wide` takes. What is left of it names the columns of values."""
+    depth = max(map(len, across.values()))
+    padded = {name: (*parts, *[parts[-1]] * (depth - len(parts))) for name, parts in across.items()}
+    rows = [list(row) for row in zip(*padded.values(), strict=True)]
+    varying = [place for place, row in enumerate(rows) if len(set(row)) > 1] or [depth - 1]
+    if len(options.wide) > len(varying):
+        raise DataError(
+            f"wide= has {len(options.wide)} names, but only {len(varying)} of the header's rows can be used."
+        )
+    numbered = {place: 2 * sum(map(_is_numbered, rows[place])) > len(across) for place in varying}
+    chosen: list[int] = []
+    for name in options.wide:
+        free = [place for place in varying if place not in chosen]
+        chosen.append(next((place for place in free if numbered[place] == bool(_NUMBERED.search(name))), free[0]))
+    rest = [place for place in varying if place not in chosen]
+    if rest and options.value is not None:
+        raise DataError(
+            f"value= names one column, but the header also has {listing(dict.fromkeys(rows[rest[0]]))}. "
+            "Leave value= out to keep those as columns, or give wide= a name for each row of the header."
+        )
+    return {
+        name: (
+            *(parts[place] for place in chosen),
+            " ".join(parts[place] for place in rest) or options.value or "value",
+        )
+        for name, parts in padded.items()
+    }

@@ -1,0 +1,240 @@
+"""Opening a user's file: its path, its compression and encoding, and the format that its first bytes show."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import os
+import re
+from pathlib import Path
+from typing import IO, Any
+
+from ipfsurv.errors import DataError, unknown, warn
+from ipfsurv.types import FilePath
+
+
+def as_path(path: FilePath) -> Path:
+    """With ~ expanded where it names a home. Excel's ~$ files name none."""
+    if not isinstance(path, str | os.PathLike) or not isinstance(text := os.fspath(path), str):
+        raise DataError(f"Expected the path of a file, but found {type(path).__name__}.")
+    if not text or "\0" in text:
+        raise DataError(f"{text!r} cannot be the name of a file.")
+    return Path(os.path.expanduser(text))
+
+
+def existing(path: FilePath) -> Path:
+    found = as_path(path)
+    try:
+        if found.exists():
+            return found
+        beside = sorted(other.name for other in found.parent.iterdir()) if found.parent.is_dir() else []
+    except OSError as error:
+        raise DataError(f"Cannot look for {found}: {error.strerror}.") from error
+    raise DataError(unknown("file", found.name, beside).split(" Choose from")[0] + f" Looked in {found.parent}.")
+
+
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh[1-9](1AY|\x17rE)": bz2.open, b"\xfd7zXZ": lzma.open}
+"""Patterns of a file's first bytes. In bzip2 the level comes before the mark of a block, or of the end."""
+_BLOCK = 1 << 20
+"""Bytes checked at a time."""
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+]
+
+
+def uncompressed(raw: IO[bytes]) -> IO[bytes]:
+    start = raw.read(8)
+    raw.seek(0)
+    return next((opener(raw) for magic, opener in _COMPRESSED.items() if re.match(magic, start)), raw)
+
+
+def as_text(start: bytes) -> str:
+    """The first bytes of a file, decoded well enough to tell its format."""
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
+    return start.decode(marked, "replace")
+
+
+def find_encoding(path: Path, declared: str | None) -> str:
+    if declared is not None:
+        try:
+            "".encode(declared)
+        except LookupError:
+            raise DataError(f"There is no encoding {declared!r}. Try 'utf-8', 'utf-16' or 'cp1252'.") from None
+        return "utf-8-sig" if codecs.lookup(declared).name == "utf-8" else declared
+    with path.open("rb") as raw:
+        stream = uncompressed(raw)
+        block = stream.read(_BLOCK)
+        if marked := next((name for mark, name in _MARKS.items() if block.startswith(mark)), None):
+            return marked
+        even, odd = block[0::2].count(0), block[1::2].count(0)
+        if max(even, odd) > len(block) / 8 + 4 * min(even, odd):
+            return "utf-16-be" if even > odd else "utf-16-le"
+        if even or odd:
+            line = block.count(b"\n", 0, block.index(0)) + 1
+            raise DataError(f"{path.name} is not text: line {line} has a NUL byte. Save it again as CSV or Excel.")
+        decoder, passed = codecs.getincrementaldecoder("utf-8")(), 0
+        while True:
+            try:
+                if not block.isascii() or decoder.getstate()[0]:
+                    decoder.decode(block, final=not block)
+            except UnicodeDecodeError as error:
+                stream.seek(0)
+                lines = 1 + sum(stream.read(_BLOCK).count(b"\n") for _ in range(passed))
+                return _guess_code_page(error.object, error.start, lines, path)
+            if not block:
+                return "utf-8"
+            passed, block = passed + 1, stream.read(_BLOCK)
+
+
+def _guess_code_page(block: bytes, position: int, lines: int, path: Path) -> str:
+    """A code page leaves no mark, so the choice is always reported. Western text is likeliest, and hard to detect."""
+    from charset_normalizer import from_bytes
+
+    foreign = b"\n".join([line for line in block.splitlines() if not line.isascii()][:500])
+    number = lines + block.count(b"\n", 0, position)
+    as_utf8 = foreign.decode("utf-8", "replace")
+    if (broken := as_utf8.count("\ufffd")) * 2 < sum(not c.isascii() for c in as_utf8) - broken:
+        raise DataError(
+            f"{path.name} is UTF-8 but for the byte {block[position]:#x} on line {number}. Correct that line, or set "
+            "encoding= (--encoding)."
+        )
+    western = foreign.decode("cp1252", "replace")
+    runs = any(not any(c.isascii() for c in western[i : i + 3]) for i in range(len(western) - 2))
+    best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best() if runs or "\ufffd" in western else None
+    encoding = best.encoding if best else "latin-1" if "\ufffd" in western else "cp1252"
+    line = block[block.rfind(b"\n", 0, position) + 1 :].splitlines()[0].decode(encoding, "replace")
+    warn(
+        f"{path.name} is not UTF-8. In the encoding {encoding}, line {number} reads {line[:70]!r}. "
+        "If that is wrong, set encoding= (--encoding)."
+    )
+    return encoding
+
+
+START = 8192
+"""Bytes that show any format: enough to pass the comments that may open an XML file."""
+
+_READ = {
+    rb"PAR1": "parquet",
+    rb"ARROW1\0\0|FEA1\0|\xff\xff\xff\xff..\0\0": "feather",
+    rb"PK\x03\x04|PK\x05\x06": "zip",
+    rb"\xd0\xcf\x11\xe0": "workbook",
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0": "dta",
+    rb"\$FL[23]": "sav",
+    rb".{40}ASCII SPSS PORT FILE": "por",
+    rb"\0{12}\xc2\xea\x81\x60": "sas7bdat",
+    rb"HEADER RECORD\*{7}LIB": "xpt",
+    rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n[0-9]{6}\r?\n": "r",
+}
+_BY_SUFFIX = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xpt"}
+"""Their old versions have no sure mark."""
+
+_EXPORT = "Export the table as CSV or Parquet."
+_UNPACK = "Unpack it first: zip, gzip, bzip2 and xz are read."
+_COPY = "Copy the table into a CSV file or a workbook."
+_REFUSED = {
+    rb"%PDF-": ("a PDF document", _COPY),
+    rb"\{\\rtf": ("an RTF document", _COPY),
+    rb"SQLite format 3\0": ("an SQLite database", _EXPORT),
+    rb".{8}DUCK.\0": ("a DuckDB database", _EXPORT),
+    rb"\0\x01\0\0Standard (Jet|ACE) DB": ("an Access database", _EXPORT),
+    rb"[\x03\x30\x83\x8b\xf5].[\x01-\x0c][\x01-\x1f]...\0....\0\0": ("a dBase (DBF) table", _EXPORT),
+    rb"ORC[\x00-\x08\x0b\x0c\x0e-\x1f\x80-\xff]|ORC.{0,64}[\x00-\x08]": ("an ORC file", _EXPORT),
+    rb"Obj\x01": ("an Avro file", _EXPORT),
+    rb"\x80[\x02-\x05]": ("a Python pickle (loading one can run any code)", _EXPORT),
+    rb"\x93NUMPY": ("a NumPy array", _EXPORT),
+    rb"MATLAB [0-9.]+ MAT-file": ("a MATLAB file", _EXPORT),
+    rb"\*\*COMPRESSED\*\* |LIB CONTROL ": ("a SAS CPORT file", "Load it with PROC CIMPORT, and give the .sas7bdat."),
+    rb"\0{12}\xc2\xea\x81\x63": ("a SAS catalog of formats", "Give the .sas7bdat file of the same name beside it."),
+    rb"7z\xbc\xaf\x27\x1c": ("a 7z archive", _UNPACK),
+    rb"Rar!\x1a\x07": ("a RAR archive", _UNPACK),
+    rb".{257}ustar(\0| {2}\0)": ("a tar archive", _UNPACK),
+    rb"\x28\xb5\x2f\xfd": ("a Zstandard (zstd) file", _UNPACK),
+    rb"\x04\x22\x4d\x18": ("an LZ4 file", _UNPACK),
+    rb"\x1f\x9d": ("a Unix compress (.Z) file", _UNPACK),
+    rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ": ("a file that is compressed twice", "Unpack it once."),
+    rb"\x89PNG": ("a PNG image (not text)", _COPY),
+    rb"\xff\xd8\xff": ("a JPEG image (not text)", _COPY),
+    rb"GIF8[79]a": ("a GIF image (not text)", _COPY),
+    rb"II\*\0|MM\0\*": ("a TIFF image (not text)", _COPY),
+    rb"RIFF....WEBP": ("a WebP image (not text)", _COPY),
+}
+_SAVE = "Open it in a spreadsheet program, and save it as .xlsx or CSV."
+_JSON = r'(\[\s*)?\{\s*"([^"\\\n]|\\.)*"\s*:|\[\s*\[\s*"'
+AROUND_JSON = re.compile(r"^[ \t]*(?:(?://|#|```|~~~).*|/\*(?s:.*?)\*/)", re.MULTILINE)
+"""Comments and Markdown fences that open a line. No string of JSON runs over a line's end, so none is touched."""
+_PC_AXIS = r'(CHARSET|AXIS-VERSION|CODEPAGE|LANGUAGE|MATRIX)\s*=\s*"[^"]*"\s*;|DECIMALS\s*=\s*[0-9]+\s*;'
+_XML_PROLOGUE = r"(<\?.*?\?>\s*|<!--.*?-->\s*|<!DOCTYPE[^>]*>\s*)*"
+_HTML_TAGS = ("html", "head", "meta", "body", "table", "div", "style", "title", "script", "link", "p", "h1")
+
+
+def format_of(path: Path, start: bytes) -> str:
+    """The name of a format that is read, with "text" for whatever shows no other. `start` is not compressed."""
+    if re.match(rb"\x89HDF|CDF[\x01\x02\x05]", start):
+        raise DataError(f"{path.name} is a stored cube: open it with open_cube. Other NetCDF and HDF5 is not read.")
+    for pattern, kind in _READ.items():
+        if re.match(pattern, start, re.DOTALL):
+            return kind
+    for pattern, (name, advice) in _REFUSED.items():
+        if re.match(pattern, start, re.DOTALL):
+            raise refusal(path, name, advice)
+    suffixes = [suffix.lower() for suffix in path.suffixes[-2:]]
+    named = next((_BY_SUFFIX[suffix] for suffix in suffixes if suffix in _BY_SUFFIX), None)
+    return _text_format(path, as_text(start).lstrip(), suffixes) or named or "text"
+
+
+def refusal(path: Path, name: str, advice: str = _COPY) -> DataError:
+    return DataError(f"{path.name} is {name}, a format that is not read. {advice}")
+
+
+def _text_format(path: Path, text: str, suffixes: list[str]) -> str | None:
+    """Labels such as <1 and [0,5) can open a table, so one character proves nothing."""
+    if _is_json(text, suffixes):
+        return "json"
+    if re.match(_PC_AXIS, text):
+        raise refusal(path, "a PC-Axis file", "Download the table as CSV or JSON-stat.")
+    if text.startswith("MIME-Version:"):
+        raise refusal(path, "a web page (MHTML)", _SAVE)
+    if text.startswith("ID;P") and re.search(r"^[CFP];", text, re.MULTILINE):
+        raise refusal(path, "a SYLK spreadsheet", _SAVE)
+    return _markup_format(path, text) if text.startswith("<") else None
+
+
+def _is_json(text: str, suffixes: list[str]) -> bool:
+    """Where the file's name or a fence says JSON, it may start on any line: other text is then an error in it."""
+    named = bool({".json", ".jsonl", ".ndjson"} & set(suffixes))
+    bare = AROUND_JSON.sub("", text).lstrip()
+    if re.match(_JSON, bare) or (named and bare.startswith(("[", "{"))):
+        return True
+    return (named or "```" in text) and bool(re.search(f"^(?:{_JSON})", bare, re.MULTILINE))
+
+
+def _markup_format(path: Path, text: str) -> str | None:
+    opening = re.match(rf"(?>{_XML_PROLOGUE})<(?:[\w.-]+:)?(?P<root>[A-Za-z_][\w.-]*)[\s>/]", text, re.DOTALL)
+    root = opening["root"].lower() if opening else ""
+    declared = text.lower().startswith(("<?xml", "<!doctype"))
+    if not (declared or root == "html" or (root and re.search("</[A-Za-z]|/>|xmlns", text))):
+        return None
+    if root == "xtbml":
+        return "xtbml"
+    if root == "workbook":
+        raise refusal(path, "an XML workbook (SpreadsheetML 2003)", _SAVE)
+    if root in _HTML_TAGS or text.lower().startswith("<!doctype html"):
+        raise refusal(path, "a web page (HTML)", f"If it shows the table: {_SAVE[0].lower()}{_SAVE[1:]}")
+    raise refusal(path, "an XML document", _EXPORT)

@@ -1,0 +1,270 @@
+"""Delimited and padded text, a block of whole lines at a time. Arrow reads the blocks that hold nothing but data."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice, pairwise
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+from ipfsurv.io import findings
+from ipfsurv.io.cleaning.cleaner import Cleaner
+from ipfsurv.io.cleaning.distinct import TEXT
+from ipfsurv.io.files import find_encoding, uncompressed
+from ipfsurv.io.formats.publishers import dictionary_of, is_export, read_csv
+from ipfsurv.io.options import ReadOptions
+from ipfsurv.io.text.header import SAMPLE_LINES, find_header
+from ipfsurv.io.text.layout import Layout
+from ipfsurv.io.text.lines import Line, padded_splitter, sniff, split_at
+from ipfsurv.labels.names import match_name
+
+BLOCK_BYTES = 1 << 24
+"""Read at a time, which bounds memory."""
+ARROW_BYTES = 100_000
+"""Fewer bytes than this are read line by line, which takes milliseconds and spares small files an import."""
+
+_FOOT_BYTES = 20_000
+"""The end of a file is always read line by line, since footnotes can be there."""
+_PIECES = 16
+"""The most that a block is cut into, so that cores share it evenly."""
+_QUOTED_LINES = 1000
+"""The most lines over which a block is stretched to close a quotation mark, which may be a stray one."""
+_NO_CONTENT = " -=_+|:`" + "".join(chr(code) for code in range(0x3001) if chr(code).isspace())
+"""What empty cells and ruled lines are made of."""
+
+
+def _count(data: bytes, character: bytes) -> int:
+    """Several times faster than bytes.count."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character))) if character in data else 0
+
+
+@dataclass(frozen=True)
+class Block:
+    """Whole lines, each ended by a line feed, of which the first has the number `first`."""
+
+    data: bytes
+    first: int
+    ends_file: bool
+
+    @cached_property
+    def lines(self) -> int:
+        return _count(self.data, b"\n")
+
+    def pieces(self) -> list["Block"]:
+        """Smaller blocks, so that the foot of the file or one odd line does not slow the rest; or else itself."""
+        size = len(self.data)
+        if size < 2 * ARROW_BYTES:
+            return [self]
+        if self.ends_file:
+            return self._cut([size - _FOOT_BYTES])
+        count = min(_PIECES, size // ARROW_BYTES)
+        return self._cut([size * i // count for i in range(1, count)])
+
+    def _cut(self, places: Sequence[int]) -> list["Block"]:
+        """At the start of the line of each place, up to the first quotation that runs over the end of a line."""
+        if b'"' in self.data:
+            characters = np.frombuffer(self.data, np.uint8)
+            quotes, ends = (np.flatnonzero(characters == ord(mark)) for mark in '"\n')
+            safe = ends[np.searchsorted(quotes, ends) % 2 == 1].min(initial=len(self.data))
+            places = [min(place, int(safe)) for place in places]
+        starts = sorted({0, *(self.data.rfind(b"\n", 0, place) + 1 for place in places), len(self.data)})
+        found, first = [], self.first
+        for start, end in pairwise(starts):
+            found.append(Block(self.data[start:end], first, self.ends_file and end == len(self.data)))
+            first += found[-1].lines
+        return found
+
+
+def read_blocks(path: Path, encoding: str, first: int) -> Iterator[tuple[Block, float]]:
+    """From the line numbered `first`: at least one block, each with the share of the file read so far."""
+    with path.open("rb") as raw:
+        texts = _texts(_as_lines(uncompressed(raw), encoding), first)
+        data = next(texts, b"")
+        done = raw.tell() if data else 0
+        for following in texts:
+            if len(following) < _FOOT_BYTES < len(data):  # footnotes stay together
+                data += following
+                continue
+            yield (block := Block(data, first, ends_file=False)), done / path.stat().st_size
+            data, first, done = following, first + block.lines, raw.tell()
+    yield Block(data, first, ends_file=True), 1.0
+
+
+def _as_lines(stream: IO[bytes], encoding: str) -> IO[Any]:
+    """UTF-8 needs no decoding, unless it ends its lines with a carriage return alone."""
+    start = stream.read(1 << 16)
+    stream.seek(0)
+    if encoding in ("utf-8", "utf-8-sig") and b"\r" not in start[:-1].replace(b"\r\n", b"") and b"\n" in start:
+        return stream
+    return io.TextIOWrapper(stream, encoding)
+
+
+def _texts(stream: IO[Any], first: int) -> Iterator[bytes]:
+    """Never cut inside quotation marks."""
+
+    def normal(text: str | bytes) -> bytes:
+        data = text.encode() if isinstance(text, str) else text
+        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+    with stream:
+        for _ in range(first - 1):
+            stream.readline()
+        if first == 1 and stream.read(len(codecs.BOM_UTF8)) != codecs.BOM_UTF8:
+            stream.seek(0)
+        while text := stream.read(BLOCK_BYTES):
+            lines = [normal(text + stream.readline())]
+            quotes = _count(lines[0], b'"')
+            while quotes % 2 and len(lines) <= _QUOTED_LINES and (line := normal(stream.readline())):
+                quotes += line.count(b'"')
+                lines.append(line)
+            yield b"".join(lines)
+
+
+@dataclass(frozen=True)
+class ArrowReader:
+    """Many times faster than reading line by line, and used only where it gives the same rows.
+
+    `verbatim` are the columns in which even a leading space would show.
+    """
+
+    layout: Layout
+    separator: str
+    verbatim: Sequence[str]
+
+    def read(self, block: Block) -> pd.DataFrame | None:
+        """None unless every line is a full row of data."""
+        layout = self.layout
+        if block.ends_file or len(block.data) < ARROW_BYTES or layout.held or layout.units == block.first:
+            return None
+        if layout.ended or (layout.last_row is not None and block.first + block.lines > layout.last_row):
+            return None
+        if not self.separator.isascii() or self._pads_quotes(block.data):
+            return None
+        table = self._parsed(block.data)
+        if table is None or len(table) != block.lines or self._has_odd_rows(table, block):
+            return None
+        layout.remember(label.strip() for label in table.column(0)[:300].to_pylist())
+        frame = table.to_pandas(types_mapper=lambda _: pd.api.types.pandas_dtype(TEXT), use_threads=False)
+        return frame.set_axis(pd.RangeIndex(block.first, block.first + len(frame)))
+
+    def _pads_quotes(self, data: bytes) -> bool:
+        """Whether a quotation mark opens a cell after spaces. Arrow would keep it as text."""
+        if b'"' not in data or b' "' not in data:
+            return False
+        return bool(re.search(rf'[{re.escape(self.separator)}\n] +"'.encode(), b"\n" + data))
+
+    def _parsed(self, data: bytes) -> pa.Table | None:
+        from pyarrow import csv
+
+        names = self.layout.names
+        try:
+            return csv.read_csv(
+                pa.py_buffer(data),
+                csv.ReadOptions(column_names=names),
+                csv.ParseOptions(delimiter=self.separator),
+                csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=not data.isascii()),
+            )
+        except pa.ArrowInvalid:
+            return None
+
+    def _has_odd_rows(self, table: pa.Table, block: Block) -> bool:
+        """Comments, repeated headers, ruled lines, and rows that are empty or have one cell, as a note does."""
+        first, last = table.column(0), table.column(-1)
+        if b"#" in block.data and _any(compute.starts_with(first, "#")):
+            return True
+        for _, header in self.layout.header.rows:
+            alike = compute.equal(first, header[0].strip())
+            if _any(alike) and _any(compute.and_(alike, compute.equal(last, header[-1].strip()))):
+                return True
+        if any(_any(compute.starts_with(table[name], " ")) for name in self.verbatim):
+            return True
+        return _has_bare_row(table)
+
+
+def _any(marks: pa.ChunkedArray) -> bool:
+    return bool(compute.any(marks).as_py())
+
+
+def _has_bare_row(table: pa.Table) -> bool:
+    """Whether some row has content in fewer than two cells. Most tables show that none has by their second column."""
+    filled, needed = np.zeros(len(table), np.int32), min(2, table.num_columns)
+    for column in table.columns:
+        filled += compute.not_equal(compute.utf8_ltrim(column, _NO_CONTENT), "").to_numpy()
+        if filled.min() >= needed:
+            return False
+    return True
+
+
+Part = tuple[Cleaner, pd.DataFrame, float]
+"""A frame of text, with the file's cleaner and the share of the file read so far."""
+
+
+def read_text(path: Path, options: ReadOptions) -> Iterator[Part]:
+    encoding = find_encoding(path, options.encoding)
+    findings.fact("Encoding", encoding)
+    if not options.header_rows and options.names is None:
+        if is_export(_top(path, encoding, SAMPLE_LINES)):
+            table = read_csv(_top(path, encoding, None), options)
+            yield Cleaner(options, point_is_usual=True, parses_text=False), table, 1.0
+            return
+        if (dictionary := dictionary_of(path)) is not None:
+            for cleaner, frame, done in _table_parts(path, encoding, dictionary.reading(options)):
+                yield cleaner, dictionary.labelled(frame), done
+            return
+    yield from _table_parts(path, encoding, options)
+
+
+def _top(path: Path, encoding: str, lines: int | None) -> str:
+    with path.open("rb") as raw, io.TextIOWrapper(uncompressed(raw), encoding) as stream:
+        return "".join(islice(stream, lines)).removeprefix("\ufeff")
+
+
+def _table_parts(path: Path, encoding: str, options: ReadOptions) -> Iterator[Part]:
+    above = min(options.header_rows, default=1) - 1
+    sample = _top(path, encoding, above + SAMPLE_LINES)
+    table = "\n".join(sample.split("\n")[above : options.last_row])
+    declared = re.match(r'"?sep=([^"\n])"?[,;]*\n', sample)
+    separator = options.separator or (declared[1] if declared else sniff(table))
+    by_spaces = padded_splitter(table) if separator == " " and table.strip() else None
+    findings.fact("Separator", {" ": "spaces", "\t": "tab"}.get(separator, repr(separator)))
+
+    def split(text: str, first: int, strict: bool = True) -> Iterator[Line]:
+        text = text.rstrip("\x1a")
+        if by_spaces is None:
+            return split_at(text, separator, first, strict)
+        return enumerate(map(by_spaces, text.split("\n")), first)
+
+    top = list(split(sample, 1, strict=False))[1 if declared else 0 :]
+    header = find_header(top, options)
+    layout = Layout(header, top[header.body :], options.last_row)
+    cleaner = Cleaner(options, point_is_usual=separator != ";", header=header)
+    verbatim = [match_name(name, layout.names) for name in options.text]
+    arrow = ArrowReader(layout, separator, [name for name in verbatim if name is not None])
+
+    def pieces(block: Block) -> Iterator[pd.DataFrame]:
+        """Arrow's where it can be trusted: with the whole block, or else with as many pieces of it as possible."""
+        if by_spaces is None and (frame := arrow.read(block)) is not None:
+            yield frame
+        elif by_spaces is None and len(smaller := block.pieces()) > 1:
+            for piece in smaller:
+                yield from pieces(piece)
+        else:
+            yield layout.rows(split(block.data.decode(), block.first, strict=not layout.ended))
+
+    if header.rows:
+        number, cells = header.rows[-1]
+        first = number + 1 + sum(cell.count("\n") for cell in cells)
+    else:
+        first = top[header.body][0]
+    for block, done in read_blocks(path, encoding, first):
+        yield cleaner, layout.finish(list(pieces(block)), last=block.ends_file), done
+        if layout.ended and not findings.wanted():
+            return

@@ -1,0 +1,221 @@
+"""Tables in JSON: records, columns, pandas' orientations, JSON lines, and the cubes of statistical offices."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ipfsurv.errors import DataError, SizeError
+from ipfsurv.io.cleaning.distinct import TEXT
+from ipfsurv.io.files import AROUND_JSON, find_encoding
+from ipfsurv.io.formats.arrow import from_arrow
+from ipfsurv.io.options import ReadOptions, choose_table
+from ipfsurv.labels.names import as_names, match_name
+
+Columns = dict[str, Sequence[Any]]
+
+_MOST_CELLS = 20_000_000
+"""Of a JSON-stat cube, which a small file can declare to be of any size."""
+
+
+def read_json(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Numbers and booleans keep their types. Any column with text in it is text, to be cleaned as in a CSV file."""
+    try:
+        tables = dict(_tables(_parse(path, options), ""))
+    except (DataError, SizeError, UnicodeError):
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise DataError(f"{path.name} is JSON, but its table is malformed ({error!r}). Export it again.") from error
+    if not tables:
+        raise DataError(f"{path.name} is JSON, but holds no table. Give a list of records, or columns of one length.")
+    columns = tables[choose_table(tables, options.sheet if "" not in tables else None, path.name)]
+    verbatim = [match_name(name, columns) for name in as_names(options.text)]
+    frame = pd.DataFrame({name: _typed(values, name in verbatim) for name, values in columns.items()})
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
+def _parse(path: Path, options: ReadOptions) -> Any:
+    """One document; or a list of them, from a file with one on each line."""
+    text = path.read_text(find_encoding(path, options.encoding)).removeprefix("\ufeff")
+    text = AROUND_JSON.sub(lambda found: "\n" * found[0].count("\n"), text)  # lines keep their numbers
+    before = 0
+    try:
+        try:
+            return json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+        documents = []
+        for line in text.split("\n"):
+            if line.strip():
+                documents.append(json.loads(line))
+            before += 1
+        return documents
+    except json.JSONDecodeError as error:
+        raise DataError(
+            f"{path.name} is not valid JSON on line {before + error.lineno}: {error.msg}. Check that it is whole, "
+            "with no other text around it."
+        ) from error
+
+
+def _tables(value: Any, name: str) -> Iterator[tuple[str, Columns]]:
+    """The value itself, or else the tables inside it, under names such as result.records."""
+    if (columns := _as_table(value)) is not None:
+        yield name, columns
+    elif isinstance(value, dict | list):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value, 1):
+            yield from _tables(inner, f"{name}.{key}" if name else str(key))
+
+
+def _as_table(value: Any) -> Columns | None:
+    if not value or not isinstance(value, dict | list):
+        return None
+    if isinstance(value, list):
+        if _all(value, dict):
+            return _from_records(value)
+        is_grid = _all(value, list) and _all(value[0], str) and len(value) > 1
+        return _from_rows(value[0], value[1:]) if is_grid else None
+    if _is_json_stat(value):
+        return _from_json_stat(value)
+    if isinstance(value.get("data"), list) and isinstance(value.get("columns"), list):
+        return _from_split(value)
+    if isinstance(value.get("data"), list) and "fields" in value.get("schema", ()):
+        return _from_table_schema(value)
+    parts = list(value.values())
+    if _all(parts, list) and all(map(_are_cells, parts)):
+        if len({len(part) for part in parts}) > 1:
+            raise ValueError(f"columns of different lengths: { {key: len(part) for key, part in value.items()} }")
+        return value
+    if _all(parts, dict) and all(_are_cells(part.values()) for part in parts):
+        return _from_nested(value)
+    return None
+
+
+def _all(values: Any, kind: type) -> bool:
+    return all(isinstance(value, kind) for value in values)
+
+
+def _are_cells(values: Any) -> bool:
+    return not any(isinstance(value, dict | list) for value in values)
+
+
+def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in record.items():
+        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
+def _from_records(records: list[dict[str, Any]]) -> Columns:
+    flat = [record if _are_cells(record.values()) else _flat(record) for record in records]
+    names = dict.fromkeys(name for record in flat for name in record)
+    return {name: [record.get(name) for record in flat] for name in names}
+
+
+def _from_rows(names: list[Any], rows: list[list[Any]]) -> Columns:
+    if len(set(map(str, names))) < len(names):
+        raise ValueError("two columns have one name")
+    for number, row in enumerate(rows, 1):
+        if len(row) != len(names):
+            raise ValueError(f"row {number} has {len(row)} values for {len(names)} columns")
+    return {str(name): [row[i] for row in rows] for i, name in enumerate(names)}
+
+
+def _with_index(labels: Sequence[Any], columns: Columns) -> Columns:
+    """Row labels are data, unless they only count from 0."""
+    if [str(label) for label in labels] == [str(row) for row in range(len(labels))]:
+        return columns
+    if any(len(values) != len(labels) for values in columns.values()):
+        raise ValueError("the index and the data differ in length")
+    return {"level_0" if "index" in columns else "index": labels} | columns
+
+
+def _from_nested(value: dict[str, dict[str, Any]]) -> Columns:
+    """pandas' "columns" orientation; or its "index" one, where only the outer keys are numbers."""
+    inner = list(dict.fromkeys(key for part in value.values() for key in part))
+    if all(map(str.isdigit, value)) and not all(map(str.isdigit, inner)):
+        return _with_index(list(value), _from_records(list(value.values())))
+    return _with_index(inner, {name: [part.get(key) for key in inner] for name, part in value.items()})
+
+
+def _from_split(value: dict[str, Any]) -> Columns:
+    """pandas' "split" orientation; or PxWeb's, in which a row is its keys and then its values."""
+    names, rows = value["columns"], value["data"]
+    if names and _all(names, dict):
+        ordered = sorted(names, key=lambda column: column["type"] == "c")
+        return _from_rows([column["text"] for column in ordered], [row["key"] + row["values"] for row in rows])
+    if rows and _all(rows, dict):
+        return _from_records(rows)
+    return _with_index(value.get("index", []), _from_rows(names, rows))
+
+
+def _from_table_schema(value: dict[str, Any]) -> Columns:
+    """pandas' "table" orientation, which also gives the order of categories."""
+    columns: Columns = {}
+    for field in value["schema"]["fields"]:
+        cells = [record.get(str(field["name"])) for record in value["data"]]
+        levels = field.get("constraints", {}).get("enum")
+        if field["name"] != "index" or cells != list(range(len(cells))):
+            ordered = field.get("ordered", False)
+            columns[str(field["name"])] = cells if levels is None else pd.Categorical(cells, levels, ordered)
+    return columns
+
+
+def _is_json_stat(value: dict[str, Any]) -> bool:
+    return "value" in value and isinstance(value.get("dimension"), dict)
+
+
+def _from_json_stat(cube: dict[str, Any]) -> Columns:
+    """A row for each cell; the last dimension varies fastest. Version 1 has id and size among the dimensions."""
+    shape = cube if "id" in cube else cube["dimension"]
+    if (cells := prod(shape["size"])) > _MOST_CELLS:
+        raise SizeError(f"This JSON-stat cube has {cells:,} cells, and the limit is {_MOST_CELLS:,}. Ask for a part.")
+    columns: Columns = {}
+    places = np.unravel_index(np.arange(cells), shape["size"])
+    for name, size, place in zip(shape["id"], shape["size"], places, strict=True):
+        labels = _category_labels(cube["dimension"][name]["category"])
+        if len(labels) != size:
+            raise ValueError(f"dimension {name} has {len(labels)} categories, but the size {size}")
+        columns[name] = np.array(labels, object)[place].tolist()
+    columns["value"] = _by_cell(cube["value"], cells)
+    if (status := cube.get("status")) and not isinstance(status, str) and (isinstance(status, dict) or len(status) > 1):
+        columns["status"] = _by_cell(status, cells)
+    return columns
+
+
+def _category_labels(category: dict[str, Any]) -> list[str]:
+    """In the order of the index. Two categories with one label are told apart by their codes."""
+    names = category.get("label", {})
+    index = category.get("index", list(names))
+    codes = sorted(index, key=lambda code: index[code]) if isinstance(index, dict) else index
+    labels = pd.Series([names.get(code, code) for code in codes], dtype=object)
+    shared = labels.duplicated(keep=False)
+    return [f"{label} ({code})" if twice else label for code, label, twice in zip(codes, labels, shared, strict=True)]
+
+
+def _by_cell(values: list[Any] | dict[str, Any], cells: int) -> list[Any]:
+    if isinstance(values, list):
+        if len(values) != cells:
+            raise ValueError(f"{len(values)} values for {cells} cells")
+        return values
+    full = [None] * cells
+    for place, value in values.items():
+        full[int(place)] = value
+    return full
+
+
+def _typed(values: Sequence[Any], verbatim: bool) -> pd.Series:
+    if isinstance(values, pd.Categorical):
+        return pd.Series(values)
+    kinds = set(map(type, values)) - {type(None)}
+    if not verbatim and (kinds <= {int, float} or kinds == {bool}):
+        with suppress(pa.ArrowException, OverflowError):  # numbers too long for 64 bits stay as they are written
+            return from_arrow(pa.table({"cells": pa.array(values, None if kinds else pa.float64())}))["cells"]
+    texts = ["" if v is None else v if isinstance(v, str) else json.dumps(v, ensure_ascii=False) for v in values]
+    return pd.Series(texts, dtype=TEXT)

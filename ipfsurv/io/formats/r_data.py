@@ -1,0 +1,186 @@
+"""R's .rds and .rda files. rdata parses them; only the chosen table is converted, and nothing is evaluated."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.errors import DataError, require, warn
+from ipfsurv.io.formats.statistical import Count, as_dates, is_wanted, labelled
+from ipfsurv.io.options import ReadOptions, choose_table
+
+_VECTORS = ("LGL", "INT", "REAL", "STR")
+_LATIN1, _UTF8 = 1 << 2, 1 << 3
+"""The bits by which a string declares its encoding."""
+_NA_INTEGER64 = np.iinfo(np.int64).min
+
+
+class _Object:
+    """One R object. `encoding` is that of strings which declare none."""
+
+    def __init__(self, parsed: Any, encoding: str) -> None:
+        self.parsed = parsed.referenced_object or parsed
+        self.type: str = self.parsed.info.type.name
+        self.encoding = encoding
+        listed = self.parsed.attributes
+        self.attributes: dict[str, _Object] = {} if listed is None else dict(_Object(listed, encoding).pairs())
+
+    def pairs(self) -> Iterator[tuple[str, "_Object"]]:
+        """The tags and values of a pairlist."""
+        link = self.parsed
+        while link.info.type.name == "LIST":
+            value, rest = link.value
+            if link.tag is not None:
+                yield str(self._text((link.tag.referenced_object or link.tag).value)), _Object(value, self.encoding)
+            link = rest
+
+    def members(self) -> list[tuple[str, "_Object"]]:
+        """The names and values of a list; a member without a name has its number."""
+        names = self.attribute("names") or [""] * len(self.parsed.value)
+        places = enumerate(zip(names, self.parsed.value, strict=True), 1)
+        return [(name or str(place), _Object(value, self.encoding)) for place, (name, value) in places]
+
+    def attribute(self, name: str) -> list[Any]:
+        found = self.attributes.get(name)
+        return found.values().tolist() if found is not None and found.type in _VECTORS else []
+
+    def values(self) -> pd.Series:
+        """A vector's elements, whatever its class."""
+        stored = self.parsed.value
+        if self.type == "STR":
+            return pd.Series([self._text(text) for text in stored], dtype=object)
+        if self.type == "REAL":
+            return pd.Series(np.where(np.isnan(stored), np.nan, stored))  # R's NA makes NumPy's arithmetic warn
+        values = pd.Series(np.ma.getdata(stored))
+        if not np.ma.is_masked(stored):
+            return values.astype(np.int64) if self.type == "INT" else values
+        return values.astype("boolean" if self.type == "LGL" else float).mask(np.ma.getmaskarray(stored))
+
+    def _text(self, string: Any) -> str | None:
+        if string.value is None:
+            return None
+        flags = string.info.gp
+        return string.value.decode("utf-8" if flags & _UTF8 else "cp1252" if flags & _LATIN1 else self.encoding)
+
+    @property
+    def is_frame(self) -> bool:
+        return self.type == "VEC" and "data.frame" in self.attribute("class")
+
+    @property
+    def is_array(self) -> bool:
+        return self.type in _VECTORS and "dimnames" in self.attributes
+
+
+def read_r(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """A data frame as it is; a table or an array with dimnames as a long table."""
+    tables = dict(_tables(_parse(path, options), ""))
+    if not tables:
+        raise DataError(f"{path.name} holds no data frame, and no array with dimnames. In R, save as.data.frame(x).")
+    table = tables[choose_table(tables, options.sheet if "" not in tables else None, path.name)]
+    columns = [*_row_names(table), *_columns(table, options)] if table.is_frame else list(_long_columns(table))
+    names = [name for name, _ in columns]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise DataError(f"{path.name} has two columns called {repeated[0]!r}. Rename one.")
+    return pd.DataFrame(dict(columns))
+
+
+def _parse(path: Path, options: ReadOptions) -> _Object:
+    parser = require("rdata.parser", "r", "Reading R's .rds and .rda files")
+    content = path.read_bytes()
+    try:
+        with warnings.catch_warnings(action="ignore"):  # it remarks on attributes that it then reads
+            parsed = parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
+    except Exception as error:  # a damaged file fails in the parser with errors of any kind
+        raise DataError(
+            f"{path.name} cannot be read as an R file ({error!r}). In R, save the data frame alone with saveRDS."
+        ) from error
+    native = parsed.extra.encoding or ""
+    return _Object(parsed.object, options.encoding or (native if native.startswith(("CP", "ISO")) else "utf-8"))
+
+
+def _tables(found: _Object, name: str) -> Iterator[tuple[str, _Object]]:
+    """Those in plain lists too, under names such as study$patients."""
+    if found.is_frame or found.is_array:
+        yield name, found
+    elif found.type == "LIST" or (found.type == "VEC" and "class" not in found.attributes):
+        for inner, member in found.pairs() if found.type == "LIST" else found.members():
+            yield from _tables(member, f"{name}${inner}" if name else inner)
+
+
+def _row_names(frame: _Object) -> Iterator[tuple[str, pd.Series]]:
+    """Names are data, unlike the numbers that a subset leaves."""
+    names = frame.attributes.get("row.names")
+    if names is not None and names.type == "STR":
+        values = names.values()
+        if values.tolist() != [str(row) for row in range(1, len(values) + 1)]:
+            yield "row.names", values
+
+
+def _columns(frame: _Object, options: ReadOptions, prefix: str = "") -> Iterator[tuple[str, pd.Series]]:
+    """A matrix or a frame within the frame, such as a Surv object, gives columns such as y.time and y.status."""
+    for own_name, column in frame.members():
+        name, shape = prefix + own_name, column.attribute("dim")
+        if column.is_frame:
+            yield from _columns(column, options, f"{name}.")
+        elif column.type not in _VECTORS or len(shape) > 2:
+            if is_wanted(name, options):
+                warn(f"Column {name!r} is left out, since it does not hold one number, date or label in each row.")
+        elif len(shape) == 2 and shape[1] != 1:
+            values, rows = column.values(), shape[0]
+            for i, label in enumerate(_dimnames(column)[1][1]):
+                yield f"{name}.{label}", values.iloc[i * rows : (i + 1) * rows].reset_index(drop=True)
+        elif is_wanted(name, options) or not {"Date", "POSIXct"} & set(column.attribute("class")):
+            yield name, _vector(column, name)
+
+
+def _vector(column: _Object, name: str) -> pd.Series:
+    values, classes = column.values().rename(name), column.attribute("class")
+    if "factor" in classes:
+        levels = column.attribute("levels")
+        if not values.dropna().between(1, len(levels)).all():
+            raise DataError(f"The factor {name!r} has codes that are not among its levels. Make it again in R.")
+        known = list(dict.fromkeys(level for level in levels if level is not None))
+        places = np.array([-1, *pd.Index(known, dtype=object).get_indexer(levels)])
+        return pd.Series(pd.Categorical.from_codes(places[values.fillna(0).astype(int)], known, "ordered" in classes))
+    if "Date" in classes:
+        return as_dates(values, Count("day", "1970", "date"))
+    if "POSIXct" in classes:
+        instants = as_dates(values, Count("second", "1970", "instant")).dt.tz_localize("UTC")
+        with suppress(KeyError, ValueError):  # a zone that only the writer's machine knew
+            return instants.dt.tz_convert(next(iter(column.attribute("tzone")), "") or "UTC")
+        return instants
+    if "integer64" in classes:
+        whole = np.asarray(column.parsed.value, float).view(np.int64)
+        return pd.Series(pd.arrays.IntegerArray(whole.copy(), whole == _NA_INTEGER64))
+    if "haven_labelled" in classes and "labels" in column.attributes:
+        missing = values.isin(column.attribute("na_values"))
+        if limits := column.attribute("na_range"):
+            missing |= values.between(*limits)
+        labels = column.attributes["labels"]
+        return labelled(values.mask(missing), dict(zip(labels.values(), labels.attribute("names"), strict=True)))
+    return values
+
+
+def _dimnames(array: _Object) -> list[tuple[str, list[Any]]]:
+    """Each dimension's name and labels, with R's own Var1 and 1, 2, 3 where it has none."""
+    given = array.attributes["dimnames"].members() if "dimnames" in array.attributes else []
+    found = []
+    for axis, size in enumerate(array.attribute("dim")):
+        name, labels = given[axis] if given else ("", None)
+        texts = labels.values().tolist() if labels is not None and labels.type == "STR" else range(1, size + 1)
+        found.append((f"Var{axis + 1}" if name in ("", str(axis + 1)) else name, list(texts)))
+    return found
+
+
+def _long_columns(array: _Object) -> Iterator[tuple[str, pd.Series]]:
+    """As R's as.data.frame.table gives them: the first dimension varies fastest."""
+    values, dimensions = array.values(), _dimnames(array)
+    places = np.unravel_index(np.arange(len(values)), array.attribute("dim"), order="F")
+    for (name, labels), place in zip(dimensions, places, strict=True):
+        levels = list(dict.fromkeys(label for label in labels if label is not None))
+        yield name, pd.Series(pd.Categorical(labels, levels).take(place))
+    yield "Freq" if "table" in array.attribute("class") else "value", values

@@ -1,0 +1,43 @@
+"""The levels of a column: their order, and several spellings of one."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ipfsurv.labels.bands import interval_order
+
+
+def level_key(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+
+
+def _natural(label: Any) -> list[Any]:
+    parts = re.split(r"([0-9]{1,18})", str(label))
+    return [[int(part) if i % 2 else part for i, part in enumerate(parts)], str(label)]
+
+
+def in_order(labels: Sequence[Any]) -> list[Any]:
+    """Numbers by value, interval labels by interval, and other text with 2 before 10."""
+    if any(isinstance(label, str) for label in labels):
+        return interval_order(labels) or sorted(labels, key=_natural)
+    try:
+        return sorted(labels)
+    except TypeError:
+        return sorted(labels, key=_natural)
+
+
+def lookalikes(labels: Iterable[Any]) -> list[list[str]]:
+    """Groups of labels that differ only by case or spaces."""
+    groups = defaultdict(list)
+    for label in labels:
+        if isinstance(label, str):
+            groups[level_key(label)].append(label)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def spelling(value: Any) -> str:
+    """One spelling for 2, 2.0 and "2", and for "Dead" and "dead"."""
+    text = str(value).strip().casefold()
+    return {"true": "1", "false": "0"}.get(text, re.sub(r"^(-?\d+)\.0$", r"\1", text))
