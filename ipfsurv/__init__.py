@@ -20,14 +20,9 @@ _EXPORTS = {
     "cox.fitting": ["TiesComparison", "compare_ties", "cox"],
     "cox.poisson_form": ["PoissonForm"],
     "cox.result": ["CoxFit"],
-    "cube.hmd": ["read_hmd"],
     "cube.ledger": ["ledger"],
-    "cube.published": ["from_rates"],
-    "cube.rates": ["rates", "smr"],
     "cube.reshape": ["collapse", "combine"],
     "cube.storage": ["open_cube", "save_cube"],
-    "cube.tables": ["from_counts", "from_life_table"],
-    "cube.tabulate": ["tabulate"],
     "datasets": ["load_dataset"],
     "errors": [
         "ConvergenceWarning",
@@ -40,6 +35,8 @@ _EXPORTS = {
         "ModelError",
         "SizeError",
     ],
+    "grouped.hmd": ["read_hmd"],
+    "grouped.tables": ["from_counts", "from_life_table"],
     "hazard.bootstrap": ["BootstrapTest"],
     "hazard.fitting": ["fit"],
     "hazard.result": ["HazardFit"],
@@ -52,6 +49,7 @@ _EXPORTS = {
     "raking.result": ["Raked"],
     "raking.weighted": ["Weighted"],
     "raking.weights": ["rake_weights"],
+    "records.tabulate": ["tabulate"],
     "report.curve_plots": ["plot_hazard", "plot_incidence", "plot_survival"],
     "report.estimate_plots": ["plot_deviates", "plot_ratios", "plot_schoenfeld", "plot_u_terms"],
     "report.experience_plots": ["plot_actual_to_expected", "plot_residuals"],
@@ -62,6 +60,8 @@ _EXPORTS = {
     "results.summary": ["Summary"],
     "selection.comparison": ["compare"],
     "selection.stepwise": ["Selection", "drop_terms", "select"],
+    "standards.published": ["from_rates"],
+    "standards.rates": ["rates", "smr"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

@@ -10,18 +10,11 @@ from ipfsurv.cox.fitting import compare_ties as compare_ties
 from ipfsurv.cox.fitting import cox as cox
 from ipfsurv.cox.poisson_form import PoissonForm as PoissonForm
 from ipfsurv.cox.result import CoxFit as CoxFit
-from ipfsurv.cube.hmd import read_hmd as read_hmd
 from ipfsurv.cube.ledger import ledger as ledger
-from ipfsurv.cube.published import from_rates as from_rates
-from ipfsurv.cube.rates import rates as rates
-from ipfsurv.cube.rates import smr as smr
 from ipfsurv.cube.reshape import collapse as collapse
 from ipfsurv.cube.reshape import combine as combine
 from ipfsurv.cube.storage import open_cube as open_cube
 from ipfsurv.cube.storage import save_cube as save_cube
-from ipfsurv.cube.tables import from_counts as from_counts
-from ipfsurv.cube.tables import from_life_table as from_life_table
-from ipfsurv.cube.tabulate import tabulate as tabulate
 from ipfsurv.datasets import load_dataset as load_dataset
 from ipfsurv.errors import ConvergenceWarning as ConvergenceWarning
 from ipfsurv.errors import DataError as DataError
@@ -32,6 +25,9 @@ from ipfsurv.errors import IpfsurvWarning as IpfsurvWarning
 from ipfsurv.errors import MissingExtraError as MissingExtraError
 from ipfsurv.errors import ModelError as ModelError
 from ipfsurv.errors import SizeError as SizeError
+from ipfsurv.grouped.hmd import read_hmd as read_hmd
+from ipfsurv.grouped.tables import from_counts as from_counts
+from ipfsurv.grouped.tables import from_life_table as from_life_table
 from ipfsurv.hazard.bootstrap import BootstrapTest as BootstrapTest
 from ipfsurv.hazard.fitting import fit as fit
 from ipfsurv.hazard.result import HazardFit as HazardFit
@@ -44,6 +40,7 @@ from ipfsurv.raking.ipf import ipf as ipf
 from ipfsurv.raking.result import Raked as Raked
 from ipfsurv.raking.weighted import Weighted as Weighted
 from ipfsurv.raking.weights import rake_weights as rake_weights
+from ipfsurv.records.tabulate import tabulate as tabulate
 from ipfsurv.report.curve_plots import plot_hazard as plot_hazard
 from ipfsurv.report.curve_plots import plot_incidence as plot_incidence
 from ipfsurv.report.curve_plots import plot_survival as plot_survival
@@ -63,5 +60,8 @@ from ipfsurv.selection.comparison import compare as compare
 from ipfsurv.selection.stepwise import Selection as Selection
 from ipfsurv.selection.stepwise import drop_terms as drop_terms
 from ipfsurv.selection.stepwise import select as select
+from ipfsurv.standards.published import from_rates as from_rates
+from ipfsurv.standards.rates import rates as rates
+from ipfsurv.standards.rates import smr as smr
 
 __version__: str

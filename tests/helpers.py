@@ -39,7 +39,7 @@ def quiet():
 
 def walked(compiled):
     """Makes records on dates or several clocks take the compiled walk, or the NumPy one, whatever their number."""
-    return mock.patch("ipfsurv.cube.walking._compiling_pays", return_value=compiled)
+    return mock.patch("ipfsurv.records.walking._compiling_pays", return_value=compiled)
 
 
 def cube_of(deaths, exposure=1.0, dims="abcdef"):

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from ipfsurv.actuarial.experience import BY_INTERVAL, Experience
-from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.lookup import is_age, is_duration, is_issue_age
+from ipfsurv.cube.dimension import Dimension, with_intervals
 from ipfsurv.cube.schema import Intervals
-from ipfsurv.cube.spans import with_intervals
 from ipfsurv.errors import DataError, listing, show
 from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.standards.lookup import is_age, is_duration, is_issue_age
 
 Along = Callable[[str | None], Experience]
 """A source seen along the dimension named, or along its own time."""

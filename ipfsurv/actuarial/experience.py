@@ -10,9 +10,8 @@ from scipy import sparse
 
 from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.cube.amounts import has_amounts, in_effective_lives
-from ipfsurv.cube.dimension import Dimension, labelled
+from ipfsurv.cube.dimension import Dimension, labelled, with_intervals
 from ipfsurv.cube.schema import Intervals, check_intervals, name_cells, refuse_numbers_at_risk
-from ipfsurv.cube.spans import with_intervals
 from ipfsurv.errors import DataError, check_dimensions, listing, show
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.piecewise import Batch, PiecewiseHazard

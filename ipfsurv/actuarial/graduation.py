@@ -22,13 +22,13 @@ from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.arguments import public
 from ipfsurv.cube.amounts import has_amounts
 from ipfsurv.cube.dimension import labelled
-from ipfsurv.cube.standards import standard_rates
 from ipfsurv.errors import DataError, ModelError, plural, warn
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.labels import group_index
 from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Result, Summary, number
 from ipfsurv.solvers.arrays import Floats, divide
+from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.types import Edges, Standard
 
 _FEWEST = 3

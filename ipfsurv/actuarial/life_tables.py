@@ -19,10 +19,10 @@ from ipfsurv.actuarial.thin_data import Failures, usable_hazards
 from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import dataset
 from ipfsurv.cube.schema import check_time_at_risk
-from ipfsurv.cube.standards import as_hazards
 from ipfsurv.errors import EstimateWarning, ModelError, show, warn
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.standards.lookup import as_hazards
 
 
 @public

@@ -16,7 +16,6 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.amounts import has_amounts, in_effective_lives
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.cube.schema import check_size, refuse_numbers_at_risk
-from ipfsurv.cube.standards import standard_rates
 from ipfsurv.errors import (
     ConvergenceWarning,
     DataError,
@@ -33,6 +32,7 @@ from ipfsurv.io.progress import progress_bar
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.smoothing.laws import LAWS
 from ipfsurv.solvers.smoothing.whittaker import CRITERIA
+from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.types import Names, Standard
 
 

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.lookup import is_age, words_of
+from ipfsurv.cube.dimension import Dimension, with_intervals
 from ipfsurv.cube.schema import Intervals
-from ipfsurv.cube.spans import with_intervals
 from ipfsurv.errors import DataError, ModelError, SizeError
 from ipfsurv.io.columns import plain_labels
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.standards.lookup import is_age, words_of
 
 MAX_LEVELS = 3000
 """The penalty of each dimension is a dense matrix of the square of this."""

@@ -11,10 +11,9 @@ import xarray as xr
 
 from ipfsurv.cli.files import BUNDLED_DIMENSIONS, is_bundled, read_frame, read_options
 from ipfsurv.cli.flags import GROUPED, given, named_dimensions, refuse_unused
-from ipfsurv.cube.long_form import FURTHER_COLUMNS, with_further_columns
 from ipfsurv.cube.schema import check_names
-from ipfsurv.cube.tables import from_counts, from_life_table
 from ipfsurv.errors import DataError, listing, silenced
+from ipfsurv.grouped.tables import FURTHER_COLUMNS, from_counts, from_life_table, with_further_columns
 from ipfsurv.io.read import read_whole
 from ipfsurv.labels.names import match_name
 

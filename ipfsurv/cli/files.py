@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv import datasets
-from ipfsurv.cube.tables import from_counts
+from ipfsurv.grouped.tables import from_counts
 from ipfsurv.io import columns
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.read import read_parts, read_whole

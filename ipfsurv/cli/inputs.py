@@ -11,11 +11,11 @@ from ipfsurv.cli.files import is_bundled, read_options
 from ipfsurv.cli.flags import GROUPED, OF_RECORDS, refuse_unused
 from ipfsurv.cli.records import has_records, plan_of
 from ipfsurv.cli.where import cut
-from ipfsurv.cube.conditions import Condition
-from ipfsurv.cube.hmd import read_hmd
 from ipfsurv.cube.storage import is_stored_cube, open_cube
-from ipfsurv.cube.tabulate import tabulate_plan
+from ipfsurv.grouped.hmd import read_hmd
 from ipfsurv.io.files import existing
+from ipfsurv.records.conditions import Condition
+from ipfsurv.records.tabulate import tabulate_plan
 
 
 def is_hmd_pair(args: Namespace) -> bool:

@@ -20,12 +20,12 @@ from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.standards import standard_of
 from ipfsurv.cli.wording import arguments_called
 from ipfsurv.cube.ledger import ledger
-from ipfsurv.cube.published import from_rates
 from ipfsurv.cube.schema import long_table
 from ipfsurv.errors import DataError
 from ipfsurv.formula.parsing import variables_of
 from ipfsurv.hazard.fitting import fit
 from ipfsurv.results.summary import Summary
+from ipfsurv.standards.published import from_rates
 
 _OF_CLOSING = ["close", "fit_from", "close_by", "close_deaths"]
 _OF_THE_TABLE = [

@@ -16,14 +16,14 @@ from ipfsurv.cli.inputs import load_cube
 from ipfsurv.cli.records import has_records, record_options
 from ipfsurv.cli.standards import standard_of
 from ipfsurv.cli.where import MANY_LEVELS, has_many_values, selected
-from ipfsurv.cube.plan import Plan
-from ipfsurv.cube.standards import standard_dimensions
 from ipfsurv.cube.storage import is_stored_cube
 from ipfsurv.errors import DataError, SizeError, listing, silenced, warn
 from ipfsurv.formula.parsing import Formula, variables_of
 from ipfsurv.io import columns
 from ipfsurv.io.files import existing
 from ipfsurv.io.read import read_whole
+from ipfsurv.records.plan import Plan
+from ipfsurv.standards.lookup import standard_dimensions
 
 Input = tuple[Any, dict[str, Any]]
 """The data and the options."""

@@ -16,17 +16,16 @@ from ipfsurv.cli.output import Outcome, check_destinations
 from ipfsurv.cli.records import has_records
 from ipfsurv.cli.standards import standard_of
 from ipfsurv.cube.ledger import Ledger, ledger
-from ipfsurv.cube.lookup import is_age
-from ipfsurv.cube.rates import rates, smr
 from ipfsurv.cube.schema import long_table
-from ipfsurv.cube.standards import standard_dimensions
 from ipfsurv.cube.storage import is_stored_cube, open_cube
-from ipfsurv.cube.tables import from_counts
 from ipfsurv.datasets.populations import POPULATIONS
 from ipfsurv.errors import DataError, listing, silenced
+from ipfsurv.grouped.tables import from_counts
 from ipfsurv.io.files import existing
 from ipfsurv.labels.names import match_name
 from ipfsurv.results.summary import Summary, left_out_fact
+from ipfsurv.standards.lookup import is_age, standard_dimensions
+from ipfsurv.standards.rates import rates, smr
 
 
 def run(args: Namespace) -> Outcome:

@@ -10,10 +10,10 @@ import pandas as pd
 from ipfsurv.cli.files import is_bundled, read_frame
 from ipfsurv.cli.flags import OF_TABLES, given, named_dimensions, refuse_unused
 from ipfsurv.cli.where import is_measured, selected
-from ipfsurv.cube.conditions import Condition
-from ipfsurv.cube.plan import Plan
-from ipfsurv.cube.tabulate import needs_all_rows
 from ipfsurv.errors import DataError
+from ipfsurv.records.conditions import Condition
+from ipfsurv.records.plan import Plan
+from ipfsurv.records.tabulate import needs_all_rows
 
 
 def has_records(args: Namespace) -> bool:

@@ -7,12 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cli.files import read_array, read_frame
-from ipfsurv.cube.lookup import is_age, is_duration, is_issue_age
-from ipfsurv.cube.published import from_rates
-from ipfsurv.cube.standards import names_probabilities
 from ipfsurv.errors import DataError, listing
 from ipfsurv.io import columns
 from ipfsurv.labels.names import find_name
+from ipfsurv.standards.lookup import is_age, is_duration, is_issue_age, names_probabilities
+from ipfsurv.standards.published import from_rates
 
 _OF_A_LIFE_TABLE = ("mx", "qx", "px", "ax", "lx", "dx", "tx", "ex", "pooled")
 

@@ -9,9 +9,9 @@ from ipfsurv.cli.inputs import load_cube, reshaped
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cli.records import has_records, plan_of
 from ipfsurv.cube.ledger import ledger
-from ipfsurv.cube.long_form import cells_table
 from ipfsurv.cube.schema import dimensions
 from ipfsurv.errors import DataError
+from ipfsurv.grouped.tables import cells_table
 from ipfsurv.results.summary import Summary
 
 _SHOWN = 60
@@ -24,7 +24,7 @@ def run(args: Namespace) -> Outcome:
     elif not has_records(args):
         raise DataError("--scheduler is for records: name their columns with --time and --event.")
     else:
-        from ipfsurv.cube.cluster import tabulate_on
+        from ipfsurv.records.scheduler import tabulate_on
 
         source = read_frame(args.file, args) if is_bundled(args.file) else args.file
         plan = plan_of(args, keep_counts=args.keep_counts)

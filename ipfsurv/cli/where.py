@@ -10,15 +10,14 @@ import xarray as xr
 
 from ipfsurv.cli.files import read_in_parts
 from ipfsurv.cli.flags import given
-from ipfsurv.cube.conditions import Condition, select_rows
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.exclusions import Account
-from ipfsurv.cube.ledger import Ledger
-from ipfsurv.cube.plan import Plan
+from ipfsurv.cube.ledger import Account, Ledger
 from ipfsurv.cube.schema import dimensions
 from ipfsurv.errors import DataError, check_dimensions, listing, silenced, unknown
 from ipfsurv.io import columns
 from ipfsurv.io.columns import UNSELECTED
+from ipfsurv.records.conditions import Condition, select_rows
+from ipfsurv.records.plan import Plan
 
 MANY_LEVELS = 20
 """More numbers than this in one column are measurements, and hardly the labels of groups."""

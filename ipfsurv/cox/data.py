@@ -8,7 +8,7 @@ import pandas as pd
 
 from ipfsurv.cox.spells import Roles, Spells
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.exclusions import part_of
+from ipfsurv.cube.ledger import part_of
 from ipfsurv.errors import ModelError, SizeError, plural, show
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula, term_text

@@ -11,9 +11,9 @@ from ipfsurv.cox.data import CoxData
 from ipfsurv.cox.model import CoxModel, Settings
 from ipfsurv.cox.result import TIES, CoxFit
 from ipfsurv.cox.spells import Roles
-from ipfsurv.cube.plan import Plan
 from ipfsurv.errors import ModelError, check_choice
 from ipfsurv.labels.names import as_names
+from ipfsurv.records.plan import Plan
 from ipfsurv.results.coefficients import score_facts, warn_of_guessed_scores
 from ipfsurv.results.convergence import check_iteration_options, warn_of
 from ipfsurv.results.protocols import internals

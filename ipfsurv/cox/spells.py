@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cube.clock_checks import people_in
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.exclusions import gaps, part_of
-from ipfsurv.cube.follow_up import FollowUp
-from ipfsurv.cube.plan import Plan
-from ipfsurv.cube.since_origin import Clock
-from ipfsurv.cube.states import cut_at_states, state_dimension
-from ipfsurv.cube.tabulate import announce
+from ipfsurv.cube.ledger import gaps, part_of
 from ipfsurv.errors import DataError, ModelError, unknown
 from ipfsurv.formula.covariates import Covariates
 from ipfsurv.formula.parsing import Formula, has_dot, removed_columns
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.io import columns as checks
 from ipfsurv.labels.names import match_name
+from ipfsurv.records.clocks import cut_at_states, state_dimension
+from ipfsurv.records.doubts import people_in
+from ipfsurv.records.exact_times import Clock
+from ipfsurv.records.follow_up import FollowUp
+from ipfsurv.records.plan import Plan
+from ipfsurv.records.tabulate import announce
 from ipfsurv.solvers.arrays import Floats
 
 

@@ -1,1 +1,1 @@
-"""Cubes of deaths and exposure: building, reshaping and storing them."""
+"""What a cube of deaths and exposure is, and how it is reshaped and stored."""

@@ -47,3 +47,7 @@ def variance_ratio(cube: xr.Dataset) -> xr.DataArray:
 def in_effective_lives(cube: xr.Dataset) -> xr.Dataset:
     """A plain cube with the rates by amounts, whose deaths vary as Poisson counts do."""
     return by_amounts(cube, variance_ratio(cube))
+
+
+INITIAL, INITIAL_AMOUNT = "initial_exposure", "initial_exposure_amount"
+"""Exposure in which each death runs on to the end of its interval, by lives and by amounts. Both add over cells."""

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.exclusions import part_of, report
-from ipfsurv.cube.follow_up import FollowUp
+from ipfsurv.cube.ledger import part_of
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, listing, warn
 from ipfsurv.io.cleaning.floats import as_printed
@@ -38,7 +37,7 @@ def check_breaks(breaks: Any, name: str, *, open_below: bool = False) -> Floats:
     return edges
 
 
-def _equal_shares(values: Floats, weights: Floats | None, count: int, name: str, closed: str) -> Floats:
+def equal_shares(values: Floats, weights: Floats | None, count: int, name: str, closed: str) -> Floats:
     """Inner breaks, at values that occur."""
     if count < 1:
         raise DataError(f"The number of intervals of {name!r} must be at least 1, but is {count}.")
@@ -52,30 +51,6 @@ def _equal_shares(values: Floats, weights: Floats | None, count: int, name: str,
     return inner
 
 
-def time_intervals(breaks: Any, name: str, kept: FollowUp, closed: str) -> Intervals:
-    """A list; a count, for about equal deaths in each; or "deaths", for one interval up to each death time."""
-    if not depends_on_data(breaks):
-        return Intervals.between(name, check_breaks(breaks, name), closed)
-    if isinstance(breaks, str) and breaks != "deaths":
-        raise DataError(f"breaks must be a list of numbers, a count or 'deaths', but is {breaks!r}.")
-    if kept.weights is not None and kept.weights.any():
-        kept = kept.take(kept.weights > 0)
-    died = kept.died if kept.weights is None else kept.died & (kept.weights > 0)
-    if not len(died):
-        report(kept.account.ledger(0, 0))
-    if not died.any():
-        raise DataError(f"breaks={breaks!r} places the breaks by the deaths, but there are none. List the breaks.")
-    exit, origin = kept.exit, 0.0 if kept.entry is None else float(kept.entry.min())
-    if kept.dated:
-        raise DataError("With dates, list the breaks in years since entry, or turn the dates into a duration.")
-    if breaks == "deaths":
-        times = np.unique(exit[died])
-        return Intervals.between(name, [origin if origin < times[0] else times[0] - 1, *times], "right", risk_sets=True)
-    inner = _equal_shares(exit[died], None if kept.weights is None else kept.weights[died], breaks, name, closed)
-    end = exit.max() if closed == "right" and exit.max() > origin else np.inf
-    return Intervals.between(name, [origin, *inner[inner > origin], end], closed)
-
-
 def band(values: Floats, breaks: Any, name: str, counts: Floats | None = None) -> tuple[Intervals, Ints]:
     """Bands [a, b), listed or holding equal shares of the people in `counts`.
 
@@ -83,7 +58,7 @@ def band(values: Floats, breaks: Any, name: str, counts: Floats | None = None) -
     """
     present = ~np.isnan(values) if counts is None else ~np.isnan(values) & (counts > 0)
     if is_count(breaks) and present.any():
-        inner = _equal_shares(values[present], part_of(counts, present), breaks, name, "left")
+        inner = equal_shares(values[present], part_of(counts, present), breaks, name, "left")
         edges = np.array([values[present].min(), *inner, np.inf])
     else:
         edges = check_breaks(breaks, name, open_below=True)

@@ -12,9 +12,8 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.amounts import AMOUNTS, has_amounts
+from ipfsurv.cube.amounts import AMOUNTS, INITIAL, INITIAL_AMOUNT, has_amounts
 from ipfsurv.cube.breaks import check_breaks
-from ipfsurv.cube.census import INITIAL, INITIAL_AMOUNT
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.schema import (

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.exclusions import gaps
-from ipfsurv.cube.follow_up import FollowUp
+from ipfsurv.cube.ledger import gaps
 from ipfsurv.errors import DataError, ModelError
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.io import columns as checks
+from ipfsurv.records.follow_up import FollowUp
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 
 

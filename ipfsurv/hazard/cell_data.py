@@ -10,28 +10,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.contingency import cube_of_counts, is_contingency
-from ipfsurv.cube.dimension import Dimension, dataset, labelled
+from ipfsurv.cube.dimension import Dimension, dataset, labelled, with_intervals
 from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger
-from ipfsurv.cube.records import Records
 from ipfsurv.cube.schema import (
     cause_dimension,
     check_names,
     check_size,
     cube_arrays,
+    cube_of_counts,
     exposure_kind,
+    is_contingency,
     name_cells,
     refuse_numbers_at_risk,
     time_dimension,
 )
-from ipfsurv.cube.spans import with_intervals
-from ipfsurv.cube.standards import standard_rates
 from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.io.columns import patterns
+from ipfsurv.records.intervals import Records
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, copied
 from ipfsurv.solvers.loglinear.cells import Cells, GridCells, ListedCells, margins_of
+from ipfsurv.standards.lookup import standard_rates
 
 MAX_DIMENSIONS = 60
 """NumPy arrays have at most 64 axes."""

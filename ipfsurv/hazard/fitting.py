@@ -6,7 +6,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.contingency import is_table
+from ipfsurv.cube.schema import is_table
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.preparing import prepare

@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
-from ipfsurv.cube.exclusions import Account
-from ipfsurv.cube.grouped import Key, Rows
-from ipfsurv.cube.ledger import NO_EXPOSURE
-from ipfsurv.cube.standards import standard_dimensions
+from ipfsurv.cube.ledger import NO_EXPOSURE, Account
 from ipfsurv.errors import DataError, ModelError, listing, plural, warn
 from ipfsurv.formula.covariates import Covariates
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Levels
+from ipfsurv.grouped.rows import Key, Rows
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.reference import Reference
 from ipfsurv.hazard.table_data import ROW, Counted, TableData
@@ -22,6 +20,7 @@ from ipfsurv.io import columns as checks
 from ipfsurv.labels.names import match_name
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats
+from ipfsurv.standards.lookup import standard_dimensions
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 
 from ipfsurv.cube.amounts import has_amounts
-from ipfsurv.cube.contingency import is_table
-from ipfsurv.cube.plan import Plan
-from ipfsurv.cube.records import Records
-from ipfsurv.cube.schema import check_names, check_size, refuse_numbers_at_risk
-from ipfsurv.cube.standards import standard_dimensions
-from ipfsurv.cube.tabulate import announce, announced, people_of
+from ipfsurv.cube.schema import check_names, check_size, is_table, refuse_numbers_at_risk
 from ipfsurv.errors import (
     DataError,
     ModelError,
@@ -36,8 +31,12 @@ from ipfsurv.hazard.table_data import TableData
 from ipfsurv.hazard.walked_data import WalkedData
 from ipfsurv.io import columns as checks
 from ipfsurv.labels.names import match_name
+from ipfsurv.records.intervals import Records
+from ipfsurv.records.plan import Plan
+from ipfsurv.records.tabulate import announce, announced, people_of
 from ipfsurv.results.convergence import check_iteration_options
 from ipfsurv.results.identity import Identity
+from ipfsurv.standards.lookup import standard_dimensions
 
 Solver = Callable[[Formula], HazardModel]
 """Fits any model to data that have been read once."""

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.binning import spells_in
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger
-from ipfsurv.cube.records import Records
 from ipfsurv.errors import DataError, plural, warn
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.covariates import Covariates, levels_of
@@ -19,6 +17,8 @@ from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.row_data import RowData, refuse_mixed_words
 from ipfsurv.io import columns as checks
 from ipfsurv.io.columns import patterns
+from ipfsurv.records.binning import spells_in
+from ipfsurv.records.intervals import Records
 from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.solvers.arrays import Floats, blocks

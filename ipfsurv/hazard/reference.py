@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension, labelled
-from ipfsurv.cube.standards import standard_dimensions, standard_rates
 from ipfsurv.errors import DataError, show
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.piecewise.pieces import Pieces
+from ipfsurv.standards.lookup import standard_dimensions, standard_rates
 
 Places = Mapping[str, Ints]
 

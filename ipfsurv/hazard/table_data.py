@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.exclusions import part_of
+from ipfsurv.cube.ledger import part_of
 from ipfsurv.errors import DataError, ModelError, check_dimensions, plural
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula

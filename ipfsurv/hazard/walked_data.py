@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.exclusions import part_of
-from ipfsurv.cube.ledger import NO_EXPOSURE
-from ipfsurv.cube.records import Records
-from ipfsurv.cube.splitting import Splitter
+from ipfsurv.cube.ledger import NO_EXPOSURE, part_of
 from ipfsurv.errors import DataError, plural, warn
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.covariates import Covariates, levels_of
@@ -20,6 +17,8 @@ from ipfsurv.hazard.record_data import identity_of
 from ipfsurv.hazard.reference import Reference, log_likelihood_constant
 from ipfsurv.hazard.row_data import RowData, refuse_mixed_words
 from ipfsurv.io import columns as checks
+from ipfsurv.records.intervals import Records
+from ipfsurv.records.walking import Splitter
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.solvers.arrays import Floats, Ints, Mask

@@ -1,13 +1,13 @@
 """The function `kaplan_meier`."""
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.plan import Plan
-from ipfsurv.cube.tabulate import announce
 from ipfsurv.errors import DataError, EstimateWarning, warn
 from ipfsurv.labels.names import as_names
 from ipfsurv.nonparametric.groups import Groups
 from ipfsurv.nonparametric.result import KaplanMeier
 from ipfsurv.nonparametric.sample import Sample, Source
+from ipfsurv.records.plan import Plan
+from ipfsurv.records.tabulate import announce
 from ipfsurv.types import EventValues, FilePath, Frame, Missing, Names, Window
 
 

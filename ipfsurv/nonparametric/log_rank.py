@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.exclusions import report
-from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.ledger import Ledger, report
 from ipfsurv.errors import DataError, EstimateWarning, ModelError, SizeError, listing, plural, show, warn
 from ipfsurv.io.columns import patterns
 from ipfsurv.nonparametric.groups import Groups, index_of, levels_at

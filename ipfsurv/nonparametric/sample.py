@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.clock_checks import people_in
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.exclusions import gaps
-from ipfsurv.cube.follow_up import FollowUp
-from ipfsurv.cube.ledger import Ledger
-from ipfsurv.cube.plan import Plan
+from ipfsurv.cube.ledger import Ledger, gaps
 from ipfsurv.cube.schema import check_size
-from ipfsurv.cube.since_origin import Clock
 from ipfsurv.errors import DataError
 from ipfsurv.io import columns
 from ipfsurv.io.files import as_path
 from ipfsurv.io.options import ReadOptions
+from ipfsurv.records.doubts import people_in
+from ipfsurv.records.exact_times import Clock
+from ipfsurv.records.follow_up import FollowUp
+from ipfsurv.records.plan import Plan
 from ipfsurv.solvers.arrays import Ints
 from ipfsurv.solvers.nonparametric.risk_table import Rows
 

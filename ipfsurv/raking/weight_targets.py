@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.matching import plain_spelling
 from ipfsurv.errors import DataError, listing, plural, show
+from ipfsurv.grouped.joining import plain_spelling
 from ipfsurv.io import columns
 from ipfsurv.labels.names import find_name, match_name
 from ipfsurv.solvers.arrays import Floats, Ints

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.cox.result import CoxFit
-from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.formula.covariates import levels_of
 from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.result import HazardFit
+from ipfsurv.records.follow_up import FollowUp
 from ipfsurv.report.curve import Group, Points
 from ipfsurv.report.curve_choice import Choice, Fit, is_excess, record_data
 from ipfsurv.results.protocols import internals

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cube.follow_up import FollowUp
 from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.records.follow_up import FollowUp
 from ipfsurv.solvers.arrays import Floats
 
 _SAMPLE = 400

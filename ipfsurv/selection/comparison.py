@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.contingency import is_table
+from ipfsurv.cube.schema import is_table
 from ipfsurv.errors import EstimateWarning, ModelError, warn
 from ipfsurv.formula.parsing import Term, Word, term_columns
 from ipfsurv.hazard.fitting import fit_together

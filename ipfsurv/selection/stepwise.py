@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.contingency import is_contingency, is_table
+from ipfsurv.cube.schema import is_contingency, is_table
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.formula.parsing import Formula, Term, term_columns, term_text
 from ipfsurv.hazard.fitting import announced

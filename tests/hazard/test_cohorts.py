@@ -57,7 +57,7 @@ def agree(fit, names, wanted):
 @pytest.mark.parametrize("case", CASES)
 def test_against_split_rows(records, case, pieces):
     model, options, names = CASES[case]
-    with mock.patch("ipfsurv.cube.splitting.PIECES", pieces):
+    with mock.patch("ipfsurv.records.walking.PIECES", pieces):
         fit = ips.fit(records, model, **CLOCKS, **options)
         agree(fit, names, R[case])
     close(fit.loglik, R[case]["loglik"])
@@ -94,7 +94,7 @@ def test_on_dates_a_continuous_indicator_equals_its_factor(records, closed):
     rows = dated(records).assign(male=(records["sex"] == "m") * 1.0)
     options = DATED | {"closed": closed, "window": ("2001-06-01", "2014-01-01")}
     by_ipf = ips.fit(rows, "duration + age + year + on + why*sex", **options)
-    with mock.patch("ipfsurv.cube.splitting.PIECES", 500):
+    with mock.patch("ipfsurv.records.walking.PIECES", 500):
         by_newton = ips.fit(rows, "duration + age + year + on + why*male", **options)
     assert (by_ipf.method, by_newton.method) == ("ipf", "newton")
     close(by_newton.loglik, by_ipf.loglik)

@@ -14,13 +14,13 @@ import pytest
 from pyarrow import parquet
 
 import ipfsurv as ips
-from ipfsurv.cube.cluster import tabulate_on
-from ipfsurv.cube.plan import Plan
 from ipfsurv.io.cleaning.floats import as_printed
 from ipfsurv.io.columns import looks_like_censoring
 from ipfsurv.io.formats import arrow as binary
 from ipfsurv.io.formats.arrow import from_arrow
 from ipfsurv.io.options import ReadOptions
+from ipfsurv.records.plan import Plan
+from ipfsurv.records.scheduler import tabulate_on
 
 ORACLE = Path(__file__).parents[1] / "oracle"
 TENTHS = [i / 10 for i in range(11)]

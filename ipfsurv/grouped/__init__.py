@@ -1,0 +1,1 @@
+"""Counts and life tables that are already grouped, as a cube."""

@@ -1,0 +1,231 @@
+"""Cubes from tables that are already grouped: counts, life tables, and a cube's own cells in long form."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.arguments import public
+from ipfsurv.cube.amounts import CLAIMS, EXPOSED, INITIAL, INITIAL_AMOUNT, SQUARED
+from ipfsurv.cube.dimension import dataset, labelled
+from ipfsurv.cube.ledger import Account
+from ipfsurv.cube.schema import dimensions, first_cell, intervals_of, long_table
+from ipfsurv.errors import DataError, check_choice, listing, show, silenced, warn
+from ipfsurv.grouped.counts import CountOptions, counts_cube
+from ipfsurv.grouped.joining import joined_cube
+from ipfsurv.grouped.rows import Cells, Rows
+from ipfsurv.io import columns
+from ipfsurv.labels.names import as_names
+from ipfsurv.solvers.arrays import Floats
+from ipfsurv.types import Frame, Missing, Names
+
+
+@public
+def from_counts(
+    table: Frame | Sequence[Frame],
+    *,
+    deaths: str | None = None,
+    exposure: str | None = None,
+    by: Names = (),
+    time: str | None = None,
+    end: str | None = None,
+    cause: str | None = None,
+    absent: Literal["zero", "structural"] | None = None,
+    missing: Missing = "drop",
+    keep_totals: bool = False,
+) -> xr.Dataset:
+    """Make a cube from rows of deaths and exposure, or a contingency table from counts or raw rows.
+
+    Repeated rows add. Totals and unknown ages are left out, with a warning.
+
+    Parameters
+    ----------
+    table : frame, or two frames
+        A pandas, Polars or Arrow table; or `[deaths, population]`, which are joined by label. Intervals are pooled to
+        the breaks that both have, and rows without a match are left out, with a warning.
+    deaths : str, optional
+        The column of deaths, or of any counts. Without it, each row counts once.
+    exposure : str, optional
+        The column of time at risk. Without it, the cube is an ordinary contingency table.
+    by : str or list, optional
+        The columns to group by. Each becomes a dimension.
+    time : str, optional
+        The column of the starts of intervals, or of labels such as "1-4" and "85+".
+    end : str, optional
+        The column of the ends of intervals. By default each ends where the next starts.
+    cause : str, optional
+        The column of causes of death. Deaths get that dimension, and a population repeated for each cause counts once.
+    absent : {"zero", "structural"}, optional
+        In a table without exposure, whether a cell with no row is a count of 0 or is out of the model. By default it is
+        0 if each row counts once, and otherwise out of the model, with a warning.
+    missing : {"drop", "raise"}, default "drop"
+        Leave out rows with missing values or without a match, with a warning; or refuse them.
+    keep_totals : bool, default False
+        Use every row, even one that is the sum of others.
+
+    Returns
+    -------
+    xarray.Dataset
+        `deaths` and `exposure`, by the groups and then time. With `cause`, deaths have that dimension first. A table
+        without exposure that has a variable called "exposure" or "deaths" comes as a DataArray, which `fit` also takes.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> table = ips.load_dataset("valve")
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="exposure", by=["age", "valve"])
+    >>> cube["deaths"].sel(age="young", valve="aortic").item()
+    4.0
+
+    Deaths by cause in one table, and their population in another:
+
+    >>> import pandas as pd
+    >>> deaths = pd.DataFrame({"year": [2020, 2020], "intent": ["accident", "assault"], "n": [30, 10]})
+    >>> population = pd.DataFrame({"Year": ["2020"], "people": [8000]})
+    >>> cube = ips.from_counts([deaths, population], deaths="n", exposure="people", by="year", cause="intent")
+    >>> ips.rates(cube, by="year")["rate"].item()
+    0.005
+    """
+    if time is None and end is not None:
+        raise DataError(f"end={end!r} needs time=, the column of the intervals' starts.")
+    groups = [name for name in as_names(by) if name not in (time, cause)]
+    check_choice("absent", absent, (None, "zero", "structural"))
+    if exposure is not None and absent is not None:
+        raise DataError("absent= is for a table without exposure. With one, a cell with no row has no time at risk.")
+    if deaths is None and (exposure is not None or not (groups or time or cause)):
+        raise DataError(
+            "Name the column of deaths or counts with deaths=; or, to count rows, give by= and no exposure."
+        )
+    options = CountOptions(deaths, exposure, groups, time, end, cause, missing, keep_totals, absent)
+    if isinstance(table, list | tuple):
+        return joined_cube(table, options)
+    return counts_cube(table, options)
+
+
+@public
+def from_life_table(
+    table: Frame,
+    *,
+    time: str,
+    end: str | None = None,
+    entered: str,
+    deaths: str,
+    withdrawn: str | None = None,
+    by: Names = (),
+    missing: Missing = "drop",
+    keep_totals: bool = False,
+) -> xr.Dataset:
+    """Make a cube from follow-up life tables.
+
+    Exposure is (entered − (deaths + withdrawn) / 2) × width. Rows may come in any order, and rows for one cell add.
+
+    Parameters
+    ----------
+    table : frame
+        A pandas, Polars or Arrow table.
+    time : str
+        The column of the starts of intervals, or of labels such as "1-4".
+    end : str, optional
+        The column of the ends of intervals. By default each ends where the next starts.
+    entered : str
+        The column of the number alive at the start of each interval.
+    deaths : str
+        The column of deaths in the interval.
+    withdrawn : str, optional
+        The column of those lost or withdrawn alive in the interval.
+    by : str or list, optional
+        The columns to group by. Each becomes a dimension.
+    missing : {"drop", "raise"}, default "drop"
+        Leave out rows with missing values, with a warning; or refuse them.
+    keep_totals : bool, default False
+        Use every row, even one that is the sum of others.
+
+    Returns
+    -------
+    xarray.Dataset
+        `deaths`, `exposure`, `entered` and `withdrawn`, by the groups and then time.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> columns = dict(time="time", end="end", entered="entered", deaths="deaths", withdrawn="withdrawn")
+    >>> cube = ips.from_life_table(ips.load_dataset("kidney"), **columns, by=["donor"])
+    >>> dict(cube.sizes)
+    {'donor': 2, 'time': 16}
+    """
+    by = [name for name in as_names(by) if name != time]
+    rows = Rows(table, [entered, deaths, withdrawn], [*by, time], end, keep_totals)
+    frame, amounts = rows.frame, rows.amounts
+    lost = np.zeros(len(frame)) if withdrawn is None else amounts[withdrawn]
+    leaving = amounts[deaths] + lost
+    too_many = (leaving > amounts[entered] * (1 + 1e-12)) & ~rows.totals
+    columns.refuse(frame[entered], too_many, "must cover the deaths and withdrawals")
+    keys = rows.keys(by, time)
+    span = keys[-1].dim.intervals
+    assert span is not None
+    widths = np.append(span.widths, np.nan)[keys[-1].codes]
+    columns.refuse(
+        frame[time], np.isinf(widths), "needs closed intervals for actuarial exposure", "Give the last interval an end."
+    )
+    account = Account(frame.index, amounts[deaths], (amounts[entered] - leaving / 2) * widths, missing)
+    rows.exclude_gaps(account, keys)
+    cells = Cells(keys, account)
+    parts = {"deaths": amounts[deaths], "exposure": account.time, "entered": amounts[entered], "withdrawn": lost}
+    sums = {name: cells.add_up(values) for name, values in parts.items()}
+    _report_jumps(sums, cells)
+    return dataset(sums, cells.dims, account.ledger(sums["deaths"].sum(), sums["exposure"].sum()).attrs())
+
+
+def _report_jumps(sums: dict[str, Floats], cells: Cells) -> None:
+    """Each row's entrants should be the survivors of the row before it in the same group."""
+    entered, given = sums["entered"], cells.have_rows()
+    before = np.maximum.accumulate(np.where(given, np.arange(given.shape[-1]), -1), axis=-1)[..., :-1]
+    survivors = np.take_along_axis(entered - sums["deaths"] - sums["withdrawn"], before.clip(0), axis=-1)
+    jumps = np.zeros(given.shape, bool)
+    jumps[..., 1:] = given[..., 1:] & (before >= 0) & ~np.isclose(entered[..., 1:], survivors, rtol=1e-9, atol=1e-9)
+    if jumps.any():
+        rows = columns.name_rows(cells.account.kept(cells.account.index), jumps.ravel()[cells.places])
+        warn(
+            f"The number entered does not follow from the row before in {rows}. At "
+            f"{first_cell(labelled(entered, cells.dims), jumps)} it is {show(entered[jumps][0])}, where "
+            f"{show(survivors[jumps[..., 1:]][0])} were left. It is used as given: check it, or allow for late entry."
+        )
+
+
+_EXPOSURES = (EXPOSED, SQUARED, INITIAL, INITIAL_AMOUNT)
+FURTHER_COLUMNS = (CLAIMS, *_EXPOSURES)
+
+
+def cells_table(cube: xr.Dataset) -> pd.DataFrame:
+    """A table has no attributes, so the shift of a dimension becomes the column `<dim>_shift`."""
+    spans = [span for dim in dimensions(cube) if (span := intervals_of(cube, dim)) is not None and span.shift]
+    return long_table(cube.assign_coords({f"{span.name}_shift": span.shift for span in spans}))
+
+
+def with_further_columns(cube: xr.Dataset, table: pd.DataFrame, options: dict[str, Any]) -> xr.Dataset:
+    """Add what `cells_table` wrote beside deaths and exposure to the cube that `from_counts` made with `options`."""
+    if (options["deaths"], options.get("exposure")) == ("deaths", "exposure"):
+        if CLAIMS in table:
+            cube[CLAIMS] = _summed(cube, table, options | {"deaths": CLAIMS})["deaths"]
+        for name in _EXPOSURES:
+            if name in table:
+                cube[name] = _summed(cube, table, options | {"exposure": name})["exposure"]
+    for dim in dimensions(cube):
+        if f"{dim}_shift" in table and intervals_of(cube, dim) is not None:
+            cube[dim].attrs["shift"] = _shift(table[f"{dim}_shift"])
+    return cube
+
+
+def _summed(cube: xr.Dataset, table: pd.DataFrame, options: dict[str, Any]) -> xr.Dataset:
+    """On the cells of the cube, whose making has given any warning about the rows."""
+    with silenced():
+        return from_counts(table, **options).reindex_like(cube, fill_value=0)
+
+
+def _shift(column: pd.Series) -> float:
+    shifts = pd.unique(columns.numbers(column.dropna()))
+    if len(shifts) != 1:
+        raise DataError(f"Column {column.name!r} must hold one number, but has {listing(shifts)}. Use one age basis.")
+    return float(shifts[0])

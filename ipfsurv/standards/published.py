@@ -1,0 +1,283 @@
+"""Hazards from a published table of rates or probabilities. A select-and-ultimate table is written out in full."""
+
+import re
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.arguments import public
+from ipfsurv.cube.dimension import Dimension, are_starts, check_dimension_names, intervals_of_rows, labelled
+from ipfsurv.cube.schema import Intervals, check_size
+from ipfsurv.errors import DataError, listing, show, silenced, warn
+from ipfsurv.grouped.rows import Key, Rows
+from ipfsurv.io import columns
+from ipfsurv.labels.names import as_names
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.standards.lookup import hazards_of, implied_intervals, is_age, is_issue_age, names_probabilities
+from ipfsurv.types import Frame, Names
+
+_ULTIMATE = r"\s*(ult(\.|imate)?)?\s*"
+
+
+def whole_years(column: pd.Series) -> Floats:
+    years = columns.numbers(column, negative=False)
+    columns.refuse(column, years % 1 > 0, "must be whole years in a select table")
+    return years
+
+
+def completed_years(column: pd.Series) -> Floats:
+    """Durations from 0, and NaN in the ultimate block. A select table starts at issue, which shows how it counts."""
+    column = column.mask(column.astype(str).str.fullmatch(_ULTIMATE, case=False, na=True))
+    if column.isna().all():
+        raise DataError(f"Column {column.name!r} has no durations. For ultimate rates alone, give their ages as time=.")
+    if not are_starts(column):
+        intervals, places = intervals_of_rows(column, None)
+        column = pd.Series(np.append(intervals.starts, np.nan)[places], column.index, name=column.name)
+    years = whole_years(column)
+    listed = np.unique(years[~np.isnan(years)])
+    if listed[0] > 1 or (np.diff(listed) != 1).any():
+        raise DataError(
+            f"The durations of a select table must be every year from 0 or from 1, but {column.name!r} has "
+            f"{listing(listed)}. For a table with wider intervals, name the issue age in by=."
+        )
+    return years - listed[0]
+
+
+def is_by_attained_age(names: Sequence[str]) -> bool:
+    """Whether columns run q[x], q[x-1]+1, ..., so that a row is one attained age, not one age at issue."""
+    return any(re.search(r"x\s*[-−–]\s*1", name) for name in names)
+
+
+def written_out(select: Floats, ultimate: Floats) -> Floats:
+    """From rates by (..., issue age, duration) and by (..., attained age), both from age 0 in single years."""
+    count, period = select.shape[-2:]
+    attained = np.arange(count)[:, None] + np.arange(period, max(ultimate.shape[-1], period))
+    beyond = np.concatenate([ultimate, np.full((*ultimate.shape[:-1], 1), np.nan)], axis=-1)
+    return np.concatenate([select, beyond[..., attained.clip(max=ultimate.shape[-1])]], axis=-1)
+
+
+def blocks(ages: Ints, durations: Floats) -> tuple[Mask, Ints]:
+    """Which rows are ultimate, and the attained ages of those. Without a block, they are the last duration."""
+    if (is_ultimate := np.isnan(durations)).any():
+        return is_ultimate, ages
+    is_ultimate = durations == durations.max()
+    return is_ultimate, ages + int(durations.max())
+
+
+@public
+def from_rates(
+    table: Frame,
+    rate: Names | None = None,
+    q: Names | None = None,
+    *,
+    time: str,
+    end: str | None = None,
+    by: Names = (),
+    per: float = 1,
+    issue_age: str | None = None,
+    nearest: bool = False,
+) -> xr.DataArray:
+    """Make hazards from a published table, for `life_table` or as a standard.
+
+    A probability q over an interval becomes the constant hazard −log(1 − q) / width. A last row with q = 1 becomes an
+    open interval, in which people live for half the row's width.
+
+    Parameters
+    ----------
+    table : frame
+        A pandas, Polars or Arrow table, with one row for each cell.
+    rate : str or list, optional
+        The column of hazards (central rates). A list is a select table's columns, one for each year since issue and
+        then the ultimate; `time` is then its column of ages.
+    q : str or list, optional
+        In place of `rate`, the column or columns of probabilities of dying.
+    time : str
+        The column of the starts of intervals, or of labels such as "1-4" and "85+".
+    end : str, optional
+        The column of the ends of intervals. By default each ends where the next starts.
+    by : str or list, optional
+        The columns to group by. Each becomes a dimension.
+    per : float, default 1
+        The base of the figures, such as 1000.
+    issue_age : str, optional
+        The column of ages in a select table, whose `time` is the duration, from 0 or from 1. Rows without a duration
+        are the ultimate rates, by attained age. If there are none, the last duration is the ultimate.
+    nearest : bool, default False
+        The ages of `time` are ages nearest birthday.
+
+    Returns
+    -------
+    xarray.DataArray
+        Hazards by the groups and then time, and NaN where the table has none. A select table is by `issue_age` and
+        by duration in completed years, to the end of its ultimate rates.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"age": ["60-64", "65-69"], "deaths per 1000": [50, 80]})
+    >>> ips.from_rates(table, q="deaths per 1000", time="age", per=1000).values.round(4)
+    array([0.0103, 0.0167])
+    """
+    if (rate is None) == (q is None):
+        raise DataError("Name one column: rate= for hazards, or q= for probabilities of dying.")
+    if not 0 < per < np.inf:
+        raise DataError(f"per must be a positive number, such as 1000, but is {show(per)}.")
+    names = as_names(rate if q is None else q)
+    if q is None and names_probabilities(names[0]):
+        warn(f"Column {names[0]!r} is read as hazards. If it holds probabilities, name it with q=, not rate=.")
+    groups = [name for name in as_names(by) if name not in (time, issue_age)]
+    rows = Rows(table, names, [*groups, time, issue_age], end, keep_totals=True)
+    if not len(rows):
+        raise DataError("The table has no rows.")
+    values = np.column_stack([rows.amounts[name] for name in names]) / per
+    for name, column in zip(names, values.T, strict=True) if q is not None else ():
+        advice = "If the table is per 1,000, give per=1000 (--standard-per)."
+        columns.refuse(rows.frame[name], column > 1, f"must be a probability, at most {show(per)}", advice)
+    keys = rows.keys(groups, None)
+    if issue_age is None and len(names) == 1:
+        hazards = _by_time(rows, keys, time, values[:, 0], is_q=q is not None, nearest=nearest)
+    elif end is None:
+        hazards = _select(rows, keys, time, issue_age, values, is_q=q is not None)
+    else:
+        raise DataError("A select table is in single years, so it takes no end=.")
+    return hazards if q is None else hazards.assign_attrs(given="q")
+
+
+def _by_time(rows: Rows, keys: list[Key], time: str, values: Floats, *, is_q: bool, nearest: bool) -> xr.DataArray:
+    ages = [key.dim.name for key in keys if is_age(key.dim.name)]
+    if ages and rows.frame[time].isna().any():
+        advice = f"If those rows are the ultimate rates of a select table, give issue_age={ages[0]!r}."
+        columns.refuse(rows.frame[time], rows.frame[time].isna().to_numpy(), "must not be empty", advice)
+    with silenced() if _in_single_years(rows.frame[time]) and is_q else nullcontext():
+        keys = [*keys, rows.time(time)]
+    intervals = keys[-1].dim.intervals
+    assert intervals is not None
+    if intervals.ends[-1] == np.inf and any(map(is_issue_age, ages)):
+        warn(
+            f"The rates of the last {time!r} are taken to stay the same for life. If they are ultimate rates, which "
+            f"rise with attained age, give issue_age={ages[0]!r}."
+        )
+    if rows.end is None and columns.is_numeric(rows.frame[time]):
+        _warn_of_holes(intervals)
+    grid = _grid(rows, _labelled_rows(rows, keys, values), keys, values)
+    if is_q:
+        grid, intervals = _from_probabilities(grid, intervals)
+    return _result(grid, [key.dim for key in keys[:-1]], replace(intervals, shift=-0.5 if nearest else 0.0))
+
+
+def _in_single_years(time: pd.Series) -> bool:
+    """Then the last q is for one year too, which needs no warning."""
+    return columns.is_numeric(time) and bool((np.diff(np.unique(columns.numbers(time.dropna()))) == 1).all())
+
+
+def _warn_of_holes(intervals: Intervals) -> None:
+    """With starts alone, a row that is missing would double the width of the one before it."""
+    usual = implied_intervals(intervals.starts, intervals.name)
+    if (wider := np.flatnonzero(intervals.ends[:-1] > usual.ends[:-1] + 1e-9)).size:
+        warn(
+            f"The row of {intervals.name} {show(intervals.starts[wider[0]])} is taken to run to "
+            f"{show(intervals.ends[wider[0]])}, further than those before it. If rows are missing, give end=."
+        )
+
+
+def _labelled_rows(rows: Rows, keys: Sequence[Key], values: Floats) -> Mask:
+    usable = ~np.isnan(values)
+    for key in keys:
+        if (lost := usable & (key.codes < 0)).any():
+            warn(f"Left out {columns.name_rows(rows.frame.index, lost)}, where {key.dim.name!r} is not known.")
+        usable &= ~lost
+    return usable
+
+
+def _grid(rows: Rows, used: Mask, keys: Sequence[Key], values: Floats, lines: Ints | None = None) -> Floats:
+    """The values in their cells. `lines` is the row of each, where a row has several."""
+    check_size({key.dim.name: len(key.dim) for key in keys})
+    grid = np.full([len(key.dim) for key in keys], np.nan)
+    places = np.ravel_multi_index([key.codes[used] for key in keys], grid.shape)
+    if (repeated := pd.Index(places).duplicated(keep=False)).any():
+        where = np.isin(np.arange(len(rows)), (np.flatnonzero(used) if lines is None else lines[used])[repeated])
+        raise DataError(
+            f"Rates do not add, so the table must give each cell once, but cells repeat in "
+            f"{columns.name_rows(rows.frame.index, where)}. Name the columns that tell them apart in by=, or keep one."
+        )
+    grid.flat[places] = values[used]
+    return grid
+
+
+def _from_probabilities(q: Floats, intervals: Intervals) -> tuple[Floats, Intervals]:
+    """Once q is 1 the table has ended: its last rate holds from there on."""
+    widths = intervals.widths
+    if len(widths) > 1 and widths[-1] == np.inf and widths[-2] == 1:  # as "110+" in a table of yearly q
+        widths[-1] = 1
+    ended = np.maximum.accumulate(q == 1, axis=-1)
+    if (revived := ended & (q < 1)).any():
+        raise DataError(
+            f"q is 1 before {intervals.name} {show(intervals.starts[np.nonzero(revived)[-1][0]])}, where it is less "
+            "again. Only a table's last rows can be 1. If the table is per 1,000, give per=1000."
+        )
+    hazards = hazards_of(q, widths)
+    hazards = np.where(ended, np.take_along_axis(hazards, ended.argmax(axis=-1)[..., None], axis=-1), hazards)
+    if widths[-1] == np.inf:
+        warn(
+            f"A probability does not tell the rate in the open interval from {intervals.name} "
+            f"{show(intervals.starts[-1])}, so that is NaN. Give the table's mx as rate=, if it has them."
+        )
+    elif ended[..., -1].any() and not (q[..., -1] < 1).any():
+        intervals = replace(intervals, ends=np.append(intervals.ends[:-1], np.inf))
+    return hazards, intervals
+
+
+def _select(
+    rows: Rows, keys: list[Key], time: str, issue_age: str | None, values: Floats, *, is_q: bool
+) -> xr.DataArray:
+    """A row of `values` has one rate, or one for each duration."""
+    count = values.shape[1]
+    lines = np.repeat(np.arange(len(rows)), count)
+    if count > 1 and issue_age not in (None, time):
+        raise DataError("With a column for each duration, name the column of ages as time=, and leave out issue_age=.")
+    ages = whole_years(rows.frame[issue_age or time])[lines]
+    if count > 1:
+        durations = np.tile(np.arange(count, dtype=float), len(rows))
+        if is_by_attained_age(list(rows.amounts)):
+            ages = np.where(np.isnan(values.ravel()) | (ages < durations), np.nan, ages - durations)
+    else:
+        durations = completed_years(rows.frame[time])
+    for name in (*(key.dim.name for key in keys), issue_age or time):
+        columns.refuse(rows.frame[name], rows.frame[name].isna().to_numpy(), "must not be empty")
+    used = ~np.isnan(ages + values.ravel())
+    if not used.any():
+        raise DataError("The table has no rates.")
+    lines, ages, durations, given = lines[used], ages[used].astype(int), durations[used], values.ravel()[used]
+    is_ultimate, attained = blocks(ages, durations)
+    groups = [replace(key, codes=key.codes[lines]) for key in keys]
+    is_select = ~np.isnan(durations)
+    by_issue = [_years("issue age", ages, is_select), _years("duration", durations, is_select)]
+    select = _grid(rows, is_select, [*groups, *by_issue], given, lines)
+    ultimate = _grid(rows, is_ultimate, [*groups, _years("age", attained, is_ultimate)], given, lines)
+    youngest = int(ages[is_select].min())
+    grid = written_out(select, ultimate)[..., youngest:, :]
+    grid = grid[..., : max(select.shape[-1], ultimate.shape[-1] - youngest)]
+    intervals = Intervals.between("duration" if count > 1 else time, np.arange(grid.shape[-1] + 1))
+    if is_q:
+        grid, intervals = _from_probabilities(grid, intervals)
+    name = issue_age if issue_age is not None and is_issue_age(issue_age) else "issue_age"
+    issue = Dimension.spanning(Intervals.between(name, np.arange(youngest, select.shape[-2] + 1)))
+    period = int(np.nanmax(durations[~is_ultimate], initial=-1)) + 1
+    return _result(grid, [*(key.dim for key in keys), issue], intervals).assign_attrs(select_period=period)
+
+
+def _years(name: str, years: Any, used: Mask) -> Key:
+    codes = np.where(used, years, -1).astype(np.intp)
+    return Key(Dimension(name, pd.RangeIndex(codes.max() + 1)), codes)
+
+
+def _result(hazards: Floats, groups: Sequence[Dimension], intervals: Intervals) -> xr.DataArray:
+    dims = [*groups, Dimension.spanning(intervals, "time")]
+    check_dimension_names(dims)
+    return labelled(hazards, dims, "hazard")

@@ -1,0 +1,310 @@
+"""Directly standardised rates: a standard population, the bands that it shares with a cube, and the weighted rate.
+
+The limits are the gamma limits of Fay and Feuer (1997), Statistics in Medicine 16, 791-801.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from ipfsurv.cube.amounts import AMOUNTS, has_amounts, variance_ratio
+from ipfsurv.cube.schema import (
+    Intervals,
+    cause_dimension,
+    check_counts,
+    check_intervals,
+    check_names,
+    check_time_at_risk,
+    cube_arrays,
+    exposure_kind,
+    intervals_of,
+    name_cells,
+)
+from ipfsurv.datasets.populations import POPULATIONS
+from ipfsurv.errors import DataError, EstimateWarning, check_dimensions, listing, plural, show, unknown, warn
+from ipfsurv.labels.levels import spelling
+from ipfsurv.labels.names import as_names
+from ipfsurv.solvers.arrays import Floats, Ints, divide
+from ipfsurv.solvers.distributions import critical_value
+from ipfsurv.standards.lookup import implied_intervals, is_age, stated_intervals
+from ipfsurv.types import Names
+
+_OLDEST = 100
+"""So few live longer that a cube which reaches this age covers an open age group."""
+_OLD = 75
+"""Weights from birth whose last age is at least this are a whole population, so that their last group is open."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """Along one dimension, the band of each level of the cube and of the population, or −1 if it has none."""
+
+    names: Sequence[str]
+    of_cube: Ints
+    of_population: Ints
+
+
+def as_weights(population: Any, deaths: xr.DataArray, kept: Sequence[str]) -> xr.DataArray:
+    """On dimensions of the cube. A cube's exposure is added up over the groups compared, so that they share it."""
+    if isinstance(population, str):
+        population = _bundled(population)
+    if isinstance(population, Mapping) and not isinstance(population, xr.Dataset):
+        population = _of_dict(population)
+    if isinstance(population, pd.Series):
+        population = _of_series(population)
+    if isinstance(population, xr.Dataset):
+        cube_arrays(population)
+        population = population["exposure"]
+    if not isinstance(population, xr.DataArray):
+        raise DataError(
+            f"population must be weights by label (a dict, Series, DataArray or cube) or one of "
+            f"{listing(POPULATIONS)}, but is {type(population).__name__}."
+        )
+    check_counts(population, "The population")
+    free = [str(dim) for dim in deaths.dims if dim not in kept]
+    if population.ndim == 1 and (name := str(population.dims[0])) not in deaths.dims and (is_age(name) or not name):
+        population = _renamed(population, name, _dimension_for(population, deaths, free))
+    if population.name == "exposure":
+        population = population.sum([dim for dim in population.dims if dim not in free])
+    for dim in population.dims:
+        if dim not in deaths.dims:
+            raise DataError(
+                f"The population has a dimension that the cube lacks. {unknown('dimension', dim, deaths.dims)}"
+            )
+        if dim not in population.indexes:
+            raise DataError(f"The population needs labels on {dim!r}: weights are never matched by position.")
+    if not set(population.dims) & set(free):
+        raise DataError(
+            "Nothing is left to standardise over. Leave the population's dimension, such as age, out of by=."
+        )
+    return population
+
+
+def _bundled(name: str) -> xr.DataArray:
+    if name.lower() not in POPULATIONS:
+        raise DataError(unknown("standard population", name, POPULATIONS))
+    starts, people = map(list, zip(*POPULATIONS[name.lower()].items(), strict=True))
+    return xr.DataArray(people, {"age": starts, "age_end": ("age", [*starts[1:], np.inf])}, ["age"])
+
+
+def _of_dict(weights: Mapping[Any, Any]) -> pd.Series:
+    """Keys are labels, or pairs of a start and an end."""
+    are_spans = bool(weights) and all(isinstance(key, tuple) and len(key) == 2 for key in weights)
+    if are_spans and np.array(list(weights)).dtype.kind in "iuf":
+        return pd.Series(list(weights.values()), pd.IntervalIndex.from_tuples(list(weights)))
+    return pd.Series(weights)
+
+
+def _of_series(weights: pd.Series) -> xr.DataArray:
+    if weights.index.nlevels > 1:
+        if None in weights.index.names or not weights.index.is_unique:
+            raise DataError("Weights by several dimensions need a Series with a named index, and each cell once.")
+        return weights.to_xarray()
+    name, labels = str(weights.index.name or ""), weights.index.to_numpy()
+    if len(labels) and all(isinstance(label, pd.Interval) for label in labels):
+        spans = pd.IntervalIndex(labels)
+        return xr.DataArray(weights.to_numpy(), {name: spans.left, f"{name}_end": (name, spans.right)}, [name])
+    return xr.DataArray(weights.to_numpy(), {name: labels}, [name])
+
+
+def _dimension_for(weights: xr.DataArray, deaths: xr.DataArray, free: Sequence[str]) -> str:
+    """For weights that do not name theirs: the one with the same labels, or that of age."""
+    labels = set(map(spelling, weights[weights.dims[0]].values))
+    same = [dim for dim in free if set(map(spelling, deaths[dim].values)) == labels]
+    ages = [dim for dim in free if is_age(dim)]
+    for found in (same, ages, [] if weights.dims[0] else free):
+        if len(found) == 1:
+            return found[0]
+    raise DataError(
+        f"Cannot tell which dimension the population is by, among those not in by=: {listing(free) or '(none)'}. "
+        "Call the cube's ages 'age', or give a Series whose index is named as the dimension."
+    )
+
+
+def _renamed(weights: xr.DataArray, old: str, new: str) -> xr.DataArray:
+    return weights.rename({old: new} | ({f"{old}_end": f"{new}_end"} if f"{old}_end" in weights.coords else {}))
+
+
+def common_bands(deaths: xr.DataArray, weights: xr.DataArray, dim: str, *, is_kept: bool) -> Bands:
+    """The finest bands that are made of whole levels of both. Warns of whatever only one of them has."""
+    ours, theirs = ([spelling(label) for label in data[dim].values] for data in (deaths, weights))
+    has_ends = [intervals_of(data, dim) is not None for data in (deaths, weights)]
+    spans = None
+    if not is_kept and (all(has_ends) or set(ours) != set(theirs)) and (any(has_ends) or is_age(dim)):
+        spans = _spans(deaths, weights, dim)
+    if spans is not None:
+        return _by_span(*spans, deaths.sum([other for other in deaths.dims if other != dim]).values)
+    if absent := [label for label, text in zip(deaths[dim].values, ours, strict=True) if text not in theirs]:
+        raise DataError(
+            f"The population has no weight for {listing(absent)} in {dim!r}; it has {listing(weights[dim].values)}. "
+            "Add them, or leave those levels out of the cube."
+        )
+    of_population = np.array([ours.index(text) if text in ours else -1 for text in theirs])
+    if not is_kept and (of_population < 0).any():
+        _warn_of_truncation(dim, list(weights[dim].values[of_population < 0]))
+    return Bands(list(deaths[dim].values), np.arange(len(ours)), of_population)
+
+
+def _spans(deaths: xr.DataArray, weights: xr.DataArray, dim: str) -> tuple[Intervals, Intervals] | None:
+    ours, theirs = stated_intervals(deaths, dim), stated_intervals(weights, dim)
+    if ours is None and deaths[dim].dtype.kind in "iuf":
+        ours = implied_intervals(deaths[dim].values.astype(float), dim)
+    if ours is not None and theirs is None and weights[dim].dtype.kind in "iuf":
+        starts = weights[dim].values.astype(float)
+        theirs = Intervals(dim, starts, np.append(np.sort(starts), np.inf)[np.argsort(np.argsort(starts)) + 1])
+        last = starts.max()
+        if ours.starts.max() < implied_intervals(starts, dim).ends.max():
+            theirs.ends[starts.argmax()] = max(ours.ends.max(), implied_intervals(starts, dim).ends.max())
+        elif starts.min() > 0 or last < _OLD:
+            warn(f"The population's last group is taken as {show(last)} and over. To settle it, use labels like 60-64.")
+    if ours is None or theirs is None:
+        return None
+    check_intervals(theirs)
+    if ours.shift != theirs.shift:
+        warn(f"Only one of the cube and the population is by {dim} nearest birthday, so they are half a year apart.")
+    return ours, theirs
+
+
+def _by_span(ours: Intervals, theirs: Intervals, deaths: Any) -> Bands:
+    dim = ours.name
+    meet = (ours.starts[:, None] < theirs.ends - 1e-9) & (theirs.starts < ours.ends[:, None] - 1e-9)
+    if not meet.any():
+        raise DataError(f"The population has none of the cube's {dim!r}: {listing(ours.names())}. Check their units.")
+    of_cube, of_population = np.full(len(ours), -1), np.full(len(theirs), -1)
+    count = 0
+    for level in np.argsort(ours.starts):
+        if meet[level].any():
+            count += int((of_population[meet[level]] < 0).all())
+            of_cube[level] = of_population[meet[level]] = count - 1
+    if (outside := of_cube < 0).any():
+        warn(
+            f"Left out {plural(float(deaths[outside].sum()), 'death')} at {dim} "
+            f"{listing(np.array(ours.names())[outside], 3)}, for which the population has no weight."
+        )
+    if (of_population < 0).any():
+        _warn_of_truncation(dim, list(np.array(theirs.names())[of_population < 0]))
+    names = [_band_name(ours, of_cube == band, theirs, of_population == band) for band in range(count)]
+    return Bands(names, of_cube, of_population)
+
+
+def _band_name(ours: Intervals, in_ours: Any, theirs: Intervals, in_theirs: Any) -> str:
+    """Warns if the two sides of the band do not cover the same ages."""
+    sides = [(ours.starts[in_ours], ours.ends[in_ours]), (theirs.starts[in_theirs], theirs.ends[in_theirs])]
+    mine, name = (Intervals.between("", [starts.min(), ends.max()]).names()[0] for starts, ends in sides)
+    reach = max(_OLDEST, sides[1][0].max() + 1) if sides[1][1].max() == np.inf else np.inf
+    covered = [(ends.clip(max=reach) - starts.clip(max=reach)).sum() for starts, ends in sides]
+    if not np.isclose(*covered) or not np.isclose(sides[0][0].min(), sides[1][0].min()):
+        warn(f"The weight of {ours.name} {name} is given to the rate at {mine}, which does not cover the same ages.")
+    elif in_ours.sum() > 1 and in_theirs.sum() > 1:
+        warn(f"The cube and the population share no break within {ours.name} {name}, so that is one band.")
+    return name
+
+
+def _warn_of_truncation(dim: str, absent: Sequence[Any]) -> None:
+    warn(
+        f"The cube lacks the population's {dim} {listing(absent, 4)}. The rate is truncated: it is standardised to "
+        "the rest, and cannot be compared with one for the whole population."
+    )
+
+
+_RATES = ("crude", "rate", "se", "lower", "upper")
+
+
+def standardised_rates(cube: xr.Dataset, by: Names | None, population: Any, per: float, level: float) -> xr.Dataset:
+    """The rates that a standard population would have: Σ weight × deaths / exposure, with weights that add to 1.
+
+    By default every dimension that the population lacks is kept. With amounts, the figures by lives end in `_lives`.
+    """
+    deaths, _ = cube_arrays(cube)
+    check_time_at_risk(exposure_kind(cube), "A rate")
+    critical_value(level)
+    kept = [] if by is None else as_names(by)
+    check_dimensions(kept, deaths.dims)
+    weights = as_weights(population, deaths, kept)
+    if cause_dimension(cube) in weights.dims:
+        raise DataError("Causes share one population, so its weights cannot be by cause.")
+    if by is None:
+        kept = [str(dim) for dim in deaths.dims if dim not in weights.dims]
+    check_names(kept, ["deaths", "exposure", *_RATES])
+    over = [str(dim) for dim in weights.dims if dim not in kept]
+    counts = cube[["deaths", "exposure", *(AMOUNTS if has_amounts(cube) else ())]].astype(float)
+    counts = counts.map(lambda values: values.sum([dim for dim in values.dims if dim not in (*kept, *over)]))
+    bands = {dim: common_bands(counts["deaths"], weights, dim, is_kept=dim in kept) for dim in map(str, weights.dims)}
+    counts, weights = _in_bands(counts, weights, bands, over)
+    _warn_of_empty_bands(counts["exposure"], weights)
+
+    found = _standardise(counts["deaths"], counts["exposure"], xr.DataArray(1.0), weights, over, level)
+    attrs: dict[str, Any] = {"level": level}
+    if has_amounts(cube):
+        lives = {f"{name}_lives": values for name, values in found.items()}
+        found = _standardise(counts[AMOUNTS[0]], counts[AMOUNTS[1]], variance_ratio(counts), weights, over, level)
+        found, attrs["by"] = found | lives, "amounts"
+    for name in found:
+        if per != 1 and name.removesuffix("_lives") in _RATES:
+            found[name] = (found[name] * per).assign_attrs(per=per)
+    return xr.Dataset(found, attrs=attrs).transpose(*kept)
+
+
+def _in_bands(
+    counts: xr.Dataset, weights: xr.DataArray, bands: Mapping[str, Bands], over: Sequence[str]
+) -> tuple[xr.Dataset, xr.DataArray]:
+    """Both on the same labels, with weights that add to 1 in each group."""
+    weights = weights.reset_coords(drop=True)
+    for dim, band in bands.items():
+        weights = _pooled(weights, dim, band.of_population, band.names)
+        if dim in over:
+            counts = counts.map(_pooled, args=(dim, band.of_cube, band.names))
+    total = weights.sum(over)
+    if not total.all():
+        raise DataError("The population's weights are all 0 for the levels that the cube has.")
+    return counts, weights / total
+
+
+def _pooled(values: xr.DataArray, dim: str, places: Ints, names: Sequence[Any]) -> xr.DataArray:
+    values = values.drop_vars([name for name, coord in values.coords.items() if dim in coord.dims])
+    sums = [values.isel({dim: places == band}).sum(dim).variable for band in range(len(names))]
+    return xr.DataArray(xr.Variable.concat(sums, dim), values.coords).assign_coords({dim: list(names)})
+
+
+def _warn_of_empty_bands(exposure: xr.DataArray, weights: xr.DataArray) -> None:
+    if (empty := (exposure == 0) & (weights > 0)).any():
+        warn(
+            f"There is no exposure at {name_cells(empty, empty.values)}, so the standardised rate of each such group "
+            "is NaN. Merge ages with collapse, or leave them out.",
+            EstimateWarning,
+        )
+
+
+def _standardise(
+    deaths: xr.DataArray,
+    exposure: xr.DataArray,
+    claim: xr.DataArray,
+    weights: xr.DataArray,
+    over: Sequence[str],
+    level: float,
+) -> dict[str, xr.DataArray]:
+    """`claim` is what one death counts for in `deaths`: 1 by lives, and the variance ratio by amounts."""
+    deaths, exposure, claim, weights = xr.broadcast(deaths, exposure, claim, weights)
+    share = (weights / exposure.where(exposure > 0)).where(weights > 0, 0)
+    rate = (share * deaths).sum(over, skipna=False)
+    variance = (share**2 * claim * deaths).sum(over, skipna=False)
+    one_more = (share * claim).max(over, skipna=False)
+    lower = np.where(rate == 0, 0, _gamma_quantile(rate.values, variance.values, (1 - level) / 2))
+    upper = _gamma_quantile((rate + one_more).values, (variance + one_more**2).values, (1 + level) / 2)
+    deaths, exposure = deaths.sum(over), exposure.sum(over)
+    figures = [deaths, exposure, divide(deaths.values, exposure.values, np.nan), rate, variance**0.5, lower, upper]
+    names = ["deaths", "exposure", *_RATES]
+    return {
+        name: xr.DataArray(np.asarray(values), rate.coords, rate.dims)
+        for name, values in zip(names, figures, strict=True)
+    }
+
+
+def _gamma_quantile(mean: Floats, variance: Floats, probability: float) -> Floats:
+    scale = divide(variance, mean, np.nan)
+    return scale * special.gammaincinv(mean / scale, probability)
