@@ -43,6 +43,7 @@ from ipfsurv.raking.weights import rake_weights as rake_weights
 from ipfsurv.records.tabulate import tabulate as tabulate
 from ipfsurv.report.curve_plots import plot_hazard as plot_hazard
 from ipfsurv.report.curve_plots import plot_incidence as plot_incidence
+from ipfsurv.report.curve_plots import plot_ratio_curve as plot_ratio_curve
 from ipfsurv.report.curve_plots import plot_survival as plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates as plot_deviates
 from ipfsurv.report.estimate_plots import plot_ratios as plot_ratios
@@ -52,7 +53,6 @@ from ipfsurv.report.experience_plots import plot_actual_to_expected as plot_actu
 from ipfsurv.report.experience_plots import plot_residuals as plot_residuals
 from ipfsurv.report.mosaic import plot_mosaic as plot_mosaic
 from ipfsurv.report.page import write_report as write_report
-from ipfsurv.report.ratio_curve import plot_ratio_curve as plot_ratio_curve
 from ipfsurv.report.smoothing_plots import plot_smoothed as plot_smoothed
 from ipfsurv.report.smoothing_plots import plot_surface as plot_surface
 from ipfsurv.results.summary import Summary as Summary

@@ -70,7 +70,7 @@ def _run(args: Namespace) -> int:
 
             output.check_destinations(args)
             with elapsed_time():
-                outcome = import_module(f"ipfsurv.cli.{args.command}").run(args)
+                outcome = import_module(f"ipfsurv.cli.commands.{args.command}").run(args)
             output.deliver(outcome, args)
         return 0 if outcome.converged else NOT_CONVERGED
     except IpfsurvError as error:

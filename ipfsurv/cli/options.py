@@ -1,10 +1,24 @@
-"""The groups of options that commands share, so that one name means one thing everywhere."""
+"""The groups of options that commands share, so that one name means one thing everywhere; and which were given.
+
+The parser loads this module, so it imports nothing numerical.
+"""
 
 from argparse import Action, ArgumentParser, Namespace
+from collections.abc import Sequence
 from typing import Any
 
 from ipfsurv.cli import values
-from ipfsurv.cli.standards import add_standard_options
+from ipfsurv.errors import DataError
+
+
+def add_standard_options(add: Any) -> None:
+    add("--standard", metavar="FILE", help="reference rates: a cube, or a table with mx, qx or a last column of rates")
+    add("--standard-rate", nargs="+", metavar="COLUMN", help="its hazards; in a select table, one for each duration")
+    add("--standard-q", nargs="+", metavar="COLUMN", help="or its probabilities of dying")
+    add("--standard-time", metavar="COLUMN", help="its ages, or the durations of a select table")
+    add("--standard-per", type=float, metavar="X", help="the base of its figures, such as 1000")
+    add("--standard-issue-age", metavar="COLUMN", help="the ages of a select table that has a row for each duration")
+    add("--standard-nearest", action="store_const", const=True, help="its ages are nearest birthday")
 
 
 class _Names(Action):
@@ -145,3 +159,23 @@ def add_reading(parser: ArgumentParser, value: str = "with --wide, a name for th
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%y")
     add("--na", **NAMES, metavar="TEXT", default=[], help="more spellings of missing")
     add("--text", **NAMES, **_COLUMN, default=[], help="keep these columns exactly as written")
+
+
+GROUPED = ("end", "deaths", "exposure", "entered", "withdrawn")
+OF_TABLES = (*GROUPED, "count_rows", "absent")
+_OF_CLOCKS = ("breaks", "clock", "entry", "scale", "state", "window", "nearest")
+OF_RECORDS = (*_OF_CLOCKS, "weights", "amounts", "initial", "event_values", "band")
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name, None)) not in (None, [])}
+
+
+def refuse_unused(args: Namespace, names: Sequence[str], reason: str) -> None:
+    if unused := [f"--{name.replace('_', '-')}" for name in given(args, *names)]:
+        raise DataError(f"{', '.join(unused)} would have no effect: {reason}.")
+
+
+def named_dimensions(args: Namespace, variables: Sequence[str]) -> list[str]:
+    named = [*args.by, *variables, *(name for name, _ in (*args.where, *args.collapse))]
+    return [name for name in dict.fromkeys(named) if name != args.time]

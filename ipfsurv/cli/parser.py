@@ -1,10 +1,209 @@
-"""The commands, and the parser of them all."""
+"""The commands, the options of each, and the parser of them all."""
 
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from typing import Any, NoReturn
 
 import ipfsurv
-from ipfsurv.cli import model_options, options, table_options
+from ipfsurv.cli import options, values
+from ipfsurv.cli.options import NAMES, add_standard_options, repeated
+
+
+def _hazard_options(parser: ArgumentParser) -> None:
+    options.add_any_data(parser)
+    options.add_hazard_model(parser)
+    options.add_estimates(parser)
+
+
+def _answers(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("answers", "Repeat --at, --ratio and --against for each covariate.").add_argument
+    covariates = repeated(values.pair, "NAME=VALUES")
+    switch: dict[str, Any] = {"action": "store_true", "default": None}
+    add("--at", **covariates, help="covariates for predictions and curves: sex=F,M or age=40:80:5")
+    add("--predict", **switch, help="also give the linear predictor at those")
+    add("--times", type=values.numbers, metavar="VALUES", help="also give curves at these: 1,2,5 or 0:60:12")
+    add("--horizon", type=float, metavar="TIME", help="also give means restricted to this time")
+    add("--quantiles", type=values.numbers, metavar="SHARES", help="also give the times by which these have died: 0.5")
+    add("--average-over", metavar="FILE", help="records of people, over whom curves and means are averaged")
+    add("--average-weights", metavar="COLUMN", help="how many people each of those rows stands for")
+    add("--extrapolate", **switch, help="let curves go on past the end of follow-up")
+    add("--ratio", **covariates, help="also give hazard ratios of these covariates")
+    add("--against", **covariates, help="the covariates of their denominator")
+    add("--within", **NAMES, metavar="FACTOR", help="give the ratios in each level of these")
+    add("--covariance", **switch, help="also give the covariance of the coefficients")
+    add("--exact", **switch, help="a clock's numbers are points in time, even at the starts of intervals")
+
+
+def _options_of_fit(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", required=True, help='a formula, such as "time + match*donor"')
+    parser.add_argument("--u-terms", action="store_true", help="also give the u-terms")
+    parser.add_argument("--drop-terms", action="store_true", help="also test each term that could be dropped")
+    parser.add_argument("--profile", action="store_true", help="also give profile-likelihood intervals")
+    add = parser.add_argument
+    add("--residuals", metavar="KIND", help="also give each cell's residual of this kind, such as adjusted")
+    add("--residuals-per", choices=["cell", "record"], help="by default cells, where the fit has them")
+    add("--incidence", action="store_true", help="with --cause, also give cumulative incidence at --times")
+    add("--bootstrap", type=int, nargs="?", const=999, metavar="N", help="also test the fit on N simulated tables")
+    add("--seed", type=int, default=0, metavar="N", help="of those simulations (default 0)")
+    _hazard_options(parser)
+    _answers(parser)
+
+
+def _options_of_compare(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", required=True, action="extend", nargs="+", help="a formula; give two or more")
+    parser.add_argument("--no-test", action="store_true", help="allow models that are not nested, and test nothing")
+    _hazard_options(parser)
+
+
+def _options_of_select(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", help="the largest model to consider; for a table, by default every interaction")
+    add("--keep", metavar="MODEL", help="terms that are forced in")
+    add("--start", metavar="MODEL", help="the model to begin with")
+    add(
+        "--direction",
+        choices=["backward", "forward", "both"],
+        default="backward",
+        help="of the steps (default backward)",
+    )
+    add("--criterion", choices=["aic", "bic", "lr"], default="aic", help="what decides a step (default aic)")
+    add("--alpha", type=float, default=0.05, metavar="X", help="the level of likelihood-ratio tests (default 0.05)")
+    _hazard_options(parser)
+
+
+def _options_of_cox(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", required=True, help='a formula, such as "age + sex" or "x + x:log(days)"')
+    add("--ties", default="efron", metavar="METHOD", help="efron (default), breslow, discrete, marginal; or all")
+    add("--risk", choices=["exponential", "linear"], default="exponential", help="exp(xb), the default, or 1 + xb")
+    add("--strata", **NAMES, metavar="COLUMN", default=[], help="groups with baselines of their own")
+    add("--origin", metavar="COLUMN", help="when the clock reads 0, such as birth; with dates, by default the entry")
+    add("--clock", metavar="NAME", help="a name for time in the model and the results, such as age")
+    add("--window", type=values.window, metavar="START,END", help="the study's dates, year first")
+    add("--start", type=values.numbers, metavar="VALUES", help="starting coefficients; see also --max-iterations 0")
+    add("--profile", action="store_true", help="also give profile-likelihood intervals")
+    add("--ph-test", action="store_true", help="also test proportional hazards")
+    add("--ph-transform", choices=["km", "rank", "identity", "log"], help="of time, in that test (default km)")
+    add("--convexity-test", action="store_true", help="also give Arjas and Venzon's test")
+    add("--lowest", type=int, metavar="N", help="how many of the lowest risks that test takes (default a quarter)")
+    add("--highest", type=int, metavar="N", help="and how many of the highest")
+    add("--residuals", metavar="KIND", help="also give residuals of this kind, such as martingale or schoenfeld")
+    add("--trace", action="store_true", help="also show each iteration")
+    options.add_iteration(add)
+    options.add_time(parser)
+    options.add_records(parser)
+    options.add_estimates(parser)
+    _answers(parser)
+
+
+def _options_of_km(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--by", **NAMES, metavar="COLUMN", default=[], help="groups, each with a curve of its own")
+    add("--times", type=values.numbers, metavar="VALUES", help="give the curves at these: 1,2,5 or 0:60:12")
+    add("--quantiles", type=values.numbers, metavar="SHARES", help="also give the times by which these have died")
+    add("--horizon", type=float, metavar="TIME", help="also give means restricted to this time, and their differences")
+    add("--rho", type=float, metavar="X", help="weight the log-rank test by survival to this power (default 0)")
+    add("--strata", **NAMES, metavar="COLUMN", default=[], help="test within the levels of these")
+    add("--cause", metavar="COLUMN", help="the cause of death, for cumulative incidence")
+    add("--cluster", metavar="COLUMN", help="groups of related rows, for robust errors")
+    add("--mean-events", action="store_true", help="also give the mean number of recurrent events; needs --cluster")
+    add("--origin", metavar="COLUMN", help="when the clock reads 0, such as birth; with dates, by default the entry")
+    add("--clock", metavar="NAME", help="a name for time in the results, such as age")
+    add("--window", type=values.window, metavar="START,END", help="the study's dates, year first")
+    options.add_time(parser)
+    options.add_records(parser, models=False, states=False)
+    options.add_estimates(parser)
+
+
+_ANY_NAMES: dict[str, Any] = NAMES | {"nargs": "*"}
+_LAWS = ["gompertz", "makeham", "kannisto", "beard"]
+
+
+def _options_of_read(parser: ArgumentParser) -> None:
+    parser.add_argument("--columns", **NAMES, metavar="COLUMN", help="read only these")
+
+
+def _options_of_tabulate(parser: ArgumentParser) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to do the work")
+    parser.add_argument("--keep-counts", action="store_true", help="also keep the numbers entered and withdrawn")
+    options.add_any_data(parser, models=False)
+
+
+def _options_of_rates(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("rates", "--by names all that is kept apart, time included.").add_argument
+    add("--per", type=float, metavar="X", help="the exposure that a rate is for, such as 1000")
+    add("--level", type=float, default=0.95, metavar="X", help="of confidence intervals (default 0.95)")
+    add("--population", metavar="NAME", help="standardise to esp2013, who, us2000, segi, or a file of ages and weights")
+    add = parser.add_argument_group("against a standard", "Gives the SMR, or actual to expected.").add_argument
+    add_standard_options(add)
+    rule = "full credibility is this chance of being within this error (default 0.9,0.05)"
+    add("--credibility", type=values.numbers, metavar="CHANCE,ERROR", help=rule)
+    options.add_any_data(parser, models=False)
+
+
+def _options_of_lifetable(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("graduation").add_argument
+    add("--smooth", **_ANY_NAMES, metavar="DIM", help="smooth over age or time, or over the dimensions named")
+    add("--law", choices=_LAWS, help="smooth by fitting this law of mortality")
+    add("--penalty", type=values.penalty, metavar="X", help="1000, or age=1000,year=100; otherwise it is chosen")
+    add("--criterion", choices=["reml", "aic", "bic"], help="how the penalty is chosen (default reml)")
+    add("--order", type=int, metavar="N", help="of the differences (default 2)")
+    add("--extrapolate", **repeated(values.named_numbers, "DIM=LIMIT"), help="age=120, or age=20:120")
+    add("--model", help="use this hazard model's rates, in place of smoothing")
+    add_standard_options(add)
+    add = parser.add_argument_group("graduation tests", "Of --smooth, --law, --model or --standard.").add_argument
+    add("--tests", action="store_const", const=True, help="also test those rates against the deaths")
+    add("--bands", type=values.numbers, metavar="BREAKS", help="the same, with actual to expected in these: 40:100:10")
+    add("--min-expected", type=float, metavar="N", help="merge cells until each expects this many deaths (default 5)")
+    add = parser.add_argument_group("the table").add_argument
+    add("--radix", type=float, metavar="X", help="the number alive at the first age (default 100000)")
+    add("--start", type=float, metavar="AGE", help="the first age")
+    add("--method", choices=["constant", "uniform"], help="constant hazard (the default), or uniform deaths")
+    add("--infant", choices=["andreev-kingkade", "coale-demeny"], help="a rule for ax at age 0")
+    add("--sex", choices=["female", "male"], help="for that rule, if no dimension gives it")
+    add(
+        "--ax", **repeated(values.named_numbers, "AGE=YEARS"), help="time lived in that interval by those who die in it"
+    )
+    add("--open-last", action="store_true", default=None, help="treat the last interval as open")
+    add("--follow-up", action="store_true", help="the actuarial estimate d / (n - w/2), with Greenwood's errors")
+    add("--level", type=float, default=0.95, metavar="X", help="of confidence intervals (default 0.95)")
+    add("--interest", type=float, metavar="RATE", help="also value an annuity and an assurance: 0.04 for 4%%")
+    add("--cohort", type=float, metavar="YEAR", help="follow those born in this year across age and year")
+    add("--issue-age", type=float, metavar="AGE", help="the select table of those who enter at this age")
+    add = parser.add_argument_group("closing the table").add_argument
+    add("--close", choices=_LAWS, help="take the oldest ages from this law, on to 110 and over")
+    add("--fit-from", type=float, metavar="AGE", help="the first age to which it is fitted (default 80)")
+    add("--close-by", type=float, metavar="AGE", help="it is used from this age at the latest (default 95)")
+    add("--close-deaths", type=float, metavar="N", help="or from where deaths fall to this many (default 100)")
+    add = parser.add_argument_group("a published table", "FILE has rates by --time, in place of deaths.").add_argument
+    add("--rate", **NAMES, metavar="COLUMN", help="hazards, or central rates; or a select table's columns, in order")
+    add("--q", **NAMES, metavar="COLUMN", help="probabilities of dying, likewise")
+    add("--per", type=float, metavar="X", help="their base, such as 1000")
+    add("--issue-ages", metavar="COLUMN", help="the ages of a select table whose --time is the duration")
+    options.add_any_data(parser, models=False)
+
+
+def _options_of_rake(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("margins", nargs="+", metavar="MARGIN", help="a table of targets, by some of the seed's columns")
+    add("--rescale", action="store_true", help="adjust margins that disagree to those before them")
+    add("--missing", choices=["raise", "free"], help="refuse an empty target (the default), or leave it unconstrained")
+    add("--integers", action="store_true", help="round each cell up or down to a whole number")
+    add("--seed", type=int, default=0, metavar="N", help="of the random choices in that rounding (default 0)")
+    options.add_iteration(add)
+
+
+def _options_of_weights(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    forms = "counts or shares by some of the file's columns; or several margins, headed variable, level, target"
+    add("margins", nargs="+", metavar="MARGIN", help=forms)
+    add("--weights", metavar="COLUMN", help="base weights, such as design weights")
+    add("--bounds", type=values.numbers, metavar="LOW,HIGH", help="limits on new / old weight: 0.3,3 or 0,5 or 0.2,inf")
+    add("--total", type=float, metavar="X", help="of the weights; by default the counts', or else the base weights'")
+    add("--rescale", action="store_true", help="adjust margins that disagree to those before them")
+    add("--missing", choices=["raise", "drop"], help="refuse a row that lacks a value (the default), or leave it out")
+    add("--column", default="weight", metavar="NAME", help="the name of the new column (default weight)")
+    options.add_iteration(add)
+
 
 _COLLAPSED = "--collapse time=0,30,90,180,360,1620 --collapse match=0-2@0,1,2"
 COMMANDS = {
@@ -41,17 +240,17 @@ COMMANDS = {
 _INPUTS = {"rake": "SEED MARGIN...", "weights": "FILE MARGIN...", "read": "FILE", "cox": "FILE", "km": "FILE"}
 _RAKED = {"rake": "the table to scale", "weights": "a row for each respondent; -o writes it again, with the weights"}
 _OWN_OPTIONS = {
-    "read": table_options.read,
-    "fit": model_options.fit,
-    "compare": model_options.compare,
-    "select": model_options.select,
-    "tabulate": table_options.tabulate,
-    "rates": table_options.rates,
-    "cox": model_options.cox,
-    "km": model_options.km,
-    "lifetable": table_options.lifetable,
-    "rake": table_options.rake,
-    "weights": table_options.weights,
+    "read": _options_of_read,
+    "fit": _options_of_fit,
+    "compare": _options_of_compare,
+    "select": _options_of_select,
+    "tabulate": _options_of_tabulate,
+    "rates": _options_of_rates,
+    "cox": _options_of_cox,
+    "km": _options_of_km,
+    "lifetable": _options_of_lifetable,
+    "rake": _options_of_rake,
+    "weights": _options_of_weights,
 }
 _CODES = "exit codes:\n  0 done; 2 bad input; 3 the fit did not converge; 130 interrupted"
 _FILE = "a table in any common format, a stored cube, or a bundled data set: kidney, leukemia, valve"

@@ -1,13 +1,22 @@
-"""A curve that is ready to draw, the people behind it, and the words for both."""
+"""A curve that is ready to draw, with the people behind it; and its drawing, with bands and the numbers at risk.
+
+Curves share one pair of axes or, where their bands would hide each other, go in panels.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cbook import pts_to_poststep
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.report.levels import names_of
+from ipfsurv.report import style
+from ipfsurv.report.style import names_of
 from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.nonparametric.risk_table import RiskTable
@@ -104,3 +113,274 @@ def clock_label(name: str, measures: str | None) -> str:
 def varying(labels: Sequence[Mapping[str, str]]) -> list[str]:
     """The covariates that differ between some curves."""
     return [name for name in labels[0] if len({each[name] for each in labels}) > 1]
+
+
+ROW_POINTS = 12.5
+_FONT_POINTS = 8.5
+_LONGEST_NAME = 20
+_INK = "#222222"
+
+
+def counted(curves: Sequence[Curve]) -> list[Group]:
+    """The groups whose numbers at risk are known, each once."""
+    groups = (curve.group for curve in curves)
+    return list(dict.fromkeys(group for group in groups if group is not None and group.at_risk is not None))
+
+
+def usual_times(groups: Sequence[Group], start: float, end: float, most: int) -> Floats:
+    """Round times; or, if the numbers are known only at some, those of them that leave room."""
+    if (known := groups[0].known_at) is None:
+        ticks = np.asarray(MaxNLocator(most, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(start, end))
+        return ticks[(ticks >= start) & (ticks <= end)]
+    times = [known[0]]
+    for time in known[known <= end]:
+        if time - times[-1] >= (end - start) / (1.5 * most):
+            times.append(time)
+    return np.array(times)
+
+
+def draw_risk_rows(
+    ax: Axes, curves: Sequence[Curve], looks: Sequence[dict[str, Any]], times: Floats, *, named: bool
+) -> None:
+    """A row for each group, in the colour of its curve if it has just one. In a panel the rows are not `named`."""
+    groups = counted(curves)
+    ax.set_xticks(times)
+    depth = 42.0 if ax.xaxis.label.get_visible() else 26.0
+    heading = "Number at risk" if groups[0].known_at is None else "Number entering"
+    if len(groups) == 1 and not named and not groups[0].labels:
+        heading += ", in all"
+    _write(ax, heading, (0, 0), (0, -depth), "axes fraction", ha="left", color=_INK, fontweight="bold")
+    texts = [[_count(value) for value in group.at_risk(times)] for group in groups if group.at_risk is not None]
+    indent = 10 + 0.33 * _FONT_POINTS * max(len(row[0]) for row in texts)
+    for row, (group, name) in enumerate(zip(groups, _names(groups), strict=True)):
+        colours = {look["color"] for curve, look in zip(curves, looks, strict=True) if curve.group is group}
+        colour, drop = colours.pop() if len(colours) == 1 else _INK, -depth - (row + 1) * ROW_POINTS
+        if named:
+            _write(ax, name, (0, 0), (-indent, drop), "axes fraction", ha="right", color=colour)
+        for time, text in zip(times, texts[row], strict=True):
+            _write(ax, text, (time, 0), (0, drop), ("data", "axes fraction"), ha="center", color=colour)
+
+
+def _count(value: float) -> str:
+    """Blank if it is unknown. Sampling weights need not add up to whole people."""
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
+
+
+def _names(groups: Sequence[Group]) -> list[str]:
+    names = [spelled_out(group.labels) or "All" for group in groups]
+    if max(map(len, names)) > _LONGEST_NAME:
+        names = [", ".join(group.labels.values()) for group in groups]
+    return [style.text(name, _LONGEST_NAME) for name in names]
+
+
+def _write(ax: Axes, text: str, place: Any, offset: Any, coordinates: Any, **look: Any) -> None:
+    ax.annotate(text, place, offset, coordinates, "offset points", va="top", fontsize=_FONT_POINTS, **look)
+
+
+_MOST_BANDS = 3
+"""On one pair of axes."""
+_MOST_PANELS = 16
+_MOST_MARKS = 300
+"""On one curve. More would only thicken it."""
+_BAND_REACH = 20
+"""A logarithmic axis follows a band to this multiple of the curves, so that one wide band does not flatten them."""
+
+Look = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Plot:
+    """Curves, and what is said of them. `at_risk` is whether to show those numbers, or the times at which to."""
+
+    curves: Sequence[Curve]
+    x_label: str
+    y_label: str
+    remarks: Sequence[str] = ()
+    level: float | None = None
+    log: bool = False
+    y_range: tuple[float | None, float | None] = (None, None)
+    at_risk: bool | Floats = False
+
+    def saying(self, remark: str) -> "Plot":
+        return replace(self, remarks=[*self.remarks, remark])
+
+    @property
+    def x_range(self) -> tuple[float, float]:
+        every = [*self.curves, *(curve.observed for curve in self.curves if curve.observed is not None)]
+        x = np.concatenate([curve.x for curve in every])
+        if not len(x):
+            return 0.0, 1.0
+        return float(x.min()), float(x.max() if x.max() > x.min() else x.min() + 1)
+
+
+def draw(plot: Plot, ax: Axes | None) -> list[Axes]:
+    """On `ax` alone, if it is given. Returns all the axes that were drawn on."""
+    banded = plot.level is not None
+    panels, coloured_by = _panels(plot.curves)
+    in_panels = ax is None and banded and len(plot.curves) > _MOST_BANDS and 1 < len(panels) <= _MOST_PANELS
+    if banded and not in_panels and len(plot.curves) > style.MOST_NAMED:
+        plot = replace(plot, curves=[replace(curve, band=None) for curve in plot.curves])
+        plot = plot.saying("Too many curves for bands.")
+    elif plot.level is not None:
+        plot = plot.saying(f"Shaded: {100 * plot.level:.4g}% pointwise bands.")
+    if not in_panels and plot.at_risk is True and len(counted(plot.curves)) > style.MOST_NAMED:
+        plot = replace(plot, at_risk=False)
+    plot = _with_marks_explained(plot)
+    return _draw_panels(plot, coloured_by) if in_panels else [_draw_together(plot, ax)]
+
+
+def _with_marks_explained(plot: Plot) -> Plot:
+    most = max(0 if curve.censored is None else len(curve.censored) for curve in plot.curves)
+    if most > _MOST_MARKS or (most and len(plot.curves) > _MOST_PANELS):
+        plot = replace(plot, curves=[replace(curve, censored=None) for curve in plot.curves])
+        return plot.saying("Censored times are too many to mark.")
+    return plot.saying("Ticks: censored.") if most else plot
+
+
+def _panels(curves: Sequence[Curve]) -> tuple[dict[str, list[Curve]], str | None]:
+    """The curves under each title, and the covariate with few enough levels to be shown by colour within a panel."""
+    names = varying([curve.labels for curve in curves])
+    few = [name for name in names if len({curve.labels[name] for curve in curves}) <= _MOST_BANDS]
+    coloured_by = few[-1] if few and len(names) > 1 else None
+    panels: dict[str, list[Curve]] = {}
+    for curve in curves:
+        title = spelled_out({name: curve.labels[name] for name in names if name != coloured_by})
+        panels.setdefault(title, []).append(curve)
+    return panels, coloured_by
+
+
+def _risk_height(plot: Plot, curves: Sequence[Curve]) -> float:
+    """In inches."""
+    rows = 0 if plot.at_risk is False else len(counted(curves))
+    return (rows + 1.5) * ROW_POINTS / 72 if rows else 0.0
+
+
+def _draw_together(plot: Plot, given: Axes | None) -> Axes:
+    curves, (width, height) = plot.curves, style.SIZE
+    ax = style.axes(given, plot.x_label, plot.y_label, (width, height + _risk_height(plot, curves)))
+    order = [np.mean(curve.y[np.isfinite(curve.y)]) if np.isfinite(curve.y).any() else 0 for curve in curves]
+    looks = style.line_styles(order)
+    earlier = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else None
+    lines = _draw_curves(ax, curves, looks)
+    _scale(ax, plot)
+    if earlier is not None:
+        _keep_in_view(ax, *earlier)
+    _draw_risk_rows(ax, plot, curves, looks, most=9, named=True)
+    names = varying([curve.labels for curve in curves])
+    labels = [", ".join(curve.labels[name] for name in names) for curve in curves]
+    style.legend(ax, lines, labels, ", ".join(names), order)
+    inches = ax.bbox.width / ax.figure.dpi
+    ax.set_title(_caption(plot, int(15 * inches)), loc="left", fontsize=9, color=style.GREY)
+    return ax
+
+
+def _draw_panels(plot: Plot, coloured_by: str | None) -> list[Axes]:
+    panels = _panels(plot.curves)[0]
+    columns = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3
+    rows = -(-len(panels) // columns)
+    height = (3.0 if rows == 1 else 1.8) + max(_risk_height(plot, curves) for curves in panels.values())
+    figure = style.figure((style.SIZE[0], 0.9 + rows * height))
+    grid = figure.add_gridspec(rows, columns, hspace=0.06, wspace=0.04)
+    levels = list(dict.fromkeys(curve.labels.get(coloured_by or "", "") for curve in plot.curves))
+    look_of = dict(zip(levels, style.line_styles(levels), strict=True))
+    drawn: list[Axes] = []
+    for place, (title, curves) in enumerate(panels.items()):
+        ax = style.axes(figure.add_subplot(grid[place]), plot.x_label, plot.y_label)
+        looks = [look_of[curve.labels.get(coloured_by or "", "")] for curve in curves]
+        _draw_curves(ax, curves, looks)
+        if coloured_by is None:
+            _draw_backdrop(ax, plot.curves)
+        _scale(ax, plot)
+        ax.set_title(style.wrapped(title, 84 // columns, 3), fontsize=9)
+        ax.tick_params(labelsize=8.5, labelleft=place % columns == 0)
+        ax.xaxis.label.set(visible=place + columns >= len(panels), fontsize=9)
+        ax.yaxis.label.set(visible=place % columns == 0, fontsize=9)
+        _draw_risk_rows(ax, plot, curves, looks, most=7 - columns, named=False)
+        drawn.append(ax)
+    plot = plot.saying("Grey: the other curves.") if coloured_by is None else plot
+    figure.suptitle(_caption(plot, 105), x=0.01, ha="left", fontsize=9, color=style.GREY)
+    if coloured_by is not None:
+        handles = [Line2D([], [], **look) for look in look_of.values()]
+        names, title = [style.wrapped(level, 28, 3) for level in levels], style.text(coloured_by)
+        font: Any = {"fontsize": 9, "title_fontsize": 9}
+        figure.legend(handles, names, title=title, loc="outside lower center", ncols=len(names), frameon=False, **font)
+    return drawn
+
+
+def _caption(plot: Plot, width: int) -> str:
+    return style.wrapped(" ".join(plot.remarks), max(width, 24), 8)
+
+
+def _line(ax: Axes, curve: Curve, look: Look) -> Line2D:
+    return ax.plot(curve.x, curve.y, drawstyle="steps-post" if curve.steps else "default", **look)[0]
+
+
+def _draw_curves(ax: Axes, curves: Sequence[Curve], looks: Sequence[Look]) -> list[Line2D]:
+    lines = [_line(ax, curve, look) for curve, look in zip(curves, looks, strict=True)]
+    for curve, look in zip(curves, looks, strict=True):
+        colour = look["color"]
+        if curve.band is not None:
+            shade: Any = {"color": colour, "alpha": 0.16 if len(curves) <= _MOST_BANDS else 0.07, "linewidth": 0}
+            ax.fill_between(curve.x, *curve.band, step="post" if curve.steps else None, **shade)
+        if curve.points is not None:
+            size = 4 if len(curve.points[0]) * len(curves) < 200 else 1.5
+            ax.plot(*curve.points, "o", markersize=size, color=colour, markerfacecolor="white")
+        if curve.observed is not None:
+            if sum(other.observed is curve.observed for other in curves) > 1:
+                colour = style.GREY
+            _line(ax, curve.observed, {"color": colour, "linewidth": 0.8})
+        if curve.censored is not None and len(marked := (curve.observed or curve).x):
+            times = curve.censored[(curve.censored >= marked[0]) & (curve.censored <= marked[-1])]
+            heights = (curve.observed or curve).step_at(times)
+            ax.scatter(times, heights, s=42, marker="|", color=colour, linewidths=0.9, zorder=3)
+    return lines
+
+
+def _draw_backdrop(ax: Axes, curves: Sequence[Curve]) -> None:
+    paths = [np.transpose(pts_to_poststep(c.x, c.y) if c.steps else [c.x, c.y]) for c in curves]
+    ax.add_collection(LineCollection(paths, colors="#cccccc", linewidths=0.6, zorder=0.9), autolim=False)
+
+
+def _scale(ax: Axes, plot: Plot) -> None:
+    """By all the curves, so that panels agree."""
+    start, end = plot.x_range
+    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
+    ax.set_xlim(start, end + 0.02 * (end - start))
+    estimates = [curve.y for curve in plot.curves]
+    estimates += [curve.points[1] for curve in plot.curves if curve.points is not None]
+    estimates += [curve.observed.y for curve in plot.curves if curve.observed is not None]
+    limits = [side for curve in plot.curves for side in curve.band or ()]
+    values, every = (_drawable(np.concatenate(arrays), plot.log) for arrays in (estimates, estimates + limits))
+    if not len(values):
+        return
+    low, high = every.min(), every.max()
+    if plot.log:
+        low, high = max(low, values.min() / _BAND_REACH), min(high, values.max() * _BAND_REACH)
+        margin = max((high / low) ** 0.04, 1.001)
+        ax.set_ylim(low / margin, high * margin)
+        style.log_scale(ax, "y")
+    else:
+        bottom, top = plot.y_range
+        margin = 0.04 * (high - low) or 0.04
+        ax.set_ylim(low - margin if bottom is None else bottom, high + margin if top is None else top)
+
+
+def _keep_in_view(ax: Axes, x: tuple[float, float], y: tuple[float, float]) -> None:
+    """What the caller had drawn before."""
+    across, up = np.append(x, ax.get_xlim()), _drawable(np.append(y, ax.get_ylim()), ax.get_yscale() == "log")
+    ax.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
+
+
+def _drawable(values: Floats, log: bool) -> Floats:
+    return values[np.isfinite(values) & (values > 0)] if log else values[np.isfinite(values)]
+
+
+def _draw_risk_rows(
+    ax: Axes, plot: Plot, curves: Sequence[Curve], looks: Sequence[Look], *, most: int, named: bool
+) -> None:
+    if plot.at_risk is False or not (groups := counted(curves)):
+        return
+    times = usual_times(groups, *plot.x_range, most) if plot.at_risk is True else plot.at_risk
+    draw_risk_rows(ax, curves, looks, times, named=named)

@@ -12,9 +12,10 @@ from ipfsurv.errors import ModelError, check_dimensions, unknown
 from ipfsurv.formula.bases import natural_spline
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.labels.names import as_names
-from ipfsurv.report import forest, heat_map, keys, levels, style
+from ipfsurv.report import forest, heat_map, style
 from ipfsurv.report.curve_choice import ratio_name, time_label
-from ipfsurv.report.forest_rows import note_on, ratio_rows
+from ipfsurv.report.forest import note_on, ratio_rows
+from ipfsurv.report.style import add_remark, names_of, title_of
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats
@@ -105,9 +106,7 @@ def plot_u_terms(fit: HazardFit, *, level: float = 0.95, ax: Axes | None = None)
     style.expect(fit, HazardFit, "fit")
     terms, critical = fit.u_terms.to_frame().iloc[1:], critical_value(level)
     dims = internals(fit).coding.dims.values()
-    short = {
-        (dim.name, name): shown for dim in dims for name, shown in zip(dim.names(), levels.names_of(dim), strict=True)
-    }
+    short = {(dim.name, name): shown for dim in dims for name, shown in zip(dim.names(), names_of(dim), strict=True)}
     rows = []
     for (term, label), value, se in zip(terms.index, terms["estimate"], terms["se"], strict=True):
         name, reach = short.get((term, label), label) or " ", critical * se
@@ -156,14 +155,14 @@ def plot_deviates(fit: HazardFit, *, over: Names | None = None, ax: Axes | None 
     down = [dim for dim in dims if dim is not across]
     values = np.where(exposure > 0, poisson.deviates("freeman-tukey", deaths, expected), np.nan)
     values = np.moveaxis(values, dims.index(across), -1).reshape(-1, len(across))
-    ax = style.axes(ax, across.name, levels.title_of(down), heat_map.size_for(down))
+    ax = style.axes(ax, across.name, title_of(down), heat_map.size_for(down))
     limit = max(3.0, float(np.nanpercentile(np.abs(values), 99)))
     image = heat_map.draw(ax, values, down, across, Normalize(-limit, limit))
     heat_map.write_values(ax, image, values, lambda value: f"{round(value, 1) + 0.0:.1f}".replace("-", "−"))
     extend = "both" if np.nanmax(np.abs(values)) > limit else "neither"
     ax.figure.colorbar(image, ax=ax, label="Freeman-Tukey deviate", extend=extend, aspect=np.clip(len(values), 12, 35))
     empty = "not in the model" if internals(fit).is_contingency else "no exposure"
-    keys.remark(ax, "Red: more than fitted. Blue: fewer", f"Grey: {empty}" if np.isnan(values).any() else "")
+    add_remark(ax, "Red: more than fitted. Blue: fewer", f"Grey: {empty}" if np.isnan(values).any() else "")
     return ax
 
 

@@ -10,7 +10,8 @@ from matplotlib.colors import Normalize
 from matplotlib.image import AxesImage
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.report import levels, style
+from ipfsurv.report import style
+from ipfsurv.report.style import group_names, is_numeric, is_single_years, names_of
 from ipfsurv.solvers.arrays import Floats
 
 EMPTY = "#bbbbbb"
@@ -20,7 +21,7 @@ _MOST_ROWS = 50
 
 def size_for(down: Sequence[Dimension]) -> tuple[float, float]:
     """Words need a line each, but numbers can be thinned."""
-    tallest = 6.5 if len(down) == 1 and levels.is_numeric(down[0]) else 12
+    tallest = 6.5 if len(down) == 1 and is_numeric(down[0]) else 12
     return style.SIZE[0], min(1.9 + 0.2 * prod(map(len, down)), tallest)
 
 
@@ -33,17 +34,17 @@ def draw(
     image = ax.imshow(values, cmap=colours, norm=norm, aspect="auto", interpolation="nearest")
     _ticks(ax, "x", across, columns)
     if len(down) == 1:
-        _ticks(ax, "y", down[0], _MOST_ROWS if not levels.is_numeric(down[0]) else 25)
+        _ticks(ax, "y", down[0], _MOST_ROWS if not is_numeric(down[0]) else 25)
     else:
-        style.thinned_ticks(ax, "y", levels.group_names(down), _MOST_ROWS)
+        style.thinned_ticks(ax, "y", group_names(down), _MOST_ROWS)
     ax.tick_params(length=3 if down else 0)
     return image
 
 
 def _ticks(ax: Axes, which: str, dim: Dimension, most: int) -> None:
     """Of many single years, the round ones."""
-    names = levels.names_of(dim)
-    if len(dim) > most and levels.is_single_years(dim):
+    names = names_of(dim)
+    if len(dim) > most and is_single_years(dim):
         for step in (2, 5, 10, 20, 50):
             if 1 < len(places := np.flatnonzero(dim.labels % step == 0)) <= most * 0.75:
                 (ax.set_xticks if which == "x" else ax.set_yticks)(places, [names[i] for i in places], fontsize=9)

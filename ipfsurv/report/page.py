@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 from warnings import catch_warnings, filterwarnings
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import xarray as xr
 from jinja2 import Environment, StrictUndefined
@@ -22,13 +23,37 @@ from ipfsurv.arguments import public
 from ipfsurv.errors import DataError, IpfsurvError, printable, reworded, silenced
 from ipfsurv.io.write import atomically
 from ipfsurv.labels.names import as_names
-from ipfsurv.report.exhibits import Section
-from ipfsurv.report.sections import sections
+from ipfsurv.report.sections import Section, sections
 from ipfsurv.report.style import without_pyplot
-from ipfsurv.report.wide_tables import column_blocks
-from ipfsurv.results.summary import Result, Summary, in_readers_words, table_html
+from ipfsurv.results.summary import Result, Summary, formatted, in_readers_words, table_html
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import FilePath, Labels
+
+_PAGE = 98
+"""The width of the page, in digits."""
+_PADDING = 2.3
+"""Of a column."""
+_WRAPPED = 16
+"""Longer text breaks into lines."""
+_ROWS_MEASURED = 200
+
+
+def column_blocks(table: pd.DataFrame) -> list[pd.DataFrame]:
+    """As few as fit, of about equal width. Without row labels to join them by, the table stays whole."""
+    header, rows, numeric = formatted(table.iloc[:_ROWS_MEASURED])
+    lengths = np.array([max(map(len, column)) for column in zip(header, *rows, strict=True)])
+    widths = np.where(numeric, lengths, np.minimum(lengths, _WRAPPED)) + _PADDING
+    labels, columns = np.split(widths, [len(header) - table.shape[1]])
+    room = _PAGE - labels.sum()
+    if not len(labels) or columns.sum() <= room or columns.max(initial=0) > room:
+        return [table]
+    middles = np.cumsum(columns) - columns / 2
+    for count in range(2, len(columns)):
+        block_of = (count * middles / columns.sum()).astype(int)
+        if np.bincount(block_of, columns).max() <= room:
+            return [table.iloc[:, block_of == block] for block in np.unique(block_of)]
+    return [table.iloc[:, [place]] for place in range(len(columns))]
+
 
 Reportable: TypeAlias = Result | Summary | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
 

@@ -1,12 +1,18 @@
 """Crude against smoothed rates, and the smoothed surface."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
 
 from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.actuarial.smoothed_groups import Smoothing
@@ -14,12 +20,188 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import ModelError, check_dimensions
 from ipfsurv.labels.names import as_names
-from ipfsurv.report import keys, levels, style, surface
-from ipfsurv.report.smoothed_lines import Line, set_apart
+from ipfsurv.report import style
+from ipfsurv.report.style import (
+    Entries,
+    add_remark,
+    held_still,
+    is_single_years,
+    key,
+    mark,
+    names_of,
+    places_of,
+    set_ticks,
+    title_of,
+)
+from ipfsurv.results.curves import log_band
 from ipfsurv.results.labels import selected_in
 from ipfsurv.results.protocols import internals
+from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.distributions import critical_value
+from ipfsurv.solvers.smoothing.graduated import LawAtAges
 from ipfsurv.types import Label, Labels
+
+_POINTS_OF_A_LAW = 200
+"""About so many make it a curve, however wide the intervals."""
+_WIDEST = 30
+"""The standard error of a log hazard whose band fills any picture."""
+
+
+def set_apart(smoothing: Smoothing, dim: Dimension) -> Mask:
+    """Which levels of a smoothed dimension are out of the curve."""
+    grid, apart = smoothing.method.grid, np.zeros(len(dim), bool)
+    if grid.dims[grid.axis].name == dim.name:
+        apart[grid.places[grid.axis][grid.apart]] = True
+    return apart
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """Arrays have an entry for each level across."""
+
+    x: Floats
+    crude: Floats
+    """NaN without exposure."""
+    hazard: Floats
+    se: Floats
+    extrapolated: Mask
+    apart: Mask
+    law: LawAtAges | None
+    """If it gives the hazard between the levels too."""
+
+    @classmethod
+    def of_groups(cls, smoothing: Smoothing, along: Dimension, groups: Sequence[tuple[int, ...]]) -> list["Line"]:
+        """A group is a position on each of the other dimensions."""
+        crude = divide(smoothing.observed(smoothing.data.deaths), smoothing.observed(smoothing.data.exposure), np.nan)
+        beyond = smoothing.on_grid([~smoothing.method.grid.observed] * len(smoothing.fits))
+        owners = smoothing.on_grid(np.repeat(np.arange(len(smoothing.fits)), smoothing.method.grid.observed.size))
+        arrays = (crude, smoothing.hazard, np.sqrt(smoothing.variance), beyond, owners)
+        crude, hazard, se, beyond, owners = (np.moveaxis(a, smoothing.dims.index(along), -1) for a in arrays)
+        x, apart, lines = places_of(along), set_apart(smoothing, along), []
+        for group in groups:
+            curve = smoothing.fits[owners[group][0]].curve
+            law = curve if isinstance(curve, LawAtAges) and smoothing.standard is None else None
+            lines.append(cls(x, crude[group], hazard[group], se[group], beyond[group], apart, law))
+        return lines
+
+    def draw_curve(self, ax: Axes, look: dict[str, Any], critical: float | None) -> tuple[Line2D, Entries]:
+        """With a band, given its critical value. Returns the line, and what the key must explain."""
+        steps, x, hazard, se = self._finely()
+        inside, on_curve = (
+            np.interp(steps, np.arange(len(self.x)), out) == 0 for out in (self.extrapolated, self.apart)
+        )
+        (line,) = ax.plot(x, np.where(inside & on_curve, hazard, np.nan), **look)
+        entries: Entries = {}
+        if not inside.all():
+            joined = ~inside | np.append(~inside[1:], False) | np.append(False, ~inside[:-1])
+            (dotted,) = ax.plot(x, np.where(joined & on_curve, hazard, np.nan), **look)
+            dotted.set_linestyle(":")
+            line = line if inside.any() else dotted
+            entries["extrapolated"] = mark(linestyle=":")
+        if critical is not None:
+            band = log_band(np.where(on_curve, hazard, np.nan), np.minimum(se, _WIDEST), critical)
+            ax.fill_between(x, *band, color=look["color"], alpha=0.15, linewidth=0)
+        if (apart := self.apart & np.isfinite(self.hazard)).any():
+            ax.plot(self.x[apart], self.hazard[apart], "D", color=look["color"], markerfacecolor="none", markersize=5)
+            entries["set apart"] = mark("D", markerfacecolor="none")
+        return line, entries
+
+    def _finely(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Fractional positions among the levels; and there, x, the hazard and its standard error."""
+        places = np.arange(len(self.x), dtype=float)
+        if self.law is None:
+            return places, self.x, self.hazard, self.se
+        parts = -(-_POINTS_OF_A_LAW // len(places))
+        steps = np.arange((len(places) - 1) * parts + 1) / parts
+        law = LawAtAges(self.law.fit, np.interp(steps, places, self.law.ages))
+        return steps, np.interp(steps, places, self.x), law.fit.hazard(law.ages), np.sqrt(law.variance())
+
+    def draw_data(self, ax: Axes, colour: Any, row: int) -> Entries:
+        """A rate of zero has no place on a logarithmic axis, so it is marked at the foot, in the group's own row."""
+        entries: Entries = {}
+        if (positive := self.crude > 0).any():
+            size = 3 if len(self.x) > 30 else 4.5
+            ax.plot(
+                self.x[positive],
+                self.crude[positive],
+                "o",
+                markersize=size,
+                color=colour,
+                alpha=0.65,
+                markeredgewidth=0,
+            )
+            entries["crude rate"] = mark("o", markeredgewidth=0)
+        empty = np.isnan(self.crude) & ~self.extrapolated
+        for name, marker, where in (("no deaths", "v", self.crude == 0), ("no exposure", "x", empty)):
+            if where.any():
+                foot = np.full(where.sum(), 0.015 + 0.02 * row)
+                looks: Any = {"markerfacecolor": "none", "markersize": 4, "markeredgewidth": 0.8}
+                ax.plot(self.x[where], foot, marker, color=colour, transform=ax.get_xaxis_transform(), **looks)
+                entries[name] = mark(marker, **looks)
+        return entries
+
+
+_HATCHES = {"extrapolated": "//", "no exposure": "xxx", "set apart": "...."}
+_COLOURS = ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.75, 256)))
+"""Without the darkest, on which no contour or hatching shows."""
+_INK = "#333333"
+
+
+def draw(ax: Axes, hazard: Floats, down: Dimension, across: Dimension, marked: dict[str, Mask], label: str) -> None:
+    """`marked` has the cells of each kind that is hatched."""
+    x, y = _edges(across), _edges(down)
+    ax.grid(False)
+    hazard = np.where((hazard > 0) & np.isfinite(hazard), hazard, np.nan)
+    mesh = ax.pcolormesh(x, y, hazard, norm=LogNorm(), cmap=_COLOURS, rasterized=True)
+    bar = ax.figure.colorbar(mesh, ax=ax, label=label, aspect=30)
+    style.log_scale(bar.ax, "y")
+    for name, cells in marked.items():
+        if cells.any():
+            ax.add_patch(
+                PathPatch(
+                    _outline(cells, x, y), fill=False, hatch=_HATCHES[name], color="#555555", linewidth=0, alpha=0.45
+                )
+            )
+    on_surface = np.where(marked["set apart"], np.nan, hazard)
+    _contours(ax, places_of(across), places_of(down), on_surface, bar.get_ticks())
+    set_ticks(ax, "x", across)
+    set_ticks(ax, "y", down)
+    names = [name for name, cells in marked.items() if cells.any()]
+    if names:
+        patches = [
+            Patch(fill=False, hatch=_HATCHES[name] + _HATCHES[name][0], color="#777777", linewidth=0.5)
+            for name in names
+        ]
+        ax.legend(patches, names, loc="upper center", bbox_to_anchor=(0.5, -0.11), ncols=3, frameon=False, fontsize=9)
+
+
+def _edges(dim: Dimension) -> Floats:
+    middles, span = places_of(dim), dim.intervals
+    if span is not None and span.contiguous and not span.risk_sets and not is_single_years(dim):
+        starts = span.exact.starts
+        return np.append(starts, 2 * middles[-1] - starts[-1])
+    between = (middles[1:] + middles[:-1]) / 2
+    return np.concatenate([[2 * middles[0] - between[0]], between, [2 * middles[-1] - between[-1]]])
+
+
+def _outline(cells: Mask, x: Floats, y: Floats) -> Path:
+    """A rectangle for each run of cells in a row."""
+    rows, changes = np.nonzero(np.diff(cells, prepend=False, append=False))
+    left, right, bottom, top = x[changes[::2]], x[changes[1::2]], y[rows[::2]], y[rows[::2] + 1]
+    corners = np.transpose([(left, bottom), (right, bottom), (right, top), (left, top)], (2, 0, 1))
+    return Path.make_compound_path_from_polys(corners)
+
+
+def _contours(ax: Axes, x: Floats, y: Floats, hazard: Floats, round_numbers: Floats) -> None:
+    heights = [value for value in round_numbers if np.nanmin(hazard) < value < np.nanmax(hazard)]
+    if not heights:
+        return
+    contours = ax.contour(x, y, np.log(hazard), levels=np.log(heights), colors=_INK, linewidths=0.7, linestyles="-")
+    names = {np.log(value): np.format_float_positional(value, 6, fractional=False, trim="-") for value in heights}
+    middles = [line[len(line) // 2] for lines in contours.allsegs if len(line := max(lines, key=len)) > 2]
+    for text in ax.clabel(contours, fmt=lambda height: names[height], fontsize=8.5, colors="black", manual=middles):
+        text.set_path_effects([withStroke(linewidth=2.5, foreground="white")])
+
 
 _MOST_BANDS = 4
 """More run into each other."""
@@ -56,7 +238,7 @@ def _usual_places(smoothing: Smoothing, dim: Dimension) -> list[int]:
 def _held(smoothing: Smoothing, places: Mapping[Dimension, int]) -> str:
     """What was selected from the cube before smoothing, and what is selected now."""
     selected = [(dim, 0) for dim in selected_in(smoothing.data.source)]
-    return levels.held_still([*selected, *places.items()])
+    return held_still([*selected, *places.items()])
 
 
 def _by_amounts(smoothing: Smoothing) -> str:
@@ -111,21 +293,21 @@ def plot_smoothed(
     lines = Line.of_groups(smoothing, along, groups)
     ax = style.axes(ax, along.name, "Hazard" + _by_amounts(smoothing))
     handles, entries = _draw_lines(ax, lines, critical_value(level))
-    levels.set_ticks(ax, "x", along)
+    set_ticks(ax, "x", along)
     varied = [dim for dim in others if len(places[dim]) > 1]
-    names = [", ".join(labels) for labels in product(*(np.take(levels.names_of(d), places[d]) for d in varied))]
+    names = [", ".join(labels) for labels in product(*(np.take(names_of(d), places[d]) for d in varied))]
     names = [name + " (no fit)" * bool(np.isnan(line.hazard).all()) for name, line in zip(names, lines, strict=True)]
-    keys.key(ax, entries, handles, names, levels.title_of(varied))
+    key(ax, entries, handles, names, title_of(varied))
     method = "Smoothed" if smoothed.law is None else f"{smoothed.law.title()}'s law"
     band = f", with {100 * level:.4g}% band{'s' * (len(lines) > 1)}" if len(lines) <= _MOST_BANDS else ""
     held = _held(smoothing, {dim: places[dim][0] for dim in others if dim not in varied})
-    keys.remark(ax, held, method + band if any(np.isfinite(line.hazard).any() for line in lines) else "No fit")
+    add_remark(ax, held, method + band if any(np.isfinite(line.hazard).any() for line in lines) else "No fit")
     return ax
 
 
-def _draw_lines(ax: Axes, lines: Sequence[Line], critical: float) -> tuple[list[Line2D], keys.Entries]:
+def _draw_lines(ax: Axes, lines: Sequence[Line], critical: float) -> tuple[list[Line2D], Entries]:
     handles: list[Line2D] = []
-    entries: keys.Entries = {}
+    entries: Entries = {}
     has_bands, has_points = len(lines) <= _MOST_BANDS, len(lines) <= _MOST_WITH_POINTS
     for row, (line, look) in enumerate(zip(lines, style.line_styles(np.arange(len(lines))), strict=True)):
         handle, marks = line.draw_curve(ax, look, critical if has_bands else None)
@@ -195,6 +377,6 @@ def plot_surface(smoothed: Smoothed, *, at: Labels | None = None, ax: Axes | Non
         "set apart": set_apart(smoothing, down)[:, None] | set_apart(smoothing, across),
     }
     ax = style.axes(ax, across.name, down.name, (style.SIZE[0], 5.2))
-    surface.draw(ax, table["hazard"].values, down, across, marked, "Smoothed hazard" + _by_amounts(smoothing))
-    keys.remark(ax, _held(smoothing, fixed))
+    draw(ax, table["hazard"].values, down, across, marked, "Smoothed hazard" + _by_amounts(smoothing))
+    add_remark(ax, _held(smoothing, fixed))
     return ax

@@ -1,19 +1,30 @@
-"""The one look of every plot: colours that the colour-blind can tell apart, and labels that stay text."""
+"""The one look of every plot: its colours and lettering, where a dimension's levels go, and its remarks and keys.
 
-from collections.abc import Iterator, Sequence
+The colour-blind can tell the colours apart, and labels stay text.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import product
 from textwrap import wrap
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.text import Text
+from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
+from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import ModelError, printable
+from ipfsurv.solvers.arrays import Floats
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """From Okabe and Ito's palette."""
@@ -155,3 +166,111 @@ def thinned_ticks(ax: Axes, which: str, names: Sequence[str], most: int) -> None
 def expect(result: Any, kinds: Any, what: str) -> None:
     if not isinstance(result, kinds):
         raise ModelError(f"This plot takes the result of {what}, but was given a {type(result).__name__}.")
+
+
+def width_of(ax: Axes, text: str, size: float, *, bold: bool = False) -> float:
+    """In points. A letter that the font lacks counts as a wide one, since a browser will find it in another."""
+    font = FontProperties(size=size, weight="bold" if bold else "normal")
+    glyphs = get_font(findfont(font))
+    known = "".join(letter if glyphs.get_char_index(ord(letter)) else "W" for letter in text)
+    trial = Text(text=known, fontproperties=font, figure=ax.figure)
+    return float(trial.get_window_extent().width * 72 / ax.figure.dpi)
+
+
+_MOST_TICKS = 20
+
+
+def is_numeric(dim: Dimension) -> bool:
+    return dim.labels.dtype.kind in "iuf"
+
+
+def is_single_years(dim: Dimension) -> bool:
+    """Whether each level is one whole number, such as an age or a calendar year. The last may be open."""
+    if (span := dim.intervals) is None:
+        return is_numeric(dim) and not (dim.labels.to_numpy(float) % 1).any()
+    widths = span.widths[np.isfinite(span.widths)]
+    return not span.risk_sets and bool((widths == 1).all()) and not (span.starts % 1).any()
+
+
+def names_of(dim: Dimension) -> list[str]:
+    """A single year is "2019", not "2019–2020"."""
+    if dim.intervals is None or not is_single_years(dim):
+        return dim.names()
+    return [
+        f"{start:.0f}{'+' if np.isinf(end) else ''}" for start, end in zip(dim.labels, dim.intervals.ends, strict=True)
+    ]
+
+
+def group_names(dims: Sequence[Dimension]) -> list[str]:
+    """Of every combination of levels, the last dimension changing fastest."""
+    return [", ".join(names) for names in product(*map(names_of, dims))]
+
+
+def title_of(dims: Sequence[Dimension]) -> str:
+    return ", ".join(dim.name for dim in dims)
+
+
+def held_still(places: Iterable[tuple[Dimension, int]]) -> str:
+    return ", ".join(f"{dim.name} = {names_of(dim)[place]}" for dim, place in places)
+
+
+def is_unevenly_spaced(dim: Dimension) -> bool:
+    """Whether some levels would crowd together at their places, so that a few are better evenly spaced."""
+    gaps = np.abs(np.diff(places_of(dim)))
+    return 1 < len(gaps) < _MOST_TICKS and gaps.max() > 4 * gaps.min()
+
+
+def places_of(dim: Dimension) -> Floats:
+    """Single years stand at their labels, and other intervals at their middles. Words are counted from 0."""
+    if not is_numeric(dim):
+        return np.arange(len(dim), dtype=float)
+    if (span := dim.intervals) is None or is_single_years(dim):
+        return dim.labels.to_numpy(float)
+    half = span.widths[-2] / 2 if len(span) > 1 else 0
+    return np.where(np.isinf(span.points), span.starts + span.shift + half, span.points)
+
+
+def set_ticks(ax: Axes, which: str, dim: Dimension) -> None:
+    """For levels that were drawn at `places_of`."""
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    if is_numeric(dim):
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=is_single_years(dim), min_n_ticks=1))
+        axis.set_major_formatter(ScalarFormatter(useOffset=False))
+    else:
+        thinned_ticks(ax, which, names_of(dim), _MOST_TICKS)
+
+
+Entries = dict[str, Artist]
+
+
+def add_remark(ax: Axes, *parts: str, pad: float | None = None) -> None:
+    ax.set_title(text(". ".join(filter(None, parts)), 100), loc="left", fontsize=9, color=GREY, pad=pad)
+
+
+def add_to_remark(ax: Axes, part: str) -> None:
+    ax.set_title(". ".join(filter(None, [ax.get_title("left"), part])), loc="left", fontsize=9, color=GREY)
+
+
+def mark(marker: str = "", linestyle: Any = "", **looks: Any) -> Line2D:
+    """For a key, in no group's colour."""
+    usual: dict[str, Any] = {"color": GREY, "markersize": 4.5}
+    return Line2D([], [], marker=marker, linestyle=linestyle, **usual | looks)
+
+
+def key(ax: Axes, entries: Entries, lines: Sequence[Artist] = (), names: Sequence[str] = (), title: str = "") -> None:
+    """The groups' lines under their title, then the marks that they share. Of many groups, a few are named."""
+    rows: list[tuple[Artist, str]] = []
+    blank = Patch(visible=False)
+    if len(lines) > 1:
+        shown: Sequence[int] = range(len(lines))
+        if len(lines) > MOST_NAMED:
+            shown, title = [round(step * (len(lines) - 1) / 6) for step in range(7)], f"{title} (7 of {len(lines)})"
+        rows = [(lines[place], text(names[place], 26)) for place in shown]
+    if rows and entries:
+        rows.append((blank, " "))
+    rows += [(artist, label) for label, artist in entries.items()]
+    if rows:
+        place: Any = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5), "alignment": "left"}
+        heading = text(title, 32) if len(lines) > 1 else None
+        handles, labels = zip(*rows, strict=True)
+        ax.legend(handles, labels, title=heading, frameon=False, fontsize=9, title_fontsize=9, **place)

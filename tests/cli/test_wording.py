@@ -7,8 +7,7 @@ from pathlib import Path
 import pytest
 
 import ipfsurv as ips
-from ipfsurv.cli.advice import ADVICE
-from ipfsurv.cli.wording import Wording
+from ipfsurv.cli.wording import ADVICE, Wording
 from tests.cli.parsers import PARSERS
 
 PACKAGE = Path(ips.__file__).parent

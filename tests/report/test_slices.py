@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import ipfsurv as ips
+from ipfsurv.report.page import column_blocks
 from ipfsurv.report.sections import sections
-from ipfsurv.report.wide_tables import column_blocks
 from ipfsurv.results.summary import table_html
 from tests.helpers import quiet
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from ipfsurv.cli.inputs.standard import standard_of
+from ipfsurv.cli.options import add_standard_options
 from ipfsurv.cli.parser import build_parser
-from ipfsurv.cli.standards import add_standard_options, standard_of
 from ipfsurv.standards.lookup import as_hazards
 
 SOA = """Table Name:,Invented

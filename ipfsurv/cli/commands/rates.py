@@ -9,12 +9,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cli.files import is_bundled, read_array, read_frame, read_in_parts
-from ipfsurv.cli.flags import given, refuse_unused
-from ipfsurv.cli.inputs import is_hmd_pair, load_cube
+from ipfsurv.cli.inputs.cubes import has_records, is_hmd_pair, load_cube
+from ipfsurv.cli.inputs.files import is_bundled, read_array, read_frame, read_in_parts
+from ipfsurv.cli.inputs.standard import standard_of
+from ipfsurv.cli.options import given, refuse_unused
 from ipfsurv.cli.output import Outcome, check_destinations
-from ipfsurv.cli.records import has_records
-from ipfsurv.cli.standards import standard_of
 from ipfsurv.cube.ledger import Ledger, ledger
 from ipfsurv.cube.schema import long_table
 from ipfsurv.cube.storage import is_stored_cube, open_cube

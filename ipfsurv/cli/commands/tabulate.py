@@ -4,10 +4,9 @@ from argparse import Namespace
 
 import pandas as pd
 
-from ipfsurv.cli.files import is_bundled, read_frame, read_options
-from ipfsurv.cli.inputs import load_cube, reshaped
+from ipfsurv.cli.inputs.cubes import has_records, load_cube, plan_of, reshaped
+from ipfsurv.cli.inputs.files import is_bundled, read_frame, read_options
 from ipfsurv.cli.output import Outcome
-from ipfsurv.cli.records import has_records, plan_of
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.cube.schema import dimensions
 from ipfsurv.errors import DataError

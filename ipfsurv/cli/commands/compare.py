@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from ipfsurv.cli.model_inputs import hazard_input
+from ipfsurv.cli.inputs.models import hazard_input
 from ipfsurv.cli.output import Outcome
 from ipfsurv.hazard.fitting import fit_together
 from ipfsurv.results.summary import Summary

@@ -3,10 +3,10 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from ipfsurv.cli.flags import given
-from ipfsurv.cli.model_inputs import hazard_input
+from ipfsurv.cli.commands.regression import outcome_of
+from ipfsurv.cli.inputs.models import hazard_input
+from ipfsurv.cli.options import given
 from ipfsurv.cli.output import Outcome
-from ipfsurv.cli.regression import outcome_of
 from ipfsurv.selection.stepwise import select
 
 

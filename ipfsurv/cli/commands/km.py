@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cli.flags import given, refuse_unused
+from ipfsurv.cli.inputs.cubes import has_records, read_records
+from ipfsurv.cli.options import given, refuse_unused
 from ipfsurv.cli.output import Outcome
-from ipfsurv.cli.records import has_records, read_records
 from ipfsurv.errors import DataError, show
 from ipfsurv.nonparametric.estimating import kaplan_meier
 from ipfsurv.nonparametric.log_rank import MAX_GROUPS

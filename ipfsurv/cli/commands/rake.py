@@ -7,8 +7,8 @@ from dataclasses import replace
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cli.files import read_frame
-from ipfsurv.cli.flags import given
+from ipfsurv.cli.inputs.files import read_frame
+from ipfsurv.cli.options import given
 from ipfsurv.cli.output import Outcome
 from ipfsurv.labels.names import find_name, match_name
 from ipfsurv.raking.ipf import ipf

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import pandas as pd
 
-from ipfsurv.cli.files import read_frame
+from ipfsurv.cli.inputs.files import read_frame
 from ipfsurv.cli.output import Outcome
 from ipfsurv.errors import listing, plural, reworded
 from ipfsurv.io.findings import Findings, recording

@@ -1,4 +1,4 @@
-"""What the columns of a standard's table are, where no flag says."""
+"""The file that --standard names, and what its columns are where no flag says."""
 
 from argparse import Namespace
 from typing import Any
@@ -6,12 +6,32 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cli.files import read_array, read_frame
+from ipfsurv.cli.inputs.files import read_array, read_frame
+from ipfsurv.cli.options import given, refuse_unused
+from ipfsurv.cli.wording import arguments_called
 from ipfsurv.errors import DataError, listing
 from ipfsurv.io import columns
 from ipfsurv.labels.names import find_name
 from ipfsurv.standards.lookup import is_age, is_duration, is_issue_age, names_probabilities
 from ipfsurv.standards.published import from_rates
+
+_OF_A_TABLE = ("standard_rate", "standard_q", "standard_time", "standard_per", "standard_issue_age", "standard_nearest")
+
+
+def standard_of(args: Namespace) -> Any:
+    from ipfsurv.cube.storage import is_stored_cube, open_cube
+    from ipfsurv.io.files import existing
+
+    if args.standard is None:
+        refuse_unused(args, _OF_A_TABLE, "add --standard")
+        return None
+    if is_stored_cube(existing(args.standard)):
+        refuse_unused(args, _OF_A_TABLE, "the standard is a stored cube")
+        return open_cube(args.standard)
+    flags = {name.removeprefix("standard_"): value for name, value in given(args, *_OF_A_TABLE).items()}
+    with arguments_called(**{name.removeprefix("standard_"): name for name in _OF_A_TABLE}):
+        return read_standard(args, flags)
+
 
 _OF_A_LIFE_TABLE = ("mx", "qx", "px", "ax", "lx", "dx", "tx", "ex", "pooled")
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cli.files import read_in_parts
-from ipfsurv.cli.flags import given
+from ipfsurv.cli.inputs.files import read_in_parts
+from ipfsurv.cli.options import given
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Account, Ledger
 from ipfsurv.cube.schema import dimensions

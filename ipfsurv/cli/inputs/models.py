@@ -9,13 +9,11 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv import datasets
-from ipfsurv.cli.counts import other_columns
-from ipfsurv.cli.files import BUNDLED_DIMENSIONS, is_bundled, read_frame, read_in_parts, read_options
-from ipfsurv.cli.flags import OF_RECORDS, given, refuse_unused
-from ipfsurv.cli.inputs import load_cube
-from ipfsurv.cli.records import has_records, record_options
-from ipfsurv.cli.standards import standard_of
-from ipfsurv.cli.where import MANY_LEVELS, has_many_values, selected
+from ipfsurv.cli.inputs.cubes import has_records, load_cube, other_columns, record_options
+from ipfsurv.cli.inputs.files import BUNDLED_DIMENSIONS, is_bundled, read_frame, read_in_parts, read_options
+from ipfsurv.cli.inputs.standard import standard_of
+from ipfsurv.cli.inputs.where import MANY_LEVELS, has_many_values, selected
+from ipfsurv.cli.options import OF_RECORDS, given, refuse_unused
 from ipfsurv.cube.storage import is_stored_cube
 from ipfsurv.errors import DataError, SizeError, listing, silenced, warn
 from ipfsurv.formula.parsing import Formula, variables_of

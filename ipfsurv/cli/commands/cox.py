@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from ipfsurv.cli.flags import given, refuse_unused
+from ipfsurv.cli.commands.regression import outcome_of, statistics
+from ipfsurv.cli.inputs.cubes import has_records, read_records
+from ipfsurv.cli.options import given, refuse_unused
 from ipfsurv.cli.output import Outcome
-from ipfsurv.cli.records import has_records, read_records
-from ipfsurv.cli.regression import outcome_of, statistics
 from ipfsurv.cox.fitting import compare_ties, cox
 from ipfsurv.errors import DataError
 from ipfsurv.formula.parsing import has_dot, variables_of

@@ -13,11 +13,11 @@ from ipfsurv.actuarial.graduation import GraduationTests, graduation_tests
 from ipfsurv.actuarial.life_table_summary import life_table_summary
 from ipfsurv.actuarial.life_tables import life_table
 from ipfsurv.actuarial.smoothing import smooth
-from ipfsurv.cli.files import read_frame
-from ipfsurv.cli.flags import OF_RECORDS, given, refuse_unused
-from ipfsurv.cli.inputs import is_hmd_pair, load_cube, reshaped
+from ipfsurv.cli.inputs.cubes import is_hmd_pair, load_cube, reshaped
+from ipfsurv.cli.inputs.files import read_frame
+from ipfsurv.cli.inputs.standard import standard_of
+from ipfsurv.cli.options import OF_RECORDS, given, refuse_unused
 from ipfsurv.cli.output import Outcome
-from ipfsurv.cli.standards import standard_of
 from ipfsurv.cli.wording import arguments_called
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.cube.schema import long_table

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from ipfsurv.cli.flags import refuse_unused
-from ipfsurv.cli.model_inputs import hazard_input
+from ipfsurv.cli.commands.regression import outcome_of
+from ipfsurv.cli.inputs.models import hazard_input
+from ipfsurv.cli.options import refuse_unused
 from ipfsurv.cli.output import Outcome
-from ipfsurv.cli.regression import outcome_of
 from ipfsurv.hazard.fitted_cells import CELL_RESIDUALS, cell_residuals
 from ipfsurv.hazard.fitting import fit
 from ipfsurv.hazard.result import HazardFit

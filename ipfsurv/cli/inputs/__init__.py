@@ -1,0 +1,1 @@
+"""From the flags to the data that a command works on."""
