@@ -1,35 +1,196 @@
 """`graduation_tests`: does a fitted or smoothed table stay true to the deaths?"""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
+from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
-from ipfsurv.actuarial.deviations import Tally
 from ipfsurv.actuarial.experience import Experience
-from ipfsurv.actuarial.graduation_tables import (
-    band_edges,
-    bands_of,
-    bands_table,
-    group_bands,
-    group_totals,
-    tests_table,
-)
-from ipfsurv.actuarial.lives_and_amounts import LivesAndAmounts
-from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.actuarial.smoothed import LivesAndAmounts, Smoothed
 from ipfsurv.arguments import public
 from ipfsurv.cube.amounts import has_amounts
-from ipfsurv.cube.dimension import labelled
+from ipfsurv.cube.breaks import check_breaks
+from ipfsurv.cube.dimension import Dimension, labelled
+from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, ModelError, plural, warn
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.results.labels import group_index
 from ipfsurv.results.protocols import internals
-from ipfsurv.results.summary import Result, Summary, number
-from ipfsurv.solvers.arrays import Floats, divide
+from ipfsurv.results.summary import Result, Summary, group_index, level_names, number
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
+from ipfsurv.solvers.distributions import chi_square_tail, poisson_limits, two_sided
 from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.types import Edges, Standard
+
+Test = tuple[float, float, str]
+"""A statistic, its p-value, and what the statistic is."""
+
+_ROUNDING = 1e-12
+"""Relative differences below this are none: a cell that keeps its own rate has a deviation with no sign."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Groups × intervals. By lives, the variance is the number expected."""
+
+    actual: Floats
+    expected: Floats
+    variance: Floats
+
+    def of_group(self, group: int) -> "Tally":
+        return Tally(self.actual[[group]], self.expected[[group]], self.variance[[group]])
+
+    def deviations(self, least: float) -> dict[int, Floats]:
+        """For each group that has any, in cells that are merged until they are as certain as `least` deaths."""
+        series = {}
+        for group, rows in enumerate(zip(self.actual, self.expected, self.variance, strict=True)):
+            if starts := _merged(rows[1], rows[2], least):
+                actual, expected, variance = (np.add.reduceat(row, starts) for row in rows)
+                excess = np.where(np.isclose(actual, expected, _ROUNDING, 0), 0, actual - expected)
+                series[group] = excess / np.sqrt(variance)
+        return series
+
+    def intervals_behind(self, group: int, place: int, least: float) -> Ints:
+        """Those that were merged into one of a group's deviations, and in which anything is expected."""
+        edges = [*_merged(self.expected[group], self.variance[group], least), self.expected.shape[1]]
+        merged = np.arange(edges[place], edges[place + 1])
+        return merged[self.expected[group, merged] > 0]
+
+    def cumulative(self, ages: slice, meaning: str) -> Test:
+        actual, expected, variance = (values[:, ages].sum() for values in (self.actual, self.expected, self.variance))
+        z = round(float(divide(actual - expected, np.sqrt(variance), np.nan)), 6) + 0.0
+        return z, float(two_sided(z)), meaning
+
+
+def _merged(expected: Floats, variance: Floats, least: float) -> list[int]:
+    """Where merged cells start. What is left over joins the last."""
+    starts, mean, spread = [0], 0.0, 0.0
+    for place in range(len(expected)):
+        mean, spread = mean + expected[place], spread + variance[place]
+        if spread > 0 and mean / spread * mean >= least * (1 - _ROUNDING):
+            starts.append(place + 1)
+            mean, spread = 0.0, 0.0
+    return starts[:-1]
+
+
+def normality(z: Floats) -> Test:
+    cuts = np.array([-2, -1, 0, 1, 2] if len(z) >= 220 else [-1, 0, 1] if len(z) >= 32 else [-2 / 3, 0, 2 / 3])
+    wanted = len(z) * np.diff(special.ndtr(cuts), prepend=0, append=1)
+    statistic = float(((np.bincount(np.searchsorted(cuts, z), minlength=len(wanted)) - wanted) ** 2 / wanted).sum())
+    return (
+        statistic,
+        chi_square_tail(statistic, len(cuts)),
+        f"χ² on {len(cuts)} df; {(np.abs(z) > 2).mean():.1%} beyond ±2",
+    )
+
+
+def signs(z: Floats) -> Test:
+    positive, count = int((z > 0).sum()), int((z != 0).sum())
+    return positive, min(1.0, 2 * special.bdtr(min(positive, count - positive), count, 0.5)), f"positive, of {count:,}"
+
+
+def runs(series: Sequence[Floats]) -> Test:
+    """Stevens' test. The number of positive runs is hypergeometric in each group; the groups' are convolved."""
+    from scipy.stats import hypergeom
+
+    count, laws = 0, []
+    for z in series:
+        positive = z[z != 0] > 0
+        count += int((np.diff(positive.astype(int), prepend=0) == 1).sum())
+        up, down = int(positive.sum()), int((~positive).sum())
+        laws.append(hypergeom.pmf(np.arange(min(up, down + 1) + 1), up + down, down + 1, up) if up else np.ones(1))
+    law = reduce(np.convolve, laws)
+    return count, min(1.0, float(law[: count + 1].sum())), f"positive runs; {law @ np.arange(len(law)):.1f} expected"
+
+
+def serial(series: Sequence[Floats], z: Floats) -> Test:
+    products = np.concatenate([(own[1:] - z.mean()) * (own[:-1] - z.mean()) for own in series])
+    r = float(divide(products.sum(), len(products) * z.var(), np.nan))
+    return r, float(special.ndtr(-r * np.sqrt(len(products) + 1))), f"at lag 1, from {plural(len(products), 'pair')}"
+
+
+_FORCED = 1e-4
+"""In a fitted table, a deviation below this is what convergence leaves of zero."""
+
+
+def tests_table(
+    tally: Tally, series: Sequence[Floats], time: Dimension, df: float, *, fitted: bool, own_level: bool
+) -> pd.DataFrame:
+    """`fitted` says that the table comes from the deaths, and `own_level` that its level comes from just these."""
+    z = np.concatenate(series)
+    ages = np.flatnonzero(tally.expected.any(axis=0))
+    middle, squares = ages[len(ages) // 2], float(z @ z)
+
+    def cumulative(part: slice, meaning: str, forced: bool = False) -> Test:
+        test = tally.cumulative(part, meaning)
+        if fitted and abs(test[0]) < _FORCED:
+            return 0.0, np.nan, f"{meaning}; zero by construction"
+        return (test[0], np.nan, f"{meaning}; near zero by construction") if forced else test
+
+    tests = {
+        "chi-square": (squares, chi_square_tail(squares, df if df > 1e-6 else 0), f"on {number(round(df, 2))} df"),
+        "standardised deviations": normality(z),
+        "signs": signs(z),
+        "grouping of signs": runs(series),
+        "cumulative deviations": cumulative(slice(None), "z, over the whole range", own_level),
+        "cumulative, first half": cumulative(slice(middle), f"z, before {time.labels[middle]}"),
+        "cumulative, second half": cumulative(slice(middle, None), f"z, from {time.labels[middle]}"),
+        "serial correlation": serial(series, z),
+    }
+    if fitted and np.abs(z).max() < _FORCED:
+        tests = dict.fromkeys(tests, (0.0, np.nan, "every deviation is zero by construction"))
+    return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="test"), ["statistic", "p_value", "meaning"])
+
+
+def band_edges(span: Intervals, breaks: Edges | None) -> Floats:
+    step = next(step for step in (1, 2, 5, 10, 20, len(span) // 10 + 1) if len(span) <= 12 * step)
+    return np.append(span.starts[::step], span.ends[-1]) if breaks is None else check_breaks(breaks, "bands")
+
+
+def bands_table(span: Intervals, edges: Floats, lives: Tally, amounts: Tally | None) -> pd.DataFrame:
+    """Actual to expected in each band, over all groups."""
+    inside = _inside(span, edges)
+    columns = _columns(lives, amounts, lambda values: inside @ values.sum(axis=0))
+    return pd.DataFrame(columns, pd.Index(level_names(bands_of(span, edges)), name=span.name))
+
+
+def group_bands(span: Intervals, edges: Floats, lives: Tally, amounts: Tally | None) -> dict[str, Floats]:
+    """The same columns, for group after group."""
+    inside = _inside(span, edges)
+    return _columns(lives, amounts, lambda values: (values @ inside.T).ravel())
+
+
+def group_totals(lives: Tally, amounts: Tally | None) -> dict[str, Floats]:
+    """The same columns, for the whole range of each group."""
+    return _columns(lives, amounts, lambda values: values.sum(axis=1))
+
+
+def bands_of(span: Intervals, edges: Floats) -> Dimension:
+    return Dimension.spanning(Intervals.between(span.name, edges))
+
+
+def _inside(span: Intervals, edges: Floats) -> Mask:
+    return np.array([(span.starts >= low) & (span.starts < high) for low, high in pairwise(edges)])
+
+
+def _columns(lives: Tally, amounts: Tally | None, total: Callable[[Floats], Floats]) -> dict[str, Floats]:
+    by_lives = _ratios(*map(total, astuple(lives)))
+    if amounts is None:
+        return by_lives
+    return _ratios(*map(total, astuple(amounts))) | {f"{name}_lives": values for name, values in by_lives.items()}
+
+
+def _ratios(actual: Floats, expected: Floats, variance: Floats) -> dict[str, Floats]:
+    """The limits are Poisson's, for claims of the size at which the band's total would vary as it does."""
+    size = divide(variance, expected, 1.0)
+    lower, upper = (limit * size for limit in poisson_limits(actual / size, 0.95))
+    ratios = {"ratio": actual, "lower": lower, "upper": upper}
+    return {"actual": actual, "expected": expected} | {k: divide(v, expected, np.nan) for k, v in ratios.items()}
+
 
 _FEWEST = 3
 """Deviations that can be tested."""

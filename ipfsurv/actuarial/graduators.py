@@ -1,17 +1,182 @@
-"""Graduating one group, by differences or by a law, with the levels that are set apart put back."""
+"""Graduating one group, by differences or by a law, on a grid that may have levels extrapolated or set apart."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
+from typing import Any
 
 import numpy as np
 
-from ipfsurv.actuarial.smoothing_grid import Grid, ages_of, points_of
-from ipfsurv.errors import ModelError
-from ipfsurv.solvers.arrays import Floats
+from ipfsurv.cube.dimension import Dimension, with_intervals
+from ipfsurv.cube.schema import Intervals
+from ipfsurv.errors import DataError, ModelError, SizeError
+from ipfsurv.io.columns import plain_labels
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.smoothing.graduated import CrudeRate, Graduated, LawAtAges, OpenEnded, Patched, Undetermined
 from ipfsurv.solvers.smoothing.laws import fit_law
 from ipfsurv.solvers.smoothing.whittaker import Extension, Roughness, Smoother
+from ipfsurv.standards.lookup import is_age, words_of
+
+MAX_LEVELS = 3000
+"""The penalty of each dimension is a dense matrix of the square of this."""
+MAX_BAND_ENTRIES = 30_000_000
+"""Of the banded matrix that is factored at every iteration: 240 MB."""
+
+OLDEST = 130
+"""Ages that start beyond this are not in years."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The smoothed dimensions, the longest first. Arrays of a group's data are on `dims`, and results on `wider`."""
+
+    dims: Sequence[Dimension]
+    wider: Sequence[Dimension]
+    axis: int = 0
+    """That of age or time, along which levels may be set apart."""
+    infancy: Sequence[int] = ()
+    """Positions in `dims`."""
+    is_open: bool = False
+
+    def setting_apart(self, fewest: Sequence[int]) -> "Grid":
+        """With infancy and an open interval out of the curve, if that leaves the levels that each axis needs."""
+        ages = [axis for axis, dim in enumerate(self.dims) if _is_age(dim)]
+        times = [axis for axis, dim in enumerate(self.dims) if dim.role == "time"]
+        if not ages and not times:
+            return self
+        axis = (ages + times)[0]
+        dim = self.dims[axis]
+        span = _intervals(dim)
+        grid = replace(self, axis=axis, infancy=_infancy(dim), is_open=span is not None and np.isinf(span.ends[-1]))
+        return grid if len(dim) - len(grid.apart) >= fewest[axis] else self
+
+    @property
+    def apart(self) -> list[int]:
+        return [*self.infancy, len(self.dims[self.axis]) - 1] if self.is_open else [*self.infancy]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.wider))
+
+    @cached_property
+    def places(self) -> list[Ints]:
+        """Of each dimension's levels among the wider ones."""
+        return [new.labels.get_indexer(old.labels) for old, new in zip(self.dims, self.wider, strict=True)]
+
+    @cached_property
+    def kept(self) -> list[Ints]:
+        """The positions in each of `dims` that the curve is fitted to."""
+        return [np.delete(np.arange(len(d)), self.apart if a == self.axis else []) for a, d in enumerate(self.dims)]
+
+    @cached_property
+    def observed(self) -> Mask:
+        """The cells that are not extrapolated."""
+        return self._mask(self.places)
+
+    @cached_property
+    def fitted(self) -> Mask:
+        """Those that are not set apart, either."""
+        return self._mask([places[kept] for places, kept in zip(self.places, self.kept, strict=True)])
+
+    def _mask(self, positions: Sequence[Ints]) -> Mask:
+        mask = np.zeros(self.shape, bool)
+        mask[np.ix_(*positions)] = True
+        return mask
+
+    def cells_at(self, level: int) -> Ints:
+        """The flat positions in the wider grid of one level of age or time."""
+        return np.arange(prod(self.shape)).reshape(self.shape).take([self.places[self.axis][level]], self.axis).ravel()
+
+
+def _is_age(dim: Dimension) -> bool:
+    """By its name, or by what its clock was started from."""
+    if is_age(dim.name):
+        return True
+    return bool(re.match(r"years since (born|dob|birth|birth.?date|date.?of.?birth)\b", (dim.measures or "").lower()))
+
+
+def _infancy(dim: Dimension) -> list[int]:
+    """The levels that hold the first year of life, if this is an age in years that starts at birth."""
+    span = _intervals(dim)
+    starts = dim.labels.to_numpy(float) if span is None else span.starts
+    in_years = 1 < starts[-1] <= OLDEST and not words_of(dim.name) & {"days", "weeks", "months", "day", "week", "month"}
+    if not (_is_age(dim) and in_years and starts[0] == 0):
+        return []
+    levels = np.flatnonzero(starts < 1)
+    return levels.tolist() if starts[len(levels)] <= 5 else []
+
+
+def _intervals(dim: Dimension) -> Intervals | None:
+    """None for plain numbers."""
+    return (dim if dim.labels.dtype.kind in "iuf" else with_intervals(dim)).intervals
+
+
+def check_grid(dims: Sequence[Dimension], wider: Sequence[Dimension], orders: Sequence[Any]) -> None:
+    for dim, order in zip(dims, orders, strict=True):
+        if order not in range(1, 7) or not isinstance(order, int | np.integer) or order >= len(dim):
+            raise ModelError(
+                f"order must be from 1 to 6, and below the {len(dim)} levels of {dim.name!r}, but is {order!r}."
+            )
+    sizes = [len(dim) for dim in wider]
+    if max(sizes) > MAX_LEVELS or prod(sizes) * orders[0] * prod(sizes[1:]) > MAX_BAND_ENTRIES:
+        raise SizeError(
+            f"A grid of {' × '.join(map(str, sizes))} is too large: the limits are {MAX_LEVELS:,} levels, and "
+            f"{MAX_BAND_ENTRIES:,} for cells × order × the shorter side. Collapse to wider intervals."
+        )
+
+
+def points_of(dim: Dimension) -> Floats:
+    """Midpoints of intervals, where an open one counts as wide as the one before it; or else the labels."""
+    span = _intervals(dim)
+    points = dim.labels.to_numpy(float) if span is None else span.points
+    if span is not None and len(span) > 1 and np.isinf(points[-1]):
+        points[-1] = span.starts[-1] + span.shift + span.widths[-2] / 2
+    if not (np.isfinite(points).all() and np.all(np.diff(points) > 0)):
+        raise DataError(
+            f"To smooth over {dim.name!r} its levels must be finite and rise. Use cube.sortby({dim.name!r})."
+        )
+    return points
+
+
+def ages_of(dim: Dimension) -> Floats:
+    """As `points_of`, but plain whole numbers each start an interval, the last as wide as the one before it."""
+    points = points_of(dim)
+    if _intervals(dim) is not None or (points % 1).any():
+        return points
+    widths = np.diff(points)
+    return points + np.append(widths, widths[-1] if len(widths) else 1) / 2
+
+
+def widened(dim: Dimension, limit: Any) -> Dimension:
+    """With more levels at either end, as wide as the outermost."""
+    if limit is None:
+        return dim
+    span = dim.intervals
+    low, high = limit if isinstance(limit, tuple | list) and len(limit) == 2 else (None, limit)
+    if (
+        dim.labels.dtype.kind not in "iuf"
+        or len(dim) < 2
+        or not all(isinstance(v, int | float | np.number | None) for v in (low, high))
+    ):
+        raise ModelError(f"To extrapolate {dim.name!r}, its levels and the limit {limit!r} must be numbers.")
+    starts = dim.labels.to_numpy(float)
+    first, last = np.diff(starts)[[0, -1]] if span is None else span.widths[[0, -1]]
+    if high is not None and high > starts[-1] and np.isinf(last):
+        raise ModelError(
+            f"The last interval of {dim.name!r} is open. To extrapolate, first leave it out with cube.sel."
+        )
+    room = [0 if low is None else (starts[0] - low) / first, 0 if high is None else (high - starts[-1]) / last]
+    if not max(room) < MAX_LEVELS:
+        raise SizeError(f"extrapolate={limit!r} would add over {MAX_LEVELS:,} levels to {dim.name!r}.")
+    before = starts[0] - first * np.arange(int(room[0] + 1e-9), 0, -1)
+    after = starts[-1] + last * np.arange(1, int(room[1] + 1e-9) + 1)
+    starts = np.concatenate([before, starts, after])
+    if span is None:
+        return Dimension(dim.name, plain_labels(list(starts)))
+    ends = np.concatenate([before + first, span.ends, after + last])
+    return Dimension.spanning(replace(span, starts=starts, ends=ends), dim.role)
 
 
 @dataclass(frozen=True, eq=False)

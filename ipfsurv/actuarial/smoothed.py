@@ -1,23 +1,272 @@
-"""The result of `smooth`."""
+"""The result of `smooth`: a fit for each group, laid out as the cube is, and what is said of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.actuarial.smoothed_groups import Smoothing
-from ipfsurv.actuarial.smoothed_summary import summarise
+from ipfsurv.actuarial.graduators import ByDifferences, ByLaw, GroupFit
 from ipfsurv.arguments import public
-from ipfsurv.cube.dimension import dataset, labelled
-from ipfsurv.errors import ModelError, check_choice
+from ipfsurv.cube.amounts import AMOUNTS, has_amounts
+from ipfsurv.cube.dimension import Dimension, dataset, labelled
+from ipfsurv.cube.schema import name_cells
+from ipfsurv.errors import ModelError, check_choice, plural
+from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.results.curves import log_band
 from ipfsurv.results.protocols import WithInternals
-from ipfsurv.results.summary import Summary
+from ipfsurv.results.summary import Summary, group_index, left_out_fact, level_names, selected_in, size_text
 from ipfsurv.solvers import poisson
+from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value
+from ipfsurv.solvers.smoothing.graduated import LawAtAges, Undetermined
+from ipfsurv.solvers.smoothing.laws import FORMULAS, PARAMETERS
+from ipfsurv.solvers.smoothing.whittaker import Extension
 from ipfsurv.types import Deviate
+
+
+@dataclass(frozen=True, eq=False)
+class LivesAndAmounts:
+    """Arrays of one shape, with zeros where the cube has no such level."""
+
+    deaths: Floats
+    exposure: Floats
+    claims: Floats
+    exposed: Floats
+    squared: Floats
+
+    @classmethod
+    def of(cls, cube: xr.Dataset, dims: Sequence[Dimension], *, every_death: bool = False) -> "LivesAndAmounts":
+        """Summed over any other dimension. Deaths without exposure are left out, unless `every_death`."""
+        names = [dim.name for dim in dims]
+        labels = {dim.name: dim.labels for dim in dims}
+        cube = cube.assign_coords({name: np.arange(cube.sizes[name]) for name in labels if name not in cube.indexes})
+        deaths, exposure, claims, exposed, squared = (cube[name] for name in ("deaths", "exposure", *AMOUNTS))
+        if not every_death:
+            deaths, claims = deaths.where(exposure > 0, 0), claims.where(exposed > 0, 0)
+
+        def laid_out(values: xr.DataArray) -> Floats:
+            values = values.sum([dim for dim in values.dims if dim not in names])
+            values = values.reindex({name: labels[name] for name in names if name in values.dims}, fill_value=0)
+            return values.variable.set_dims({dim.name: len(dim) for dim in dims}).values.astype(float)
+
+        return cls(*map(laid_out, (deaths, exposure, claims, exposed, squared)))
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """A group is a level of the dimensions that are not smoothed."""
+
+    over: tuple[str, ...]
+    method: ByDifferences | ByLaw
+    data: CellData
+    """For a cube with amounts, in effective lives."""
+    dims: tuple[Dimension, ...]
+    """Those of the cube, with any extrapolated levels."""
+    axes: tuple[int, ...]
+    """The axes of the groups, then the smoothed ones, as `fits` lay them out."""
+    fits: tuple[GroupFit, ...]
+    standard: Floats | None
+    """Reference rates on `dims`, if the ratio to them is what was smoothed."""
+
+    @property
+    def groups(self) -> list[Dimension]:
+        return [self.dims[axis] for axis in self.axes[: -len(self.over)]]
+
+    @property
+    def law(self) -> str | None:
+        return self.method.law if isinstance(self.method, ByLaw) else None
+
+    @property
+    def order(self) -> dict[str, int]:
+        if isinstance(self.method, ByLaw):
+            return {}
+        return {dim.name: order for dim, order in zip(self.method.grid.dims, self.method.orders, strict=True)}
+
+    @property
+    def criterion(self) -> str | None:
+        if isinstance(self.method, ByLaw) or not np.isnan(self.method.penalties).any():
+            return None
+        return self.method.criterion.upper()
+
+    @property
+    def converged(self) -> bool:
+        return all(fit.whole.converged for fit in self.fits)
+
+    @property
+    def reasons(self) -> list[str]:
+        """Why each group is undetermined; empty if it is not."""
+        return [fit.curve.reason if isinstance(fit.curve, Undetermined) else "" for fit in self.fits]
+
+    @property
+    def penalties(self) -> dict[str, list[float]]:
+        places = {name: list(self.order).index(name) for name in self.over if name in self.order}
+        curves = [fit.curve for fit in self.fits]
+        return {
+            name: [curve.found.penalties[place] if isinstance(curve, Extension) else np.nan for curve in curves]
+            for name, place in places.items()
+        }
+
+    @property
+    def edf(self) -> list[float]:
+        return [fit.whole.edf for fit in self.fits]
+
+    @property
+    def deviance(self) -> list[float]:
+        deaths, expected = (self.by_rows(v) for v in (self.observed(self.data.deaths), self.expected))
+        return [
+            np.nan if why else poisson.deviance(d, e) for d, e, why in zip(deaths, expected, self.reasons, strict=True)
+        ]
+
+    def parameters(self, law: str) -> pd.DataFrame:
+        rows = []
+        for fit in self.fits:
+            for name in PARAMETERS[law]:
+                if isinstance(fit.curve, LawAtAges):
+                    rows.append((fit.curve.fit.parameters[name], fit.curve.fit.standard_errors[name]))
+                else:
+                    rows.append((np.nan, np.nan))
+        names = pd.Index(PARAMETERS[law], name="parameter")
+        levels = [*(dim.labels.rename(dim.name) for dim in self.groups), names]
+        return pd.DataFrame(rows, pd.MultiIndex.from_product(levels) if self.groups else names, ["estimate", "se"])
+
+    @cached_property
+    def amounts(self) -> LivesAndAmounts | None:
+        """On `dims`."""
+        cube = self.data.source
+        return LivesAndAmounts.of(cube, self.dims) if isinstance(cube, xr.Dataset) and has_amounts(cube) else None
+
+    def by_rows(self, values: Floats) -> Floats:
+        """Groups × cells."""
+        return values.transpose(self.axes).reshape(len(self.fits), -1)
+
+    def by_group(self, values: Sequence[float], name: str) -> Any:
+        return labelled(values, self.groups, name) if self.groups else float(values[0])
+
+    def on_grid(self, parts: Any) -> Floats:
+        return np.reshape(parts, [len(self.dims[axis]) for axis in self.axes]).transpose(np.argsort(self.axes))
+
+    def observed(self, values: Floats) -> Floats:
+        """An array of the cube, with zeros in extrapolated cells."""
+        out = np.zeros((len(self.fits), self.method.grid.observed.size))
+        out[:, self.method.grid.observed.ravel()] = self.by_rows(values)
+        return self.on_grid(out)
+
+    @property
+    def relative(self) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(self.on_grid([fit.whole.log_hazard for fit in self.fits]))
+
+    @property
+    def hazard(self) -> Floats:
+        return self.relative if self.standard is None else self.relative * self.standard
+
+    @property
+    def expected(self) -> Floats:
+        """In the units of `data`."""
+        return self.expected_in(self.observed(self.data.exposure))
+
+    def expected_in(self, exposure: Floats) -> Floats:
+        """Nothing is expected without exposure, whatever the hazard."""
+        return np.where(exposure > 0, self.hazard, 0) * exposure
+
+    @cached_property
+    def variance(self) -> Floats:
+        return self.on_grid([fit.whole.variance() for fit in self.fits])
+
+    def covariance_along(self, axis: int, position: Sequence[int]) -> Floats:
+        """Of the log hazard along one axis, at the given position on the others."""
+        index: list[Any] = [*position[:axis], np.arange(len(self.dims[axis])), *position[axis:]]
+        shape = [len(self.dims[a]) for a in self.axes]
+        flat = np.ravel_multi_index(np.broadcast_arrays(*(index[a] for a in self.axes)), shape)
+        fits, cells = np.divmod(flat, self.method.grid.observed.size)
+        if np.ptp(fits):  # each level was smoothed by itself
+            return np.diag(self.variance[tuple(index)])
+        return self.fits[fits[0]].whole.covariance(cells)
+
+
+_MOST_NAMED = 20
+"""Groups, in one message."""
+
+
+def summarise(smoothing: Smoothing) -> Summary:
+    data, amounts, law = smoothing.data, smoothing.amounts, smoothing.law
+    deaths = (data if amounts is None else amounts).deaths.sum()
+    facts = {"Data": f"{size_text(data.deaths.size, data.dims)}; {deaths:,.0f} deaths"}
+    if selected := selected_in(data.source):
+        facts["For"] = ", ".join(f"{dim.name} {level_names(dim)[0]}" for dim in selected)
+    facts |= left_out_fact(data.ledger)
+    if amounts is not None:
+        facts["By amounts"] = f"claims of {amounts.claims.sum():,.0f}, which weigh as {data.deaths.sum():,.0f} deaths"
+    tables = {"Fit": _by_group(smoothing)}
+    if law is None:
+        title = f"Whittaker-Henderson smoothing over {' and '.join(smoothing.over)}"
+        facts["Differences"] = ", ".join(f"order {smoothing.order[name]} in {name}" for name in smoothing.over)
+        facts["Penalty"] = "given" if smoothing.criterion is None else f"chosen by {smoothing.criterion}"
+    else:
+        title = f"{law.capitalize()}'s law over {smoothing.over[0]}"
+        facts["Hazard"] = f"{FORMULAS[law]}, where x is the midpoint"
+        tables["Parameters"] = smoothing.parameters(law)
+    if smoothing.standard is not None:
+        facts["Standard"] = "the ratio to the standard rates is what is smoothed"
+    return Summary(title, facts, tables, _notes(smoothing))
+
+
+def undetermined_note(smoothing: Smoothing) -> str:
+    reasons = np.array(smoothing.reasons)
+    parts = [f"{_where(smoothing, reasons == why)}: {why}" for why in dict.fromkeys(smoothing.reasons) if why]
+    return f"No curve can be fitted{'; nor'.join(parts)}." if parts else ""
+
+
+def boundary_note(smoothing: Smoothing) -> str:
+    found = [isinstance(fit.curve, LawAtAges) and fit.curve.fit.status == "boundary" for fit in smoothing.fits]
+    if smoothing.law is None or not any(found):
+        return ""
+    name = f"{smoothing.law.capitalize()}'s {PARAMETERS[smoothing.law][-1]}"
+    return f"{name} is on its boundary at 0{_where(smoothing, found)}, so the law is Gompertz's."
+
+
+def _where(smoothing: Smoothing, chosen: Any) -> str:
+    if not smoothing.groups:
+        return ""
+    like = labelled(chosen, smoothing.groups)
+    return f" in {name_cells(like, like.values, _MOST_NAMED)}"
+
+
+def _notes(smoothing: Smoothing) -> list[str]:
+    done = np.array([not why for why in smoothing.reasons])
+    counts = {
+        "without exposure filled in": (smoothing.by_rows(smoothing.data.seed)[done] == 0).sum(),
+        "extrapolated": (~smoothing.method.grid.observed).sum() * done.sum(),
+    }
+    notes = [f"{plural(count, 'cell')} {what}." for what, count in counts.items() if count]
+    notes += [*_set_apart(smoothing), undetermined_note(smoothing), boundary_note(smoothing)]
+    if not smoothing.converged:
+        notes.append("Smoothing did not converge.")
+    return [note for note in notes if note]
+
+
+def _set_apart(smoothing: Smoothing) -> Sequence[str]:
+    grid, notes = smoothing.method.grid, []
+    dim = grid.dims[grid.axis]
+    own = "keeps its own rate" if len(grid.dims) == 1 else f"is smoothed over {grid.dims[1 - grid.axis].name} alone"
+    for level in grid.apart:
+        what = "Infancy" if level in grid.infancy else "The open interval"
+        note = f"{what} ({dim.name} {level_names(dim)[level]}) is set apart from the curve, and {own}."
+        if any(borrowed := [level in fit.borrowed for fit in smoothing.fits]):
+            note += f" It has too few deaths for that{_where(smoothing, borrowed)}, and follows from the curve."
+        notes.append(note)
+    return notes
+
+
+def _by_group(smoothing: Smoothing) -> pd.DataFrame:
+    columns: dict[str, Any] = {f"penalty {name}": values for name, values in smoothing.penalties.items()}
+    exposed = smoothing.by_rows(smoothing.data.seed) > 0
+    columns |= {"edf": smoothing.edf, "deviance": smoothing.deviance, "cells": exposed.sum(axis=1)}
+    return pd.DataFrame(columns, group_index(smoothing.groups) if smoothing.groups else None)
 
 
 class Smoothed(WithInternals[Smoothing]):

@@ -7,11 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from ipfsurv.actuarial.graduators import ByDifferences, ByLaw, graduate
-from ipfsurv.actuarial.smoothed import Smoothed
-from ipfsurv.actuarial.smoothed_groups import Smoothing
-from ipfsurv.actuarial.smoothed_summary import boundary_note, undetermined_note
-from ipfsurv.actuarial.smoothing_grid import OLDEST, Grid, check_grid, widened
+from ipfsurv.actuarial.graduators import OLDEST, ByDifferences, ByLaw, Grid, check_grid, graduate, widened
+from ipfsurv.actuarial.smoothed import Smoothed, Smoothing, boundary_note, undetermined_note
 from ipfsurv.arguments import public
 from ipfsurv.cube.amounts import has_amounts, in_effective_lives
 from ipfsurv.cube.dimension import Dimension, labelled

@@ -73,7 +73,7 @@ ADVICE = {
     r", or plot_schoenfeld": "",
     r" (Choose a margin with over=|Use plot_\w+)\.": "",
 }
-"""By regular expression, in the order in which they are tried."""
+"""The command's words for advice that only Python could follow: by regular expression, in the order they are tried."""
 
 
 ALIASES = {

@@ -17,8 +17,7 @@ from ipfsurv.errors import DataError, plural, silenced
 from ipfsurv.formula.coding import as_frame
 from ipfsurv.io.columns import column_names
 from ipfsurv.labels.names import match_name
-from ipfsurv.results.curves import beyond
-from ipfsurv.results.population import Population, of_mean_survival
+from ipfsurv.results.curves import Population, beyond, of_mean_survival
 from ipfsurv.results.protocols import Accumulated
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, running, summed
 from ipfsurv.solvers.cox.influence import influence_of_rows

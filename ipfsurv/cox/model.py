@@ -20,9 +20,8 @@ from ipfsurv.formula.transforms import Columns
 from ipfsurv.labels.names import match_name
 from ipfsurv.results.coefficients import cluster_notes, estimate_notes
 from ipfsurv.results.convergence import unfinished
-from ipfsurv.results.estimability import marks
 from ipfsurv.results.identity import Identity
-from ipfsurv.results.protocols import FittedModel
+from ipfsurv.results.protocols import FittedModel, marks
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, renumber
 from ipfsurv.solvers.cox.maximum import Maximum, find_maximum

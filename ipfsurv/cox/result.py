@@ -14,13 +14,19 @@ from ipfsurv.cox.model import CoxModel
 from ipfsurv.cox.poisson_form import PoissonForm, poisson_form
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.errors import ModelError, check_choice
-from ipfsurv.results.coefficients import likelihood_fact, reference_fact, score_facts, with_notes
+from ipfsurv.results.coefficients import (
+    likelihood_fact,
+    reference_fact,
+    score_facts,
+    spline_notes,
+    spline_rows,
+    spline_tables,
+    with_notes,
+)
 from ipfsurv.results.convergence import warn_of
-from ipfsurv.results.curves import check_times
+from ipfsurv.results.curves import Population, check_times
 from ipfsurv.results.model_fit import ModelFit
-from ipfsurv.results.population import Population
 from ipfsurv.results.protocols import Accumulated
-from ipfsurv.results.splines import spline_notes, spline_rows, spline_tables
 from ipfsurv.results.summary import Summary, chi_square, left_out_fact, number, outcome
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -9,16 +10,148 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.errors import DataError, ModelError, SizeError, listing, silenced, unknown
-from ipfsurv.formula.numeric import Numeric, Sample
+from ipfsurv.errors import DataError, ModelError, SizeError, listing, show, silenced, unknown
 from ipfsurv.formula.pairs import Pairing
 from ipfsurv.formula.parsing import Formula, Term, Word, term_columns, term_text
-from ipfsurv.formula.placing import lies_between, place
-from ipfsurv.formula.transforms import Columns, Levels, Scores
+from ipfsurv.formula.transforms import Columns, Levels, Scores, Transform
 from ipfsurv.io import columns as checks
 from ipfsurv.labels.names import match_name
-from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.regression.design import Data, Design
+
+
+def _is_measured(dim: Dimension, column: pd.Series) -> bool:
+    """Whether both are numbers, so that a value can lie between two levels."""
+    return (dim.intervals is not None or dim.labels.dtype.kind in "iuf") and column.dtype.kind in "iuf"
+
+
+def lies_between(dim: Dimension, column: pd.Series) -> bool:
+    """Whether any value is a number that names no level. An interval is named by its start."""
+    if not _is_measured(dim, column):
+        return False
+    levels, span = dim.labels.to_numpy(float), dim.intervals
+    if span is not None and span.risk_sets:
+        levels = span.breaks
+    return not np.isin(checks.numbers(column, infinite=True), levels).all()
+
+
+def place(dim: Dimension, column: pd.Series, *, exact: bool, by_level: bool) -> Levels:
+    """A number is in the interval that holds it. With `exact`, functions of the dimension also get the number itself.
+
+    If nothing needs it `by_level`, as a factor does, an exact number may be outside every level.
+    """
+    if not _is_measured(dim, column) or (dim.intervals is None and (by_level or not exact)):
+        codes, labels = pd.factorize(column)
+        return Levels(dim, np.array([*map(dim.position, labels)])[codes])
+    values = checks.numbers(column, infinite=not exact)
+    if dim.intervals is None:
+        return Levels(dim, dim.labels.astype(float).get_indexer(values).clip(0), values)
+    codes, outside = _holding(dim, values, exact)
+    if by_level or not exact:
+        reach = f"{show(dim.intervals.starts.min())} to {show(dim.intervals.ends.max())}"
+        checks.refuse(column, outside, f"must be within the model's intervals, which run from {reach}")
+    return Levels(dim, codes, values if exact else None)
+
+
+def _holding(dim: Dimension, values: Floats, exact: bool) -> tuple[Ints, Mask]:
+    """The interval of each value, and which are in none. A break opens an interval, but a death time ends one."""
+    assert dim.intervals is not None
+    span = dim.intervals.exact if exact else dim.intervals
+    order = np.argsort(span.starts)
+    side = np.searchsorted(span.starts[order], values, "left" if span.risk_sets and exact else "right")
+    codes = order[(side - 1).clip(0)]
+    return codes, (values < span.starts[codes]) | (values > span.ends[codes])
+
+
+_SAMPLE = 2001
+"""Rows from which a centre and a scale are taken. Neither changes a result."""
+_NEARLY_DEPENDENT = 1e-3
+"""A word that earlier ones leave less than this share of, such as a power of the calendar year, is fitted as what they
+leave. Otherwise the information, which squares that share, would lose it."""
+_ROUNDING = 1e-13
+"""Relative to the size of some values, the least that is taken for a real difference between them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows from which a word learns its knots and its scale."""
+
+    columns: Columns
+    counts: Floats | None
+    """How many people each stands for, or None for one each."""
+    name_rows: Callable[[Mask], str]
+
+
+class Numeric:
+    """Inside the solvers a word is (value − centre) / scale, by the median and a robust spread.
+
+    Its value there is less a multiple of each of its `parts`, if it has any, among the `earlier` words.
+    """
+
+    def __init__(self, word: Word, sample: Sample, earlier: Sequence["Numeric"], centred: bool) -> None:
+        self.word = word
+        self.transform = None if word.tree is None else Transform(word.text, word.tree)
+        if self.transform is None:
+            values = self.raw(sample.columns)
+        else:
+            values = self.transform.learn(sample.columns, sample.counts)
+            if (bad := ~np.isfinite(values).all(axis=0)).any():
+                where = sample.name_rows(np.asarray(bad))
+                raise DataError(f"{word.text} is {show(values[:, bad][0, 0])} at {where}. Change the transform.")
+        some = slice(None, None, values.shape[1] // _SAMPLE + 1)
+        few = {name: sample.columns[name][some] for name in word.columns}
+        self.parts = _parts(values[0, some], earlier, few) if earlier and len(values) == 1 else []
+        if self.parts:
+            values = self.reduced(sample.columns)
+        middle = np.sort(values[:, some], axis=1)[:, values[:, some].shape[1] // 2]
+        spread = np.array([_spread(*column) for column in zip(values[:, some], values, middle, strict=True)])
+        self.centre = middle if centred else np.zeros(len(middle))
+        self.scale = spread if centred else np.maximum(spread, np.abs(middle))
+        name = word.key if word.tree is None else word.text
+        self.names = [name] if len(values) == 1 else [f"{name}[{i + 1}]" for i in range(len(values))]
+
+    def raw(self, columns: Columns) -> Floats:
+        """As written: columns × rows."""
+        if self.transform is not None:
+            return self.transform(columns)
+        column: Any = columns[self.word.key]
+        values: Any = column.numbers() if isinstance(column, Levels) else column
+        return np.atleast_2d(values)
+
+    def reduced(self, columns: Columns) -> Floats:
+        values = self.raw(columns)
+        for part, multiple in self.parts:
+            values = values - multiple * part.reduced(columns)
+        return values
+
+    def standardise(self, reduced: Floats) -> Floats:
+        values = reduced - self.centre[:, None]
+        values *= 1 / self.scale[:, None]
+        return values
+
+
+def _parts(values: Floats, earlier: Sequence[Numeric], columns: Columns) -> list[tuple[Numeric, float]]:
+    """The earlier words and their multiples, if they leave very little of these values, but more than rounding."""
+    basis = np.vstack([np.ones(len(values)), *(other.standardise(other.reduced(columns)) for other in earlier)]).T
+    if not np.isfinite(basis).all():
+        return []
+    deviations = values - values.mean()
+    weights = np.linalg.lstsq(basis, deviations, rcond=1e-6)[0]
+    multiples = [float(weight / other.scale[0]) for weight, other in zip(weights[1:], earlier, strict=True)]
+    size = np.abs(values).max()
+    size += sum(abs(m) * np.abs(other.raw(columns)).max() for m, other in zip(multiples, earlier, strict=True))
+    if _ROUNDING * size < np.std(deviations - basis @ weights) < _NEARLY_DEPENDENT * np.std(deviations):
+        return list(zip(earlier, multiples, strict=True))
+    return []
+
+
+def _spread(sample: Floats, values: Floats, middle: float) -> float:
+    """Not the largest distance, which may be an outlier's; nor the median, which for a spline may be nearly zero."""
+    distances = np.abs(sample - middle)
+    distances = np.sort(distances[distances > 0])
+    spread = distances[len(distances) * 9 // 10] if len(distances) else np.abs(values - middle).max()
+    return float(spread if spread > _ROUNDING * abs(middle) else abs(middle) or 1.0)
+
 
 MAX_PARAMETERS = 20_000_000
 """Each needs a name and several numbers."""

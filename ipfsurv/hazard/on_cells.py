@@ -20,8 +20,8 @@ from ipfsurv.hazard.trials import SMALL_CELLS, SmallTable
 from ipfsurv.results.coefficients import estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
-from ipfsurv.results.labels import size_text
 from ipfsurv.results.protocols import Candidate, FittedModel
+from ipfsurv.results.summary import size_text
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear.fitting import Start
 from ipfsurv.solvers.regression.design import predictor

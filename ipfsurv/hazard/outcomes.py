@@ -10,7 +10,7 @@ import pandas as pd
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.formula.transforms import Columns
 from ipfsurv.hazard.piecewise import ENTRIES, Batch, PiecewiseHazard, mean_survival, sums_before
-from ipfsurv.results.population import Population, of_mean_survival
+from ipfsurv.results.curves import Population, of_mean_survival
 from ipfsurv.results.protocols import Accumulated
 from ipfsurv.solvers.arrays import Floats, blocks, divide
 

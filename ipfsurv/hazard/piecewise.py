@@ -13,12 +13,10 @@ from scipy import sparse
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import Intervals, check_size, check_time_at_risk
 from ipfsurv.errors import ModelError
-from ipfsurv.formula.coding import Coding
-from ipfsurv.formula.placing import place
+from ipfsurv.formula.coding import Coding, place
 from ipfsurv.formula.transforms import Columns, Levels
 from ipfsurv.results.curves import beyond, curve_layout, log_band
-from ipfsurv.results.estimability import marks
-from ipfsurv.results.protocols import Accumulated
+from ipfsurv.results.protocols import Accumulated, marks
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
 from ipfsurv.solvers.loglinear.cells import grid
 from ipfsurv.solvers.regression.estimate import Estimate

@@ -19,9 +19,8 @@ from ipfsurv.hazard.profiles import profile_of
 from ipfsurv.hazard.summary import summarise
 from ipfsurv.hazard.table_data import ROW
 from ipfsurv.hazard.u_terms import UTerms
-from ipfsurv.results.curves import check_times, log_log_band
+from ipfsurv.results.curves import Population, check_times, log_log_band
 from ipfsurv.results.model_fit import ModelFit
-from ipfsurv.results.population import Population
 from ipfsurv.results.protocols import Accumulated
 from ipfsurv.results.summary import Summary
 from ipfsurv.solvers import poisson

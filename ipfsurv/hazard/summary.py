@@ -15,9 +15,11 @@ from ipfsurv.results.coefficients import (
     likelihood_fact,
     reference_fact,
     score_facts,
+    spline_notes,
+    spline_rows,
+    spline_tables,
     with_notes,
 )
-from ipfsurv.results.splines import spline_notes, spline_rows, spline_tables
 from ipfsurv.results.summary import Summary, chi_square, left_out_fact, number, outcome
 from ipfsurv.solvers.arrays import Mask
 

@@ -20,7 +20,7 @@ from ipfsurv.hazard.reference import Reference, log_likelihood_constant
 from ipfsurv.hazard.row_data import RowData
 from ipfsurv.io import columns as checks
 from ipfsurv.results.identity import Identity, sample_of
-from ipfsurv.results.labels import size_text
+from ipfsurv.results.summary import size_text
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 from ipfsurv.solvers.piecewise.excess import ExcessLikelihood

@@ -14,8 +14,7 @@ from scipy import sparse
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.errors import ModelError, SizeError, unknown
 from ipfsurv.hazard.cell_fit import CellFit
-from ipfsurv.results.labels import level_names
-from ipfsurv.results.summary import Result, Summary
+from ipfsurv.results.summary import Result, Summary, level_names
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.loglinear.cells import Axes
 from ipfsurv.solvers.regression.estimate import Estimate

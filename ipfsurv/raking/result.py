@@ -11,8 +11,7 @@ from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import plural
 from ipfsurv.raking.integers import in_whole_numbers
 from ipfsurv.raking.margins import Margin
-from ipfsurv.results.labels import size_text
-from ipfsurv.results.summary import Result, Summary, number, outcome
+from ipfsurv.results.summary import Result, Summary, number, outcome, size_text
 
 Verdict = Literal["converged", "boundary", "infeasible", "iteration limit"]
 

@@ -34,8 +34,8 @@ from ipfsurv.report.style import (
     set_ticks,
     title_of,
 )
-from ipfsurv.results.labels import selected_in
 from ipfsurv.results.protocols import internals
+from ipfsurv.results.summary import selected_in
 from ipfsurv.solvers.arrays import Floats
 
 _MOST_BARS = 70

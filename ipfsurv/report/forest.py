@@ -19,8 +19,8 @@ from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Term, Word, term_text
 from ipfsurv.report import style
 from ipfsurv.report.style import add_remark, names_of, width_of
+from ipfsurv.results.coefficients import spline_tables
 from ipfsurv.results.protocols import FittedModel
-from ipfsurv.results.splines import spline_tables
 from ipfsurv.solvers.arrays import Mask
 
 MOST_ROWS = 80

@@ -37,8 +37,8 @@ from ipfsurv.report.labelled import (
 )
 from ipfsurv.report.mosaic import plot_mosaic
 from ipfsurv.report.smoothing_plots import plot_smoothed, plot_surface
+from ipfsurv.results.coefficients import spline_rows
 from ipfsurv.results.protocols import internals
-from ipfsurv.results.splines import spline_rows
 from ipfsurv.results.summary import Result, Summary
 from ipfsurv.selection.stepwise import Selection
 

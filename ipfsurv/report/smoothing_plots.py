@@ -14,8 +14,7 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
-from ipfsurv.actuarial.smoothed import Smoothed
-from ipfsurv.actuarial.smoothed_groups import Smoothing
+from ipfsurv.actuarial.smoothed import Smoothed, Smoothing
 from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import ModelError, check_dimensions
@@ -34,8 +33,8 @@ from ipfsurv.report.style import (
     title_of,
 )
 from ipfsurv.results.curves import log_band
-from ipfsurv.results.labels import selected_in
 from ipfsurv.results.protocols import internals
+from ipfsurv.results.summary import selected_in
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.solvers.smoothing.graduated import LawAtAges

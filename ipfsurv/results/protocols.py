@@ -11,18 +11,39 @@ from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
+from ipfsurv.errors import EstimateWarning, warn
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.contrasts import Contrasts, contrasts_of
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Columns
-from ipfsurv.results.estimability import marks
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.summary import Result
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.regression.estimate import Estimate
+
+_ROUNDING = 1e-12
+"""A standardised covariate that is no further than this from another value is the same value."""
+
+
+def marks(estimate: Estimate, gradients: Any, rounding: float = _ROUNDING) -> Floats:
+    """For log hazards or log ratios, given their gradients by the parameters: 0 for each that is finite, else −inf,
+    inf or NaN. Add it to the value."""
+    if estimate.limit.determines_all:
+        return np.zeros(gradients.shape[0])
+    gradients = sparse.csr_array(gradients)
+    gradients = sparse.csr_array(gradients.multiply(abs(gradients) > rounding))
+    if estimate.limit.rests_on_aliased(gradients).any():
+        warn(
+            "The model has aliased columns, which vary together in the data and do not in what was asked for. Their "
+            "separate effects are unknown, so the result is NaN there. Leave out those in fit.aliased.",
+            EstimateWarning,
+        )
+    return estimate.marks(gradients)
+
 
 Inner = TypeVar("Inner", covariant=True)
 
