@@ -142,7 +142,7 @@ class Baseline:
     def strata_of(self, columns: Any) -> Ints:
         """Of each row; −1 for a combination that the data lack."""
         data = self.data
-        known = pd.MultiIndex.from_arrays([data.columns[name].codes[data.members] for name in data.strata_names])
+        known = pd.MultiIndex.from_arrays([data.factors[name].codes[data.members] for name in data.strata_names])
         return known.get_indexer(pd.MultiIndex.from_arrays([columns[name].codes for name in data.strata_names]))
 
     def in_strata(

@@ -1,69 +1,137 @@
-"""Spells made ready for Cox regression: sorted into risk sets, and coded for any model in their columns."""
+"""Records made ready for Cox regression: sorted into risk sets, and coded for any model in their columns.
 
+There are three kinds of row:
+
+- A *record* is a row of the user's table.
+- A *spell* is a part of a record within which no state changes. Without states, each record is one spell.
+- A *row of the risk sets* is a spell too, but the spells may be sorted for speed. Under the exact treatments of ties,
+  a spell of weight w stands as w rows.
+
+The arrays that lead from one kind to another are `slice(None)` where the two are the same, which costs no copy.
+"""
+
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cox.spells import Roles, Spells
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.cube.ledger import part_of
-from ipfsurv.errors import ModelError, SizeError, plural, show
+from ipfsurv.errors import DataError, ModelError, SizeError, plural, show
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula, term_text
 from ipfsurv.formula.transforms import Columns
 from ipfsurv.io import columns as checks
-from ipfsurv.io.columns import patterns
+from ipfsurv.records.doubts import announce
+from ipfsurv.records.exact_times import at_exact_times, clock_measures, cut_at_states
+from ipfsurv.records.reading import Records
 from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.results.summary import number
-from ipfsurv.solvers.arrays import Floats, Ints, blocks, in_threads
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks, in_threads
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 
 MAX_ENTRIES = 500_000_000
-"""Of the dense matrix of covariates: 4 GB."""
+"""The dense matrix of covariates may have this many entries, which take 4 GB."""
 MAX_COEFFICIENTS = 2000
-"""Each iteration costs rows × the square of this."""
+"""Each iteration costs the rows times the square of the number of coefficients."""
 MAX_COPIES = 20_000_000
-"""Under exact ties each person that a weight stands for becomes a row."""
+"""Under exact ties each person that a weight stands for becomes a row, and there may be this many."""
 SORTED_ROWS = 50_000
 """With delayed entry, sorting more rows than this is repaid by the first iteration."""
 
 
-class CoxData(Spells):
-    """`copies` gives the spell behind each row of the risk sets, and `firsts` the first row of each spell.
+class CoxData:
+    """The data of one call of `cox`, to which any model within its formula can be fitted.
 
-    They differ from the spells where rows are sorted for speed, and under the exact treatments of ties, where a
-    spell of weight w stands as w rows.
+    `records` and `index` have an entry for each record; `rows`, `columns` and `covariates` for each spell; and `sets`
+    for each row of the risk sets.
     """
 
-    def __init__(self, table: Any, formula: Formula, roles: Roles, exact: bool) -> None:
-        super().__init__(table, formula, roles)
-        self.time, self.strata_names, self.offset_name = roles.time, list(roles.strata), roles.offset
-        self.people, count = checks.people(self.rows.weights), len(self.rows.exit)
-        self.copies: Any = slice(None)
-        self.firsts: Any = slice(None)
-        weights = np.ones(count) if self.rows.weights is None else self.rows.weights
-        if exact and self.rows.weights is not None:
-            self._replicate(weights, str(roles.plan.weights))
-            weights = np.ones(int(weights.sum()))
-        self.stratum: Ints | None = None
-        self.members: Ints = np.zeros(1, int)
-        if self.strata_names:
-            codes = [self.columns[name].codes for name in self.strata_names]
-            stratum, members = patterns(codes, count)
-            order = np.lexsort([own[members] for own in reversed(codes)])
-            self.stratum, self.members = np.argsort(order)[stratum], members[order]
-        each = self.rows.take(self.copies)
-        self.sets = RiskSets.of(each.risk_entry(), each.exit, each.died, weights, part_of(self.stratum, self.copies))
-        if not exact and not self.sets.nested and len(weights) > SORTED_ROWS:
-            self.copies = self.sets.neighbourly_order()
-            self.sets, self.firsts = self.sets.reordered(self.copies), np.empty_like(self.copies)
-            self.firsts[self.copies] = np.arange(len(weights))
+    owners: Ints | slice = slice(None)
+    """The record behind each spell."""
+    openings: Ints | slice = slice(None)
+    """The first spell of each record."""
+    copies: Ints | slice = slice(None)
+    """The spell behind each row of the risk sets."""
+    firsts: Ints | slice = slice(None)
+    """The first row of the risk sets that each spell has."""
 
-    def _replicate(self, weights: Floats, name: str) -> None:
-        if (fractional := weights % 1 != 0).any():
+    def __init__(self, as_read: Records, strata: list[str], states: list[str], exact_ties: bool) -> None:
+        """`states` are those that the model or the strata use. No record is cut for any other."""
+        plan = as_read.plan
+        self.time, self.strata_names, self.offset_name, self.states = plan.time_name, strata, plan.offset, states
+        self.clock_measures = clock_measures(as_read)
+
+        records = at_exact_times(as_read)
+        records.covariates.check_clusters()
+        self.ledger = records.rows.ledger()
+        announce(plan, self.ledger, {name: levels.dim.labels for name, levels in records.groups.items()})
+        if not records.rows.died.any():
+            raise DataError(f"There are no events in column {plan.event!r}, so there is nothing to estimate.")
+
+        records = replace(records, rows=records.rows.detached(), covariates=records.covariates.detached())
+        self.records, self.index = records.rows, records.index
+        self._cut_into_spells(records)
+        self._number_strata()
+        self._make_risk_sets(str(plan.weights), exact_ties)
+
+    def _cut_into_spells(self, records: Records) -> None:
+        states: dict[str, Levels] = {}
+        if self.states:
+            spells = cut_at_states(records, self.states)
+            records = replace(records.take(spells.owners), rows=spells.rows)
+            states = spells.states
+            self.owners = spells.owners
+            self.openings = np.flatnonzero(np.diff(spells.owners, prepend=-1))
+
+        self.rows, self.covariates = records.rows, records.covariates
+        self.factors = {**records.groups, **states}
+        self.dims = {name: levels.dim for name, levels in self.factors.items()}
+        self.columns: Columns = {**records.columns, **states}
+        self.people = checks.people(self.rows.weights)
+        """How many people each spell stands for, or None for one each."""
+
+    def _number_strata(self) -> None:
+        """Number the combinations of strata that occur, in the order of their levels."""
+        self.stratum: Ints | None = None
+        """The stratum of each spell."""
+        self.members: Ints = np.zeros(1, int)
+        """One spell of each stratum."""
+        if not self.strata_names:
+            return
+
+        codes = [self.factors[name].codes for name in self.strata_names]
+        stratum, members = checks.patterns(codes, len(self.rows.exit))
+        order = np.lexsort([own[members] for own in reversed(codes)])
+        self.stratum = np.argsort(order)[stratum]
+        self.members = members[order]
+
+    def _make_risk_sets(self, weights_name: str, exact_ties: bool) -> None:
+        weights = self.rows.weights
+        if weights is None:
+            weights = np.ones(len(self.rows.exit))
+        elif exact_ties:
+            counts = self._as_counts(weights, weights_name)
+            self.copies = np.repeat(np.arange(len(counts)), counts)
+            self.firsts = np.cumsum(counts) - counts
+            weights = np.ones(counts.sum())
+
+        rows = self.rows.take(self.copies)
+        self.sets = RiskSets.of(rows.risk_entry(), rows.exit, rows.died, weights, part_of(self.stratum, self.copies))
+
+        # With delayed entry the sums over risk sets jump about in memory, unless rows with like spans are neighbours.
+        if not exact_ties and not self.sets.nested and len(weights) > SORTED_ROWS:
+            order = self.sets.neighbourly_order()
+            self.sets = self.sets.reordered(order)
+            self.copies = order
+            self.firsts = np.empty_like(order)
+            self.firsts[order] = np.arange(len(order))
+
+    def _as_counts(self, weights: Floats, name: str) -> Ints:
+        fractional = weights % 1 != 0
+        if fractional.any():
             raise ModelError(
                 f"The exact treatments of ties count people, so weights must be whole numbers, but {name!r} is "
                 f"{show(weights[fractional][0])} in {self.name_rows(fractional)}. Use ties='efron'."
@@ -72,20 +140,31 @@ class CoxData(Spells):
             raise SizeError(
                 f"The weights stand for {weights.sum():,.0f} people; exact ties take {MAX_COPIES:,}. Use ties='efron'."
             )
-        counts = weights.astype(np.intp)
-        self.copies, self.firsts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
+        return weights.astype(np.intp)
+
+    def by_record(self, values: Floats) -> Floats:
+        """The sums of some values over each record's spells."""
+        return values if isinstance(self.openings, slice) else np.add.reduceat(values, self.openings)
+
+    def name_rows(self, where: Mask) -> str:
+        """The records that have any of these spells, as a message names them."""
+        return checks.name_rows(self.index, self.by_record(where) > 0)
 
     @cached_property
     def strata(self) -> Dimension | None:
         """The strata that occur, as one dimension."""
-        levels = [self.dims[name].labels[self.columns[name].codes[self.members]] for name in self.strata_names]
-        if len(levels) < 2:
-            return Dimension(self.strata_names[0], levels[0]) if levels else None
+        if not self.strata_names:
+            return None
+        levels = [self.dims[name].labels[self.factors[name].codes[self.members]] for name in self.strata_names]
+        if len(levels) == 1:
+            return Dimension(self.strata_names[0], levels[0])
+
         names = [", ".join(map(str, labels)) for labels in zip(*levels, strict=True)]
         return Dimension(", ".join(self.strata_names), pd.Index(names, dtype=object))
 
     @cached_property
     def follow_up_ends(self) -> Floats:
+        """The last exit in each stratum."""
         ends = np.full(len(self.members), -np.inf)
         strata = np.zeros(len(self.rows.exit), int) if self.stratum is None else self.stratum
         np.maximum.at(ends, strata, self.rows.exit)
@@ -93,8 +172,10 @@ class CoxData(Spells):
 
     @property
     def tied_share(self) -> float:
-        deaths = self.sets.counts if self.people is None else self.sets.deaths
-        return float(self.sets.deaths[deaths > 1].sum() / self.sets.deaths.sum())
+        """The share of the deaths that are at the same time as another in their stratum."""
+        # A sampling weight above 1 is still one person, and so no tie.
+        people = self.sets.counts if self.people is None else self.sets.deaths
+        return float(self.sets.deaths[people > 1].sum() / self.sets.deaths.sum())
 
     def describe(self) -> str:
         strata = "" if self.strata is None else f" in {len(self.strata):,} strata of {self.strata.name}"
@@ -108,24 +189,98 @@ class CoxData(Spells):
         return {name: text for name, text in facts.items() if text}
 
     def identity(self, ties: str, risk: str) -> Identity:
-        settings = {"likelihoods": "cox", "ties": ties, "forms of risk": risk, "strata": sorted(self.strata_names)}
-        sample = sample_of(self.columns | {self.time: self._event_times()})
+        """Its sums are over records, so that a model that uses a state can be compared with one that does not."""
         fixed = {name: values[self.openings] for name, values in self.columns.items() if name not in self.states}
         sums = checksums(self.records, fixed, part_of(self.covariates.offset, self.openings))
         for name in self.states:
-            sums[f"times of {name!r}"] = self.columns[name].codes @ (self.rows.exit - self.rows.entry)
-        return Identity(settings, sums, sample)
+            sums[f"times of {name!r}"] = self.factors[name].codes @ (self.rows.exit - self.rows.entry)
 
-    def _event_times(self) -> Floats:
-        return np.clip(self.records.exit[self.owners], self.sets.times.min(), self.sets.times.max())
+        settings = {"likelihoods": "cox", "ties": ties, "forms of risk": risk, "strata": sorted(self.strata_names)}
+        return Identity(settings, sums, sample_of(self._columns_with_time()))
+
+    def likelihood(self, formula: Formula, ties: str, risk: str) -> tuple[Coding, PartialLikelihood]:
+        """A model's coding, and its partial likelihood."""
+        changes_with_time = self.time in formula.columns
+        coding = Coding(
+            formula,
+            self.dims,
+            self._columns_with_time() if changes_with_time else self.columns,
+            self.name_rows,
+            counts=self._people_at_entry(),
+            baseline=[{self.time, *self.strata_names}],
+            centred=risk != "linear",
+        )
+        self._check_model(coding)
+
+        covariates = partial(self._at_times, coding, self.columns) if changes_with_time else self._matrix(coding)
+        offset = part_of(self.covariates.offset, self.copies)
+        width = coding.design.width
+        return coding, PartialLikelihood(
+            self.sets, covariates, width, ties=ties, linear=risk == "linear", offset=offset
+        )
+
+    def side_by_side(self, coding: Coding, other: Coding, ties: str, risk: str) -> PartialLikelihood:
+        """The likelihood in the parameters of two models, of which the second may be another fit's to the same data."""
+        columns = self._columns_with_time()
+        both = [(coding, coding.translated(columns)), (other, other.translated(columns))]
+
+        def covariates(rows: Ints, times: Floats) -> Floats:
+            return np.hstack([self._at_times(each, own, rows, times) for each, own in both])
+
+        rows = np.arange(len(self.sets.died))
+        changes_with_time = self.time in (*coding.formula.columns, *other.formula.columns)
+        return PartialLikelihood(
+            self.sets,
+            covariates if changes_with_time else covariates(rows, np.zeros(len(rows))),
+            coding.design.width + other.design.width,
+            ties=ties,
+            linear=risk == "linear",
+            offset=part_of(self.covariates.offset, self.copies),
+        )
+
+    def _check_model(self, coding: Coding) -> None:
+        for term in coding.formula.highest():
+            if term and term not in coding.terms:
+                raise ModelError(
+                    f"{term_text(term)} depends only on time and strata, so it is part of the baseline hazard. "
+                    f"Leave it out, or cross it with a covariate, as in x:log({self.time})."
+                )
+
+        width = coding.design.width
+        if width > MAX_COEFFICIENTS or width * len(self.sets.died) > MAX_ENTRIES:
+            raise SizeError(
+                f"The model has {width:,} coefficients on {len(self.rows.exit):,} rows; the limits are "
+                f"{MAX_COEFFICIENTS:,}, and {MAX_ENTRIES:,} for their product. Make a factor with many levels strata=, "
+                "or use fit."
+            )
+
+    def _people_at_entry(self) -> Floats | None:
+        """How many people each spell brings in, or None for one each. By these, a switch moves no knot or mean."""
+        people = checks.people(self.records.weights)
+        if not self.states:
+            return people
+        counts = np.zeros(len(self.rows.exit))
+        counts[self.openings] = 1 if people is None else people
+        return counts
+
+    def _columns_with_time(self) -> Columns:
+        """The columns, and a time for each spell from which a function of time can learn its knots and its scale.
+
+        That is its record's exit, brought within the death times, since the function is never taken outside them.
+        """
+        exits = self.records.exit[self.owners]
+        return {**self.columns, self.time: np.clip(exits, self.sets.times.min(), self.sets.times.max())}
 
     def _at_times(self, coding: Coding, columns: Columns, rows: Ints, times: Floats) -> Floats:
+        """The design, as rows × parameters, for some rows of the risk sets at a time for each."""
         spells = rows if isinstance(self.copies, slice) else self.copies[rows]
         chosen = {name: columns[name][spells] for name in coding.formula.columns if name != self.time}
         return coding.design.dense(coding.data(chosen | {self.time: times}), len(rows))
 
     def _matrix(self, coding: Coding) -> Floats:
-        raw, matrix = coding.raw(self.columns), np.empty((len(self.sets.died), coding.design.width))
+        """The design, as rows × parameters, for all the rows of the risk sets."""
+        raw = coding.raw(self.columns)
+        matrix = np.empty((len(self.sets.died), coding.design.width))
 
         def fill(part: slice) -> None:
             spells = part if isinstance(self.copies, slice) else self.copies[part]
@@ -133,50 +288,3 @@ class CoxData(Spells):
 
         in_threads(fill, blocks(len(matrix), 1 << 15), worthwhile=len(matrix) > 200_000)
         return matrix
-
-    def likelihood(self, formula: Formula, ties: str, risk: str) -> tuple[Coding, PartialLikelihood]:
-        varying = self.time in formula.columns
-        coding = Coding(
-            formula,
-            self.dims,
-            self.columns | ({self.time: self._event_times()} if varying else {}),
-            self.name_rows,
-            counts=self.people_at_entry(),
-            baseline=[{self.time, *self.strata_names}],
-            centred=risk != "linear",
-        )
-        if lone := [term for term in formula.highest() if term and term not in coding.terms]:
-            raise ModelError(
-                f"{term_text(lone[0])} depends only on time and strata, so it is part of the "
-                f"baseline hazard. Leave it out, or cross it with a covariate, as in x:log({self.time})."
-            )
-        design, count = coding.design, len(self.rows.exit)
-        if design.width > MAX_COEFFICIENTS or design.width * len(self.sets.died) > MAX_ENTRIES:
-            raise SizeError(
-                f"The model has {design.width:,} coefficients on {count:,} rows; the limits are {MAX_COEFFICIENTS:,}, "
-                f"and {MAX_ENTRIES:,} for their product. Make a factor with many levels strata=, or use fit."
-            )
-        covariates: Any = partial(self._at_times, coding, self.columns) if varying else self._matrix(coding)
-        offset = part_of(self.covariates.offset, self.copies)
-        return coding, PartialLikelihood(
-            self.sets, covariates, design.width, ties=ties, linear=risk == "linear", offset=offset
-        )
-
-    def side_by_side(self, coding: Coding, other: Coding, ties: str, risk: str) -> PartialLikelihood:
-        """In the parameters of two models, of which the second may be of another fit to the same data."""
-        columns = {**self.columns, self.time: self._event_times()}
-        both = [(coding, coding.translated(columns)), (other, other.translated(columns))]
-
-        def covariates(rows: Ints, times: Floats) -> Floats:
-            return np.hstack([self._at_times(each, own, rows, times) for each, own in both])
-
-        rows = np.arange(len(self.sets.died))
-        varying = self.time in (*coding.formula.columns, *other.formula.columns)
-        return PartialLikelihood(
-            self.sets,
-            covariates if varying else covariates(rows, np.zeros(len(rows))),
-            coding.design.width + other.design.width,
-            ties=ties,
-            linear=risk == "linear",
-            offset=part_of(self.covariates.offset, self.copies),
-        )

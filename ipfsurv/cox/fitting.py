@@ -1,7 +1,7 @@
 """`cox`, and the four treatments of ties side by side."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Unpack, cast
 
 import pandas as pd
@@ -10,10 +10,12 @@ from ipfsurv.arguments import public
 from ipfsurv.cox.data import CoxData
 from ipfsurv.cox.model import CoxModel, Settings
 from ipfsurv.cox.result import TIES, CoxFit
-from ipfsurv.cox.spells import Roles
 from ipfsurv.errors import ModelError, check_choice
+from ipfsurv.formula.parsing import Formula
+from ipfsurv.formula.variables import Variables, parse_on_rows
 from ipfsurv.labels.names import as_names
 from ipfsurv.records.plan import Plan
+from ipfsurv.records.reading import read_records
 from ipfsurv.results.coefficients import score_facts, warn_of_guessed_scores
 from ipfsurv.results.convergence import check_iteration_options, warn_of
 from ipfsurv.results.protocols import internals
@@ -120,22 +122,53 @@ def cox(
     check_choice("ties", ties, list(TIES))
     check_choice("risk", risk, ("exponential", "linear"))
     check_iteration_options(tolerance, max_iterations, least=0)
+
     plan = Plan(
-        time,
-        event,
+        time=time,
+        event=event,
+        by=[name for name in as_names(strata) if name not in (states or {})],
         entry=entry,
+        origin=origin,
         weights=weights,
+        offset=offset,
+        cluster=cluster,
         event_values=event_values,
+        states=states or {},
+        clock=clock,
         window=window,
         missing=missing,
-        states=states or {},
     )
-    roles = Roles(plan, origin, clock, as_names(strata), offset, cluster)
-    data = CoxData(records, roles.formula(model, records), roles, exact=ties in ("discrete", "marginal"))
-    fitted = CoxModel.of(data, data.formula, Settings(ties, risk, tolerance, max_iterations), start)
-    warn_of_guessed_scores(fitted, data.covariates.ordered)
+    formula = _formula(model, records, plan, as_names(strata))
+    variables = Variables.of(records, formula, plan.states, [plan.time_name])
+
+    plan = replace(plan, by=list(dict.fromkeys([*variables.factors, *plan.by])), covariates=variables.continuous)
+    used_states = [name for name in plan.states if name in (*formula.columns, *as_names(strata))]
+    data = CoxData(read_records(records, plan), as_names(strata), used_states, ties in ("discrete", "marginal"))
+
+    fitted = CoxModel.of(data, variables.formula, Settings(ties, risk, tolerance, max_iterations), start)
+    warn_of_guessed_scores(fitted, variables.ordered)
     warn_of(fitted.status, fitted.notes())
     return CoxFit(fitted)
+
+
+def _formula(model: Model, records: Frame, plan: Plan, strata: list[str]) -> Formula:
+    """The model, checked against the other arguments. A dot takes in the states that are not strata."""
+    states = [name for name in plan.states if name not in strata]
+    formula = parse_on_rows(model, records, [*plan.columns, plan.time_name, *plan.states], states)
+
+    time = plan.time_name
+    if plan.event in formula.columns:
+        raise ModelError(f"The event {plan.event!r} is the response, so it cannot be in the model.")
+    if any(word.factor and word.key == time for word in formula.words):
+        raise ModelError(f"In a Cox model time is continuous. For a step, write x:I({time} > 10).")
+    if time != plan.time and plan.time in formula.columns:
+        raise ModelError(f"With clock={time!r}, write {time} for time in the model, not {plan.time}.")
+    if time != plan.time and time in (*strata, plan.offset):
+        raise ModelError(f"clock={time!r} is also the name of the strata or the offset. Choose another.")
+    for name in plan.states:
+        if name in (time, plan.time, plan.event, plan.offset):
+            raise ModelError(f"The state {name!r} has the name of the time, event or offset. Choose another.")
+    return formula
 
 
 @dataclass(frozen=True, eq=False, repr=False)

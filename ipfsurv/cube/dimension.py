@@ -152,3 +152,37 @@ def _next_starts(starts: Floats, name: str, open_from: float) -> Floats:
             f"end give end= (--end), or to leave it open label it '{show(distinct[-1])}+'."
         )
     return np.append(distinct[1:], [last, np.nan])[np.searchsorted(distinct, starts)]
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Rows on a dimension. As numbers they are its labels, or the midpoints of its intervals (NaN if open)."""
+
+    dim: Dimension
+    codes: Ints
+    points: Floats | None = None
+    """For a prediction between levels: the numbers themselves. `codes` are then of the intervals that hold them."""
+
+    @classmethod
+    def of(cls, column: pd.Series, role: str | None = None) -> "Levels":
+        """A column as a factor. A row whose value is missing has the code −1."""
+        found = columns.factor(column)
+        return cls(Dimension(str(column.name), found.labels, role=role), found.codes)
+
+    def used(self) -> "Levels":
+        """The same rows, without the levels that none of them has. Intervals all stay, so that they leave no gap."""
+        if self.dim.intervals is not None:
+            return self
+        found = columns.Factor(self.dim.labels, self.codes).used()
+        return Levels(replace(self.dim, labels=found.labels), found.codes)
+
+    def __getitem__(self, rows: slice | Ints | list[int]) -> "Levels":
+        return Levels(self.dim, self.codes[rows], None if self.points is None else self.points[rows])
+
+    def numbers(self) -> Floats | None:
+        if self.points is not None:
+            return self.points
+        if self.dim.intervals is None:
+            return self.dim.labels.to_numpy(float)[self.codes] if self.dim.labels.dtype.kind in "biuf" else None
+        points = self.dim.intervals.points
+        return np.where(np.isfinite(points), points, np.nan)[self.codes]

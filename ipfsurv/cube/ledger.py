@@ -157,7 +157,8 @@ class Account:
     left_out: dict[str, Amounts] = field(default_factory=dict)
     """By reason."""
     unselected: Ledger | None = None
-    """Of rows that were taken out before these came in."""
+    """The ledger of rows that were taken out before these came in."""
+    weights_like_money: bool = False
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))
@@ -175,8 +176,11 @@ class Account:
         self.note(reason, int(where.sum()), np.nansum(self.deaths[where]), np.nansum(self.time[where]))
         self.keep = ~where if self.keep is None else self.keep & ~where
 
-    def drop_missing(self, gaps: Mapping[str, Mask | None]) -> None:
+    def drop_missing(self, gaps: Mapping[str | None, Mask | None] | Mapping[str, Mask | None]) -> None:
+        """Leave out or refuse the rows that lack a value. `gaps` has, by column, where they are: None for nowhere."""
         for name, where in gaps.items():
+            if where is not None and self.keep is not None and self.missing == "raise":
+                where = where & self.keep
             if self.missing == "raise" and where is not None and where.any():
                 raise DataError(
                     f"Column {name!r} is missing in {columns.name_rows(self.index, where)}. Fill it in, or leave "
@@ -186,6 +190,14 @@ class Account:
 
     def is_kept(self) -> Mask:
         return np.ones(len(self.index), bool) if self.keep is None else self.keep
+
+    def among_all(self, where: Mask) -> Mask:
+        """A choice among the rows that are kept, as one among all that came in."""
+        if self.keep is None:
+            return where
+        chosen = np.zeros(len(self.index), bool)
+        chosen[self.keep] = where
+        return chosen
 
     def kept(self, values: Any) -> Any:
         return values if self.keep is None or values is None else values[self.keep]
@@ -199,7 +211,8 @@ class Account:
             float(np.nansum(self.time)) if total != total else total,
         )
         rows = len(self.index) - sum(amounts[0] for amounts in self.left_out.values())
-        own = Ledger(received, (rows, float(deaths), float(time)), self.left_out)
+        like_money = len(self.index) if self.weights_like_money else 0
+        own = Ledger(received, (rows, float(deaths), float(time)), self.left_out, like_money)
         return own if self.unselected is None else self.unselected + own
 
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ipfsurv.cube.dimension import Levels
 from ipfsurv.errors import silenced
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Term, term_columns
-from ipfsurv.formula.transforms import Levels
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear.cells import grid
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.errors import IpfsurvError, ModelError, SizeError, listing, unknown
 from ipfsurv.formula import bases
-from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.arrays import Floats
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -50,27 +50,6 @@ _R_SPELLINGS = {"^": "**", "Boundary.knots": "boundary_knots"}
 _MOST_OPERATIONS = 200
 """Brackets and operators in one function, which keeps its tree far from Python's limit on recursion."""
 _LITERALS = re.compile(r"(?<=[\[{,:])\s*[-+]?[0-9.]+(e[-+]?[0-9]+)?")
-
-
-@dataclass(frozen=True, eq=False)
-class Levels:
-    """Rows on a dimension. As numbers they are its labels, or the midpoints of its intervals (NaN if open)."""
-
-    dim: Dimension
-    codes: Ints
-    points: Floats | None = None
-    """For a prediction between levels: the numbers themselves. `codes` are then of the intervals that hold them."""
-
-    def __getitem__(self, rows: Any) -> "Levels":
-        return Levels(self.dim, self.codes[rows], None if self.points is None else self.points[rows])
-
-    def numbers(self) -> Floats | None:
-        if self.points is not None:
-            return self.points
-        if self.dim.intervals is None:
-            return self.dim.labels.to_numpy(float)[self.codes] if self.dim.labels.dtype.kind in "biuf" else None
-        points = self.dim.intervals.points
-        return np.where(np.isfinite(points), points, np.nan)[self.codes]
 
 
 Columns = Mapping[str, Levels | Floats]

@@ -26,7 +26,7 @@ from ipfsurv.cube.schema import (
 )
 from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.io.columns import patterns
-from ipfsurv.records.intervals import Records
+from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, copied
@@ -77,15 +77,15 @@ class CellData:
         return replace(cells, dims=dims)
 
     @classmethod
-    def of_records(cls, records: Records) -> "CellData":
+    def of_records(cls, records: OnIntervals) -> "CellData":
         """On the whole grid; or, where that is large and mostly empty, on the occupied cells alone."""
         dims = tuple(records.dimensions)
         check_names([dim.name for dim in dims], ())
         shape, groups = [len(dim) for dim in dims], prod(map(len, records.groups))
-        count = len(records.rows.exit)
+        count = len(records.records.rows.exit)
         if prod(shape) <= _SMALL_GRID or groups <= count:
             check_size({dim.name: len(dim) for dim in dims})
-            binned, ledger = records.bin(records.grid_groups, groups)
+            binned, ledger = records.bin(records.places_in_grid, groups)
             members = None
         else:
             pattern, members = patterns(records.codes, count)
@@ -99,7 +99,7 @@ class CellData:
                 levels = [codes[members][group] for codes in records.codes]
             else:
                 levels = list(np.unravel_index(group, [len(dim) for dim in records.groups])) if records.groups else []
-            return [*([cause] if records.cause is not None else []), *levels, *clocks]
+            return [*([cause] if records.records.cause is not None else []), *levels, *clocks]
 
         if lost := float(deaths[stray := (exposure == 0) & (deaths > 0)].sum()):
             first = zip(dims, levels_at(*np.nonzero(stray)), strict=True)

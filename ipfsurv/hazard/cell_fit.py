@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ipfsurv.cube.dimension import labelled
+from ipfsurv.cube.dimension import Levels, labelled
 from ipfsurv.errors import DataError, ModelError, check_dimensions
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.pairs import Pairing
 from ipfsurv.formula.parsing import Formula, term_columns, term_text
-from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.formula.transforms import Columns
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.solvers.arrays import Floats, Mask, divide

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.dimension import Dimension, dataset, labelled
-from ipfsurv.cube.ledger import NO_EXPOSURE, Account
+from ipfsurv.cube.dimension import Dimension, Levels, dataset, labelled
+from ipfsurv.cube.ledger import NO_EXPOSURE, TOTALS, Account
 from ipfsurv.errors import DataError, ModelError, listing, plural, warn
-from ipfsurv.formula.covariates import Covariates
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.formula.transforms import Levels
+from ipfsurv.formula.variables import Variables
 from ipfsurv.grouped.rows import Key, Rows
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.reference import Reference
 from ipfsurv.hazard.table_data import ROW, Counted, TableData
 from ipfsurv.io import columns as checks
 from ipfsurv.labels.names import match_name
+from ipfsurv.records.reading import read_covariates
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.standards.lookup import standard_dimensions
@@ -44,27 +44,28 @@ class GroupedOptions:
 
 def read_grouped(
     table: Any, formula: Formula, options: GroupedOptions, standard: Any, *, excess: bool
-) -> tuple[TableData, Covariates]:
+) -> tuple[TableData, Variables]:
     if options.deaths in formula.columns:
         raise ModelError(f"The deaths {options.deaths!r} are the response, so they cannot be in the model.")
     by_standard = standard_dimensions(standard)
     named = [*formula.columns, *by_standard, options.time, options.offset, options.cluster]
     rows = Rows(table, [options.deaths, options.exposure], named, options.end, keep_totals=False)
     frame = pd.DataFrame({name: rows.labels(name) for name in rows.frame}, copy=False)
-    covariates = Covariates.read(
-        frame, formula, [options.time], options.offset, options.cluster, given_are_factors=True
-    )
-    if mixed := [name for name in by_standard if name in covariates.numbers]:
+    variables = Variables.of(frame, formula, checks.named([options.time]))
+    if mixed := [name for name in by_standard if name in variables.continuous]:
         raise ModelError(
             f"The standard is by {listing(mixed)}, which the model takes as continuous. Name its intervals with "
             "time=, or give the standard a copy of the column under another name."
         )
     keys = rows.keys(
-        [name for name in dict.fromkeys([*covariates.factors, *by_standard]) if name != options.time], options.time
+        [name for name in dict.fromkeys([*variables.factors, *by_standard]) if name != options.time], options.time
     )
     deaths = rows.amounts[options.deaths]
     exposure = np.ones(len(rows)) if options.exposure is None else rows.amounts[options.exposure]
-    account = _account(rows, keys, covariates, deaths, exposure, options)
+    account = Account(rows.frame.index, deaths, exposure * (options.exposure is not None), options.missing)
+    account.drop(TOTALS, rows.totals)
+    covariates = read_covariates(frame, variables.continuous, options.offset, options.cluster, account)
+    _account(rows, keys, account, deaths, exposure)
 
     cells = _as_cells(account, account.kept(deaths), account.kept(exposure), has_exposure=options.exposure is not None)
     levels = {key.dim.name: _used_levels(key, account) for key in keys}
@@ -76,14 +77,10 @@ def read_grouped(
     counted = Counted(levels | numbers, places, account.kept(covariates.offset), clusters)
     dims = [column.dim for column in levels.values()]
     reference = None if standard is None else Reference.of(standard, dims, is_background=excess)
-    return TableData(cells, counted, reference, _identity(cells, counted)), covariates
+    return TableData(cells, counted, reference, _identity(cells, counted)), variables
 
 
-def _account(
-    rows: Rows, keys: list[Key], covariates: Covariates, deaths: Floats, exposure: Floats, options: GroupedOptions
-) -> Account:
-    account = Account(rows.frame.index, deaths, exposure * (options.exposure is not None), options.missing)
-    account.drop_missing({name: where & ~rows.totals for name, where in covariates.absent.items() if where is not None})
+def _account(rows: Rows, keys: list[Key], account: Account, deaths: Floats, exposure: Floats) -> Account:
     rows.exclude_gaps(account, keys)
     if account.kept(stray := (exposure == 0) & (deaths > 0)).any():
         lost, where = (

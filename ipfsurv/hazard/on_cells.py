@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipfsurv.cube.dimension import Levels
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import ModelError, listing, plural
 from ipfsurv.formula.contrasts import Contrasts, contrasts_of
 from ipfsurv.formula.overlap import without_overlap
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.cell_fit import CellFit
 from ipfsurv.hazard.model import HazardModel, Settings, is_positive

@@ -15,8 +15,8 @@ from ipfsurv.errors import (
     check_choice,
     listing,
 )
-from ipfsurv.formula.covariates import Covariates
 from ipfsurv.formula.parsing import Formula
+from ipfsurv.formula.variables import Variables
 from ipfsurv.hazard.cell_data import MAX_DIMENSIONS, CellData
 from ipfsurv.hazard.excess import ExcessModel
 from ipfsurv.hazard.grouped_rows import GroupedOptions, read_grouped
@@ -31,9 +31,11 @@ from ipfsurv.hazard.table_data import TableData
 from ipfsurv.hazard.walked_data import WalkedData
 from ipfsurv.io import columns as checks
 from ipfsurv.labels.names import match_name
-from ipfsurv.records.intervals import Records
+from ipfsurv.records.doubts import announce
+from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.records.plan import Plan
-from ipfsurv.records.tabulate import announce, announced, people_of
+from ipfsurv.records.reading import Covariates
+from ipfsurv.records.tabulate import announced
 from ipfsurv.results.convergence import check_iteration_options
 from ipfsurv.results.identity import Identity
 from ipfsurv.standards.lookup import standard_dimensions
@@ -80,10 +82,9 @@ def prepare(
         )
     if strays := [name for name in ("exposure", "end") if name in given]:
         raise ModelError(f"{listing(strays)}: for grouped rows, which need deaths= in place of event=.")
-    offset, cluster = given.pop("offset", None), given.pop("cluster", None)
-    records, covariates = _read_records(data, Formula.parse(model), Plan(**given), offset, cluster, standard)
-    settings = replace(settings, ordered=covariates.ordered)
-    return _on_records(records, covariates, standard, settings), covariates.formula
+    records, variables = _read_records(data, Formula.parse(model), Plan(**given), standard)
+    settings = replace(settings, ordered=variables.ordered)
+    return _on_records(records, records.records.covariates, standard, settings), variables.formula
 
 
 def _refuse_strays(given: Collection[str], allowed: Collection[str], why: str) -> None:
@@ -119,14 +120,12 @@ def _on_grouped_rows(
         raise ModelError("Grouped rows are fitted by Newton's method. For IPF, make a cube with from_counts.")
     options = GroupedOptions(**{name: value for name, value in given.items() if name in names})
     formula = Formula.parse(model, options.covariates_among(checks.column_names(table)))
-    rows, covariates = read_grouped(table, formula, options, standard, excess=settings.excess)
-    settings = replace(settings, ordered=covariates.ordered)
-    return _row_by_row(rows, settings, "because the rows are grouped"), covariates.formula
+    rows, variables = read_grouped(table, formula, options, standard, excess=settings.excess)
+    settings = replace(settings, ordered=variables.ordered)
+    return _row_by_row(rows, settings, "because the rows are grouped"), variables.formula
 
 
-def _read_records(
-    data: Any, formula: Formula, plan: Plan, offset: str | None, cluster: str | None, standard: Any
-) -> tuple[Records, Covariates]:
+def _read_records(data: Any, formula: Formula, plan: Plan, standard: Any) -> tuple[OnIntervals, Variables]:
     if plan.event in formula.columns and plan.event != plan.cause:
         raise ModelError(f"The event {plan.event!r} is the response, so it cannot be in the model.")
     if plan.breaks is None and plan.scales and plan.time in formula.columns:
@@ -135,31 +134,21 @@ def _read_records(
         raise ModelError(f"The intervals of {plan.time!r} are called {plan.clock!r}, so use that name in the model.")
     available = checks.column_names(data)
     by_standard = [n for n in standard_dimensions(standard) if n not in plan.made and match_name(n, available)]
-    wanted = [
-        *plan.columns,
-        *(name for name in formula.columns if name not in plan.made),
-        *by_standard,
-        offset,
-        cluster,
-    ]
-    frame = checks.select(data, wanted)
-    covariates = Covariates.read(frame, formula, plan.made, offset, cluster, given_are_factors=True)
-    if mixed := [name for name in by_standard if name in covariates.numbers]:
+    variables = Variables.of(data, formula, plan.made)
+    if mixed := [name for name in by_standard if name in variables.continuous]:
         raise ModelError(
             f"The standard is by {listing(mixed)}, which the model takes as continuous. Make it a clock, with scales=, "
             "and give the covariate another name."
         )
-    groups = list(dict.fromkeys([*covariates.factors, *by_standard]))
-    records = Records(frame, replace(plan, by=groups), covariates.absent)
-    if not len(records.rows.exit):
-        announce(plan, records.rows.account.ledger(0, 0), {})
-    records.drop_unused_levels()
-    covariates = covariates.kept(records.rows)
-    records.warn_of_restarts(people_of(data, records) if cluster is None else covariates.clusters)
-    return records, covariates
+    groups = list(dict.fromkeys([*variables.factors, *by_standard]))
+    records = OnIntervals.read(data, replace(plan, by=groups, covariates=variables.continuous))
+    if not len(records.records):
+        announce(plan, records.records.rows.account.ledger(0, 0), {})
+    records.records.covariates.check_clusters()
+    return replace(records, records=records.records.with_used_levels()), variables
 
 
-def _why_no_cells(records: Records, covariates: Covariates) -> str:
+def _why_no_cells(records: OnIntervals, covariates: Covariates) -> str:
     """Empty if the records can be binned with no loss to the model."""
     if covariates.numbers:
         return f"because {listing(covariates.numbers, 3)} {'are' if len(covariates.numbers) > 1 else 'is'} continuous"
@@ -170,7 +159,7 @@ def _why_no_cells(records: Records, covariates: Covariates) -> str:
     return ""
 
 
-def _on_records(records: Records, covariates: Covariates, standard: Any, settings: Settings) -> Solver:
+def _on_records(records: OnIntervals, covariates: Covariates, standard: Any, settings: Settings) -> Solver:
     reason = _why_no_cells(records, covariates)
     tabular = not reason
     if tabular and covariates.clusters is not None:
@@ -186,7 +175,7 @@ def _on_records(records: Records, covariates: Covariates, standard: Any, setting
         raise ModelError(
             f"dispersion= is for tables, and this model is fitted to records, {reason}. Use cluster= for robust errors."
         )
-    plain = not (records.walks or records.plan.cause or standard is not None)
+    plain = not (records.needs_splitting or records.plan.cause or standard is not None)
     cells = CellData.of_records(records) if tabular else None
     levels = {dim.name: dim.labels for dim in records.groups}
     if cells is not None and not reason and not (settings.method == "newton" and plain):
@@ -201,7 +190,7 @@ def _on_records(records: Records, covariates: Covariates, standard: Any, setting
     )
 
 
-def _on_amounts(records: Records, obstacle: str, standard: Any, settings: Settings) -> Solver:
+def _on_amounts(records: OnIntervals, obstacle: str, standard: Any, settings: Settings) -> Solver:
     if obstacle:
         raise ModelError(
             f"amounts= is fitted to a table, and this model needs the records, {obstacle}. Band continuous columns "
@@ -210,13 +199,15 @@ def _on_amounts(records: Records, obstacle: str, standard: Any, settings: Settin
     return _on_cells(CellData.of_cube(announced(records.cube(), records.plan)), standard, settings)
 
 
-def _walked(records: Records, covariates: Covariates, standard: Any, settings: Settings, tabular: bool) -> WalkedData:
+def _walked(
+    records: OnIntervals, covariates: Covariates, standard: Any, settings: Settings, tabular: bool
+) -> WalkedData:
     if isinstance(records.plan.breaks, str):
         raise ModelError(
             "With breaks='deaths', a fit to records takes no cause and no standard. List the breaks, or use cox for "
             "one cause at a time."
         )
     check_names([dim.name for dim in records.dimensions], ())
-    check_size({dim.name: len(dim) for dim in records.walked}, "The grid of the clocks")
+    check_size({dim.name: len(dim) for dim in records.moving}, "The grid of the clocks")
     reference = None if standard is None else Reference.of(standard, records.dimensions, is_background=settings.excess)
     return WalkedData(records, covariates, reference, tabular)

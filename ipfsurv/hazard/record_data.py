@@ -1,56 +1,58 @@
 """Records on one clock, made ready for Newton's method."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger
 from ipfsurv.errors import DataError, plural, warn
 from ipfsurv.formula.coding import Coding
-from ipfsurv.formula.covariates import Covariates, levels_of
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.row_data import RowData, refuse_mixed_words
 from ipfsurv.io import columns as checks
 from ipfsurv.io.columns import patterns
 from ipfsurv.records.binning import spells_in
-from ipfsurv.records.intervals import Records
+from ipfsurv.records.intervals import OnIntervals
+from ipfsurv.records.reading import Covariates
 from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.solvers.arrays import Floats, blocks
 from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood, Rows
 
 
-def identity_of(records: Records, covariates: Covariates) -> Identity:
-    columns: dict[str, Any] = {**levels_of(records.groups, records.codes), **covariates.numbers}
+def identity_of(records: OnIntervals, covariates: Covariates) -> Identity:
+    columns: dict[str, Any] = {**records.records.groups, **covariates.numbers}
     clocks = {dim.name: Levels(dim, np.arange(len(dim))) for dim in records.dimensions if dim not in records.groups}
     spans = [dim.intervals for dim in records.clocks if dim.intervals is not None]
     settings = {
         "likelihoods": ("records", spans[0].risk_sets),
         "breaks": [(span.closed, span.breaks.tolist()) for span in spans],
-        "causes": None if records.cause is None else sorted(records.cause.names()),
+        "causes": None if records.records.cause is None else sorted(records.records.cause.dim.names()),
     }
     return Identity(
-        settings, checksums(records.rows, columns, covariates.offset) | {"standards": 1.0}, sample_of(columns) | clocks
+        settings,
+        checksums(records.records.rows, columns, covariates.offset) | {"standards": 1.0},
+        sample_of(columns) | clocks,
     )
 
 
 class RecordData(RowData):
     """Rows on one clock, ready for any model in their covariates."""
 
-    def __init__(self, records: Records, covariates: Covariates, tabular: bool) -> None:
+    def __init__(self, records: OnIntervals, covariates: Covariates, tabular: bool) -> None:
         """If the records also make cells, the deaths that those leave out for want of exposure go here too."""
-        records.rows = records.rows.detached()
-        self.records, self.covariates, self.rows = records, covariates, records.rows.apart()
+        records = replace(records, records=replace(records.records, rows=records.records.rows.detached()))
+        self.records, self.covariates, self.rows = records, covariates, records.records.rows.apart()
         self._detached, self.clusters = False, covariates.clusters
         self.time: Dimension = records.clocks[0]
         span, account = self.time.intervals, self.rows.account
         assert span is not None
-        self.spells, self.died = spells_in(span, self.rows, records.plan.window_limits(False))
+        self.spells, self.died = spells_in(span, self.rows, records.window)
         self.weights, count = self.rows.weights, len(self.died)
         self.index: pd.Index = account.kept(account.index)
         self._spells = {(part.start, part.stop): self.spells(part) for part in blocks(count)}
@@ -89,12 +91,13 @@ class RecordData(RowData):
 
     @property
     def columns(self) -> dict[str, Any]:
-        return {**levels_of(self.records.groups, self.records.codes), **self.covariates.numbers}
+        return {**self.records.records.groups, **self.covariates.numbers}
 
     def detach(self) -> None:
         """Copy the caller's columns. It waits until the first fit has freed its own, to keep the peak of memory low."""
         if not self._detached:
             self.covariates, self._detached = self.covariates.detached(), True
+            self.records = replace(self.records, records=replace(self.records.records, covariates=self.covariates))
 
     def _weights(self, part: slice) -> Floats:
         return np.ones(part.stop - part.start) if self.weights is None else self.weights[part]

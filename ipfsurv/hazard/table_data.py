@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.cube.ledger import part_of
 from ipfsurv.errors import DataError, ModelError, check_dimensions, plural
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.goodness import Goodness, GoodnessOfRows
 from ipfsurv.hazard.reference import Reference, log_likelihood_constant

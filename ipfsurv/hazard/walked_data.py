@@ -1,23 +1,24 @@
 """Records on any clocks, with causes or a standard, made ready for Newton's method."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ipfsurv.cube.dimension import Levels
 from ipfsurv.cube.ledger import NO_EXPOSURE, part_of
 from ipfsurv.errors import DataError, plural, warn
 from ipfsurv.formula.coding import Coding
-from ipfsurv.formula.covariates import Covariates, levels_of
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.record_data import identity_of
 from ipfsurv.hazard.reference import Reference, log_likelihood_constant
 from ipfsurv.hazard.row_data import RowData, refuse_mixed_words
 from ipfsurv.io import columns as checks
-from ipfsurv.records.intervals import Records
+from ipfsurv.records.intervals import OnIntervals
+from ipfsurv.records.reading import Covariates
 from ipfsurv.records.walking import Splitter
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.residuals import record_residuals
@@ -31,18 +32,20 @@ from ipfsurv.solvers.piecewise.profiled import HazardLikelihood
 class WalkedData(RowData):
     """If the records are `tabular`, the deaths that their cells leave out for want of exposure go here too."""
 
-    def __init__(self, records: Records, covariates: Covariates, reference: Reference | None, tabular: bool) -> None:
-        records.rows = records.rows.detached()
+    def __init__(
+        self, records: OnIntervals, covariates: Covariates, reference: Reference | None, tabular: bool
+    ) -> None:
+        records = replace(records, records=replace(records.records, rows=records.records.rows.detached()))
         self.records, self.covariates, self.reference = records, covariates.detached(), reference
-        rows = records.rows.apart()
+        rows = records.records.rows.apart()
         count, account = len(rows.exit), rows.account
         self.index: pd.Index = account.kept(account.index)
         self.weights = np.ones(count) if rows.weights is None else rows.weights
         self.clusters = covariates.clusters
-        self.shape = [len(dim) for dim in records.walked]
+        self.shape = [len(dim) for dim in records.moving]
         order = np.arange(count) if self.clusters is None else np.argsort(self.clusters, kind="stable")
         batch = partial(records.batch, rows, lambda part: np.zeros(len(part), np.int32))
-        self.splitter = Splitter(batch, order, records.plan.window_limits(rows.dated), records.plan.closed)
+        self.splitter = Splitter(batch, order, records.window, records.plan.closed)
 
         time = self._survey()
         if lost := float(self.weights[stray := self._stray_deaths(tabular)].sum()):
@@ -75,11 +78,11 @@ class WalkedData(RowData):
         axes = range(len(self.shape))
         self.used = {
             dim.name: np.asarray(self._exposed_cells.any(axis=tuple(other for other in axes if other != axis)))
-            for axis, dim in enumerate(self.records.walked)
+            for axis, dim in enumerate(self.records.moving)
         }
         for dim, codes in zip(self.records.groups, self.records.codes, strict=True):
             self.used[dim.name] = np.bincount(codes, by_row, len(dim)) > 0
-        people, counted = checks.people(self.records.rows.weights), (by_row > 0) | (self.last >= 0)
+        people, counted = checks.people(self.records.records.rows.weights), (by_row > 0) | (self.last >= 0)
         self.counts = people if counted.all() else counted * (1.0 if people is None else people)
         return float(by_row.sum())
 
@@ -100,22 +103,26 @@ class WalkedData(RowData):
                 exposed = (groups[rows][owners] + split.cells)[exposure > 0]
                 stray[sudden] &= ~np.isin(groups[sudden] + self.last[sudden], exposed)
             return stray
-        for dim, places in zip(self.records.walked, np.unravel_index(self.last[sudden], self.shape), strict=True):
+        for dim, places in zip(self.records.moving, np.unravel_index(self.last[sudden], self.shape), strict=True):
             stray[sudden] |= ~self.used[dim.name][places]
         return stray
 
     @property
     def _causes(self) -> range:
-        return range(1 if self.records.cause is None else len(self.records.cause))
+        return range(1 if self.records.records.cause is None else len(self.records.records.cause.dim))
 
     def _places(self, rows: Ints, cells: Ints, causes: Ints | int) -> dict[str, Ints]:
         """Of some pieces, along every dimension."""
         records = self.records
         places = {dim.name: codes[rows] for dim, codes in zip(records.groups, records.codes, strict=True)}
         places |= {
-            dim.name: codes for dim, codes in zip(records.walked, np.unravel_index(cells, self.shape), strict=True)
+            dim.name: codes for dim, codes in zip(records.moving, np.unravel_index(cells, self.shape), strict=True)
         }
-        return places if records.cause is None else places | {records.cause.name: np.broadcast_to(causes, len(rows))}
+        return (
+            places
+            if records.records.cause is None
+            else places | {records.records.cause.dim.name: np.broadcast_to(causes, len(rows))}
+        )
 
     def _columns_at(self, rows: Ints, cells: Ints, causes: Ints | int) -> dict[str, Any]:
         places = self._places(rows, cells, causes)
@@ -124,7 +131,7 @@ class WalkedData(RowData):
 
     @property
     def _causes_of_death(self) -> Ints | int:
-        return 0 if self.records.cause_codes is None else self.records.cause_codes[0][self.dead]
+        return 0 if self.records.records.cause is None else self.records.records.cause.codes[self.dead]
 
     @cached_property
     def _rates_at_deaths(self) -> Floats | None:
@@ -147,10 +154,10 @@ class WalkedData(RowData):
         return self.reference.identified(known, self._expected_by_standard / self.ledger.kept[2])
 
     def residuals(self, kind: str, expected: Floats) -> pd.Series:
-        return record_residuals(kind, self.died, expected, self.records.rows.weights, self.index)
+        return record_residuals(kind, self.died, expected, self.records.records.rows.weights, self.index)
 
     def describe_size(self) -> str:
-        clocks = " × ".join(f"{dim.name} {len(dim):,}" for dim in self.records.walked)
+        clocks = " × ".join(f"{dim.name} {len(dim):,}" for dim in self.records.moving)
         return f"{plural(len(self.died), 'record')} over {clocks} intervals"
 
     def exposed(self) -> Iterator[tuple[dict[str, Any], int]]:
@@ -160,7 +167,7 @@ class WalkedData(RowData):
 
     @property
     def _columns(self) -> dict[str, Any]:
-        return {**levels_of(self.records.groups, self.records.codes), **self.covariates.numbers}
+        return {**self.records.records.groups, **self.covariates.numbers}
 
     def coding(self, formula: Formula) -> Coding:
         if not self.deaths:
@@ -178,8 +185,8 @@ class WalkedData(RowData):
         def by_level(dim: Any) -> dict[int, Any]:
             return dict(coding.standardise(coding.raw_to_fit({dim.name: Levels(dim, np.arange(len(dim)))})))
 
-        of_clocks = {v: (axis, x) for axis, dim in enumerate(records.walked) for v, x in by_level(dim).items()}
-        of_cause = {} if records.cause is None else by_level(records.cause)
+        of_clocks = {v: (axis, x) for axis, dim in enumerate(records.moving) for v, x in by_level(dim).items()}
+        of_cause = {} if records.records.cause is None else by_level(records.records.cause.dim)
         clocks = Clocks(self.shape, of_clocks)
 
         def row_data(rows: Ints, causes: Ints | int) -> dict[int, Any]:
@@ -190,7 +197,9 @@ class WalkedData(RowData):
             rows, split = self.splitter.parts[part], self.splitter.split(part)
             counts = np.diff(split.starts)
             exposure = (
-                split.spans if records.rows.weights is None else split.spans * np.repeat(self.weights[rows], counts)
+                split.spans
+                if records.records.rows.weights is None
+                else split.spans * np.repeat(self.weights[rows], counts)
             )
             for cause in self._causes:
                 pieces = Pieces(rows, row_data(rows, cause), part_of(offset, rows), split.starts, split.cells, exposure)

@@ -6,8 +6,8 @@ from ipfsurv.labels.names import as_names
 from ipfsurv.nonparametric.groups import Groups
 from ipfsurv.nonparametric.result import KaplanMeier
 from ipfsurv.nonparametric.sample import Sample, Source
+from ipfsurv.records.doubts import announce
 from ipfsurv.records.plan import Plan
-from ipfsurv.records.tabulate import announce
 from ipfsurv.types import EventValues, FilePath, Frame, Missing, Names, Window
 
 
@@ -73,8 +73,6 @@ def kaplan_meier(
     >>> round(km.log_rank().statistic, 2)
     16.79
     """
-    if not isinstance(clock, str | None):
-        raise DataError(f"clock= is a name for time, such as 'age', but is {clock!r}.")
     plan = Plan(
         time=time,
         event=event,
@@ -83,12 +81,15 @@ def kaplan_meier(
         weights=weights,
         event_values=event_values,
         cause=cause,
+        cluster=cluster,
+        origin=origin,
+        clock=clock,
         window=window,
         missing=missing,
     )
-    source = Source.of(records, plan, cluster, origin, clock)
+    source = Source.of(records, plan)
     sample = Sample(source)
-    announce(plan, sample.ledger, {name: found.labels for name, found in sample.factors.items()})
+    announce(plan, sample.ledger, {name: levels.dim.labels for name, levels in sample.factors.items()})
     if sample.cause is not None and not len(sample.cause):
         raise DataError(f"There are no deaths, so column {cause!r} has no causes to tell apart.")
     groups = Groups(source, sample)

@@ -31,7 +31,7 @@ class Groups:
         self.source, self.ledger, self.cause = source, sample.ledger, sample.cause
         self.clock_measures, self.counts = sample.clock_measures, sample.counts
         self.dims = sample.dimensions(source.plan.by)
-        self.time_name = source.clock or source.plan.time
+        self.time_name = source.plan.time_name
         self.size = prod(map(len, self.dims))
         check_dimension_names([*self.dims, *self.causes, Dimension(self.time_name, pd.Index([]))])
         places = sample.places(source.plan.by)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger, report
-from ipfsurv.errors import DataError, EstimateWarning, ModelError, SizeError, listing, plural, show, warn
+from ipfsurv.errors import DataError, EstimateWarning, ModelError, SizeError, listing, plural, show, silenced, warn
 from ipfsurv.io.columns import patterns
 from ipfsurv.nonparametric.groups import Groups, index_of, levels_at
 from ipfsurv.nonparametric.sample import Sample
@@ -99,7 +99,8 @@ def log_rank(groups: Groups, rho: float, strata: Sequence[str]) -> LogRankTest:
 
 def _with_strata(groups: Groups, strata: Sequence[str]) -> Sample:
     """The records, read again with more columns. Only the rows that those columns lose are warned of."""
-    sample = Sample(groups.source, strata)
+    with silenced():
+        sample = Sample(groups.source, strata)
     ledger = sample.ledger
     if ledger.received != groups.ledger.received:
         raise DataError("The records have changed since the curves were made. Call kaplan_meier again.")

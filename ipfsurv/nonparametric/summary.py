@@ -68,7 +68,7 @@ def _clock(groups: Groups) -> str:
 
 def _errors(groups: Groups) -> str:
     if groups.rows.clusters is not None:
-        return f"robust, from {plural(groups.rows.count_clusters(), 'cluster')} of {groups.source.cluster}"
+        return f"robust, from {plural(groups.rows.count_clusters(), 'cluster')} of {groups.source.plan.cluster}"
     if not groups.counts:
         return "robust, since the weights are not whole numbers"
     weights = groups.source.plan.weights

@@ -4,7 +4,6 @@ A state, which switches once from False to True, is a clock with one break. The 
 here too: age nearest birthday, age from that at entry, and initial exposure.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -12,10 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.ledger import part_of
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, listing
-from ipfsurv.io import columns
 from ipfsurv.records.follow_up import FollowUp
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.piecewise.life_lines import ROUNDING
@@ -137,29 +134,8 @@ class AnniversaryClock(Clock):
 _BREAKS = np.array([-np.inf, 0, np.inf])
 
 
-def check_states(states: Mapping[str, str]) -> None:
-    if not all(isinstance(text, str) for pair in states.items() for text in pair):
-        raise DataError(
-            f"states must give a column for each name, like {{'insulin': 'date_of_insulin'}}, but is {states!r}."
-        )
-
-
 def state_dimension(name: str, column: str) -> Dimension:
     return Dimension(name, pd.Index([False, True]), measures=f"False until {column}, then True")
-
-
-def switch_times(frame: pd.DataFrame, states: Mapping[str, str], entry: str | None, dated: bool) -> dict[str, Floats]:
-    """When each row switches, in the units of `FollowUp`'s entries and exits. An empty cell is never: infinity."""
-    check_states(states)
-    found = {}
-    for name, column in states.items():
-        times = (
-            columns.days(frame[column], columns.time_zone(frame[entry]))
-            if dated
-            else columns.numbers(frame[column], infinite=True)
-        )
-        found[name] = np.where(np.isnan(times), np.inf, times)
-    return found
 
 
 def state_clock(switch: Floats, rows: FollowUp) -> Clock:
@@ -167,49 +143,6 @@ def state_clock(switch: Floats, rows: FollowUp) -> Clock:
     start = 0.0 if rows.entry is None else rows.entry
     near = np.clip(switch, start - 1, rows.exit + 1)
     return AnniversaryClock.since(_BREAKS, near) if rows.dated else Clock(_BREAKS, -near)
-
-
-@dataclass(frozen=True, eq=False)
-class Cut:
-    """Spells within which no state changes, for methods that need rows. They share the account of the whole rows."""
-
-    rows: FollowUp
-    owners: Ints
-    """The row that each spell came from. A row's spells are adjacent, and in order."""
-    states: Mapping[str, Ints]
-    """Each spell's place in the `state_dimension`."""
-
-
-def cut_at_states(rows: FollowUp, switches: Mapping[str, Floats]) -> Cut:
-    """`switches` are `switch_times` for these rows. A death at the moment of a switch falls in the state before it."""
-    owners, exit, died = np.arange(len(rows.exit)), rows.exit, rows.died
-    entry = np.zeros(len(exit)) if rows.entry is None else rows.entry
-    for times in switches.values():
-        inside = (entry < times[owners]) & (times[owners] < exit)
-        source = np.repeat(np.arange(len(owners)), 1 + inside)
-        second = np.flatnonzero(np.diff(source) == 0) + 1
-        owners, entry, exit, died = owners[source], entry[source], exit[source], died[source]
-        exit[second - 1] = entry[second] = times[owners[second]]
-        died[second - 1] = False
-    spells = FollowUp(entry, exit, died, part_of(rows.weights, owners), rows.account, rows.dated)
-    return Cut(spells, owners, {name: (times[owners] <= entry).astype(np.int8) for name, times in switches.items()})
-
-
-_OLDEST = 200
-"""Years. A larger number is a year of birth, or a date that was read as a number."""
-
-
-def holds_ages(column: pd.Series) -> bool:
-    """Whether a scale's column, beside dated records, is numbers. An empty one could be either."""
-    values = column.cat.categories.to_series() if isinstance(column.dtype, pd.CategoricalDtype) else column
-    return columns.is_numeric(values) and bool(column.notna().any())
-
-
-def ages_at_entry(column: pd.Series) -> Floats:
-    ages = columns.numbers(column)
-    advice = "If it holds dates, convert it with pandas.to_datetime, or read the file with read_table."
-    columns.refuse(column, np.abs(ages) > _OLDEST, "must be dates like the others, or years of age at entry", advice)
-    return ages
 
 
 def to_nearest(span: Intervals) -> Intervals:

@@ -1,183 +1,113 @@
-"""The entries, exits, events and weights of records, read and checked."""
+"""The entries, exits, events and weights of records, as arrays; and the window of a study, which cuts them."""
 
-import re
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.ledger import ZERO_LENGTH, Account, Ledger, gaps, part_of
-from ipfsurv.errors import DataError, warn
+from ipfsurv.cube.ledger import Account, Ledger, part_of
+from ipfsurv.errors import DataError
 from ipfsurv.io import columns
-from ipfsurv.io.columns import UNSELECTED
-from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.types import Moment, Window
 
-_MONEY = re.compile(
-    r"amounts?|amt|sa|sum(assured|insured)|face(amount|value)?|benefits?|pension|annuity|salary|premium|reserve|"
-    r"usd|eur|gbp|dollars|capital|montant|\w*summe"
-)
-_PEOPLE = re.compile(r"n|n[or]|num|number|counts?|freq\w*|pop\w*|people|persons|lives|policies|cases")
-_SURVEY = re.compile(r"\w*(weight|wgt|wght)\w*|wt\w*|\w*wt|[pfs]?w|ipt?w|poids|gewicht|peso|factor")
+DAYS_IN_YEAR = 365.25
+OUTSIDE_WINDOW = ("before the window", "after the window")
+"""The ledger's reasons for follow-up that the window cuts off."""
 
-_LEAST_NAMED, _LEAST_ROUND, _LEAST_OTHER = 100, 5_000, 50_000
-"""The median from which weights are money: if so named; if round; and if not named as a survey's weights either."""
-_SAMPLE = 10_000
-
-
-def looks_like_money(name: str, weights: Floats) -> bool:
-    sample = weights[:: len(weights) // _SAMPLE + 1]
-    if not len(sample := sample[sample > 0]):
-        return False
-    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
-
-    def says(pattern: re.Pattern[str]) -> bool:
-        return any(pattern.fullmatch(word) for word in [*words, "".join(words)])
-
-    median = float(np.median(sample))
-    if says(_MONEY) and not says(_SURVEY):
-        return median >= _LEAST_NAMED
-    if says(_PEOPLE):
-        return False
-    if np.mean(sample % 500 == 0) >= 0.8:
-        return median >= _LEAST_ROUND
-    return median >= _LEAST_OTHER and not says(_SURVEY)
-
-
-class MoneyAccount(Account):
-    """Of rows whose weights look like money. Its ledger says so, for one hint however many parts there are."""
-
-    def ledger(self, deaths: float, time: float) -> Ledger:
-        return replace(super().ledger(deaths, time), rows_like_money=len(self.index))
-
-
-def warn_of_money(name: str | None, ledger: Ledger) -> None:
-    if ledger.rows_like_money > ledger.received[0] / 2:
-        warn(
-            f"The weights {name!r} look like money, but count as people, which makes confidence limits far too narrow. "
-            f"If they are sums assured or the like, give them to tabulate or fit as amounts={name!r} (--amounts). If "
-            "they are people, calling the column 'count' ends this warning."
-        )
+_JUST_BEFORE_ZERO = -1e-300
 
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """The times, events and weights of records, checked. Dates are days since 1970; `unit` turns spans into time."""
+    """Each row is at risk after its `entry`, up to and including its `exit`.
+
+    `entry` is None if everyone enters at 0, and `weights` if each row is one person. The arrays may be the caller's
+    own, so nothing writes to them.
+    """
 
     entry: Floats | None
     exit: Floats
     died: Mask
     weights: Floats | None
     account: Account
+    """The account of all the rows that came in, and not only of these."""
     dated: bool = False
+    """Whether entries and exits are dates, which are held as days since 1970."""
     exit_range: tuple[float, float] = (-np.inf, np.inf)
-    """Bounds that hold for any of the rows, which spare most data a search for ones to leave out."""
+    """Bounds on the exits, which spare most data a search for rows to leave out."""
 
     @property
     def unit(self) -> float:
-        return 1 / 365.25 if self.dated else 1.0
+        """The exposure for each unit between entry and exit. Dates are in days, and their exposure is in years."""
+        return 1 / DAYS_IN_YEAR if self.dated else 1.0
 
-    @classmethod
-    def read(
-        cls,
-        frame: pd.DataFrame,
-        *,
-        time: str,
-        event: str,
-        entry: str | None,
-        weights: str | None,
-        event_values: Any,
-        missing: str,
-        window: Any = None,
-    ) -> "FollowUp":
-        """With a window, an empty exit means still in force at its end."""
-        dated = any(name is not None and columns.is_dates(frame[name]) for name in (time, entry))
-        if dated and entry is None:
-            raise DataError(f"Column {time!r} holds dates, so follow-up needs its start: name that column with entry=.")
-        zone = columns.time_zone(frame[entry]) if dated else None
-        read: Any = partial(columns.days, zone=zone) if dated else columns.numbers
-        start = None if entry is None else read(frame[entry])
-        stop = columns.numbers(frame[time], negative=False) if entry is None else read(frame[time])
-        died, unsaid = columns.events(frame[event], event_values)
-        weight = None if weights is None else columns.numbers(frame[weights], negative=False).copy()
-        if start is not None and (backwards := stop < start).any():
-            raise DataError(
-                f"The exit {time!r} is before the entry {entry!r} in {columns.name_rows(frame.index, backwards)}. "
-                "Correct those rows, or leave them out."
-            )
-        empty = gaps(stop) if dated or window is not None else None
-        if empty is not None and window is not None:
-            in_force = empty & ~died
-            stop = np.where(in_force, np.maximum(window_edges(window, dated)[1], 0 if start is None else start), stop)
-            unsaid = None if unsaid is None else unsaid & ~in_force
-        elif empty is not None and dated and (empty & ~died).any():
-            raise DataError(
-                f"The exit {time!r} is empty in {columns.name_rows(frame.index, empty & ~died)}. If they are still in "
-                "force, give the study's dates with window=(start, end) (--window), and they are followed to its end."
-            )
-        span = stop if start is None else (stop - start) * (1 / 365.25 if dated else 1)
-        kind = MoneyAccount if weight is not None and looks_like_money(str(weights), weight) else Account
-        account = kind(
-            frame.index, died if weight is None else died * weight, span if weight is None else span * weight, missing
-        )
-        account.unselected = frame.attrs.get(UNSELECTED)
-        low, high = stop.min(initial=np.inf), stop.max(initial=-np.inf)  # NaN if any is missing
-        account.drop_missing(
-            {time: np.isnan(stop) if np.isnan(low) else None} | ({} if entry is None else {entry: gaps(start)})
-        )
-        account.drop_missing({event: unsaid} | ({} if weights is None else {weights: gaps(weight)}))
-        return cls(start, stop, died, weight, account, dated, (low, high))
-
-    def drop_empty(self, *, keep_at_zero: bool = False) -> None:
-        """Leave out rows of no length. A death at time 0 stays, and for risk sets so does anyone who leaves then."""
-        if self.entry is None and self.exit_range[0] > 0:
-            return
-        empty = self.exit == (0 if self.entry is None else self.entry)
-        if not self.dated:
-            empty &= ~((self.exit == 0) & (self.died | keep_at_zero))
-        self.account.drop(ZERO_LENGTH, empty)
-
-    def take(self, rows: Any) -> "FollowUp":
-        entry, weights = part_of(self.entry, rows), part_of(self.weights, rows)
+    def take(self, rows: slice | Ints | Mask) -> "FollowUp":
+        entry = part_of(self.entry, rows)
+        weights = part_of(self.weights, rows)
         return FollowUp(entry, self.exit[rows], self.died[rows], weights, self.account, self.dated, self.exit_range)
 
     def detached(self) -> "FollowUp":
-        """With times of its own, for a result that outlives the call."""
+        """The same rows with times of their own, for a result that outlives the call."""
         return replace(self, entry=columns.own(self.entry), exit=columns.own(self.exit))
 
     def apart(self) -> "FollowUp":
-        """With an account of its own, for trimming."""
+        """The same rows with an account of their own, so that each cutting of them is entered only once."""
         return replace(self, account=replace(self.account, left_out=dict(self.account.left_out)))
 
-    def kept(self) -> "FollowUp":
-        return self if self.account.keep is None else self.take(self.account.keep)
+    def without_length(self, *, risk_sets: bool) -> Mask | None:
+        """The rows that end at the moment when they begin, and so tell nothing. None if there can be no such row.
+
+        A death at time 0 is not among them. Nor, for `risk_sets`, is anyone else who leaves at time 0, since they were
+        at risk at such a death.
+        """
+        if self.entry is None and self.exit_range[0] > 0:
+            return None
+        empty = self.exit == (0 if self.entry is None else self.entry)
+        if self.dated:
+            return empty
+
+        counts_anyway = (self.exit == 0) & (self.died | risk_sets)
+        return empty & ~counts_anyway
 
     def risk_entry(self) -> Floats | None:
-        """Entry times for risk sets, in which those who enter at time 0 are at risk at time 0."""
-        if self.entry is None or self.entry.min(initial=0) < 0:
-            return self.entry if self.entry is None else np.where(self.entry == self.exit, -1e-300, self.entry)
+        """The entries as risk sets take them: those who enter at time 0 are at risk at a death at time 0."""
+        if self.entry is None:
+            return None
+        if self.entry.min(initial=0) < 0:
+            # Time 0 is then no beginning, and only those who also leave at it need to enter before it.
+            return np.where(self.entry == self.exit, _JUST_BEFORE_ZERO, self.entry)
         return np.where(self.entry == 0, -np.inf, self.entry)
 
+    def ledger(self) -> Ledger:
+        """The ledger of an analysis that uses the whole of these rows."""
+        spans = self.exit if self.entry is None else self.exit - self.entry
+        if self.weights is None:
+            return self.account.ledger(float(np.count_nonzero(self.died)), spans.sum())
+        return self.account.ledger(self.weights[self.died].sum(), (spans * self.weights).sum())
 
-def window_edges(window: Any, dated: bool) -> tuple[float, float]:
-    """Either end may be None, except that an empty exit needs the second."""
+
+def window_edges(window: Window, dated: bool) -> tuple[float, float]:
+    """The start and end of a study, in the units of entries and exits. The start may be None, for no start."""
     try:
-        low, high = (
-            side * np.inf if edge is None else _day(edge) if dated else float(edge)
-            for side, edge in zip((-1, 1), window, strict=True)
-        )
+        start, end = window
+        low = -np.inf if start is None else _moment(start, dated)
+        high = _moment(end, dated)
     except (ValueError, TypeError):
         low = high = np.nan
+
     if not low < high < np.inf:
         like = "('2015-01-01', '2020-01-01')" if dated else "(0, 10)"
         raise DataError(f"window must be a start (or None) and a later end, like {like}, but is {window!r}.")
     return low, high
 
 
-def _day(edge: Any) -> float:
-    """Text must be year first, which nobody can misread."""
+def _moment(edge: Moment, dated: bool) -> float:
+    if not dated:
+        return float(edge)  # type: ignore[arg-type]
     if isinstance(edge, int | float):
         raise TypeError
+
+    # NumPy takes text only with the year first, which nobody can misread.
     stamp = np.datetime64(edge if isinstance(edge, str) else pd.Timestamp(edge).tz_localize(None), "us")
     return float(stamp.astype(np.int64) / 86_400e6)

@@ -2,10 +2,9 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from copy import copy
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,108 +12,26 @@ import xarray as xr
 
 from ipfsurv.arguments import public
 from ipfsurv.cube.breaks import depends_on_data
-from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.ledger import Ledger, report
+from ipfsurv.cube.dimension import Dimension, Levels
+from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.reshape import add_cubes
-from ipfsurv.errors import DataError, listing, require, warn
+from ipfsurv.errors import DataError, require
 from ipfsurv.io import columns
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.labels.names import as_names, find_name
 from ipfsurv.records import binning
-from ipfsurv.records.doubts import people_in, warn_of_missed_follow_up
-from ipfsurv.records.follow_up import warn_of_money
-from ipfsurv.records.intervals import Records
+from ipfsurv.records.doubts import announce
+from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.records.plan import Plan
 from ipfsurv.types import Bands, Breaks, Closed, DaskFrame, EventValues, FilePath, Frame, Missing, Names, Scales, Window
 
-Part = Records | xr.Dataset
-
-_CELLS_PER_ROW = 5
-"""A row that waits to be binned takes about as much memory as this many cells."""
-
-
-class _RunningTotal:
-    """Records go straight into the arrays of the cube so far. Only a new level makes it build new ones."""
-
-    def __init__(self, first: Records) -> None:
-        self._cube = first.cube()
-        self._ledger = Ledger.of(self._cube)
-        self._measured = True
-
-    def add(self, records: Records) -> None:
-        if (added := _add_into(records, self._cube)) is not None:
-            self._ledger, self._measured = self._ledger + added, False
-        else:
-            self._cube = add_cubes([self.cube(), records.cube()])
-            self._ledger, self._measured = Ledger.of(self._cube), True
-
-    def cube(self) -> xr.Dataset:
-        if self._measured:
-            return self._cube
-        deaths, time = (float(self._cube[name].values.sum()) for name in ("deaths", "exposure"))
-        return self._cube.assign_attrs(replace(self._ledger, kept=(self._ledger.kept[0], deaths, time)).attrs())
-
-
-def _add_into(records: Records, cube: xr.Dataset) -> Ledger | None:
-    """Add into the arrays of a cube of the same plan, if it has every level, in the same order.
-
-    The ledger counts the rows that were kept, but leaves their deaths and time to be measured on the cube.
-    """
-    if not (records.walks and cube["deaths"].size and all(_has_levels(cube, dim) for dim in records.dimensions)):
-        return None
-    places = {dim.name: cube.indexes[dim.name].get_indexer(dim.labels) for dim in records.dimensions}
-    aligned = copy(records)
-    aligned.groups = [Dimension.of(cube, dim.name) for dim in records.groups]
-    aligned.codes = [places[dim.name][codes] for dim, codes in zip(records.groups, records.codes, strict=True)]
-    if records.cause is not None and records.cause_codes is not None:
-        recoded = np.append(places[records.cause.name], -1)[records.cause_codes[0]]
-        aligned.cause = Dimension.of(cube, records.cause.name, "cause")
-        aligned.cause_codes = (recoded, len(aligned.cause))
-    rows, shape = records.rows.apart(), (prod(map(len, aligned.groups)), *map(len, records.walked))
-    into = binning.Binned(cube["deaths"].values.reshape(-1, *shape), cube["exposure"].values.reshape(shape))
-    if records.amounts is None and not records.plan.initial:
-        aligned.walk(rows, aligned.grid_groups, into, continued=True)
-    else:
-        own = binning.Binned(np.zeros(into.deaths.shape), np.zeros(shape))
-        aligned.walk(rows, aligned.grid_groups, own, continued=True)
-        for name, sums in {"deaths": own.deaths, "exposure": own.exposure, **aligned.further_sums(own)}.items():
-            cube[name].values[...] += sums.reshape(cube[name].shape)
-    return rows.account.ledger(0, 0)
-
-
-def _has_levels(cube: xr.Dataset, dim: Dimension) -> bool:
-    known = cube.indexes[dim.name]
-    if known.dtype.kind != dim.labels.dtype.kind:
-        return False
-    places = known.get_indexer(dim.labels)
-    return bool(np.all(np.diff(places, prepend=-1) > 0))
-
-
-def add_parts(parts: Iterable[Part]) -> xr.Dataset:
-    """The parts themselves are left as they are, so a Dask task that is run again gives the same answer."""
-    cubes, total = [], None
-    for part in parts:
-        if isinstance(part, xr.Dataset):
-            cubes.append(part)
-        elif total is None:
-            total = _RunningTotal(part)
-        else:
-            total.add(part)
-    return add_cubes(cubes if total is None else [*cubes, total.cube()])
-
-
-def condensed(parts: list[Part]) -> list[Part]:
-    """The parts as one cube; or as they are, for as long as their rows take less room than its cells would."""
-    waiting = [part for part in parts if isinstance(part, Records) and part.walks]
-    if len(waiting) == len(parts):
-        rows = sum(len(part.rows.account.index) for part in waiting)
-        if rows * _CELLS_PER_ROW < max(prod(map(len, part.dimensions)) for part in waiting):
-            return parts
-    return [add_parts(parts)]
-
+Part = OnIntervals | xr.Dataset
+"""Some of the records, before or after they are binned."""
 
 _FAN_IN = 8
-"""Parts added by one task, which holds them all at once."""
+"""One task of Dask adds this many parts, and holds them all at once."""
+_CELLS_PER_ROW = 5
+"""A row that waits to be binned takes about as much memory as this many cells."""
 
 
 @public
@@ -228,58 +145,36 @@ def tabulate(
     return tabulate_plan(records, plan)
 
 
-def tabulate_plan(records: Any, plan: Plan, options: ReadOptions | None = None) -> xr.Dataset:
+def tabulate_plan(records: Frame | DaskFrame | FilePath, plan: Plan, options: ReadOptions | None = None) -> xr.Dataset:
+    """`options` say how to read a file."""
     if isinstance(records, str | os.PathLike):
         cube = _from_file(records, plan, options or ReadOptions())
     elif columns.is_dask(records):
         cube = _from_dask(records, plan)
     else:
-        cube = tabulate_part(records, plan)
+        cube = tabulate_part(cast(Frame, records), plan)
     return announced(cube, plan)
 
 
+def tabulate_part(frame: Frame, plan: Plan) -> xr.Dataset:
+    """The cube of one frame, before any warning about the records as a whole."""
+    return OnIntervals.read(frame, plan).cube()
+
+
 def announced(cube: xr.Dataset, plan: Plan) -> xr.Dataset:
+    """The finished cube, once the user has been warned of what its ledger shows."""
     ledger = Ledger.of(cube)
     announce(plan, ledger, {name: cube.indexes[name] for name in plan.grouping})
     if plan.cause and not cube.sizes[plan.cause]:
         raise DataError(f"There are no deaths, so column {plan.cause!r} has no causes to tell apart.")
-    return cube.assign_attrs(replace(ledger, rows_like_money=0).attrs()) if ledger.rows_like_money else cube
 
-
-def announce(plan: Plan, ledger: Ledger, levels: Mapping[str, Any]) -> None:
-    """The warnings that concern the records as a whole, given once however many parts they came in."""
-    report(ledger)
-    warn_of_missed_follow_up(ledger, list(plan.scales))
-    if plan.amounts is None:
-        warn_of_money(plan.weights, ledger)
-    for name, labels in levels.items():
-        columns.warn_of_lookalikes(name, labels)
-    if plan.event_values is None and columns.looks_like_censoring(plan.event):
-        warn(
-            f"Column {plan.event!r} looks like a censoring flag, but its 1 is read as a death. If 0 means a death, set "
-            "event_values=0 (--event-values 0). If 1 does, event_values=1 ends this warning."
-        )
-    if plan.event_values is not None and not ledger.received[1]:
-        warn(f"No row of column {plan.event!r} has the event_values {listing(columns.event_list(plan.event_values))}.")
-
-
-def tabulate_part(frame: Any, plan: Plan) -> xr.Dataset:
-    return _records(frame, plan).cube()
-
-
-def _records(frame: Any, plan: Plan) -> Records:
-    records = Records(columns.select(frame, plan.columns), plan)
-    records.warn_of_restarts(people_of(frame, records))
-    return records
-
-
-def people_of(frame: Any, records: Records) -> Any:
-    """Whose each kept row is, if a column of a dated frame seems to say."""
-    worth_a_look = records.rows.dated and isinstance(frame, pd.DataFrame)
-    return records.rows.account.kept(people_in(frame)) if worth_a_look else None
+    if ledger.rows_like_money:
+        return cube.assign_attrs(replace(ledger, rows_like_money=0).attrs())
+    return cube
 
 
 def needs_all_rows(plan: Plan) -> bool:
+    """Whether the data place some of the breaks, so that no part of the records can be binned by itself."""
     return any(depends_on_data(breaks) for breaks in (plan.breaks, *plan.bands.values()))
 
 
@@ -294,7 +189,7 @@ def _from_file(path: FilePath, plan: Plan, options: ReadOptions) -> xr.Dataset:
     options = plan.reading(options)
     if needs_all_rows(plan):
         return tabulate_part(read_whole(path, options), plan)
-    return add_parts(_records(frame, plan) for frame in read_parts(path, options))
+    return add_parts(OnIntervals.read(frame, plan) for frame in read_parts(path, options))
 
 
 def _from_dask(records: Any, plan: Plan) -> xr.Dataset:
@@ -303,19 +198,116 @@ def _from_dask(records: Any, plan: Plan) -> xr.Dataset:
     return tabulate_delayed(records[names].to_delayed(), plan)
 
 
-def tabulate_delayed(frames: Sequence[Any], plan: Plan) -> xr.Dataset:
-    """A tree of sums, on whichever scheduler is active. Tasks are pure, so a lost worker's are simply run again."""
+def tabulate_delayed(frames: Sequence[object], plan: Plan) -> xr.Dataset:
+    """The cube of some of Dask's delayed frames, as a tree of sums on whichever scheduler is active.
+
+    No task changes its inputs, so those of a worker that is lost are simply run again.
+    """
     dask = require("dask", "dask", "Tabulating a Dask DataFrame")
-    whole = dask.delayed(plan, traverse=False)
-    sums = [dask.delayed(_partition)(part, whole) for part in frames]
+    shared_plan = dask.delayed(plan, traverse=False)
+
+    sums = [dask.delayed(_partition)(frame, shared_plan) for frame in frames]
     while len(sums) > 1:
         sums = [dask.delayed(_gathered)(sums[i : i + _FAN_IN]) for i in range(0, len(sums), _FAN_IN)]
     return dask.delayed(add_parts)(sums[0]).compute()
 
 
-def _partition(frame: Any, plan: Plan) -> list[Part]:
-    return condensed([_records(frame, plan)])
+def _partition(frame: pd.DataFrame, plan: Plan) -> list[Part]:
+    return _condensed([OnIntervals.read(frame, plan)])
 
 
 def _gathered(groups: Sequence[list[Part]]) -> list[Part]:
-    return condensed([part for group in groups for part in group])
+    return _condensed([part for group in groups for part in group])
+
+
+def _condensed(parts: list[Part]) -> list[Part]:
+    """The parts as one cube; or as they are, for as long as their rows take less room than its cells would."""
+    waiting = [part for part in parts if isinstance(part, OnIntervals) and part.needs_splitting]
+    if len(waiting) == len(parts):
+        rows = sum(len(part.records.rows.account.index) for part in waiting)
+        cells = max(prod(map(len, part.dimensions)) for part in waiting)
+        if rows * _CELLS_PER_ROW < cells:
+            return parts
+    return [add_parts(parts)]
+
+
+def add_parts(parts: Iterable[Part]) -> xr.Dataset:
+    """The sum of some parts of the records, which are themselves left as they are."""
+    cubes = []
+    total = None
+    for part in parts:
+        if isinstance(part, xr.Dataset):
+            cubes.append(part)
+        elif total is None:
+            total = _RunningTotal(part)
+        else:
+            total.add(part)
+
+    if total is not None:
+        cubes.append(total.cube())
+    return add_cubes(cubes)
+
+
+class _RunningTotal:
+    """The cube so far. Records go straight into its arrays, and only a new level makes it build new ones."""
+
+    def __init__(self, first: OnIntervals) -> None:
+        self._start_from(first.cube())
+
+    def _start_from(self, cube: xr.Dataset) -> None:
+        self._cube = cube
+        self._ledger = Ledger.of(cube)
+        self._is_measured = True
+
+    def add(self, part: OnIntervals) -> None:
+        has_room = self._cube["deaths"].size and all(self._has_levels(dim) for dim in part.dimensions)
+        if part.needs_splitting and has_room:
+            self._add_in_place(self._aligned(part))
+        else:
+            self._start_from(add_cubes([self.cube(), part.cube()]))
+
+    def cube(self) -> xr.Dataset:
+        if self._is_measured:
+            return self._cube
+        deaths, time = (float(self._cube[name].values.sum()) for name in ("deaths", "exposure"))
+        ledger = replace(self._ledger, kept=(self._ledger.kept[0], deaths, time))
+        return self._cube.assign_attrs(ledger.attrs())
+
+    def _has_levels(self, dim: Dimension) -> bool:
+        """Whether the cube has every level of a part's dimension, in the same order."""
+        known = self._cube.indexes[dim.name]
+        if known.dtype.kind != dim.labels.dtype.kind:
+            return False
+        places = known.get_indexer(dim.labels)
+        return bool(np.all(np.diff(places, prepend=-1) > 0))
+
+    def _aligned(self, part: OnIntervals) -> OnIntervals:
+        """The same part, with its levels numbered as the cube numbers them."""
+
+        def renumbered(levels: Levels) -> Levels:
+            dim = Dimension.of(self._cube, levels.dim.name, levels.dim.role)
+            places = self._cube.indexes[dim.name].get_indexer(levels.dim.labels)
+            return Levels(dim, np.append(places, -1)[levels.codes])  # the living have no cause, and stay at −1
+
+        records = part.records
+        groups = {name: renumbered(levels) for name, levels in records.groups.items()}
+        cause = None if records.cause is None else renumbered(records.cause)
+        return replace(part, records=replace(records, groups=groups, cause=cause))
+
+    def _add_in_place(self, part: OnIntervals) -> None:
+        cube = self._cube
+        rows = part.records.rows.apart()
+        shape = (prod(map(len, part.groups)), *map(len, part.moving))
+        total = binning.Binned(cube["deaths"].values.reshape(-1, *shape), cube["exposure"].values.reshape(shape))
+
+        if part.plan.amounts is None and not part.plan.initial:
+            part.walk(rows, part.places_in_grid, total, continued=True)
+        else:
+            own = binning.Binned(np.zeros(total.deaths.shape), np.zeros(shape))
+            part.walk(rows, part.places_in_grid, own, continued=True)
+            for name, sums in {"deaths": own.deaths, "exposure": own.exposure, **part.census_sums(own)}.items():
+                cube[name].values[...] += sums.reshape(cube[name].shape)
+
+        # Adding up a large cube after every part would be slow, so its deaths and time are measured at the end.
+        self._ledger += rows.account.ledger(0, 0)
+        self._is_measured = False

@@ -10,10 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cox.result import CoxFit
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.errors import ModelError, listing, silenced
-from ipfsurv.formula.covariates import levels_of
-from ipfsurv.formula.transforms import Levels
 from ipfsurv.hazard.cell_data import CellData
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.nonparametric.groups import levels_at
@@ -47,7 +45,7 @@ def _last_exit(fit: HazardFit) -> float:
     data = record_data(fit)
     if data is None or data.records.plan.breaks is None:
         return np.inf
-    rows = data.records.rows
+    rows = data.records.records.rows
     return float((rows.exit - rows.entry).max() * rows.unit if rows.dated else rows.exit.max())
 
 
@@ -93,9 +91,9 @@ def _spells(fit: Fit) -> tuple[FollowUp, Mapping[str, Any]] | None:
     if isinstance(fit, CoxFit):
         return internals(fit).data.rows, internals(fit).data.columns
     data = record_data(fit)
-    if data is None or data.records.walks or data.records.plan.window is not None:
+    if data is None or data.records.needs_splitting or data.records.plan.window is not None:
         return None
-    return data.records.rows, {**levels_of(data.records.groups, data.records.codes), **data.covariates.numbers}
+    return data.records.records.rows, {**data.records.records.groups, **data.covariates.numbers}
 
 
 def _sorts(column: Any) -> bool:

@@ -10,8 +10,8 @@ from ipfsurv.cli import main
 from ipfsurv.cube.amounts import AMOUNTS
 from ipfsurv.cube.reshape import margin
 from ipfsurv.errors import DataError, DataWarning
-from ipfsurv.records.follow_up import looks_like_money
-from ipfsurv.records.intervals import Records
+from ipfsurv.records.doubts import looks_like_money
+from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.records.plan import Plan
 from ipfsurv.records.tabulate import add_parts
 
@@ -71,7 +71,7 @@ def test_parts_and_partitions_add_up_to_the_whole(design):
     whole = ips.tabulate(rows, **design)
     one_kind = (rows.sex == "M") & (rows.why == "b")
     for parts in ([rows[one_kind], rows[~one_kind]], [rows[~one_kind], rows[one_kind]]):
-        xr.testing.assert_allclose(add_parts(Records(part, Plan(**design)) for part in parts), whole)
+        xr.testing.assert_allclose(add_parts(OnIntervals.read(part, Plan(**design)) for part in parts), whole)
     xr.testing.assert_allclose(ips.tabulate(dask.from_pandas(rows, npartitions=2), **design), whole)
 
 

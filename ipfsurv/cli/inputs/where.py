@@ -18,6 +18,7 @@ from ipfsurv.io import columns
 from ipfsurv.io.columns import UNSELECTED
 from ipfsurv.records.conditions import Condition, select_rows
 from ipfsurv.records.plan import Plan
+from ipfsurv.records.reading import read_follow_up
 
 MANY_LEVELS = 20
 """More numbers than this in one column are measurements, and hardly the labels of groups."""
@@ -83,7 +84,7 @@ def selected(records: pd.DataFrame, args: Namespace) -> pd.DataFrame:
 def _deaths_and_time(records: pd.DataFrame, args: Namespace) -> tuple[Any, Any]:
     entry = args.entry or getattr(args, "origin", None)
     plan = Plan(**given(args, "time", "event", "weights", "event_values", "window"), entry=entry)
-    account = plan.follow_up(columns.select(records, plan.columns)).account
+    account = read_follow_up(columns.select(records, plan.columns), plan).account
     return account.deaths, account.time
 
 

@@ -1,0 +1,421 @@
+"""The one reader of records, for `tabulate`, `fit`, `cox` and `kaplan_meier`.
+
+`read_records` checks the columns that a `Plan` names, turns them into arrays, and leaves out the rows that cannot be
+used, each under its reason in the ledger. One of two stages then puts the records on their clocks: `intervals.py` cuts
+follow-up at the breaks of any number of clocks, and `exact_times.py` keeps the exact times on one.
+"""
+
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipfsurv.cube.breaks import band, is_count
+from ipfsurv.cube.dimension import Dimension, Levels
+from ipfsurv.cube.ledger import Account, gaps, part_of
+from ipfsurv.errors import DataError, ModelError, show
+from ipfsurv.io import columns
+from ipfsurv.io.options import ReadOptions
+from ipfsurv.records import doubts
+from ipfsurv.records.conditions import select_rows
+from ipfsurv.records.follow_up import DAYS_IN_YEAR, FollowUp, window_edges
+from ipfsurv.records.plan import Plan
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
+from ipfsurv.types import FilePath, Frame
+
+_THREADED_ROWS = 300_000
+"""With more rows than this, reading the columns side by side repays the waking of a thread."""
+_OLDEST = 200
+"""No age is greater. A larger number is a year of birth, or a date that was read as a number."""
+_LIKE_A_DATE = re.compile(r"\s*\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}")
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """What a regression reads of each row, beside its factors. Grouped rows have these too."""
+
+    numbers: Mapping[str, Floats]
+    """The continuous columns, by name. They may be the caller's own arrays."""
+    offset: Floats | None
+    clusters: Ints | None
+    """Each row's cluster, as a code."""
+
+    def take(self, rows: Ints | Mask) -> "Covariates":
+        numbers = {name: values[rows] for name, values in self.numbers.items()}
+        return Covariates(numbers, part_of(self.offset, rows), part_of(self.clusters, rows))
+
+    def detached(self) -> "Covariates":
+        """The same with numbers of their own, for a result that outlives the call."""
+        arrays = list(self.numbers.values())
+        copies = in_threads(np.copy, arrays, worthwhile=sum(map(len, arrays)) > 1_000_000)
+        return replace(self, numbers=dict(zip(self.numbers, copies, strict=True)))
+
+    def check_clusters(self) -> None:
+        if self.clusters is not None and len(self.clusters) and self.clusters.min() == self.clusters.max():
+            raise ModelError("Robust errors need more than one cluster.")
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """The rows that can be used. Every array has a value for each of them, and no value is missing."""
+
+    plan: Plan
+    rows: FollowUp
+    groups: Mapping[str, Levels]
+    """The factors and bands, by name."""
+    covariates: Covariates
+    cause: Levels | None
+    """The cause of each death. A row that does not end in one has the code −1."""
+    amounts: Floats | None
+    origin: Floats | None
+    """The date or time at which the clock of exact times reads 0, if a column other than the entry gives it."""
+    scales: Mapping[str, Floats]
+    """For each scale but the calendar, the values of its column."""
+    from_ages: Sequence[str]
+    """The scales of dated records whose column is the age at entry, and not a date to count from."""
+    switches: Mapping[str, Floats]
+    """For each state, the date or time at which it becomes True. Infinity is never."""
+
+    def __len__(self) -> int:
+        return len(self.rows.exit)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels that these rows have in the user's table."""
+        return self.rows.account.kept(self.rows.account.index)
+
+    @property
+    def columns(self) -> dict[str, Levels | Floats]:
+        """What a formula can ask of each row, other than its clocks, states and cause."""
+        return {**self.groups, **self.covariates.numbers}
+
+    def take(self, rows: Ints | Mask) -> "Records":
+        return replace(
+            self,
+            rows=self.rows.take(rows),
+            groups={name: levels[rows] for name, levels in self.groups.items()},
+            covariates=self.covariates.take(rows),
+            cause=part_of(self.cause, rows),
+            amounts=part_of(self.amounts, rows),
+            origin=part_of(self.origin, rows),
+            scales={name: values[rows] for name, values in self.scales.items()},
+            switches={name: times[rows] for name, times in self.switches.items()},
+        )
+
+    def without(self, reason: str, where: Mask | None) -> "Records":
+        """The records less some, which go into the ledger under a reason."""
+        if where is None or not where.any():
+            return self
+        self.rows.account.drop(reason, self.rows.account.among_all(where))
+        return self.take(~where)
+
+    def with_used_levels(self) -> "Records":
+        """The same records, without the levels of their factors that none of them has."""
+        return replace(self, groups={name: levels.used() for name, levels in self.groups.items()})
+
+
+def as_table(records: Frame | FilePath, plan: Plan) -> Frame:
+    """A frame as it is; or, from a file, the columns that a plan names."""
+    if not isinstance(records, str | os.PathLike):
+        return records
+
+    from ipfsurv.io.read import read_whole
+
+    return read_whole(records, plan.reading(ReadOptions()))
+
+
+def read_records(table: Frame, plan: Plan) -> Records:
+    """Read a frame. A row with several faults is entered under the first, in the order in which they are read here."""
+    frame = columns.select(table, plan.columns)
+
+    jobs: list[Callable[[], Any]] = [partial(read_follow_up, frame, plan)]
+    jobs += [partial(_read_group, frame, plan, name) for name in plan.grouping]
+    rows, *factors = in_threads(lambda job: job(), jobs, worthwhile=len(frame) > _THREADED_ROWS)
+    groups = dict(zip(plan.grouping, factors, strict=True))
+    account = rows.account
+
+    origin = _read_origin(frame, plan, rows)
+    _drop_ungrouped(frame, groups, account)
+    covariates = read_covariates(frame, plan.covariates, plan.offset, plan.cluster, account)
+    amounts = _read_amounts(frame, plan, account)
+    scales, from_ages = _read_scales(frame, plan, rows)
+    cause = _read_cause(frame, plan, rows)
+    switches = {name: _read_switches(frame, plan, column, rows.dated) for name, column in plan.states.items()}
+
+    records = Records(plan, rows, groups, covariates, cause, amounts, origin, scales, from_ages, switches)
+    if account.keep is not None:
+        records = records.take(account.keep)
+
+    _look_for_restarts(table, records)
+    return records
+
+
+def read_follow_up(frame: pd.DataFrame, plan: Plan) -> FollowUp:
+    """The follow-up of every row, with an account that has left out those that lack some of it or fail a condition."""
+    dated = _is_dated(frame, plan)
+    entry, exit = _read_entry_and_exit(frame, plan, dated)
+    died, event_gaps = columns.events(frame[plan.event], plan.event_values)
+    weights = None if plan.weights is None else columns.numbers(frame[plan.weights], negative=False).copy()
+
+    if dated or plan.window is not None:
+        exit, in_force = _followed_to_the_end(frame, plan, entry, exit, died, dated)
+        if event_gaps is not None and in_force is not None:
+            event_gaps = event_gaps & ~in_force
+
+    account = _open_account(frame, plan, entry, exit, died, weights, dated)
+    earliest, latest = exit.min(initial=np.inf), exit.max(initial=-np.inf)
+    if np.isnan(earliest):
+        account.drop_missing({plan.time: np.isnan(exit)})
+    account.drop_missing({plan.start: gaps(entry)})
+    account.drop_missing({plan.event: event_gaps})
+    account.drop_missing({plan.weights: gaps(weights)})
+    select_rows(frame, plan.where, account)
+    return FollowUp(entry, exit, died, weights, account, dated, (earliest, latest))
+
+
+def read_covariates(
+    frame: pd.DataFrame, names: Sequence[str], offset: str | None, cluster: str | None, account: Account
+) -> Covariates:
+    """The covariates of every row. The account leaves out the rows that lack one."""
+
+    def read(name: str) -> tuple[Floats, Mask | None]:
+        values = columns.numbers(frame[name])
+        return values, gaps(values)
+
+    numeric = columns.named([*names, offset])
+    found = in_threads(read, numeric, worthwhile=len(frame) > _THREADED_ROWS)
+    numbers = {}
+    for name, (values, missing) in zip(numeric, found, strict=True):
+        numbers[name] = values
+        account.drop_missing({name: missing})
+
+    clusters = None if cluster is None else _cluster_codes(frame[cluster])
+    account.drop_missing({cluster: gaps(clusters)})
+
+    offsets = None if offset is None else numbers[offset].copy()
+    return Covariates({name: numbers[name] for name in names}, offsets, clusters)
+
+
+def _is_dated(frame: pd.DataFrame, plan: Plan) -> bool:
+    """Whether follow-up is in dates. Its columns must be all dates or all numbers, and an empty one is either."""
+    dates, numbers = [], []
+    for name in columns.named([plan.time, plan.entry, plan.origin, *plan.states.values()]):
+        column = frame[name]
+        if columns.is_dates(column):
+            dates.append(name)
+        elif columns.is_numeric(column):
+            numbers.append(name)
+        else:
+            _refuse_dates_as_text(column)
+
+    if not dates:
+        return False
+    if plan.start is None and plan.time in dates:
+        raise DataError(
+            f"Column {plan.time!r} holds dates, so follow-up needs its start: name that column with entry=."
+        )
+    for name in numbers:
+        if frame[name].notna().any():
+            raise DataError(
+                f"Column {dates[0]!r} holds dates, but {name!r} holds numbers. The exit, entry, origin and states "
+                "must be all dates or all numbers."
+            )
+    return plan.time in dates or plan.start in dates
+
+
+def _refuse_dates_as_text(column: pd.Series) -> None:
+    first = next(iter(column.dropna()), None)
+    if isinstance(first, str) and _LIKE_A_DATE.match(first):
+        raise DataError(
+            f"Column {column.name!r} holds dates as text, such as {show(first)}. Convert it with pandas.to_datetime, "
+            "or read the file with read_table."
+        )
+
+
+def _moments(frame: pd.DataFrame, plan: Plan, name: str, dated: bool, *, infinite: bool = False) -> Floats:
+    """A column of dates or of times. All the dates of a row go by the wall clock of its entry's time zone."""
+    if dated:
+        return columns.days(frame[name], columns.time_zone(frame[plan.start]))
+    return columns.numbers(frame[name], infinite=infinite)
+
+
+def _read_entry_and_exit(frame: pd.DataFrame, plan: Plan, dated: bool) -> tuple[Floats | None, Floats]:
+    if plan.start is None:
+        return None, columns.numbers(frame[plan.time], negative=False)
+
+    entry = _moments(frame, plan, plan.start, dated)
+    exit = _moments(frame, plan, plan.time, dated)
+    backwards = exit < entry
+    if backwards.any():
+        raise DataError(
+            f"The exit {plan.time!r} is before the entry {plan.start!r} in "
+            f"{columns.name_rows(frame.index, backwards)}. Correct those rows, or leave them out."
+        )
+    return entry, exit
+
+
+def _followed_to_the_end(
+    frame: pd.DataFrame, plan: Plan, entry: Floats | None, exit: Floats, died: Mask, dated: bool
+) -> tuple[Floats, Mask | None]:
+    """The exits, with the end of the window for the living who have none; and which rows those are."""
+    empty = gaps(exit)
+    if empty is None:
+        return exit, None
+
+    in_force = empty & ~died
+    if plan.window is not None:
+        end = np.maximum(window_edges(plan.window, dated)[1], 0 if entry is None else entry)
+        return np.where(in_force, end, exit), in_force
+
+    # Dropping them as missing would keep only those who left, and overstate every rate.
+    if in_force.any():
+        raise DataError(
+            f"The exit {plan.time!r} is empty in {columns.name_rows(frame.index, in_force)}. If they are still in "
+            "force, give the study's dates with window=(start, end) (--window), and they are followed to its end."
+        )
+    return exit, None
+
+
+def _open_account(
+    frame: pd.DataFrame, plan: Plan, entry: Floats | None, exit: Floats, died: Mask, weights: Floats | None, dated: bool
+) -> Account:
+    """An account of the deaths and the time that each row brings."""
+    time = exit if entry is None else exit - entry
+    if dated:
+        time *= 1 / DAYS_IN_YEAR
+
+    if weights is None:
+        account = Account(frame.index, died, time, plan.missing)
+    else:
+        account = Account(frame.index, died * weights, time * weights, plan.missing)
+        account.weights_like_money = doubts.looks_like_money(str(plan.weights), weights)
+    account.unselected = frame.attrs.get(columns.UNSELECTED)
+    return account
+
+
+def _read_origin(frame: pd.DataFrame, plan: Plan, rows: FollowUp) -> Floats | None:
+    if plan.origin is None or plan.origin == plan.start:
+        return None
+
+    origin = _moments(frame, plan, plan.origin, rows.dated)
+    rows.account.drop_missing({plan.origin: gaps(origin)})
+    columns.refuse(
+        frame[plan.origin],
+        origin > rows.entry,
+        f"is the origin, so it cannot be after the entry {plan.entry!r}",
+        "Correct those rows; or, to follow everybody from their origin, leave out entry=.",
+    )
+    return origin
+
+
+def _read_group(frame: pd.DataFrame, plan: Plan, name: str) -> Levels:
+    if name not in plan.bands:
+        return Levels.of(frame[name])
+
+    # Bands that are asked for by their number hold equal shares of the people, and not of the rows.
+    people = None
+    if plan.weights is not None and is_count(plan.bands[name]):
+        people = columns.people(np.nan_to_num(columns.numbers(frame[plan.weights], negative=False)))
+    intervals, codes = band(columns.numbers(frame[name]), plan.bands[name], name, people)
+    return Levels(Dimension.spanning(intervals), codes)
+
+
+def _drop_ungrouped(frame: pd.DataFrame, groups: Mapping[str, Levels], account: Account) -> None:
+    for name, levels in groups.items():
+        if levels.dim.intervals is None:
+            account.drop_missing({name: gaps(levels.codes)})
+        else:
+            account.drop_missing({name: frame[name].isna().to_numpy()})
+            account.drop(f"outside the bands of {name}", levels.codes < 0)
+
+
+def _cluster_codes(column: pd.Series) -> Ints:
+    try:
+        return pd.factorize(column)[0]
+    except TypeError as error:
+        raise DataError(f"Column {column.name!r} holds values that cannot name clusters ({error}).") from error
+
+
+def _read_amounts(frame: pd.DataFrame, plan: Plan, account: Account) -> Floats | None:
+    if plan.amounts is None:
+        return None
+    amounts = columns.numbers(frame[plan.amounts], negative=False).copy()
+    account.drop_missing({plan.amounts: gaps(amounts)})
+    return amounts
+
+
+def _read_scales(frame: pd.DataFrame, plan: Plan, rows: FollowUp) -> tuple[dict[str, Floats], list[str]]:
+    """The column of each scale that has one, and the names of the scales whose column is an age at entry."""
+    scales, from_ages = {}, []
+    for name, (column, _) in plan.scales.items():
+        if column is None:
+            if not rows.dated:
+                raise DataError(f"The scale {name!r} is the calendar, which needs dates in the time and entry columns.")
+            continue
+
+        if rows.dated and _holds_ages(frame[column]):
+            scales[name] = _ages_at_entry(frame[column])
+            from_ages.append(name)
+        else:
+            scales[name] = _moments(frame, plan, column, rows.dated)
+        rows.account.drop_missing({column: gaps(scales[name])})
+    return scales, from_ages
+
+
+def _holds_ages(column: pd.Series) -> bool:
+    """Whether a scale's column, beside dated records, is numbers. An empty one could be either."""
+    values = column.cat.categories.to_series() if isinstance(column.dtype, pd.CategoricalDtype) else column
+    return columns.is_numeric(values) and bool(column.notna().any())
+
+
+def _ages_at_entry(column: pd.Series) -> Floats:
+    ages = columns.numbers(column)
+    advice = "If it holds dates, convert it with pandas.to_datetime, or read the file with read_table."
+    columns.refuse(column, np.abs(ages) > _OLDEST, "must be dates like the others, or years of age at entry", advice)
+    return ages
+
+
+def _read_cause(frame: pd.DataFrame, plan: Plan, rows: FollowUp) -> Levels | None:
+    """Only deaths need a cause. What the column says of the living, such as "alive", makes no level."""
+    if plan.cause is None:
+        return None
+    cause = Levels.of(frame[plan.cause], role="cause")
+    rows.account.drop_missing({plan.cause: rows.died & (cause.codes < 0)})
+    return Levels(cause.dim, np.where(rows.died, cause.codes, -1)).used()
+
+
+def _read_switches(frame: pd.DataFrame, plan: Plan, column: str, dated: bool) -> Floats:
+    if frame[column].dtype.kind == "b" and not plan.clocks:
+        raise DataError(f"A state needs the date or time of its switch, but {column!r} holds True and False.")
+    times = _moments(frame, plan, column, dated, infinite=True)
+    return np.where(np.isnan(times), np.inf, times)
+
+
+def _look_for_restarts(table: Frame, records: Records) -> None:
+    """Warn if a clock counts from each row's entry, and the rows look like successive spells of the same people."""
+    plan, rows = records.plan, records.rows
+    from_entry = [name for name, (column, _) in plan.scales.items() if column == plan.entry]
+    if plan.clocks:
+        restarts = rows.dated and (plan.breaks is not None or bool(from_entry))
+        advice = (
+            "To count from each person's first entry, give that date in a column, and make it the origin of a scale."
+        )
+    else:
+        restarts = records.origin is None and (rows.dated or plan.origin is not None)
+        advice = "To count from each person's first entry, or from birth, name that column in origin= (--origin)."
+    if not restarts:
+        return
+
+    people = records.covariates.clusters
+    if people is None:
+        people = rows.account.kept(doubts.people_in(table))
+    if people is None:
+        # A date of birth or of diagnosis nearly tells people apart.
+        impersonal = [*from_entry, *records.from_ages]
+        people = next((dates for name, dates in records.scales.items() if name not in impersonal), None)
+    doubts.warn_of_restarts(rows, people, advice)
