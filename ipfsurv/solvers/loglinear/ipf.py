@@ -1,4 +1,9 @@
-"""Iterative proportional fitting: in blocks of margins, with Anderson acceleration guarded by the likelihood."""
+"""Iterative proportional fitting (IPF): scale an array until its margins meet some targets.
+
+A sweep multiplies the array by target / fitted for each margin in turn. Two things make that quick. `_Sweeper` takes
+the margins in groups, with one pass over the cells for each group. `_Anderson` extrapolates the log multipliers from
+the last few sweeps, and `scale` takes such a jump back if it lowers the likelihood.
+"""
 
 from collections import deque
 from collections.abc import Sequence
@@ -8,135 +13,220 @@ from functools import reduce
 import numpy as np
 
 from ipfsurv.solvers.arrays import Floats, copied, divide, unbuffered
-from ipfsurv.solvers.loglinear.cells import Axes, Cells, GridCells, margin_shape, margins_of, sum_to
+from ipfsurv.solvers.loglinear.cells import (
+    Axes,
+    Cells,
+    GridCells,
+    Group,
+    joined,
+    margin_shape,
+    margins_of,
+    split_like,
+    sum_to,
+)
+
+Patience = tuple[int, float]
+"""A run has stalled if a number of sweeps, the first entry, leave more than a share, the second, of the miss."""
 
 TOLERANCE = 1e-10
-"""Bound on |fitted − target| / target in every cell of every margin."""
+"""This bounds |fitted − target| / target in every cell of every margin."""
 MAX_SWEEPS = 1000
-"""Far more than any problem needs that is not near a boundary."""
+"""This is far more than any problem needs that is not near a boundary."""
+PATIENT = (200, 0.99)
+"""So many sweeps without a gain of 1% are a stall."""
 
 _MEMORY = 10
-"""Past sweeps in Anderson's extrapolation. Older ones add only rounding."""
+"""Anderson's extrapolation uses this many past sweeps. Older ones add only rounding."""
+_COLLINEAR = 1e-13
+"""Its least squares ignore singular values below this share of the largest, since past sweeps are nearly collinear."""
 _LONGEST_JUMP = 2.0
-"""In any log multiplier: the extrapolation is linear, and is not trusted further."""
-_PATIENCE = (200, 0.99)
-"""So many sweeps without a gain of 1% are a stall."""
+"""No log multiplier jumps by more: the extrapolation is linear, and is not trusted further."""
+_SETBACK = 2
+"""If a sweep multiplies the miss by more than this, the past sweeps are a poor guide, and are forgotten."""
+_ROUNDING = 1e-13
+"""A fall of the log-likelihood by this share of the table's total is put down to rounding."""
+_FASTEST_RATE = 1e-3
+"""A sweep is never expected to leave less than this share of the miss."""
 _LARGE = 1 << 20
-"""Cells, above which a pass saves time by taking one multiplier as weights, and writing nothing for it."""
+"""Above this many cells, a pass saves time by taking one multiplier as weights, and writing nothing for it."""
+_COSTLY_PASS = 16
+"""With over this many cells for each one of a group's own margin, a pass costs far more than the group's updates."""
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """`logs` are the accumulated log multipliers of each margin (0 where its target is 0)."""
+    """This is where a run of IPF ended, whether or not it met its targets."""
 
     array: Floats
     logs: list[Floats]
+    """These are the accumulated log multipliers of each margin (0 where its target is 0)."""
     fitted: list[Floats]
-    """The margins of `array`."""
+    """These are the margins of `array`."""
     converged: bool
     history: list[float]
-    """The largest relative miss met in each sweep."""
+    """This is the largest relative miss met in each sweep."""
 
 
 def relative_error(fitted: Sequence[Floats], targets: Sequence[Floats]) -> float:
-    errors = [divide(np.abs(f - t), np.where(t > 0, t, f)).max() for f, t in zip(fitted, targets, strict=True)]
+    """Return the largest |fitted − target| / target in any margin. To miss a target of 0 counts as 1."""
+    errors = [
+        divide(np.abs(margin - target), np.where(target > 0, target, margin)).max()
+        for margin, target in zip(fitted, targets, strict=True)
+    ]
     return float(np.max(errors))
 
 
 class _Anderson:
-    """Extrapolates a fixed-point iteration from its last few steps."""
+    """Anderson's method extrapolates a fixed-point iteration from its last few steps.
+
+    Step k ends at the point gₖ, and its residual rₖ is its change times `weights`. Let the rows of ΔG and ΔR be the
+    differences of successive points and residuals. The jump is −ΔGᵀγ, where γ minimises ‖rₖ − ΔRᵀγ‖.
+    """
 
     def __init__(self, weights: Floats) -> None:
         self.weights = weights
-        self.past: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY + 1)
+        self.points: deque[Floats] = deque(maxlen=_MEMORY + 1)
+        self.residuals: deque[Floats] = deque(maxlen=_MEMORY + 1)
+
+    def forget(self) -> None:
+        self.points.clear()
+        self.residuals.clear()
 
     def jump(self, before: Floats, after: Floats) -> Floats | None:
-        self.past.append((after, (after - before) * self.weights))
-        if len(self.past) < 2:
+        """Record a step, and return what to add to `after`; or None, if there is no sound extrapolation yet."""
+        self.points.append(after)
+        self.residuals.append((after - before) * self.weights)
+        if len(self.points) < 2:
             return None
-        points, residuals = (np.diff(column, axis=0) for column in zip(*self.past, strict=True))
-        products = np.einsum("ik,jk->ij", residuals, residuals)
+
+        point_changes = np.diff(tuple(self.points), axis=0)
+        residual_changes = np.diff(tuple(self.residuals), axis=0)
+
+        # The normal equations for γ are scaled to a unit diagonal, since the residuals shrink from step to step.
+        products = np.einsum("ik,jk->ij", residual_changes, residual_changes)
         scale = divide(1, np.sqrt(products.diagonal()))
-        right = np.einsum("ik,k->i", residuals, self.past[-1][1]) * scale
+        right = np.einsum("ik,k->i", residual_changes, self.residuals[-1]) * scale
         if not np.isfinite(products.sum() + right.sum()):
             return None
-        mix = np.linalg.lstsq(products * np.outer(scale, scale), right, rcond=1e-13)[0] * scale
-        jump: Floats = -np.einsum("i,ik->k", mix, points)
-        return jump * (_LONGEST_JUMP / max(np.abs(jump).max(), _LONGEST_JUMP))
+        gamma = np.linalg.lstsq(products * np.outer(scale, scale), right, rcond=_COLLINEAR)[0] * scale
+
+        jump: Floats = -np.einsum("i,ik->k", gamma, point_changes)
+        shortening = _LONGEST_JUMP / max(np.abs(jump).max(), _LONGEST_JUMP)
+        return jump * shortening
 
 
 class _Sweeper:
-    """The array and its multipliers. A group's multiplier waits in `pending` until the next pass applies it.
+    """This holds the array and its multipliers, and makes the sweeps with as few passes over the cells as it can.
 
-    Within its own margin, a group is split the same way again, into `steps`.
+    The margins of a group are matched on the group's own margin, which is small. The multiplier that results waits in
+    `pending` until a later pass applies it, so the table at any moment is `array` times all that is pending. Within its
+    own margin, a group is split the same way again, into `subgroups`.
+
+    `logs` has the accumulated log multipliers of all the margins, end to end, whether they are pending or not.
     """
 
     def __init__(self, cells: Cells, array: Floats, margins: Sequence[Axes], targets: Sequence[Floats]) -> None:
-        self.cells, self.array, self.margins, self.targets = cells, array, margins, targets
+        self.cells = cells
+        self.array = array
+        self.margins = margins
+        self.targets = targets
+        self.all_positive = [bool(target.all()) for target in targets]
+
         self.groups = cells.groups(margins)
-        self.steps = []
-        for axes, members in self.groups:
-            inner = GridCells(margin_shape(cells.shape, axes)).groups([margins[m] for m in members])
-            self.steps.append([(kept, [members[i] for i in some]) for kept, some in inner])
-        self.ends = np.cumsum([target.size for target in targets])[:-1]
-        self.positive = [bool(target.all()) for target in targets]
+        self.subgroups = [self._subgroups_of(group) for group in self.groups]
+
         self.logs = np.zeros(sum(target.size for target in targets))
         self.pending: dict[int, Floats] = {}
 
-    def split(self, vector: Floats) -> list[Floats]:
-        return [part.reshape(t.shape) for part, t in zip(np.split(vector, self.ends), self.targets, strict=True)]
+    def _subgroups_of(self, group: Group) -> list[Group]:
+        """Split a group within its own margin. The members keep their numbers among all the margins."""
+        own_cells = GridCells(margin_shape(self.cells.shape, group.axes))
+        inner = own_cells.groups([self.margins[m] for m in group.members])
+        return [Group(axes, [group.members[i] for i in places]) for axes, places in inner]
 
     def shift(self, change: Floats) -> None:
+        """Add `change` to the log multipliers, and so scale the table."""
         self.logs += change
-        factors = self.split(np.exp(change))
-        for group, steps in enumerate(self.steps):
-            self._owe(group, [reduce(np.multiply, (factors[m] for m in members)) for _, members in steps])
+        factors = split_like(np.exp(change), self.targets)
+        for group, subgroups in enumerate(self.subgroups):
+            self._defer(group, [reduce(np.multiply, (factors[m] for m in members)) for _, members in subgroups])
 
-    def _owe(self, group: int, factors: list[Floats]) -> None:
-        earlier = [self.pending[group]] if group in self.pending else []
-        self.pending[group] = reduce(np.multiply, sorted(factors + earlier, key=np.size))
+    def _defer(self, group: int, factors: list[Floats]) -> None:
+        """Multiply some factors into a group's pending multiplier. The smallest go first, which is cheapest."""
+        if group in self.pending:
+            factors = [*factors, self.pending[group]]
+        self.pending[group] = reduce(np.multiply, sorted(factors, key=np.size))
 
     def group_margin(self, group: int) -> Floats:
+        """Return the table's margin on a group's axes, in one pass, which applies what other groups have pending."""
         others = sorted(other for other in self.pending if other != group)
-        weights = self.pending[others.pop()] if others and self.array.size > _LARGE else None
+        weights = None
+        if others and self.array.size > _LARGE:
+            weights = self.pending[others.pop()]  # This one counts in the sum, but stays pending.
         factors = [self.pending.pop(other) for other in others]
-        margin = self.cells.margin(self.array, self.groups[group][0], factors, weights)
+
+        margin = self.cells.margin(self.array, self.groups[group].axes, factors, weights)
+        # The group's own multiplier is constant within each sum, so it needs no pass over the cells.
         margin *= self.pending.get(group, 1.0)
         return margin
 
     def sweep(self, first: Floats) -> float:
-        """Match each margin in turn. Returns the largest relative error met on the way."""
-        logs, misses = self.split(self.logs), []
-        for group, steps in enumerate(self.steps):
-            small = self.group_margin(group) if group else first
-            # Where a pass over the cells costs far more than the updates, repeating them saves passes.
-            rounds = 2 if len(self.groups[group][1]) > 1 and 16 * small.size < self.array.size else 1
-            factors = [np.ones(margin_shape(small.shape, kept)) for kept, _ in steps]
-            for (kept, members), factor in list(zip(steps, factors, strict=True)) * rounds:
-                tiny, change = sum_to(small, kept), np.ones(factor.shape)
-                for m in members:
-                    ratio, miss = self._ratio(m, sum_to(tiny * change, self.margins[m]), logs[m])
-                    change *= ratio
-                    misses.append(miss)
-                small *= change
-                factor *= change
-            self._owe(group, factors)
+        """Match each margin in turn, and return the largest relative miss met on the way, or ∞ if one was NaN.
+
+        `first` is the `group_margin` of group 0, which the caller has already.
+        """
+        logs = split_like(self.logs, self.targets)
+        misses = []
+        for group in range(len(self.groups)):
+            group_margin = first if group == 0 else self.group_margin(group)
+            misses += self._match_group(group, group_margin, logs)
         return float(np.nan_to_num(np.max(misses), nan=np.inf, posinf=np.inf))
 
+    def _match_group(self, group: int, group_margin: Floats, logs: list[Floats]) -> list[float]:
+        """Match a group's margins by scaling its own margin in place, and defer the multiplier. Return the misses."""
+        # Where a pass over the cells costs far more than the updates, repeating them saves passes.
+        rounds = 1
+        if len(self.groups[group].members) > 1 and _COSTLY_PASS * group_margin.size < self.array.size:
+            rounds = 2
+
+        subgroups = self.subgroups[group]
+        factors = [np.ones(margin_shape(group_margin.shape, axes)) for axes, _ in subgroups]
+        misses = []
+        for _ in range(rounds):
+            for (axes, members), factor in zip(subgroups, factors, strict=True):
+                subgroup_margin = sum_to(group_margin, axes)
+                change = np.ones(factor.shape)
+                for m in members:
+                    ratio, miss = self._ratio(m, sum_to(subgroup_margin * change, self.margins[m]), logs[m])
+                    change *= ratio
+                    misses.append(miss)
+                group_margin *= change
+                factor *= change
+
+        self._defer(group, factors)
+        return misses
+
     def _ratio(self, margin: int, fitted: Floats, logs: Floats) -> tuple[Floats, float]:
-        """The multiplier that meets a margin, and the relative miss without it. Its log is added to `logs`."""
+        """Return target / fitted for a margin, and its miss, the largest |ratio − 1|. Add the ratio's log to `logs`."""
         target = self.targets[margin]
-        if self.positive[margin] and fitted.min() > 0:
+        if self.all_positive[margin] and fitted.min() > 0:
             ratio = target / fitted
             logs += np.log(ratio)
             return ratio, max(ratio.max() - 1, 1 - ratio.min())
+
+        # Where the target or the fitted sum is 0 the ratio is 0, which empties the cells and has no log to add.
         ratio = divide(target, fitted)
         logs += np.log(np.where(ratio > 0, ratio, 1.0))
         return ratio, np.abs(ratio - 1).max(initial=0, where=target > 0)
 
-    def settle(self) -> list[Floats]:
-        """Apply what is pending, and measure every margin."""
-        return margins_of(self.cells, self.array, self.margins, [self.pending.pop(g) for g in list(self.pending)])
+    def settle(self, tolerance: float, history: list[float]) -> Scaling:
+        """Apply all that is pending, and measure every margin against its target."""
+        factors = list(self.pending.values())
+        self.pending.clear()
+        fitted = margins_of(self.cells, self.array, self.margins, factors)
+
+        converged = relative_error(fitted, self.targets) <= tolerance
+        return Scaling(self.array, split_like(self.logs, self.targets), fitted, converged, history)
 
 
 @unbuffered()
@@ -149,43 +239,74 @@ def scale(
     start: Sequence[Floats] | None = None,
     tolerance: float = TOLERANCE,
     max_sweeps: int = MAX_SWEEPS,
-    patience: tuple[int, float] = _PATIENCE,
+    patience: Patience = PATIENT,
 ) -> Scaling:
     """Scale a copy of `seed` until its margins meet `targets`, from the log multipliers in `start`.
 
-    `patience` is a number of sweeps, and the share of the miss that they may leave, before it gives up.
+    `seed` is laid out as `cells` says, and `targets[m]` and `start[m]` are margins on the axes `margins[m]`. The run
+    gives up after `max_sweeps`, or when it stalls by the measure of `patience`.
     """
     state = _Sweeper(cells, copied(seed), margins, targets)
     if start is not None:
-        state.shift(np.concatenate([logs.ravel() for logs in start]))
-    wanted = np.concatenate([target.ravel() for target in targets])
+        state.shift(joined(start))
+
+    wanted = joined(targets)
     total = float(targets[-1].sum())
-    anderson = _Anderson(np.sqrt(divide(wanted, total)))
+    anderson = _Anderson(weights=np.sqrt(divide(wanted, total)))
     history: list[float] = []
     jump = None
     while len(history) < max_sweeps:
+        # The first pass of a sweep gives the table's total, which is all that is needed to judge the last jump.
         first = state.group_margin(0)
-        if jump is not None and not (wanted * jump).sum() - (first.sum() - total) >= -1e-13 * total:
-            state.shift(-jump)  # the likelihood fell
-            anderson.past.clear()
+        if jump is not None and not _keeps_likelihood(jump, wanted, total, first.sum()):
+            state.shift(-jump)
+            anderson.forget()
             first = state.group_margin(0)
+
         before = state.logs.copy()
-        history.append(state.sweep(first))
-        if not np.isfinite(history[-1] + state.logs.sum()):  # targets that no table meets can take it out of range
+        miss = state.sweep(first)
+        history.append(miss)
+        if not np.isfinite(miss + state.logs.sum()):  # Targets that no table meets can take it out of range.
             break
-        rate = history[-1] / history[-2] if len(history) > 1 and history[-2] else 1.0
-        if rate > 2:
-            anderson.past.clear()
-        if history[-1] * np.clip(rate, 1e-3, 1) <= tolerance or len(margins) == 1:
-            fitted = state.settle()
-            if relative_error(fitted, targets) <= tolerance:
-                return Scaling(state.array, state.split(state.logs), fitted, True, history)
-        span, share = patience
-        stalled = len(history) > span and min(history[-span:]) > share * min(history[:-span])
-        if stalled or len(history) == max_sweeps:
+
+        rate = _rate(history)
+        if rate > _SETBACK:
+            anderson.forget()
+
+        # A sweep measures each miss before mending it. To measure what is left costs passes, so it is foreseen first.
+        foreseen_miss = miss * np.clip(rate, _FASTEST_RATE, 1)
+        if foreseen_miss <= tolerance or len(margins) == 1:
+            scaling = state.settle(tolerance, history)
+            if scaling.converged:
+                return scaling
+
+        if _has_stalled(history, patience) or len(history) == max_sweeps:
             break
-        jump = anderson.jump(before, state.logs.copy()) if len(history) > 1 else None
-        if jump is not None:
-            state.shift(jump)
-    fitted = state.settle()
-    return Scaling(state.array, state.split(state.logs), fitted, relative_error(fitted, targets) <= tolerance, history)
+
+        if len(history) > 1:
+            jump = anderson.jump(before, state.logs.copy())
+            if jump is not None:
+                state.shift(jump)
+
+    return state.settle(tolerance, history)
+
+
+def _keeps_likelihood(jump: Floats, wanted: Floats, total_before: float, total_after: float) -> bool:
+    """Tell whether a jump left the Poisson log-likelihood, Σ target × log multiplier − the table's total, no lower."""
+    gain = (wanted * jump).sum() - (total_after - total_before)
+    return bool(gain >= -_ROUNDING * total_before)
+
+
+def _rate(history: list[float]) -> float:
+    """Return the last miss over the one before it, or 1 if there is none to divide by."""
+    if len(history) < 2 or history[-2] == 0:
+        return 1.0
+    return history[-1] / history[-2]
+
+
+def _has_stalled(history: list[float], patience: Patience) -> bool:
+    """Tell whether the least miss of the latest sweeps is too little below the least of those before them."""
+    span, share = patience
+    if len(history) <= span:
+        return False
+    return min(history[-span:]) > share * min(history[:-span])
