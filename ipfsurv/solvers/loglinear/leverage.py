@@ -1,7 +1,11 @@
-"""The variance of the linear predictor in each of many cells."""
+"""The variance of the linear predictor in each of many cells, from which their leverages follow.
+
+The information has a leading block A, which is eliminated, and a corner, whose Schur complement is S. With R the
+`ratio`, A⁻¹ times the cross block, a row x = (x₁, x₂) of the design has the variance x₁ᵀA⁻¹x₁ + xᵀCx. Here C = MS⁻¹Mᵀ,
+and M is −R stacked on the identity.
+"""
 
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,35 +14,56 @@ from ipfsurv.solvers.arrays import Floats, Ints, renumber
 from ipfsurv.solvers.regression.information import Information
 
 _MOST_SHARED = 3000
-"""Parameters whose covariances are held together: 72 MB."""
+"""The covariances of at most this many parameters are held together, which is 72 MB."""
 
 
 def variances_of(rows: sparse.csr_array, information: Information) -> Floats:
-    """Where many rows share few parameters, the covariances of those are found once, and each row adds up its own."""
-    count, lengths = rows.shape[0], np.diff(rows.indptr)
+    """Return xᵀ information⁻¹ x for each row x of `rows`, which is cells × parameters.
+
+    Where many rows share few parameters, the covariances of those are found once, and each row adds up its own.
+    """
+    count = rows.shape[0]
+    lengths = np.diff(rows.indptr)
+    longest = int(lengths.max(initial=0))
     shared, columns = renumber(rows.indices, rows.shape[1])
-    depth = int(lengths.max(initial=0))
-    if len(shared) >= count or depth**2 > 2 * len(information.keep):
+
+    # Sharing does not pay with as many parameters as rows, or if a row has more pairs than the corner has columns.
+    if len(shared) >= count or longest**2 > 2 * len(information.keep):
         return information.variance(rows)
     if len(shared) > _MOST_SHARED:
-        return np.concatenate([variances_of(half, information) for half in (rows[: count // 2], rows[count // 2 :])])
+        halves = (rows[: count // 2], rows[count // 2 :])
+        return np.concatenate([variances_of(half, information) for half in halves])
+
     covariance = _through_corner(information, shared)
-    filled = np.arange(depth) < lengths[:, None]
-    places, values = np.zeros(filled.shape, np.intp), np.zeros(filled.shape)
-    places[filled], values[filled] = columns, rows.data
+
+    # Each row's entries, and their places among the shared parameters, are padded with zeros to the same length.
+    filled = np.arange(longest) < lengths[:, None]
+    places = np.zeros(filled.shape, np.intp)
+    places[filled] = columns
+    values = np.zeros(filled.shape)
+    values[filled] = rows.data
+
     variances = information.leading.variance(rows[:, : information.eliminated])
-    for i, j in combinations_with_replacement(range(depth), 2):
-        variances += (1 if i == j else 2) * values[:, i] * values[:, j] * covariance[places[:, i], places[:, j]]
+    for i, j in combinations_with_replacement(range(longest), 2):
+        times = 1 if i == j else 2
+        variances += times * values[:, i] * values[:, j] * covariance[places[:, i], places[:, j]]
     return variances
 
 
 def _through_corner(information: Information, parameters: Ints) -> Floats:
-    """The covariances of some parameters, in rising order, less what they would be if the corner were known."""
+    """Return C for some parameters, in rising order: the part of their covariance that is due to the corner."""
     from scipy.linalg import solve_triangular
 
     is_leading = parameters < information.eliminated
-    ratio: Any = information.ratio[parameters[is_leading]]
-    own = parameters[~is_leading, None] - information.eliminated == np.arange(len(information.keep))
-    moves = np.vstack([-(ratio.toarray() if sparse.issparse(ratio) else ratio), own])
-    white = solve_triangular(information.lower, moves[:, information.keep].T, lower=True, check_finite=False)
-    return white.T @ white
+    ratio = information.ratio[parameters[is_leading]]
+    places_in_corner = parameters[~is_leading] - information.eliminated
+    identity_rows = places_in_corner[:, None] == np.arange(len(information.keep))
+    moves = np.vstack([-_dense(ratio), identity_rows])
+
+    # With S = LLᵀ, C is the cross-product of L⁻¹Mᵀ.
+    whitened = solve_triangular(information.lower, moves[:, information.keep].T, lower=True, check_finite=False)
+    return whitened.T @ whitened
+
+
+def _dense(matrix: Floats | sparse.csr_array) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

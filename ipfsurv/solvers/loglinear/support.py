@@ -1,4 +1,4 @@
-"""Which cells can be positive in a table with given margins, and the rank of a model on them.
+"""Find which cells can be positive in a table with given margins, and the rank of a model on them.
 
 Raking and hazard models share this: in both, the other cells are forced to zero.
 """
@@ -10,50 +10,78 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear import ipf
 from ipfsurv.solvers.loglinear.cells import DerivedCells, fewest_cells_moved, margins_of
 from ipfsurv.solvers.loglinear.design import CellDesign
 from ipfsurv.solvers.regression.existence import forced_to_zero, project
 from ipfsurv.solvers.regression.information import SINGULAR, Information
 
+FIRST_TRY = 60
+"""A fit well inside the boundary converges in fewer sweeps than this."""
+
 _FEW_DIRECTIONS = 20
 """With no more directions in doubt, the linear programme is quick as it stands."""
-FIRST_TRY = 60
-"""Sweeps. A fit well inside the boundary converges in fewer."""
+_SINGULAR_FACTORS = 1e-9
+"""This takes the place of `SINGULAR` in a model of factors alone, whose columns hold only 0 and 1."""
+_LEAST_DIAGONAL = 1e-6
+"""In judging the rank, a column's sum of squares is taken to be at least this."""
+_ATTEMPTS = 8
+"""IPF gets this many runs to show that more cells can be positive. The linear programme can do without it."""
+_STEADY = 0.8
+"""A cell that keeps no more than this share of its value through such a run is taken to be falling to zero."""
+_CLEARLY_POSITIVE = 1e4
+"""A cell that holds this many times the largest miss of a margin is not on its way to zero."""
+_NEGLIGIBLE = 1e-9
+"""The cell must clear that bar by this much, however small the miss."""
+_ROUNDING = 1e-15
+"""Rounding alone can leave this relative miss."""
 
 
 class Support:
-    """A set of cells, and the rank of the model on them."""
+    """This is a set of cells, given as a mask, with the rank of a model on them."""
 
     def __init__(self, model: CellDesign, cells: Mask) -> None:
-        self.model, self.cells = model, cells
+        self.model = model
+        self.cells = cells
         self.count = int(np.count_nonzero(cells))
 
     @cached_property
     def plainly_full(self) -> bool:
-        """Whether so few cells are missing that the rank must be full."""
+        """This is true if so few cells are missing that the rank must be full."""
+        # The bound holds only for factors whose levels are fully crossed.
         if self.model.scores or isinstance(self.model.cells, DerivedCells):
             return False
+
         shape = self.model.cells.shape
-        return prod(shape) - self.count < fewest_cells_moved(shape, self.model.generators)
+        missing = prod(shape) - self.count
+        return missing < fewest_cells_moved(shape, self.model.generators)
 
     @cached_property
     def structure(self) -> Information:
-        """The information with unit weights, whose rank does not depend on the sizes of the counts."""
-        singular = SINGULAR if self.model.scores else 1e-9
-        return Information.of(self.model.gram(self.cells.astype(float)), singular=singular, unit=1e-6)
+        """This is XᵀX on these cells: the information with unit weights, whose rank does not depend on the counts."""
+        singular = SINGULAR if self.model.scores else _SINGULAR_FACTORS
+        gram = self.model.gram(self.cells.astype(float))
+        return Information.of(gram, singular=singular, unit=_LEAST_DIAGONAL)
 
     @property
     def rank(self) -> int:
-        return self.model.design.width if self.plainly_full else self.structure.rank
+        if self.plainly_full:
+            return self.model.design.width
+        return self.structure.rank
 
     @property
     def fixed(self) -> Mask:
-        return np.zeros(self.model.design.width, bool) if self.plainly_full else ~self.structure.free
+        """This marks the parameters that these cells do not determine, given the others, and that a fit holds still."""
+        if self.plainly_full:
+            return np.zeros(self.model.design.width, bool)
+        return ~self.structure.free
 
     def narrowed(self, cells: Mask) -> "Support":
-        return self if np.count_nonzero(cells) == self.count else Support(self.model, cells)
+        """Keep a subset of the cells. If that is all of them, return this same object, with what it has worked out."""
+        if np.count_nonzero(cells) == self.count:
+            return self
+        return Support(self.model, cells)
 
     def under(self, targets: Sequence[Floats]) -> "Support":
         """Drop the cells under a target of zero."""
@@ -64,41 +92,66 @@ class Support:
         return support
 
     def without_forced_zeros(self, occupied: Mask) -> "Support":
-        """Drop the cells that are zero in every table with the margins of one whose positive cells are `occupied`."""
+        """Drop the cells that are zero in every table with the margins of one whose positive cells are `occupied`.
+
+        A cell is forced to zero if some direction of the parameters lowers it, raises no cell, and holds the positive
+        ones still. There is no such direction if the positive cells have the rank of them all.
+        """
         positive = self.narrowed(occupied)
         if positive.plainly_full or positive.rank == self.rank:
             return self
+
         if self.rank - positive.rank > _FEW_DIRECTIONS and not self.model.scores:
             positive = self.narrowed(self._surely_positive(positive.cells))
             if positive.rank == self.rank:
                 return self
-        null = positive.structure.null_space()
-        doubtful = np.flatnonzero(self.cells & ~positive.cells)
-        found = [(at, project(rows, null)) for at, rows in self.model.rows(doubtful)]
-        moves = sparse.vstack([moved for _, moved in found], format="csr")
-        moving = np.flatnonzero(abs(moves).sum(axis=1) > 0)
+
+        forced = self._forced_zeros(positive)
         cells = self.cells.copy()
-        if moving.size:
-            cells.flat[np.concatenate([at for at, _ in found])[moving[forced_to_zero(moves[moving])]]] = False
+        cells.flat[forced] = False
         return self.narrowed(cells)
 
+    def _forced_zeros(self, positive: "Support") -> Ints:
+        """Return the positions of the cells that can be lowered while the `positive` ones are held and none rises."""
+        directions = positive.structure.null_space()
+        doubtful = np.flatnonzero(self.cells & ~positive.cells)
+
+        # `moves` is doubtful cells × directions: how far each direction moves the log of each cell.
+        moves = sparse.vstack([project(rows, directions) for _, rows in self.model.rows(doubtful)], format="csr")
+        moving = np.flatnonzero(abs(moves).sum(axis=1) > 0)
+        if moving.size == 0:
+            return np.zeros(0, int)
+
+        is_forced = forced_to_zero(moves[moving])
+        return doubtful[moving[is_forced]]
+
     def _surely_positive(self, positive: Mask) -> Mask:
-        """More cells that are not forced to zero, which leaves the linear programme little to do.
+        """Add more cells that are not forced to zero to `positive`, which leaves the linear programme little to do.
 
         Any array with the margins of the positive cells shows that its own cells are such. IPF finds one, once the
         cells that keep falling are set aside.
         """
-        cells, generators = self.model.cells, self.model.generators
-        targets, array = margins_of(cells, positive.astype(float), generators), self.cells.astype(float)
-        for attempt in range(8):
+        cells = self.model.cells
+        generators = self.model.generators
+        targets = margins_of(cells, positive.astype(float), generators)
+
+        array = self.cells.astype(float)
+        for attempt in range(_ATTEMPTS):
             scaling = ipf.scale(cells, array, generators, targets, max_sweeps=FIRST_TRY)
             if scaling.converged:
-                return positive | (scaling.array > 1e4 * largest_miss(scaling, targets) + 1e-9)
-            array = scaling.array * (positive | (scaling.array > 0.8 * array) | (attempt == 0))
+                bar = _CLEARLY_POSITIVE * largest_miss(scaling, targets) + _NEGLIGIBLE
+                return positive | (scaling.array > bar)
+
+            # The first run starts far from the targets, so a fall in it says nothing.
+            is_kept = positive | (scaling.array > _STEADY * array) | (attempt == 0)
+            array = scaling.array * is_kept
         return positive
 
 
 def largest_miss(scaling: ipf.Scaling, targets: Sequence[Floats]) -> float:
-    """Never less than rounding, behind which a cell on its way to zero could hide."""
+    """Return the largest |fitted − target| in any margin.
+
+    It is never less than rounding, behind which a cell on its way to zero could hide.
+    """
     pairs = zip(scaling.fitted, targets, strict=True)
-    return max(np.maximum(np.abs(fitted - target), 1e-15 * target).max() for fitted, target in pairs)
+    return max(np.maximum(np.abs(fitted - target), _ROUNDING * target).max() for fitted, target in pairs)
