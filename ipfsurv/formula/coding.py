@@ -1,15 +1,21 @@
-"""From a formula and columns to a design."""
+"""Turn a formula and its columns into a design, and code new covariates in the same way for predictions.
+
+A *word* of a formula is a column or a function of columns, such as `sex` or `ns(age, 3)`. Each becomes one numbered
+*variable* of the design. The data of a factor are its rows' level codes. Those of a numeric word are an array of
+columns × rows, which `Numeric` centres and scales for the solvers. `Coding` holds all of this for one model.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, ModelError, SizeError, listing, show, silenced, unknown
 from ipfsurv.formula.pairs import Pairing
 from ipfsurv.formula.parsing import Formula, Term, Word, term_columns, term_text
@@ -18,156 +24,215 @@ from ipfsurv.io import columns as checks
 from ipfsurv.labels.names import match_name
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.regression.design import Data, Design
+from ipfsurv.types import At, Frame
+
+MAX_PARAMETERS = 20_000_000
+"""A model may have no more parameters than this, since each needs a name and several numbers."""
+
+_SAMPLE = 2001
+"""A centre and a scale are taken from at most this many rows. Neither changes a result."""
+_NEARLY_DEPENDENT = 1e-3
+"""If a word's residual on earlier words is less than this share of it, as for a power of the calendar year, the
+residual is fitted in its place. Otherwise the information, which squares that share, would lose it."""
+_COLLINEAR = 1e-6
+"""In the regression of a word on earlier words, singular values below this share of the largest count as zero."""
+_ROUNDING = 1e-13
+"""Relative to the size of some values, this is the least that is taken for a real difference between them."""
 
 
 def _is_measured(dim: Dimension, column: pd.Series) -> bool:
-    """Whether both are numbers, so that a value can lie between two levels."""
-    return (dim.intervals is not None or dim.labels.dtype.kind in "iuf") and column.dtype.kind in "iuf"
+    """Say whether the dimension and the column are both numbers, so that a value can lie between two levels."""
+    numeric_levels = dim.intervals is not None or dim.labels.dtype.kind in "iuf"
+    return numeric_levels and column.dtype.kind in "iuf"
 
 
 def lies_between(dim: Dimension, column: pd.Series) -> bool:
-    """Whether any value is a number that names no level. An interval is named by its start."""
+    """Say whether any value is a number that names no level. An interval is named by its start."""
     if not _is_measured(dim, column):
         return False
-    levels, span = dim.labels.to_numpy(float), dim.intervals
-    if span is not None and span.risk_sets:
-        levels = span.breaks
+
+    levels = dim.labels.to_numpy(float)
+    if dim.intervals is not None and dim.intervals.risk_sets:
+        levels = dim.intervals.breaks
     return not np.isin(checks.numbers(column, infinite=True), levels).all()
 
 
 def place(dim: Dimension, column: pd.Series, *, exact: bool, by_level: bool) -> Levels:
-    """A number is in the interval that holds it. With `exact`, functions of the dimension also get the number itself.
+    """Find the level of each value of a column. A number is in the interval that holds it.
 
-    If nothing needs it `by_level`, as a factor does, an exact number may be outside every level.
+    With `exact`, functions of the dimension also get the number itself. If nothing needs it `by_level`, as a factor
+    does, an exact number may be outside every level.
     """
-    if not _is_measured(dim, column) or (dim.intervals is None and (by_level or not exact)):
+    needs_level = by_level or not exact
+    if not _is_measured(dim, column) or (dim.intervals is None and needs_level):
         codes, labels = pd.factorize(column)
-        return Levels(dim, np.array([*map(dim.position, labels)])[codes])
+        positions = np.array([dim.position(label) for label in labels])
+        return Levels(dim, positions[codes])
+
     values = checks.numbers(column, infinite=not exact)
     if dim.intervals is None:
-        return Levels(dim, dim.labels.astype(float).get_indexer(values).clip(0), values)
-    codes, outside = _holding(dim, values, exact)
-    if by_level or not exact:
+        # Only the numbers will be used, so the first level can stand in for one that matches none.
+        codes = dim.labels.astype(float).get_indexer(values).clip(0)
+        return Levels(dim, codes, values)
+
+    codes, outside = _find_intervals(dim.intervals, values, exact)
+    if needs_level:
         reach = f"{show(dim.intervals.starts.min())} to {show(dim.intervals.ends.max())}"
         checks.refuse(column, outside, f"must be within the model's intervals, which run from {reach}")
     return Levels(dim, codes, values if exact else None)
 
 
-def _holding(dim: Dimension, values: Floats, exact: bool) -> tuple[Ints, Mask]:
-    """The interval of each value, and which are in none. A break opens an interval, but a death time ends one."""
-    assert dim.intervals is not None
-    span = dim.intervals.exact if exact else dim.intervals
-    order = np.argsort(span.starts)
-    side = np.searchsorted(span.starts[order], values, "left" if span.risk_sets and exact else "right")
-    codes = order[(side - 1).clip(0)]
-    return codes, (values < span.starts[codes]) | (values > span.ends[codes])
+def _find_intervals(intervals: Intervals, values: Floats, exact: bool) -> tuple[Ints, Mask]:
+    """Return the interval of each value, and which values are in none."""
+    if exact:
+        intervals = intervals.exact
 
+    # A break opens an interval, but a death time ends one.
+    at_death_times = intervals.risk_sets and exact
+    order = np.argsort(intervals.starts)
+    started = np.searchsorted(intervals.starts[order], values, "left" if at_death_times else "right")
+    codes = order[(started - 1).clip(0)]
 
-_SAMPLE = 2001
-"""Rows from which a centre and a scale are taken. Neither changes a result."""
-_NEARLY_DEPENDENT = 1e-3
-"""A word that earlier ones leave less than this share of, such as a power of the calendar year, is fitted as what they
-leave. Otherwise the information, which squares that share, would lose it."""
-_ROUNDING = 1e-13
-"""Relative to the size of some values, the least that is taken for a real difference between them."""
+    outside = (values < intervals.starts[codes]) | (values > intervals.ends[codes])
+    return codes, outside
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The rows from which a word learns its knots and its scale."""
+    """A sample holds the rows from which a word learns its knots and its scale."""
 
     columns: Columns
     counts: Floats | None
-    """How many people each stands for, or None for one each."""
+    """This is how many people each row stands for, or None for one each."""
     name_rows: Callable[[Mask], str]
+    """This describes some of the rows, for a message."""
 
 
 class Numeric:
-    """Inside the solvers a word is (value − centre) / scale, by the median and a robust spread.
+    """A numeric word, with what it has learnt from the data. Its values are columns × rows, and come in three forms.
 
-    Its value there is less a multiple of each of its `parts`, if it has any, among the `earlier` words.
+    - The `raw` values are those that the formula writes.
+    - The `reduced` values are raw − Σ multiple × part, over its `parts`. Those are the `earlier` words that nearly
+      determine it, each reduced in turn. Most words have none.
+    - The solvers see them standardised, as (reduced − centre) / scale, by the median and a robust spread. Unless the
+      word is `centred`, its centre is zero.
     """
 
     def __init__(self, word: Word, sample: Sample, earlier: Sequence["Numeric"], centred: bool) -> None:
         self.word = word
         self.transform = None if word.tree is None else Transform(word.text, word.tree)
-        if self.transform is None:
-            values = self.raw(sample.columns)
-        else:
-            values = self.transform.learn(sample.columns, sample.counts)
-            if (bad := ~np.isfinite(values).all(axis=0)).any():
-                where = sample.name_rows(np.asarray(bad))
-                raise DataError(f"{word.text} is {show(values[:, bad][0, 0])} at {where}. Change the transform.")
-        some = slice(None, None, values.shape[1] // _SAMPLE + 1)
-        few = {name: sample.columns[name][some] for name in word.columns}
-        self.parts = _parts(values[0, some], earlier, few) if earlier and len(values) == 1 else []
+        values = self._learn(sample)
+        thinned = slice(None, None, values.shape[1] // _SAMPLE + 1)
+
+        self.parts: list[tuple[Numeric, float]] = []
+        if earlier and len(values) == 1:
+            few_rows = {name: sample.columns[name][thinned] for name in word.columns}
+            self.parts = _parts(values[0, thinned], earlier, few_rows)
         if self.parts:
             values = self.reduced(sample.columns)
-        middle = np.sort(values[:, some], axis=1)[:, values[:, some].shape[1] // 2]
-        spread = np.array([_spread(*column) for column in zip(values[:, some], values, middle, strict=True)])
-        self.centre = middle if centred else np.zeros(len(middle))
-        self.scale = spread if centred else np.maximum(spread, np.abs(middle))
+
+        few_values = values[:, thinned]
+        median = np.sort(few_values, axis=1)[:, few_values.shape[1] // 2]
+        spread = np.array([_spread(*column) for column in zip(few_values, values, median, strict=True)])
+        if centred:
+            self.centre = median
+            self.scale = spread
+        else:
+            self.centre = np.zeros(len(median))
+            self.scale = np.maximum(spread, np.abs(median))
+
         name = word.key if word.tree is None else word.text
         self.names = [name] if len(values) == 1 else [f"{name}[{i + 1}]" for i in range(len(values))]
 
+    def _learn(self, sample: Sample) -> Floats:
+        """Let any function learn its knots and means from the sample, and return the sample's raw values."""
+        if self.transform is None:
+            return self.raw(sample.columns)
+
+        values = self.transform.learn(sample.columns, sample.counts)
+        bad = ~np.isfinite(values).all(axis=0)
+        if bad.any():
+            where = sample.name_rows(np.asarray(bad))
+            raise DataError(f"{self.word.text} is {show(values[:, bad][0, 0])} at {where}. Change the transform.")
+        return values
+
     def raw(self, columns: Columns) -> Floats:
-        """As written: columns × rows."""
+        """Return the word's values as the formula writes them."""
         if self.transform is not None:
             return self.transform(columns)
-        column: Any = columns[self.word.key]
-        values: Any = column.numbers() if isinstance(column, Levels) else column
-        return np.atleast_2d(values)
+
+        column = columns[self.word.key]
+        values = column.numbers() if isinstance(column, Levels) else column
+        return np.atleast_2d(cast(Floats, values))
 
     def reduced(self, columns: Columns) -> Floats:
+        """Return the raw values, less a multiple of each part."""
         values = self.raw(columns)
         for part, multiple in self.parts:
             values = values - multiple * part.reduced(columns)
         return values
 
     def standardise(self, reduced: Floats) -> Floats:
+        """Return (reduced − centre) / scale."""
         values = reduced - self.centre[:, None]
         values *= 1 / self.scale[:, None]
         return values
 
 
 def _parts(values: Floats, earlier: Sequence[Numeric], columns: Columns) -> list[tuple[Numeric, float]]:
-    """The earlier words and their multiples, if they leave very little of these values, but more than rounding."""
-    basis = np.vstack([np.ones(len(values)), *(other.standardise(other.reduced(columns)) for other in earlier)]).T
+    """Regress a word's values on the earlier words, and return each of those with its slope.
+
+    The list is empty unless the residual is very small, but more than rounding.
+    """
+    regressors = [other.standardise(other.reduced(columns)) for other in earlier]
+    basis = np.vstack([np.ones(len(values)), *regressors]).T
     if not np.isfinite(basis).all():
         return []
+
     deviations = values - values.mean()
-    weights = np.linalg.lstsq(basis, deviations, rcond=1e-6)[0]
-    multiples = [float(weight / other.scale[0]) for weight, other in zip(weights[1:], earlier, strict=True)]
+    coefficients = np.linalg.lstsq(basis, deviations, rcond=_COLLINEAR)[0]
+    residual_sd = np.std(deviations - basis @ coefficients)
+    parts = [(other, float(slope / other.scale[0])) for other, slope in zip(earlier, coefficients[1:], strict=True)]
+
+    # Rounding grows with the size of everything that goes into the subtraction.
     size = np.abs(values).max()
-    size += sum(abs(m) * np.abs(other.raw(columns)).max() for m, other in zip(multiples, earlier, strict=True))
-    if _ROUNDING * size < np.std(deviations - basis @ weights) < _NEARLY_DEPENDENT * np.std(deviations):
-        return list(zip(earlier, multiples, strict=True))
+    size += sum(abs(multiple) * np.abs(other.raw(columns)).max() for other, multiple in parts)
+    if _ROUNDING * size < residual_sd < _NEARLY_DEPENDENT * np.std(deviations):
+        return parts
     return []
 
 
-def _spread(sample: Floats, values: Floats, middle: float) -> float:
-    """Not the largest distance, which may be an outlier's; nor the median, which for a spline may be nearly zero."""
-    distances = np.abs(sample - middle)
+def _spread(sample: Floats, values: Floats, median: float) -> float:
+    """Return a column's scale: the 90th percentile of the sample's distances from the median, leaving out zeros.
+
+    The largest distance would not do, as it may be an outlier's. Nor would the median distance, which for a spline may
+    be nearly zero. All the `values` are looked at only if their `sample` is constant.
+    """
+    distances = np.abs(sample - median)
     distances = np.sort(distances[distances > 0])
-    spread = distances[len(distances) * 9 // 10] if len(distances) else np.abs(values - middle).max()
-    return float(spread if spread > _ROUNDING * abs(middle) else abs(middle) or 1.0)
+    spread = distances[len(distances) * 9 // 10] if len(distances) else np.abs(values - median).max()
+    if spread > _ROUNDING * abs(median):
+        return float(spread)
+
+    # The column is constant, but still needs a scale that is not zero.
+    return float(abs(median) or 1.0)
 
 
-MAX_PARAMETERS = 20_000_000
-"""Each needs a name and several numbers."""
-
-
-def as_frame(at: Any) -> Any:
-    """A dict of values, or of lists of values, as a table."""
+def as_frame(at: At | None) -> Any:
+    """Turn a Series, or a dict of values or of lists, into a DataFrame. Anything else is returned as it is."""
     if not isinstance(at, Mapping | pd.Series):
         return at
+
     try:
-        return pd.DataFrame(dict(at), index=None if any(np.ndim(value) for value in dict(at).values()) else [0])
+        columns = dict(at)
+        has_lists = any(np.ndim(value) for value in columns.values())
+        return pd.DataFrame(columns, index=None if has_lists else [0])
     except ValueError as error:
         raise DataError(f"at= is not a table: {error}.") from error
 
 
-def wanted_columns(at: Any, names: Sequence[str]) -> pd.DataFrame:
+def wanted_columns(at: Frame, names: Sequence[str]) -> pd.DataFrame:
+    """Select the columns that a prediction needs, and refuse if any is absent."""
     if absent := [name for name in names if match_name(name, checks.column_names(at)) is None]:
         raise DataError(
             f"The prediction needs a value of {listing(absent)}, but has {listing(checks.column_names(at))}."
@@ -176,14 +241,18 @@ def wanted_columns(at: Any, names: Sequence[str]) -> pd.DataFrame:
 
 
 class Coding:
-    """`dims` are the categorical columns, in the order of a table's axes; `used` marks their levels that have data.
+    """A coding says how the words of a formula become the variables of a design.
+
+    The variables are the `factors`, then the `pairings` that only a fit to cells brings, and then the `numerics`.
+    `words` lists them all, in that order.
+
+    `dims` are the categorical columns, in the order of a table's axes, and `used` says which of their levels have data.
 
     Knots and means are learnt from the rows of `columns`, each as often as `counts` says. But with `used`, a function
     of one categorical column learns from each used level once, as it does on a cube.
 
-    With `baseline`, a set of columns, there is no intercept and no term of those columns alone: a Cox model.
-
-    The variables of the design are the `factors`, then the `pairings` that only a fit to cells brings, then `numerics`.
+    `baseline` is for a Cox model. With it there is no intercept, and no term made only of the columns in one of its
+    sets.
     """
 
     def __init__(
@@ -200,147 +269,197 @@ class Coding:
         stratify: bool = False,
         pairings: Sequence[Pairing] = (),
     ) -> None:
-        self.formula, self.dims = formula, dims
+        self.formula = formula
+        self.dims = dims
+        self.used = {name: np.ones(len(dim), bool) for name, dim in dims.items()} | dict(used or {})
+
         self.pairings = {pairing.word: pairing for pairing in pairings}
         if unpaired := [word for word in formula.pairs if word not in self.pairings]:
             raise ModelError(
                 f"{unpaired[0].text} needs a log-linear fit to a table of factors, not a fit row by row. Make a cube "
                 "with from_counts or tabulate, and give that to fit, without risk='excess'."
             )
-        self.used = {name: np.ones(len(dim), bool) for name, dim in dims.items()} | dict(used or {})
-        own = [t for t in formula.terms if baseline is None or not any(term_columns(t) <= free for free in baseline)]
-        spanned = set(formula.without_redundant_margins())
-        self.terms = [term for term in own if term in spanned]
-        self.redundant = [term for term in own if term not in spanned]
-        """Scores that came in with an interaction, and that a factor covers."""
+
+        terms = _outside_baseline(formula.terms, baseline or ())
+        needed = set(formula.without_redundant_margins())
+        self.terms = [term for term in terms if term in needed]
+        self.redundant = [term for term in terms if term not in needed]
+        """These are the scores that came in with an interaction, and that a factor covers."""
+
         words = list(dict.fromkeys(word for term in self.terms for word in term))
-        plain = (word for word in words if word.factor and not word.pairing)
-        self.factors = sorted(plain, key=lambda word: list(dims).index(word.key))
+        factors = [word for word in words if word.factor and not word.pairing]
+        self.factors = sorted(factors, key=lambda word: list(dims).index(word.key))
+
         self.numerics: list[Numeric] = []
-        rows = _counted(columns, counts, name_rows)
-        crossed = {word for term in own if len(term) > 1 for word in term}
-        for word in (word for word in words if not word.factor):
-            by_level = used is not None and len(word.columns) == 1 and word.columns[0] in dims
-            earlier = self._within(word) if centred and word not in crossed and word.tree is not None else []
-            sample = self._used_levels(word.columns[0]) if by_level else rows(word)
+        counted_rows = _counted(columns, counts, name_rows)
+        crossed = {word for term in terms if len(term) > 1 for word in term}
+        for word in words:
+            if word.factor:
+                continue
+            learns_by_level = used is not None and len(word.columns) == 1 and word.columns[0] in dims
+            sample = self._used_levels(word.columns[0]) if learns_by_level else counted_rows(word)
+
+            may_be_reduced = centred and word not in crossed and word.tree is not None
+            earlier = self._possible_parts(word) if may_be_reduced else []
             self.numerics.append(Numeric(word, sample, earlier, centred))
+
         self.words = [*self.factors, *self.pairings, *(numeric.word for numeric in self.numerics)]
         self._places = {word: v for v, word in enumerate(self.words)}
-        sizes = [len(dims[word.key]) for word in self.factors] + [len(pairing.names) for pairing in pairings]
-        categorical = len(sizes)
-        sizes += [len(numeric.names) for numeric in self.numerics]
+
+        self.design = self._make_design(intercept=baseline is None, stratify=stratify)
+        self._check_width()
+
+    def _used_levels(self, name: str) -> Sample:
+        """Make a sample with one row for each level of a dimension that has data."""
+        dim = self.dims[name]
+        codes = np.flatnonzero(self.used[name])
+        return Sample({name: Levels(dim, codes)}, None, lambda bad: f"{name} {listing(dim.labels[codes[bad]])}")
+
+    def _possible_parts(self, word: Word) -> list[Numeric]:
+        """List the main effects so far, of one column each, that use no other data than this word does."""
+        others = (other for other in self.numerics if set(other.word.columns) <= set(word.columns))
+        return [other for other in others if len(other.names) == 1 and (other.word,) in self.terms]
+
+    def _make_design(self, *, intercept: bool, stratify: bool) -> Design:
+        """Lay out the parameters, once the variables have their numbers."""
+        levels = [len(self.dims[word.key]) for word in self.factors]
+        levels += [len(pairing.names) for pairing in self.pairings.values()]
+        sizes = levels + [len(numeric.names) for numeric in self.numerics]
+        n_categorical = len(levels)
+
         terms = [self.indices(term) for term in self.terms]
-        if baseline is None:
-            self.design = Design.hierarchical(sizes, categorical, terms, stratify=stratify)
-        else:
-            terms.sort(key=lambda term: any(v >= categorical for v in term))
-            self.design = Design(tuple(sizes), categorical, tuple(terms), absorbs=False)
+        if intercept:
+            return Design.hierarchical(sizes, n_categorical, terms, stratify=stratify)
+
+        # As in a hierarchical design, the terms made only of factors come first.
+        terms.sort(key=lambda term: any(v >= n_categorical for v in term))
+        return Design(tuple(sizes), n_categorical, tuple(terms), absorbs=False)
+
+    def _check_width(self) -> None:
         if self.design.width > MAX_PARAMETERS:
-            largest = max(self.terms, key=lambda term: prod(sizes[v] for v in self.indices(term)))
+            largest = max(self.terms, key=lambda term: prod(self.design.sizes[v] for v in self.indices(term)))
             raise SizeError(
                 f"The model has {self.design.width:,} parameters; the limit is {MAX_PARAMETERS:,}. Its largest term is "
                 f"{term_text(largest)}. Is an id or a continuous column being read as a factor?"
             )
 
     def with_more_levels(self, dim: Dimension) -> "Coding":
-        """With levels that have no data after those of a dimension, which must not be a factor."""
+        """Return a copy in which a dimension goes on into levels that have no data. It must not be a factor."""
+        added = len(dim) - len(self.dims[dim.name])
         longer = copy(self)
         longer.dims = {**self.dims, dim.name: dim}
-        longer.used = self.used | {dim.name: np.pad(self.used[dim.name], (0, len(dim) - len(self.dims[dim.name])))}
+        longer.used = self.used | {dim.name: np.pad(self.used[dim.name], (0, added))}
         return longer
-
-    def _within(self, word: Word) -> list[Numeric]:
-        """The main effects so far, of one column each, that use no other data than this word."""
-        others = (other for other in self.numerics if set(other.word.columns) <= set(word.columns))
-        return [other for other in others if len(other.names) == 1 and (other.word,) in self.terms]
-
-    def _used_levels(self, name: str) -> Sample:
-        dim, codes = self.dims[name], np.flatnonzero(self.used[name])
-        return Sample({name: Levels(dim, codes)}, None, lambda bad: f"{name} {listing(dim.labels[codes[bad]])}")
 
     @property
     def scores(self) -> list[Scores]:
-        """Those that the formula gives to levels."""
+        """These are the numbers that the formula gives to levels, by `score`."""
         transforms = [numeric.transform for numeric in self.numerics if numeric.transform is not None]
         return [scores for transform in transforms for scores in transform.scores.values()]
 
     def indices(self, term: Term) -> tuple[int, ...]:
+        """Return the numbers of a term's variables, in rising order."""
         return tuple(sorted(self._places[word] for word in term))
 
-    def raw(self, columns: Columns) -> dict[int, Any]:
-        """Codes and values before standardising, for the variables whose columns are given."""
-        levels: Any = columns
+    def raw(self, columns: Columns) -> dict[int, Ints | Floats]:
+        """Return the data before standardising, for each variable whose columns are given.
+
+        They are the codes of a factor or a pairing, and the reduced values of a numeric word.
+        """
+        levels = cast(Mapping[str, Levels], columns)  # only categorical columns are looked up in this
         found = {v: levels[word.key].codes for v, word in enumerate(self.factors) if word.key in columns}
+
         for v, (word, pairing) in enumerate(self.pairings.items(), len(self.factors)):
             if set(word.columns) <= set(columns):
                 found[v] = pairing.codes[tuple(levels[name].codes for name in word.columns)]
+
         for v, numeric in enumerate(self.numerics, self.design.factors):
             if set(numeric.word.columns) <= set(columns):
                 found[v] = numeric.reduced(columns)
         return found
 
-    def standardise(self, raw: Mapping[int, Any], rows: Any = slice(None)) -> Data:
-        first = self.design.factors
-        return {v: x[rows] if v < first else self.numerics[v - first].standardise(x[:, rows]) for v, x in raw.items()}
+    def standardise(self, raw: Mapping[int, Ints | Floats], rows: slice | Ints = slice(None)) -> Data:
+        """Take some rows of the `raw` data, and centre and scale the numeric variables for the solvers."""
+        first_numeric = self.design.factors
+        data = {}
+        for v, values in raw.items():
+            if v < first_numeric:
+                data[v] = values[rows]
+            else:
+                data[v] = self.numerics[v - first_numeric].standardise(values[:, rows])
+        return data
 
     def at_zero(self, count: int) -> Data:
-        """Rows with every numeric column at zero, and every factor at its first level."""
-        first, sizes = self.design.factors, enumerate(self.design.sizes)
-        return self.standardise(
-            {v: np.zeros(count, int) if v < first else np.zeros((size, count)) for v, size in sizes}
-        )
-
-    def data(self, columns: Columns) -> Data:
-        """For a prediction. A function may be NaN at a level without data; anywhere else that is an error."""
-        raw = self.raw(columns)
-        for v, values in raw.items():
-            if np.isfinite(values).all():
-                continue
-            bad = ~np.isfinite(values).all(axis=0)
-            for name in self.words[v].columns:
-                if isinstance(column := columns[name], Levels) and column.points is None:
-                    bad &= self.used[name][column.codes]
-            if bad.any():
-                raise DataError(f"{self.words[v].text} is not a finite number at the values asked for.")
-            raw[v] = np.where(np.isfinite(values), values, np.nan)
+        """Make `count` rows with every numeric column at zero, and every factor at its first level."""
+        raw: dict[int, Ints | Floats] = {}
+        for v, size in enumerate(self.design.sizes):
+            raw[v] = np.zeros(count, int) if v < self.design.factors else np.zeros((size, count))
         return self.standardise(raw)
 
-    def raw_to_fit(self, columns: Columns) -> dict[int, Any]:
-        """As `raw`. Rows and levels that are out of the model get a harmless value in place of one that is not."""
+    def data(self, columns: Columns) -> Data:
+        """Return the standardised data for a prediction.
+
+        A function may be NaN at a level without data. Anywhere else, a value that is not finite is an error.
+        """
+        raw = self.raw(columns)
+        for v, values in raw.items():
+            if not np.isfinite(values).all():
+                self._refuse_unless_at_unused_levels(self.words[v], values, columns)
+                raw[v] = np.where(np.isfinite(values), values, np.nan)
+        return self.standardise(raw)
+
+    def _refuse_unless_at_unused_levels(self, word: Word, values: Floats, columns: Columns) -> None:
+        """Refuse any row in which the word is not finite, unless that row is at a level without data."""
+        bad = ~np.isfinite(values).all(axis=0)
+        for name in word.columns:
+            column = columns[name]
+            if isinstance(column, Levels) and column.points is None:
+                bad &= self.used[name][column.codes]
+        if bad.any():
+            raise DataError(f"{word.text} is not a finite number at the values asked for.")
+
+    def raw_to_fit(self, columns: Columns) -> dict[int, Ints | Floats]:
+        """Return the `raw` data for a fit, with the word's centre in place of any value that is not finite.
+
+        Such values are in rows and levels that are out of the model, where any finite number is harmless.
+        """
         with silenced():
             raw = self.raw(columns)
+
         for v, numeric in enumerate(self.numerics, self.design.factors):
             if v in raw and numeric.transform is not None and not np.isfinite(raw[v]).all():
                 raw[v] = np.where(np.isfinite(raw[v]), raw[v], numeric.centre[:, None])
         return raw
 
     def translated(self, columns: Columns) -> Columns:
-        """The columns of another fit to the same data, with levels numbered as they are here."""
+        """Take the columns of another fit to the same data, and number their levels as they are numbered here."""
         found = {name: columns[name] for name in self.formula.columns if name in columns}
         for name, column in found.items():
-            if isinstance(column, Levels) and name in self.dims:
+            if not isinstance(column, Levels):
+                continue
+            if name in self.dims:
                 places = pd.Index(self.dims[name].names()).get_indexer(column.dim.names())
                 found[name] = Levels(self.dims[name], places[column.codes])
-            elif isinstance(column, Levels):
+            else:  # the column is categorical there, but continuous here
                 found[name] = column.dim.labels.to_numpy(float)[column.codes]
         return found
 
     @property
     def by_level(self) -> set[str]:
-        """The dimensions that have a parameter or a score for each level, and so no value between levels."""
+        """These dimensions have a parameter or a score for each level, and so no value between levels."""
         categorical = {name for word in (*self.factors, *self.pairings) for name in word.columns}
         return categorical | {scores.dim.name for scores in self.scores}
 
-    def between_levels(self, frames: Sequence[Any], names: Sequence[str]) -> set[str]:
-        """The dimensions for which any of these frames has a number that names no level."""
+    def between_levels(self, frames: Sequence[Frame], names: Sequence[str]) -> set[str]:
+        """Find the dimensions among `names` for which any of these frames has a number that names no level."""
         dims = [name for name in names if name in self.dims]
         chosen = [wanted_columns(frame, dims) for frame in frames]
         return {name for name in dims for frame in chosen if lies_between(self.dims[name], frame[name])}
 
     def read(
-        self, at: Any, names: Sequence[str], exact: Collection[str] | None = None
+        self, at: Frame, names: Sequence[str], exact: Collection[str] | None = None
     ) -> tuple[dict[str, Levels | Floats], pd.Index]:
-        """Covariates at which to predict.
+        """Read the covariates at which to predict. Return them by name, with the index of their rows.
 
         The numbers of a dimension in `exact` are points on its scale; those of any other stand for their levels. By
         default a dimension is exact if any of its numbers is between levels, so that no curve mixes the two readings.
@@ -348,18 +467,21 @@ class Coding:
         frame = wanted_columns(at, names)
         if frame.shape[0] == 0:
             raise DataError("at= has no rows.")
-        exact = self.between_levels([frame], names) if exact is None else exact
+        if exact is None:
+            exact = self.between_levels([frame], names)
+
         found: dict[str, Levels | Floats] = {}
         for name in names:
-            checks.refuse(frame[name], frame[name].isna().to_numpy(), "needs a value for a prediction", "Fill it in.")
+            column = frame[name]
+            checks.refuse(column, column.isna().to_numpy(), "needs a value for a prediction", "Fill it in.")
             if name in self.dims:
-                found[name] = place(self.dims[name], frame[name], exact=name in exact, by_level=name in self.by_level)
+                found[name] = place(self.dims[name], column, exact=name in exact, by_level=name in self.by_level)
             else:
-                found[name] = checks.numbers(frame[name])
+                found[name] = checks.numbers(column)
         return found, frame.index
 
     def references(self, chosen: Mapping[str, Any] | None) -> dict[str, int]:
-        """Each factor's reference level: the one chosen, or the first with data."""
+        """Return the place of each factor's reference level: the one chosen, or else the first with data."""
         found = {word.key: int(self.used[word.key].argmax()) for word in self.factors}
         for name, label in (chosen or {}).items():
             if name not in found:
@@ -368,13 +490,23 @@ class Coding:
         return found
 
 
+def _outside_baseline(terms: Sequence[Term], baseline: Sequence[set[str]]) -> list[Term]:
+    """Leave out each term that a baseline hazard absorbs, because all its columns are in one of the baseline's sets."""
+    return [term for term in terms if not any(term_columns(term) <= absorbed for absorbed in baseline)]
+
+
 def _counted(columns: Columns, counts: Floats | None, name_rows: Callable[[Mask], str]) -> Callable[[Word], Sample]:
-    """For any word, the rows that stand for somebody."""
+    """Return a function that gives any word its sample: the rows that stand for somebody."""
     if counts is None or counts.all():
         return lambda _: Sample(columns, counts, name_rows)
     kept = np.flatnonzero(counts)
 
-    def name_kept(where: Mask) -> str:
-        return name_rows(np.bincount(kept, where, len(counts)) > 0)
+    def name_kept(among_kept: Mask) -> str:
+        among_all = np.zeros(len(counts), bool)
+        among_all[kept] = among_kept
+        return name_rows(among_all)
 
-    return lambda word: Sample({name: columns[name][kept] for name in word.columns}, counts[kept], name_kept)
+    def sample_for(word: Word) -> Sample:
+        return Sample({name: columns[name][kept] for name in word.columns}, counts[kept], name_kept)
+
+    return sample_for
