@@ -1,13 +1,16 @@
 """The named coefficients of any fitted model, and what a summary says of them.
 
 One column of a spline or a polynomial means nothing alone, so a summary tests each such term whole.
+
+Functions named `..._fact`, `..._facts`, `..._tables` and `..._notes` give those parts of a `Summary`. Throughout,
+`reference` is the user's choice of a reference level for any factor.
 """
 
 import ast
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,95 +18,137 @@ from scipy import special
 
 from ipfsurv.errors import listing, plural, warn
 from ipfsurv.formula.parsing import Term, Word, term_text
+from ipfsurv.formula.transforms import Scores
 from ipfsurv.labels.levels import in_order
 from ipfsurv.results.protocols import FittedModel
 from ipfsurv.results.summary import coefficient_names, level_names
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.distributions import chi_square_tail, critical_value, two_sided
 from ipfsurv.solvers.regression.estimate import DEGENERATE
+from ipfsurv.solvers.regression.existence import Functionals
 
-_MOST_SCORES = 12
-"""As many as a line or two of a summary holds."""
+_MOST_LISTED = 12
+"""A line or two of a summary holds this many scores or names."""
 _MOST_CHECKED = 2000
-"""Parameters. With more, robust errors cost more than the fit, and are not worked out until they are asked for."""
+"""With more parameters than this, robust errors cost more than the fit, so they wait until they are asked for."""
+_MOST_TESTED = 2000
+"""A term with more coefficients than this gets no joint test, since their covariance would make printing slow."""
+_BASES = ("bs", "ns", "poly")
+"""These functions of a formula make the columns of a spline or a polynomial."""
 
 
 def inference(estimate: Floats, se: Floats, level: float, df: float | None = None) -> dict[str, Floats]:
-    """The columns of a table of log ratios. `lower` and `upper` bound the ratio."""
+    """Return the columns of a table of log ratios, with Wald's test and interval for each.
+
+    The statistic is z = estimate / se, and `lower` and `upper` bound the ratio: they are exp(estimate ∓ c × se). The
+    critical value c and the p-value are from the normal distribution or, given `df`, from Student's t.
+    """
     with np.errstate(all="ignore"):
-        z, reach = estimate / se, critical_value(level, df) * se
-        ratios = {"ratio": np.exp(estimate), "lower": np.exp(estimate - reach), "upper": np.exp(estimate + reach)}
+        z = estimate / se
+        margin = critical_value(level, df) * se
+        ratios = {"ratio": np.exp(estimate), "lower": np.exp(estimate - margin), "upper": np.exp(estimate + margin)}
     return {"estimate": estimate, "se": se, "z": z, "p_value": two_sided(z, df)} | ratios
 
 
 def coefficient_table(model: FittedModel, reference: Mapping[str, Any] | None, level: float) -> pd.DataFrame:
+    """Tabulate the coefficients by name, with their tests and intervals."""
     contrasts = model.against(reference)
     values = model.values(contrasts)
-    columns = inference(values, model.errors(contrasts.matrix, values), level, model.error_df)
-    return pd.DataFrame(columns, contrasts.names)
+    errors = model.errors(contrasts.matrix, values)
+    return pd.DataFrame(inference(values, errors, level, model.error_df), contrasts.names)
 
 
 def with_notes(table: pd.DataFrame, model: FittedModel, reference: Mapping[str, Any] | None) -> pd.DataFrame:
-    """A table of coefficients as it is printed, with the reason beside each that has no finite value."""
-    kinds = [model.against(reference).resting_on(model.aliased), table["estimate"].isna(), np.isinf(table["estimate"])]
-    notes = np.select(kinds, ["aliased", "not estimable", "infinite"], "")
-    table = table.set_axis(coefficient_names(table.index, model.coding.dims.values())).rename_axis(None)
+    """Make a table of coefficients ready to print, with the reason beside each that has no finite value."""
+    aliased = model.against(reference).resting_on(model.aliased)
+    estimate = table["estimate"]
+    notes = np.select([aliased, estimate.isna(), np.isinf(estimate)], ["aliased", "not estimable", "infinite"], "")
+
+    printed_names = coefficient_names(table.index, model.coding.dims.values())
+    table = table.set_axis(printed_names).rename_axis(None)
     return table.assign(note=notes) if any(notes) else table
 
 
 def aliased_names(model: FittedModel) -> tuple[str, ...]:
+    """Name the coefficients of columns that are constant, or that the columns before them determine."""
     return tuple(model.contrasts.names[model.contrasts.resting_on(model.aliased)])
 
 
 def infinite_names(model: FittedModel) -> tuple[str, ...]:
+    """Name the coefficients along which the likelihood keeps rising."""
     return tuple(model.contrasts.names[np.isinf(model.values(model.contrasts))])
 
 
 def not_estimable_names(model: FittedModel) -> tuple[str, ...]:
+    """Name the coefficients that the data do not determine, other than the aliased ones."""
     unknown = np.isnan(model.values(model.contrasts)) & ~model.contrasts.resting_on(model.aliased)
     return tuple(model.contrasts.names[unknown])
 
 
 def reference_fact(model: FittedModel, reference: Mapping[str, Any] | None) -> dict[str, str]:
+    """State each factor's reference level, and which coefficients of `diag` or `symm` are held at zero."""
     coding = model.coding
+    facts = {}
+
     levels = [f"{name} {level_names(coding.dims[name])[place]}" for name, place in coding.references(reference).items()]
-    facts = {"Reference levels": ", ".join(levels)} if levels else {}
-    if coding.pairings and (held := model.against(reference).held):
-        more = f", and {len(held) - _MOST_SCORES:,} more" if len(held) > _MOST_SCORES else ""
-        facts["Held at zero"] = ", ".join(held[:_MOST_SCORES]) + more
+    if levels:
+        facts["Reference levels"] = ", ".join(levels)
+
+    held = model.against(reference).held if coding.pairings else ()
+    if held:
+        more = f", and {len(held) - _MOST_LISTED:,} more" if len(held) > _MOST_LISTED else ""
+        facts["Held at zero"] = ", ".join(held[:_MOST_LISTED]) + more
     return facts
 
 
 def score_facts(model: FittedModel) -> dict[str, str]:
+    """State the scores that the formula gives to levels. A dimension that is scored in two ways shows both."""
     facts: dict[str, str] = {}
     for scores in model.coding.scores:
-        printed = dict(zip(scores.dim.names(), level_names(scores.dim), strict=True))
-        pairs = [f"{printed[level]} = {value:.6g}" for level, value in scores.by_level().items()]
-        shown = pairs if len(pairs) <= _MOST_SCORES else [*pairs[: _MOST_SCORES - 1], "...", pairs[-1]]
-        name, text = f"Scores of {scores.dim.name}", ", ".join(shown)
-        facts[name] = text if facts.get(name, text) == text else f"{facts[name]}; and {text}"
+        name = f"Scores of {scores.dim.name}"
+        text = _scores_text(scores)
+        if name in facts and facts[name] != text:
+            text = f"{facts[name]}; and {text}"
+        facts[name] = text
     return facts
 
 
+def _scores_text(scores: Scores) -> str:
+    """Write scores as "low = 0, high = 1". A long list is cut short, but keeps its last."""
+    printed = dict(zip(scores.dim.names(), level_names(scores.dim), strict=True))
+    pairs = [f"{printed[level]} = {value:.6g}" for level, value in scores.by_level().items()]
+    if len(pairs) > _MOST_LISTED:
+        pairs = [*pairs[: _MOST_LISTED - 1], "...", pairs[-1]]
+    return ", ".join(pairs)
+
+
 def warn_of_guessed_scores(model: FittedModel, ordered: Collection[str]) -> None:
-    """Where words are scored in the order of the alphabet. `ordered` are the columns that declare an order."""
+    """Warn where levels are scored in the order of the alphabet. `ordered` are the columns that declare an order."""
     for scores in model.coding.scores:
-        name, levels = scores.dim.name, list(scores.by_level())
-        alphabetical = levels == in_order(levels) and not all(re.search("[0-9]", level) for level in levels)
+        name = scores.dim.name
+        levels = list(scores.by_level())
+
+        # Two levels give the same fit in either order, and levels that all hold numbers have an order of their own.
+        numbered = all(re.search("[0-9]", level) for level in levels)
+        alphabetical = levels == in_order(levels) and not numbered
         if scores.by_position and len(levels) > 2 and alphabetical and name not in ordered:
             example = ", ".join(f"{level!r}: {place}" for place, level in enumerate(levels[:3]))
+            if len(levels) > 3:
+                example += ", ..."
             warn(
                 f"score({name}) numbers the levels in alphabetical order: {listing(levels)}. To settle their order, "
-                f"give each its score, as in score({name}, {{{example}{', ...' if len(levels) > 3 else ''}}})."
+                f"give each its score, as in score({name}, {{{example}}})."
             )
 
 
 def likelihood_fact(model: FittedModel) -> str:
+    """State the log-likelihood, the number of parameters and the information criteria."""
     criteria = f"AIC {model.aic:,.2f}, BIC {model.bic:,.2f}"
     return f"{model.loglik:,.2f} with {plural(model.n_parameters, 'parameter')}; {criteria}"
 
 
 def estimate_notes(model: FittedModel) -> list[str]:
+    """Note the coefficients that are aliased, infinite or not estimable."""
     notes = []
     if aliased := aliased_names(model):
         notes.append(
@@ -121,10 +166,13 @@ def estimate_notes(model: FittedModel) -> list[str]:
 
 
 def cluster_notes(model: FittedModel) -> list[str]:
+    """Note the finite coefficients that have no robust standard error."""
     if not model.robust or model.coding.design.width > _MOST_CHECKED:
         return []
+
     values = model.values(model.contrasts)
-    lacking = np.isfinite(values) & np.isnan(model.estimate.errors(model.contrasts.matrix, values))
+    errors = model.estimate.errors(model.contrasts.matrix, values)
+    lacking = np.isfinite(values) & np.isnan(errors)
     if not lacking.any():
         return []
     return [
@@ -133,77 +181,104 @@ def cluster_notes(model: FittedModel) -> list[str]:
     ]
 
 
-_BASES = ("bs", "ns", "poly")
-_MOST_TESTED = 2000
-"""Coefficients of one term. The covariance of more would make printing slow."""
-
-
 def _is_basis(word: Word) -> bool:
-    calls = [] if word.tree is None else [node for node in ast.walk(word.tree) if isinstance(node, ast.Call)]
+    """Say whether a word calls for a spline or a polynomial, at any depth."""
+    if word.tree is None:
+        return False
+    calls = [node for node in ast.walk(word.tree) if isinstance(node, ast.Call)]
     return any(isinstance(call.func, ast.Name) and call.func.id in _BASES for call in calls)
 
 
 def _spline_terms(model: FittedModel) -> dict[int, Term]:
-    """By their place among the model's terms. Interactions count."""
+    """Return the terms with a spline or a polynomial, by their place among the model's terms. Interactions count."""
     return {place: term for place, term in enumerate(model.coding.terms) if any(map(_is_basis, term))}
 
 
 def spline_rows(model: FittedModel, reference: Mapping[str, Any] | None) -> Mask:
-    """Which coefficients belong to a term with a spline or polynomial."""
+    """Find the coefficients that belong to a term with a spline or a polynomial."""
     return np.isin(model.against(reference).terms, list(_spline_terms(model)))
 
 
 def spline_tables(model: FittedModel, reference: Mapping[str, Any] | None) -> dict[str, pd.DataFrame]:
-    """By caption: Wald's test of each such term, with the covariance that the standard errors come from."""
-    if not (terms := _spline_terms(model)):
+    """Tabulate Wald's test of each term with a spline or a polynomial. The table is returned under its caption."""
+    terms = _spline_terms(model)
+    if not terms:
         return {}
+
     contrasts = model.against(reference)
-    values, fitted = model.values(contrasts), ~contrasts.resting_on(model.aliased)
+    values = model.values(contrasts)
+    fitted = ~contrasts.resting_on(model.aliased)
+
     tests = []
     for place in terms:
         rows = np.flatnonzero((contrasts.terms == place) & fitted)
-        statistic, note = _wald(model, contrasts.matrix[rows], values[rows])
-        tests.append(_test(statistic, len(rows), model.error_df) | {"note": note})
+        wald = _wald(model, contrasts.matrix[rows], values[rows])
+        tests.append(_test_columns(wald.statistic, len(rows), model.error_df) | {"note": wald.note})
+
     table = pd.DataFrame(tests, pd.Index([term_text(term) for term in terms.values()], name="term"))
-    caption = "Splines and polynomials: a joint Wald test of each term"
-    return {caption: table if table["note"].any() else table.drop(columns="note")}
+    if not table["note"].any():
+        table = table.drop(columns="note")
+    return {"Splines and polynomials: a joint Wald test of each term": table}
 
 
-def _wald(model: FittedModel, functionals: Any, values: Floats) -> tuple[float, str]:
-    """The statistic, or NaN and the reason."""
+class _Wald(NamedTuple):
+    """This is Wald's statistic, or NaN with a note of the reason."""
+
+    statistic: float
+    note: str = ""
+
+
+def _wald(model: FittedModel, functionals: Functionals, values: Floats) -> _Wald:
+    """Test that some coefficients are all zero, with the covariance that their standard errors come from.
+
+    The statistic is z′ R⁻¹ z, where z = values / standard errors, and R is the coefficients' correlation matrix.
+    """
     if not len(values):
-        return np.nan, "aliased"
+        return _Wald(np.nan, "aliased")
     if len(values) > _MOST_TESTED:
-        return np.nan, "too large to test here"
-    if not np.isfinite(values).all():
-        return np.nan, "infinite" if np.isinf(values).any() else "not estimable"
-    errors, estimate = model.errors(functionals, values), model.estimate
+        return _Wald(np.nan, "too large to test here")
+    if np.isinf(values).any():
+        return _Wald(np.nan, "infinite")
+    if np.isnan(values).any():
+        return _Wald(np.nan, "not estimable")
+
+    errors = model.errors(functionals, values)
     if not np.isfinite(errors).all():
-        return np.nan, "no standard errors"
+        return _Wald(np.nan, "no standard errors")
+
+    estimate = model.estimate
     scale = np.outer(errors, errors)
     correlation = estimate.covariance(functionals) / scale
+
     if model.robust:
-        plain = replace(estimate, source=estimate.information, meat=None).covariance(functionals) / scale
-        if np.linalg.eigvals(np.linalg.solve(plain, correlation)).real.min() < DEGENERATE:
-            return np.nan, "too few clusters"
+        # Each coefficient may have a robust variance, although some combination of them has none. The least
+        # eigenvalue is the least ratio of robust to model-based variance, over all combinations.
+        without_clusters = replace(estimate, source=estimate.information, meat=None)
+        model_based = without_clusters.covariance(functionals) / scale
+        if np.linalg.eigvals(np.linalg.solve(model_based, correlation)).real.min() < DEGENERATE:
+            return _Wald(np.nan, "too few clusters")
+
     z = values / errors
-    return float(z @ np.linalg.lstsq(correlation, z, rcond=None)[0]), ""
+    return _Wald(float(z @ np.linalg.lstsq(correlation, z, rcond=None)[0]))
 
 
-def _test(statistic: float, df: int, error_df: float | None) -> dict[str, Any]:
-    """An estimated dispersion makes the test F."""
+def _test_columns(statistic: float, df: int, error_df: float | None) -> dict[str, float]:
+    """Refer Wald's statistic to χ² on `df`. If the dispersion was estimated, refer statistic / df to F instead."""
     if error_df is None:
         return {"chi_square": statistic, "df": df, "p_value": chi_square_tail(statistic, df)}
+
     ratio = statistic / max(df, 1)
     return {"F": ratio, "df": df, "error_df": error_df, "p_value": float(special.fdtrc(df, error_df, ratio))}
 
 
 def spline_notes(model: FittedModel) -> list[str]:
+    """Note how to read the tests and ratios, if a spline is in an interaction."""
     crossed = [term for term in _spline_terms(model).values() if len(term) > 1]
     if not crossed:
         return []
-    others = dict.fromkeys(word.text for term in crossed for word in term if not _is_basis(word))
+
     note = "A spline that is also in an interaction is tested at the reference levels, or zero, of the other variables."
+    others = dict.fromkeys(word.text for term in crossed for word in term if not _is_basis(word))
     if others:
         note += f" Ratios for {listing(others)} change along it, and those shown are where its columns are zero."
     return [note]

@@ -1,4 +1,9 @@
-"""Levels and coefficients as they are printed, where that differs from the names by which they are looked up."""
+"""How results are printed.
+
+Every result describes itself in a `Summary` of facts, tables and notes, which prints as text or as HTML. Both forms
+take the cells of their tables from `formatted`. The last part of this module gives levels and coefficients as they are
+printed, where that differs from the names by which they are looked up.
+"""
 
 import re
 from abc import ABC, abstractmethod
@@ -6,7 +11,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
 from textwrap import wrap
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,179 +19,275 @@ import xarray as xr
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import plural, printable, reworded
+from ipfsurv.solvers.arrays import Floats
 
 _MOST_ROWS = 60
-"""Of a printed table, as in pandas."""
+"""A printed table shows this many rows at most, as in pandas."""
 _WIDTH = 110
-"""Characters, at which facts and notes wrap."""
-_FIXED = (1e-6, 1e12)
-"""Sizes outside these are written with an exponent."""
+"""Facts and notes wrap at this many characters."""
+_NARROWEST = 40
+"""However long the name of a fact is, its text gets this many characters to a line."""
+_TINY = 1e-6
+"""A size below this is written with an exponent, unless it is zero."""
+_HUGE = 1e12
+"""A size of this or more is written with an exponent."""
+_LARGE = 1e5
+"""From this size, a number needs no decimals."""
+_LARGE_COUNT = 100
+"""From this size, a count is written without its fraction."""
+_ROUNDING = 1e-12
+"""A number that is within this share of a whole number is taken to be whole."""
+_SMALLEST_P = 1e-4
+"""A p-value below this would not show in four decimals."""
 _COUNTS = re.compile("deaths|records|respondents|rows|cells|censored|at.risk|actual|observed|count$")
-"""Columns of counts. Weights or estimates can make them fractional, which matters only in a small one."""
+"""These columns hold counts. Weights or estimates can make them fractional, which matters only in a small one."""
 _TOTALS = re.compile("expected|exposure|total|target|after|penalty|^(chi_square|statistic|g2|deviance|lr|aic|bic)$")
 """Like counts, these columns are not calendar years, whatever their values."""
 
 
-def number(value: Any) -> str:
-    """A value as a table shows it: about five significant digits, and a dash for what is not there."""
+def number(value: object) -> str:
+    """Write a value as a table shows it: with about five significant digits, and a dash for what is not there."""
     if value is None or value is pd.NA:
         return "–"
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if not isinstance(value, float | int | np.number):
         return printable(str(value))
-    if np.isnan(value) or np.isinf(value):
-        return "–" if np.isnan(value) else str(float(value))
+    if np.isnan(value):
+        return "–"
+    if np.isinf(value):
+        return str(float(value))
+
     size = abs(float(value))
-    if size >= _FIXED[1] or 0 < size < _FIXED[0]:
+    if size >= _HUGE or 0 < size < _TINY:
         return f"{value:.3e}"
     if _is_whole(size):
         return f"{round(float(value)):,}"
-    return f"{value:,.{max(4, _decimals(size, 3)) if size < 10 else 2 if size < 1e5 else 0}f}"
+
+    if size < 10:
+        decimals = max(4, _decimals(size, 3))
+    elif size < _LARGE:
+        decimals = 2
+    else:
+        decimals = 0
+    return f"{value:,.{decimals}f}"
 
 
-def _is_whole(sizes: Any) -> bool:
-    """But for the rounding that a sum leaves."""
-    return bool(np.all(np.abs(sizes - np.round(sizes)) <= 1e-12 * sizes))
+def _is_whole(sizes: Floats | float) -> bool:
+    """Say whether all the sizes are whole numbers, but for the rounding that a sum leaves."""
+    return bool(np.all(np.abs(sizes - np.round(sizes)) <= _ROUNDING * sizes))
 
 
 def _decimals(size: float, digits: int) -> int:
-    """How many show so many significant digits."""
+    """Count the decimals that a positive number needs to show so many significant digits."""
     return max(digits - 1 - int(np.floor(np.log10(size))), 0)
 
 
-def could_be_years(values: Any) -> bool:
+def could_be_years(values: Floats) -> bool:
+    """Say whether all the values are in the range of calendar years."""
     return bool(np.all((values >= 1600) & (values <= 2200)))
 
 
 def _aligned(column: pd.Series) -> list[str]:
-    """Numbers with the decimals that suit the typical one. A small one gets more, and a huge one fewer."""
+    """Write a column of numbers with the decimals that suit the typical one. A small one gets more, a huge one fewer.
+
+    Calendar years are written without a separator of thousands.
+    """
     values = column.to_numpy(float, na_value=np.nan)
-    ordinary = (np.abs(values) >= _FIXED[0]) & (np.abs(values) < _FIXED[1])
+    ordinary = (np.abs(values) >= _TINY) & (np.abs(values) < _HUGE)
     if not ordinary.any():
         return [number(value) for value in values]
-    sizes = np.sort(np.abs(values[ordinary]))
+
     name = str(column.name)
     counts = _COUNTS.search(name) is not None
     years = could_be_years(values[np.isfinite(values)]) and not counts and not _TOTALS.search(name)
-    whole, shared = _is_whole(sizes) and name != "ratio", _shared_decimals(sizes)
+    separator = "" if years else ","
 
-    def text(value: float) -> str:
-        size = abs(value)
-        if whole or (counts and (size >= 100 or _is_whole(size))):
-            decimals = 0
+    sizes = np.sort(np.abs(values[ordinary]))
+    all_whole = _is_whole(sizes) and name != "ratio"
+    shared = _shared_decimals(sizes)
+
+    def decimals_for(size: float) -> int:
+        if all_whole or (counts and (size >= _LARGE_COUNT or _is_whole(size))):
+            return 0
+        if size == 0:
+            return shared
+        # Every number shows at least three significant digits, and none has decimals beyond its eighth.
+        return min(max(shared, _decimals(size, 3)), _decimals(size, 8))
+
+    cells = []
+    for value, is_ordinary in zip(values, ordinary, strict=True):
+        if is_ordinary or value == 0:
+            cells.append(f"{value + 0.0:{separator}.{decimals_for(abs(value))}f}")  # adding 0.0 turns −0.0 into 0.0
         else:
-            decimals = min(max(shared, _decimals(size, 3)), _decimals(size, 8)) if size else shared
-        return f"{value + 0.0:{'' if years else ','}.{decimals}f}"
+            cells.append(number(value))
+    return cells
 
-    fixed = ordinary | (values == 0)
-    return [text(value) if plain else number(value) for value, plain in zip(values, fixed, strict=True)]
+
+def _shared_decimals(sizes: Floats) -> int:
+    """Choose the decimals of a column, from its sizes in rising order.
+
+    They show four significant digits of a typical size, but are at most six, and at least two unless a size is large.
+    """
+    typical = sizes[len(sizes) // 3]
+    fewest = 2 if sizes[-1] < _LARGE else 0
+    decimals = max(min(_decimals(typical, 4), 6), fewest)
+
+    # The column takes one more, if its smallest number then needs none of its own.
+    if _decimals(sizes[0], 3) == decimals + 1:
+        return decimals + 1
+    return decimals
 
 
 def _ratios_with_limits(table: pd.DataFrame) -> dict[str, list[str]]:
-    """Ratios and their limits are read across, so the three columns share their decimals."""
+    """Write the columns of ratios and their limits, if the table has them. They are read across, so share decimals."""
     names = ["ratio", "lower", "upper"]
     if not table.columns.is_unique or not all(name in list(table) and table[name].dtype.kind == "f" for name in names):
         return {}
+
     cells = _aligned(pd.concat([table[name] for name in names]).rename("ratio"))
     return {name: cells[place * len(table) : (place + 1) * len(table)] for place, name in enumerate(names)}
 
 
-def _shared_decimals(sizes: Any) -> int:
-    """Of a column, from its sizes in order. It takes one more if the smallest then needs none of its own."""
-    typical, largest = sizes[len(sizes) // 3], sizes[-1]
-    decimals = max(min(_decimals(typical, 4), 6), 2 if largest < 1e5 else 0)
-    return decimals + 1 if _decimals(sizes[0], 3) == decimals + 1 else decimals
-
-
 def _on_the_point(cells: Sequence[str]) -> list[str]:
-    """Padded on the right, so that the decimal points of a column line up."""
+    """Pad the cells of a column on the right, so that their decimal points line up."""
     tails = [len(cell) - cell.index(".") if "." in cell else 0 for cell in cells]
     longest = max((tail for tail, cell in zip(tails, cells, strict=True) if "e" not in cell), default=0)
     return [cell if cell == "–" else cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
 def probability(value: float) -> str:
-    return "–" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    """Write a p-value for a table."""
+    if np.isnan(value):
+        return "–"
+    if value < _SMALLEST_P:
+        return f"<{_SMALLEST_P}"
+    return f"{value:.4f}"
 
 
 def chi_square(statistic: float, df: float, p_value: float) -> str:
+    """Write a test as "3.8400 on 1 df, p = 0.0500"."""
     if np.isnan(statistic):
         return f"not determined, on {number(df)} df"
-    return f"{number(round(statistic, 8))} on {number(df)} df" + ("" if np.isnan(p_value) else _p(p_value))
 
-
-def _p(value: float) -> str:
-    return ", p < 0.0001" if value < 1e-4 else f", p = {value:.4f}"
+    # Rounding makes a statistic that is zero but for error print as 0, and not with an exponent.
+    text = f"{number(round(statistic, 8))} on {number(df)} df"
+    if np.isnan(p_value):
+        return text
+    if p_value < _SMALLEST_P:
+        return f"{text}, p < {_SMALLEST_P}"
+    return f"{text}, p = {p_value:.4f}"
 
 
 def outcome(converged: bool, iterations: int) -> str:
+    """Say how an iteration ended."""
     return f"{'converged in' if converged else 'NOT converged after'} {plural(iterations, 'iteration')}"
 
 
 def left_out_fact(ledger: Ledger, counted: str = "death") -> dict[str, str]:
+    """State what was left out and why, if anything was. `counted` is the noun for what the ledger counts."""
     losses = ledger.losses(counted)
     return {"Left out": "; ".join(losses.values())} if losses else {}
 
 
-def _label(label: Any) -> str:
-    return printable(str(label).removesuffix(".0") if isinstance(label, float) else str(label))
+def _label(label: object) -> str:
+    """Write the label of a row. A whole number has no decimal point."""
+    text = str(label)
+    if isinstance(label, float):
+        text = text.removesuffix(".0")
+    return printable(text)
 
 
 def formatted(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
-    """The header and rows of a table as text, index first, and which columns are numbers."""
-    named = any(name is not None for name in table.index.names) or not isinstance(table.index, pd.RangeIndex)
-    levels = range(table.index.nlevels if named else 0)
-    header = [printable(str(name or "")) for name in table.index.names[: len(levels)]]
-    columns = [[_label(label) for label in table.index.get_level_values(level)] for level in levels]
-    numeric, with_limits = [False] * len(header), _ratios_with_limits(table)
+    """Return the header and the rows of a table as text, and which of its columns are numbers.
+
+    The index comes first, unless it is a range without a name.
+    """
+    header: list[str] = []
+    columns: list[list[str]] = []
+    numeric: list[bool] = []
+
+    if table.index.name is not None or not isinstance(table.index, pd.RangeIndex):
+        for level, name in enumerate(table.index.names):
+            header.append(printable(str(name or "")))
+            columns.append([_label(label) for label in table.index.get_level_values(level)])
+            numeric.append(False)
+
+    ratios = _ratios_with_limits(table)
     for name, column in table.items():
-        header.append(printable(" ".join(map(str, name)) if isinstance(name, tuple) else str(name)))
+        heading = printable(" ".join(map(str, name)) if isinstance(name, tuple) else str(name))
         contents = pd.api.types.infer_dtype(column)
-        numeric.append(column.dtype.kind in "iuf" or contents == "mixed-integer-float")
-        if contents == "categorical" or (contents == "integer" and not numeric[-1]):
-            columns.append(["–" if pd.isna(label) else printable(str(label)) for label in column])
-        elif column.dtype.kind not in "iuf":
-            columns.append([number(value) for value in column])
-        elif header[-1].endswith("p_value") or table.columns.name == "p_value":
-            columns.append([probability(value) for value in column])
-        elif name in with_limits:
-            columns.append(with_limits[str(name)])
+        of_numbers = column.dtype.kind in "iuf"
+
+        if contents == "categorical" or (contents == "integer" and not of_numbers):  # these are labels, not amounts
+            cells = ["–" if pd.isna(label) else printable(str(label)) for label in column]
+        elif not of_numbers:
+            cells = [number(value) for value in column]
+        elif heading.endswith("p_value") or table.columns.name == "p_value":
+            cells = [probability(value) for value in column]
+        elif name in ratios:
+            cells = ratios[str(name)]
         else:
-            columns.append(_aligned(column))
-    return header, [list(row) for row in zip(*columns, strict=True)], numeric
+            cells = _aligned(column)
+
+        header.append(heading)
+        columns.append(cells)
+        numeric.append(of_numbers or contents == "mixed-integer-float")
+
+    rows = [list(row) for row in zip(*columns, strict=True)]
+    return header, rows, numeric
 
 
 def table_text(table: pd.DataFrame, most: int | None = _MOST_ROWS) -> str:
+    """Lay out the first rows of a table as text, with words to the left and numbers to the right."""
     header, rows, numeric = formatted(table.iloc[:most])
-    columns = zip(zip(*rows, strict=True), numeric, strict=False)
-    rows = [list(row) for row in zip(*(_on_the_point(c) if right else c for c, right in columns), strict=True)]
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = [
-        "  ".join(c.rjust(w) if right else c.ljust(w) for c, w, right in zip(row, widths, numeric, strict=True))
-        for row in (header, *rows)
-    ]
-    rest = [f"... and {len(table) - len(rows):,} more rows"] if len(table) > len(rows) else []
-    return "\n".join(line.rstrip() for line in lines + rest)
+
+    columns = []
+    for place, heading in enumerate(header):
+        cells = [row[place] for row in rows]
+        columns.append(_justified(heading, cells, numeric[place]))
+    lines = ["  ".join(column[line] for column in columns).rstrip() for line in range(1 + len(rows))]
+
+    if len(table) > len(rows):
+        lines.append(f"... and {len(table) - len(rows):,} more rows")
+    return "\n".join(lines)
+
+
+def _justified(heading: str, cells: Sequence[str], numeric: bool) -> list[str]:
+    """Return the heading and the cells of a column, all padded to one width."""
+    if numeric:
+        cells = _on_the_point(cells)
+    texts = [heading, *cells]
+    width = max(map(len, texts))
+    return [text.rjust(width) if numeric else text.ljust(width) for text in texts]
 
 
 def table_html(table: pd.DataFrame, most: int | None = _MOST_ROWS) -> str:
+    """Lay out the first rows of a table as HTML. Its class keeps MathJax from reading a label as mathematics."""
     header, rows, numeric = formatted(table.iloc[:most])
+    sides = ["right" if is_number else "left" for is_number in numeric]
 
     def line(tag: str, row: list[str]) -> str:
-        sides = ("right" if right else "left" for right in numeric)
-        cells = (f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for c, s in zip(row, sides, strict=True))
+        cells = (_html_cell(tag, text, side) for text, side in zip(row, sides, strict=True))
         return f"<tr>{''.join(cells)}</tr>"
 
-    rest = f"<p>... and {len(table) - len(rows):,} more rows</p>" if len(table) > len(rows) else ""
     body = "".join(line("td", row) for row in rows)
-    return f'<table class="tex2jax_ignore"><thead>{line("th", header)}</thead><tbody>{body}</tbody></table>{rest}'
+    html = f'<table class="tex2jax_ignore"><thead>{line("th", header)}</thead><tbody>{body}</tbody></table>'
+    if len(table) > len(rows):
+        html += f"<p>... and {len(table) - len(rows):,} more rows</p>"
+    return html
+
+
+def _html_cell(tag: str, text: str, side: str = "left") -> str:
+    return f'<{tag} style="text-align:{side}">{escape(text)}</{tag}>'
 
 
 def _wrapped(lead: str, text: str) -> str:
-    """With later lines under the first. Names and paths are never broken."""
-    lines = wrap(printable(text), max(_WIDTH - len(lead), 40), break_long_words=False, break_on_hyphens=False)
-    return lead + f"\n{' ' * len(lead)}".join(lines)
+    """Wrap a text after its `lead`, with later lines under the first. Names and paths are never broken."""
+    width = max(_WIDTH - len(lead), _NARROWEST)
+    lines = wrap(printable(text), width, break_long_words=False, break_on_hyphens=False)
+    indent = " " * len(lead)
+    return lead + f"\n{indent}".join(lines)
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,15 +315,17 @@ class Summary:
         width = max((len(printable(name)) for name in self.facts), default=0)
         facts = [_wrapped(f"  {printable(name):{width}}  ", value) for name, value in self.facts.items()]
         parts = ["\n".join([printable(self.title), *facts])]
-        parts += [f"{printable(caption)}\n{table_text(table)}".lstrip("\n") for caption, table in self.tables.items()]
+
+        for caption, table in self.tables.items():
+            parts.append(f"{printable(caption)}\n{table_text(table)}".lstrip("\n"))  # a caption may be empty
+
         if self.notes:
             parts.append("\n".join(_wrapped("Note: ", note) for note in self.notes))
         return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
         facts = "".join(
-            f'<tr><th style="text-align:left">{escape(name)}</th><td style="text-align:left">{escape(value)}</td></tr>'
-            for name, value in self.facts.items()
+            f"<tr>{_html_cell('th', name)}{_html_cell('td', value)}</tr>" for name, value in self.facts.items()
         )
         tables = "".join(f"<p><b>{escape(caption)}</b></p>{table_html(t)}" for caption, t in self.tables.items())
         notes = "".join(f"<p><i>Note:</i> {escape(note)}</p>" for note in self.notes)
@@ -232,7 +334,7 @@ class Summary:
 
 
 def in_readers_words(summary: Summary) -> Summary:
-    """With its facts and notes `reworded`."""
+    """Return a summary with its facts and notes `reworded`, so that under the command they name its flags."""
     facts = {name: reworded(fact) for name, fact in summary.facts.items()}
     return replace(summary, facts=facts, notes=[reworded(note) for note in summary.notes])
 
@@ -251,18 +353,23 @@ class Result(ABC):
 
 
 def level_names(dim: Dimension) -> list[str]:
-    """As `Dimension.names`, but single calendar years are "2019", and not "2019–2020"."""
-    span = dim.intervals
-    if span is None or span.risk_sets or not could_be_years(span.starts):
+    """Name the levels as `Dimension.names` does, except that single calendar years are "2019", and not "2019–2020"."""
+    intervals = dim.intervals
+    if intervals is None or intervals.risk_sets or not could_be_years(intervals.starts):
         return dim.names()
-    closed = np.isfinite(span.ends)
-    if (span.widths[closed] != 1).any() or (span.starts % 1).any():
+
+    closed = np.isfinite(intervals.ends)
+    single_years = (intervals.widths[closed] == 1).all() and (intervals.starts % 1 == 0).all()
+    if not single_years:
         return dim.names()
-    return [f"{start:.0f}" if ends else f"{start:.0f}+" for start, ends in zip(span.starts, closed, strict=True)]
+    return [f"{year:.0f}" if ends else f"{year:.0f}+" for year, ends in zip(intervals.starts, closed, strict=True)]
 
 
 def coefficient_names(names: pd.Index, dims: Iterable[Dimension]) -> pd.Index:
-    for dim in (dim for dim in dims if dim.intervals is not None):
+    """Rewrite the names of coefficients with their levels as printed, so that "year[2019–2020]" is "year[2019]"."""
+    for dim in dims:
+        if dim.intervals is None:
+            continue
         for name, printed in zip(dim.names(), level_names(dim), strict=True):
             if name != printed:
                 names = names.str.replace(f"{dim.name}[{name}]", f"{dim.name}[{printed}]", regex=False)
@@ -270,25 +377,33 @@ def coefficient_names(names: pd.Index, dims: Iterable[Dimension]) -> pd.Index:
 
 
 def group_index(groups: Sequence[Dimension]) -> pd.MultiIndex:
-    """A row for each combination of levels."""
+    """Make an index with a row for each combination of levels, as they are printed."""
     return pd.MultiIndex.from_product([level_names(dim) for dim in groups], names=[dim.name for dim in groups])
 
 
 def size_text(cells: int, dims: Sequence[Dimension]) -> str:
-    """Such as "24 cells (sex 2 × age 12)", or "12 cells by age"."""
-    if len(dims) < 2:
-        return plural(cells, "cell") + "".join(f" by {dim.name}" for dim in dims)
-    return f"{plural(cells, 'cell')} ({' × '.join(f'{dim.name} {len(dim):,}' for dim in dims)})"
+    """Write the size of a table, as "24 cells (sex 2 × age 12)" or "12 cells by age"."""
+    count = plural(cells, "cell")
+    if not dims:
+        return count
+    if len(dims) == 1:
+        return f"{count} by {dims[0].name}"
+
+    shape = " × ".join(f"{dim.name} {len(dim):,}" for dim in dims)
+    return f"{count} ({shape})"
 
 
 def selected_in(data: object) -> list[Dimension]:
-    """The dimensions of a Dataset that `sel` reduced to one level."""
+    """Return the dimensions of a Dataset that `sel` reduced to one level. Anything but a Dataset has none."""
     if not isinstance(data, xr.Dataset):
         return []
-    single = {str(name): values.values[None] for name, values in data.coords.items() if values.ndim == 0}
+
+    # Such a dimension lives on as a scalar coordinate. If it was of intervals, so does `<name>_end`.
+    scalars = {str(name): values.values[None] for name, values in data.coords.items() if values.ndim == 0}
     found = []
-    for name in single:
-        if not (name.endswith("_end") and name.removesuffix("_end") in single):
-            own = {each: (name, single[each]) for each in (name, f"{name}_end") if each in single}
-            found.append(Dimension.of(xr.Dataset(coords=own), name))
+    for name in scalars:
+        if name.endswith("_end") and name.removesuffix("_end") in scalars:
+            continue
+        coords = {each: (name, scalars[each]) for each in (name, f"{name}_end") if each in scalars}
+        found.append(Dimension.of(xr.Dataset(coords=coords), name))
     return found

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import ipfsurv as ips
-from ipfsurv.results.summary import Summary, formatted, number
+from ipfsurv.results.summary import Summary, formatted, number, selected_in
 
 FOLLOW_UP = {"time": "time", "event": "died"}
 
@@ -123,3 +123,40 @@ def test_a_ratio_and_its_limits_share_their_decimals():
     table = pd.DataFrame({"ratio": [0.007, 1.028, 1.078], "lower": [0.006, 0.96, 1.008], "upper": [0.009, 1.1, 1.152]})
     _, rows, _ = formatted(table)
     assert len({len(cell) for row in rows for cell in row}) == 1
+
+
+def test_values_that_are_not_ordinary_numbers():
+    values = [None, pd.NA, np.nan, True, np.False_, -np.inf, 2e12, 0.00123, 12.345, 123456.7]
+    assert [number(value) for value in values] == [
+        *("–", "–", "–", "yes", "no", "-inf", "2.000e+12", "0.00123", "12.35", "123,457")
+    ]
+    table = pd.DataFrame({"none": [0.0, np.nan], "some": [-0.0, 1.5]})
+    assert formatted(table)[1] == [["0", "0.000"], ["–", "1.500"]]
+
+
+def test_html_escapes_its_text_and_counts_the_rows_left_out():
+    html = Summary("T", {"a<b": "c&d"}, {"": pd.DataFrame({"x": range(62)})})._repr_html_()
+    assert '<tr><th style="text-align:left">a&lt;b</th><td style="text-align:left">c&amp;d</td></tr>' in html
+    assert '<td style="text-align:right">59</td></tr></tbody></table><p>... and 2 more rows</p>' in html
+
+
+def test_a_selected_interval_is_one_dimension(people):
+    cube = ips.tabulate(people, **FOLLOW_UP, breaks=[0, 1, 30], by=["sex"])
+    found = {dim.name: dim.names() for dim in selected_in(cube.sel(time=1, sex="m"))}
+    assert found == {"time": ["1–30"], "sex": ["m"]}
+    assert selected_in(people) == []
+
+
+def test_a_long_list_of_scores_keeps_its_last(people):
+    records = people.assign(grade=pd.Categorical([f"g{n % 14:02}" for n in range(len(people))], ordered=True))
+    facts = ips.cox(records, "score(grade) + I(score(grade) ** 2)", **FOLLOW_UP).summary().facts
+    assert facts["Scores of grade"] == ", ".join([*(f"g{n:02} = {n}" for n in range(11)), "...", "g13 = 13"])
+
+
+def test_a_spline_that_cannot_be_tested_says_why(people):
+    records = people.assign(copy=people.dose, late=1.0 * ~people.died)
+    for model, note in [("dose + poly(copy, 1)", "aliased"), ("dose + poly(late, 1)", "infinite")]:
+        with pytest.warns(ips.EstimateWarning):
+            tables = ips.cox(records, model, **FOLLOW_UP).summary().tables
+        test = tables["Splines and polynomials: a joint Wald test of each term"].iloc[0]
+        assert np.isnan(test["chi_square"]) and test["note"] == note
