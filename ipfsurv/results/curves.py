@@ -18,16 +18,17 @@ from ipfsurv.labels.names import match_name
 from ipfsurv.results.protocols import Accumulated
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.loglinear.cells import grid
+from ipfsurv.types import At, Frame, Times
 
 _TAKEN = re.compile(
     "curve|(curve_)?end|estimate|se|lower|upper|(survival|hazard|cumulative_(hazard|incidence))(_se|_lower|_upper)?"
 )
-"""Names that mean something else in a set of curves, so that a covariate cannot lend one to a coordinate."""
+"""These names mean something else in a set of curves, so a covariate that has one does not become a coordinate."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Curves(Dimension):
-    """The rows of `at`. Each covariate is a further coordinate along them."""
+    """This dimension has a level for each row of `at`. Each covariate is a further coordinate along it."""
 
     covariates: Mapping[str, Any] = field(default_factory=dict)
 
@@ -37,33 +38,47 @@ class _Curves(Dimension):
 
 
 def curve_layout(
-    coding: Coding, at: Any, names: Sequence[str], groups: Sequence[Dimension]
+    coding: Coding, at: At | None, names: Sequence[str], groups: Sequence[Dimension]
 ) -> tuple[list[Dimension], Columns]:
-    """The dimensions of some curves, and their covariates `names`: from the rows of `at`, or for all `groups`."""
+    """Return the dimensions of some curves, and the covariates `names` with a row for each curve.
+
+    There is a curve for each row of `at` or, without that, for each combination of the levels of `groups`.
+    """
     if at is not None:
-        frame = wanted_columns(as_frame(at), names)
-        columns, index = coding.read(as_frame(at), names)
-        labels = index if index.nlevels == 1 and index.is_unique else pd.RangeIndex(len(index))
-        return [_Curves("curve", labels, covariates={name: frame[name].to_numpy() for name in names})], columns
+        return _curves_at(coding, as_frame(at), names)
+
     if continuous := [name for name in names if name not in coding.dims]:
         raise ModelError(f"Curves depend on the continuous {listing(continuous)}. Give covariates with at=.")
     check_size({dim.name: len(dim) for dim in groups}, "Choose curves with at=: the set of all groups")
+
     levels = grid([len(dim) for dim in groups], tuple(range(len(groups))))
     return list(groups), {dim.name: Levels(dim, levels[axis]) for axis, dim in enumerate(groups)}
 
 
-def check_times(times: Any) -> Floats:
+def _curves_at(coding: Coding, at: Frame, names: Sequence[str]) -> tuple[list[Dimension], Columns]:
+    """Lay out a curve for each row. They take the frame's own index as labels, if it can serve as a coordinate."""
+    frame = wanted_columns(at, names)
+    columns, index = coding.read(at, names)
+
+    labels = index if index.nlevels == 1 and index.is_unique else pd.RangeIndex(len(index))
+    covariates = {name: frame[name].to_numpy() for name in names}
+    return [_Curves("curve", labels, covariates=covariates)], columns
+
+
+def check_times(times: Times) -> Floats:
+    """Return a time, or a list of them, as a vector of finite numbers. Refuse anything else."""
     try:
         values = np.atleast_1d(np.asarray(times, float))
     except (TypeError, ValueError):
-        values = np.full(1, np.nan)
-    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        values = None
+
+    if values is None or values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise DataError(f"Times must be a finite number or a list of them, but are {times!r}.")
     return values
 
 
-def beyond(times: Floats, ends: Any, extrapolate: bool) -> Mask:
-    """The times that would need extrapolation and were not given leave, which are warned of."""
+def beyond(times: Floats, ends: Floats | float, extrapolate: bool) -> Mask:
+    """Find the times that are past the `ends` of follow-up, and warn of them. With `extrapolate`, there are none."""
     late = (times > ends) & (not extrapolate)
     if late.any():
         warn(
@@ -74,80 +89,112 @@ def beyond(times: Floats, ends: Any, extrapolate: bool) -> Mask:
 
 
 def log_band(values: Floats, se_of_log: Floats, z: Floats | float) -> tuple[Floats, Floats]:
+    """Return lower and upper limits that are symmetric in the logarithm: values × exp(∓ z × se_of_log)."""
     with np.errstate(over="ignore", invalid="ignore"):
         return values * np.exp(-z * se_of_log), values * np.exp(z * se_of_log)
 
 
 def log_log_band(chances: Floats, se: Floats, z: float) -> tuple[Floats, Floats]:
-    """Limits that are symmetric in log(−log chance). A chance of 0 or 1 is its own limits."""
-    inside = (chances > 0) & (chances < 1)
+    """Return lower and upper limits for chances S, which are symmetric in log H, where H = −log S.
+
+    By the delta method, the standard error of log H is se / (S × H). A chance of 0 or 1 is its own limits.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = -np.log(chances)
-        low, high = log_band(logs, se / (chances * logs), z)
+        cumulative = -np.log(chances)
+        low, high = log_band(cumulative, se / (chances * cumulative), z)
+
+    inside = (chances > 0) & (chances < 1)
     return np.where(inside, np.exp(-high), chances), np.where(inside, np.exp(-low), chances)
 
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
-    """The people behind each of some curves, which `dims` lay out."""
+    """These are the people behind some averaged curves. People with the same covariates make one *pattern*."""
 
     dims: Sequence[Dimension]
+    """These lay out the curves. If there are none, there is a single curve."""
     own: Columns
-    """The covariates that people bring, with a row for each pattern."""
+    """These are the covariates that people bring, with a row for each pattern."""
     counts: Floats
-    """How many people have each pattern."""
+    """This is how many people have each pattern."""
     fixed: Columns
-    """The covariates that are set for everyone, with a row for each curve."""
+    """These are the covariates that are set for everyone, with a row for each curve."""
 
     def by_curve(self) -> Iterator[Columns]:
-        for curve in range(len(self.dims[0]) if self.dims else 1):
+        """Yield all the covariates of each curve in turn, with a row for each pattern."""
+        n_curves = len(self.dims[0]) if self.dims else 1
+        for curve in range(n_curves):
             rows = np.full(len(self.counts), curve)
-            yield {**self.own, **{name: values[rows] for name, values in self.fixed.items()}}
+            fixed = {name: values[rows] for name, values in self.fixed.items()}
+            yield {**self.own, **fixed}
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """The arguments `average_over` and `weights`."""
+    """A population is the people over whom curves are averaged: the arguments `average_over` and `weights`."""
 
-    records: Any
+    records: Frame
     weights: str | None
+    """This names the column that says how many people each record stands for."""
 
     @classmethod
-    def of(cls, records: Any, weights: str | None) -> "Population | None":
-        if records is None and weights is not None:
+    def of(cls, records: Frame | None, weights: str | None) -> "Population | None":
+        """Read the two arguments. The result is None if no average was asked for."""
+        if records is not None:
+            return cls(as_frame(records), weights)
+        if weights is not None:
             raise DataError("weights= names a column of average_over=, which was not given.")
-        return None if records is None else cls(as_frame(records), weights)
+        return None
 
     def has(self, name: str) -> bool:
+        """Say whether the records have this column."""
         return match_name(name, checks.column_names(self.records)) is not None
 
-    def patterns(self, coding: Coding, at: Any, names: Sequence[str]) -> Patterns:
-        """Of the covariates `names`. Each row of `at` makes a curve, and its columns replace the people's own."""
-        given = [] if at is None else checks.column_names(at := as_frame(at))
+    def patterns(self, coding: Coding, at: At | None, names: Sequence[str]) -> Patterns:
+        """Group the people by the covariates `names`.
+
+        Each row of `at` makes a curve, and its columns replace the people's own.
+        """
+        settings = as_frame(at)
+        brought = self._brought(coding, settings, names)
+
+        dims: Sequence[Dimension] = []
+        fixed: Columns = {}
+        if settings is not None:
+            dims, fixed = _curves_at(coding, settings, [name for name in names if name not in brought])
+
+        frame, weights = self._complete_rows(brought)
+        columns, _ = coding.read(frame, brought, exact=())
+
+        codes = [each.codes if isinstance(each, Levels) else pd.factorize(each)[0] for each in columns.values()]
+        pattern, representatives = checks.patterns(codes, len(frame))
+        own = {name: values[representatives] for name, values in columns.items()}
+        return Patterns(dims, own, np.bincount(pattern, weights), fixed)
+
+    def _brought(self, coding: Coding, at: Frame | None, names: Sequence[str]) -> list[str]:
+        """Name the covariates that `at` does not set, and check that the people can bring them."""
+        given = [] if at is None else checks.column_names(at)
         known = list(dict.fromkeys([*names, *coding.dims]))
         if strays := [name for name in given if match_name(name, known) is None]:
             raise DataError(f"In at=: {unknown('covariate', strays[0], known)}")
+
         brought = [name for name in names if match_name(name, given) is None]
         _refuse_running_clocks(coding, brought)
         if absent := [name for name in brought if not self.has(name)]:
             raise DataError(f"average_over= has no column {listing(absent)}. Add it, or set it for everyone with at=.")
-        dims, fixed = ([], {}) if at is None else curve_layout(coding, at, [n for n in names if n not in brought], [])
-        frame, weights = self._complete_rows(brought)
-        columns = coding.read(frame, brought, exact=())[0]
-        codes = [each.codes if isinstance(each, Levels) else pd.factorize(each)[0] for each in columns.values()]
-        pattern, members = checks.patterns(codes, len(frame))
-        own = {name: values[members] for name, values in columns.items()}
-        return Patterns(dims, own, np.bincount(pattern, weights), fixed)
+        return brought
 
     def _complete_rows(self, names: Sequence[str]) -> tuple[pd.DataFrame, Floats]:
-        """Those that stand for somebody and lack no value, and their weights."""
+        """Return the records that stand for somebody and lack no value, and their weights."""
         frame = checks.select(self.records, [*names, self.weights])
         weights = np.ones(len(frame)) if self.weights is None else checks.numbers(frame[self.weights], negative=False)
+
         gaps = frame.isna()
         incomplete = gaps.any(axis=1).to_numpy()
         kept = ~incomplete & (weights > 0)
         if not kept.any():
             raise DataError("average_over= has no complete row that stands for anybody.")
+
         if incomplete.any():
             lacking = listing(frame.columns[gaps.any()])
             warn(f"The average leaves out {plural(incomplete.sum(), 'row')} with a missing value of {lacking}.")
@@ -155,9 +202,13 @@ class Population:
 
 
 def _refuse_running_clocks(coding: Coding, brought: Sequence[str]) -> None:
-    """A person's age at entry, held for all of follow-up, would pass for the curve of someone who grows older."""
-    for dim in (coding.dims[name] for name in brought if name in coding.dims):
-        if dim.intervals is not None and dim.measures:
+    """Refuse to take the value of a clock from people's records.
+
+    A person's age at entry, held for all of follow-up, would pass for the curve of someone who grows older.
+    """
+    for name in brought:
+        dim = coding.dims.get(name)
+        if dim is not None and dim.intervals is not None and dim.measures:
             raise ModelError(
                 f"{dim.name!r} is a clock ({dim.measures}), but a curve follows one clock and holds the others still. "
                 f"Set {dim.name!r} for everyone with at=, or model its value at entry as an ordinary covariate."
@@ -167,7 +218,9 @@ def _refuse_running_clocks(coding: Coding, brought: Sequence[str]) -> None:
 def of_mean_survival(
     dims: Sequence[Dimension], survival: Floats, se: Floats | None, hazard: tuple[Floats, Floats] | None = None
 ) -> Accumulated:
-    """The cumulative hazard that a mean survival implies."""
+    """Return the cumulative hazard that a mean survival S implies: −log S, with the standard error se / S."""
     with np.errstate(divide="ignore"):
-        cumulative = np.abs(np.log(survival))
-    return Accumulated(dims, cumulative, None if se is None else divide(se, survival, np.nan), hazard)
+        cumulative = np.abs(np.log(survival))  # negating would give −0.0 where S is 1
+
+    cumulative_se = None if se is None else divide(se, survival, np.nan)
+    return Accumulated(dims, cumulative, cumulative_se, hazard)

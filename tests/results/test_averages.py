@@ -94,3 +94,16 @@ def test_incomplete_people_are_left_out_aloud():
     close(found, fit.survival(TIMES, average_over=people[1:]))
     with pytest.raises(ips.DataError, match="has no column 'x'"):
         fit.survival(TIMES, average_over=people[["h"]])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"times": "soon"}, "Times must be a finite number"),
+        ({"weights": "w"}, "weights= names a column of average_over="),
+        ({"average_over": cohort(), "at": {"colour": 1}}, "In at=: "),
+    ],
+)
+def test_arguments_that_make_no_curve(options, message):
+    with pytest.raises(ips.DataError, match=message):
+        fitted("records").survival(**options)
