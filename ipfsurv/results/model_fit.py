@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -25,35 +25,45 @@ from ipfsurv.types import At, Frame, Labels, Names, Status, Times
 Model = TypeVar("Model", bound=FittedModel, covariant=True)
 
 
+def _with_limits(name: str, estimate: Floats, lower: Floats, upper: Floats) -> dict[str, Floats]:
+    return {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
 class FittedCurves(WithInternals[Model]):
-    """The part of a regression's result that runs along time."""
+    """This is the part of a regression's result that runs along time."""
 
     @abstractmethod
-    def _averaged(self, times: Floats, at: Any, people: Population, extrapolate: bool, errors: bool) -> Accumulated:
-        """The cumulative hazard of the people's mean survival."""
+    def _averaged(
+        self, times: Floats, at: At | None, people: Population, extrapolate: bool, errors: bool
+    ) -> Accumulated:
+        """Return the cumulative hazard of the people's mean survival."""
 
     @abstractmethod
     def _time_lived(
-        self, horizon: Floats, at: Any, people: Population | None, extrapolate: bool
+        self, horizon: Floats, at: At | None, people: Population | None, extrapolate: bool
     ) -> tuple[Sequence[Dimension], Floats, Floats]:
-        """The curves' dimensions, their restricted means, and the standard errors of those."""
+        """Return the curves' dimensions, their restricted means, and the standard errors of those."""
 
     def _by_cause(
-        self, times: Floats, at: Any, people: Population | None, extrapolate: bool, z: float
+        self, times: Floats, at: At | None, people: Population | None, extrapolate: bool, z: float
     ) -> dict[str, xr.DataArray]:
-        """What competing causes add to `curves`."""
+        """Return the variables that competing causes add to `curves`."""
         return {}
 
     def _evaluate(
         self, times: Times | None, at: At | None, people: Population | None, extrapolate: bool, errors: bool
     ) -> tuple[Accumulated, list[Dimension]]:
+        """Return the cumulative hazards, averaged over any `people`, and their dimensions, of which time is last."""
         source = self._inner.curves
-        values = source.change_times if times is None else check_times(times)
+        points = source.change_times if times is None else check_times(times)
+
         if people is None:
-            found = source.accumulate(values, at, extrapolate, errors)
+            found = source.accumulate(points, at, extrapolate, errors)
         else:
-            found = self._averaged(values, at, people, extrapolate, errors)
-        check_dimension_names(dims := [*found.dims, Dimension(source.time_name, pd.Index(values))])
+            found = self._averaged(points, at, people, extrapolate, errors)
+
+        dims = [*found.dims, Dimension(source.time_name, pd.Index(points))]
+        check_dimension_names(dims)
         return found, dims
 
     @public
@@ -86,7 +96,8 @@ class FittedCurves(WithInternals[Model]):
         xarray.DataArray
             The cumulative hazard, by curve or group, and then time.
         """
-        found, dims = self._evaluate(times, at, Population.of(average_over, weights), extrapolate, False)
+        people = Population.of(average_over, weights)
+        found, dims = self._evaluate(times, at, people, extrapolate, errors=False)
         return labelled(found.cumulative, dims, "cumulative_hazard")
 
     @public
@@ -119,7 +130,8 @@ class FittedCurves(WithInternals[Model]):
         xarray.DataArray
             Survival, by curve or group, and then time.
         """
-        found, dims = self._evaluate(times, at, Population.of(average_over, weights), extrapolate, False)
+        people = Population.of(average_over, weights)
+        found, dims = self._evaluate(times, at, people, extrapolate, errors=False)
         return labelled(np.exp(-found.cumulative), dims, "survival")
 
     @public
@@ -161,16 +173,18 @@ class FittedCurves(WithInternals[Model]):
         """
         z = critical_value(level)
         people = Population.of(average_over, weights)
-        found, dims = self._evaluate(times, at, people, extrapolate, True)
+        found, dims = self._evaluate(times, at, people, extrapolate, errors=True)
+
+        # The standard error of log H is se / H. Survival is exp(−H), so its lower limit comes from the upper of H.
         low, high = log_band(found.cumulative, divide(found.se, found.cumulative), z)
-        bands: dict[str, Any] = {
-            "survival": np.exp([-found.cumulative, -high, -low]),
-            "cumulative_hazard": (found.cumulative, low, high),
-        }
+        variables: dict[str, Floats | xr.DataArray | None] = {}
+        variables |= _with_limits("survival", *np.exp([-found.cumulative, -high, -low]))
+        variables |= _with_limits("cumulative_hazard", found.cumulative, low, high)
+
         if found.hazard is not None:
-            bands["hazard"] = (found.hazard[0], *log_band(*found.hazard, z))
-        ends = ("", "_lower", "_upper")
-        variables = {name + end: v for name, band in bands.items() for end, v in zip(ends, band, strict=True)}
+            hazard, se_of_log = found.hazard
+            variables |= _with_limits("hazard", hazard, *log_band(hazard, se_of_log, z))
+
         variables["cumulative_hazard_se"] = found.se
         variables |= self._by_cause(dims[-1].labels.to_numpy(), at, people, extrapolate, z)
         return dataset(variables, dims, {"level": level})
@@ -208,12 +222,19 @@ class FittedCurves(WithInternals[Model]):
         xarray.Dataset
             `estimate`, `se`, `lower` and `upper`, by curve or group.
         """
-        if len(until := check_times(horizon)) > 1:
+        until = check_times(horizon)
+        if len(until) > 1:
             raise ModelError("restricted_mean takes one horizon.")
-        dims, mean, se = self._time_lived(until, at, Population.of(average_over, weights), extrapolate)
-        reach, longest = critical_value(level) * se, max(until[0] - self._inner.curves.origin, 0)
-        limits = {"lower": np.maximum(mean - reach, 0), "upper": np.minimum(mean + reach, longest)}
-        return dataset({"estimate": mean, "se": se} | limits, dims, {"level": level})
+
+        people = Population.of(average_over, weights)
+        dims, mean, se = self._time_lived(until, at, people, extrapolate)
+
+        # Nobody lives for less than no time, or for longer than from the origin to the horizon.
+        margin = critical_value(level) * se
+        longest = max(until[0] - self._inner.curves.origin, 0)
+        lower = np.maximum(mean - margin, 0)
+        upper = np.minimum(mean + margin, longest)
+        return dataset({"estimate": mean, "se": se, "lower": lower, "upper": upper}, dims, {"level": level})
 
     @public
     def quantile(self, q: float, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
@@ -237,8 +258,11 @@ class FittedCurves(WithInternals[Model]):
         """
         if not 0 < q < 1:
             raise ModelError(f"q must be between 0 and 1, but is {q}.")
-        dims, *values = self._inner.curves.crossings(float(-np.log1p(-q)), at, critical_value(level), extrapolate)
-        return dataset(dict(zip(("estimate", "lower", "upper"), values, strict=True)), dims, {"level": level})
+
+        # A share q has died when the cumulative hazard reaches −log(1 − q).
+        target = float(-np.log1p(-q))
+        dims, estimate, lower, upper = self._inner.curves.crossings(target, at, critical_value(level), extrapolate)
+        return dataset({"estimate": estimate, "lower": lower, "upper": upper}, dims, {"level": level})
 
     @public
     def median(self, *, at: At | None = None, level: float = 0.95, extrapolate: bool = False) -> xr.Dataset:
@@ -262,7 +286,7 @@ class FittedCurves(WithInternals[Model]):
 
 
 class ModelFit(FittedCurves[Model]):
-    """What the results of `fit` and of `cox` have in common. Costly results come on first use."""
+    """This is what the results of `fit` and of `cox` have in common. Costly results come on first use."""
 
     @property
     def model(self) -> str:
@@ -364,8 +388,11 @@ class ModelFit(FittedCurves[Model]):
         """
         model = self._inner
         check_size({"rows": model.n_parameters, "columns": model.n_parameters}, "Use coefficients(): the covariance")
+
         contrasts = model.against(reference)
-        known = np.isfinite(model.errors(contrasts.matrix, model.values(contrasts)))
+        errors = model.errors(contrasts.matrix, model.values(contrasts))
+        known = np.isfinite(errors)
+
         matrix = np.where(np.outer(known, known), model.estimate.covariance(contrasts.matrix), np.nan)
         return pd.DataFrame(matrix, contrasts.names, contrasts.names)
 
@@ -385,29 +412,39 @@ class ModelFit(FittedCurves[Model]):
         pandas.DataFrame
             By name: `estimate`, and `lower` and `upper` on the same scale. A limit is ±inf if the data set none.
         """
-        model, every = self._inner, self._inner.contrasts.names
-        wanted = list(every) if names is None else as_names(names)
-        if strays := [name for name in wanted if name not in every]:
-            raise ModelError(unknown("coefficient", strays[0], every))
-        if model.robust or (profile := self._profile()) is None:
+        model = self._inner
+        all_names = model.contrasts.names
+        wanted = list(all_names) if names is None else as_names(names)
+        if strays := [name for name in wanted if name not in all_names]:
+            raise ModelError(unknown("coefficient", strays[0], all_names))
+
+        profile = None if model.robust else self._profile()
+        if profile is None:
             raise ModelError(
                 "Profile intervals need a fit at its maximum, of independent records (no cluster=). Use the Wald "
                 "intervals of coefficients()."
             )
+
+        # At each limit, the profile log-likelihood is this far below its maximum.
         drop = critical_value(level, model.error_df) ** 2 / 2 * model.dispersion
-        places, values = np.flatnonzero(every.isin(wanted)), model.values(model.contrasts)
-        rows = [
-            (values[place], *profile.interval(model.contrasts.matrix[[place]].toarray()[0], values[place], drop))
-            for place in places
-        ]
-        table = pd.DataFrame(rows, every[places], ["estimate", "lower", "upper"])
-        if len(lost := table.index[table["estimate"].notna() & table.isna().any(axis=1)]):
+
+        places = np.flatnonzero(all_names.isin(wanted))
+        values = model.values(model.contrasts)
+        rows = []
+        for place in places:
+            functional = model.contrasts.matrix[[place]].toarray()[0]
+            lower, upper = profile.interval(functional, values[place], drop)
+            rows.append((values[place], lower, upper))
+        table = pd.DataFrame(rows, all_names[places], ["estimate", "lower", "upper"])
+
+        lost = table.index[table["estimate"].notna() & table.isna().any(axis=1)]
+        if len(lost):
             warn(f"The search for a limit of {listing(lost)} did not converge, so that limit is NaN.", EstimateWarning)
         return table
 
     @abstractmethod
     def _profile(self) -> Profile | None:
-        """None unless the fit is at its maximum."""
+        """Return the profile likelihood, or None if the fit is not at its maximum."""
 
     @public
     def predict(self, at: At, *, level: float = 0.95, exact: bool = False) -> pd.DataFrame:
@@ -435,7 +472,7 @@ class ModelFit(FittedCurves[Model]):
 
     @property
     def _predicted(self) -> str:
-        """What the exponential of the linear predictor is called."""
+        """This is what the exponential of the linear predictor is called."""
         return "ratio"
 
     @public
@@ -467,6 +504,8 @@ class ModelFit(FittedCurves[Model]):
             Lists give a row for each of their values, which are the index; a frame gives rows like its own. The levels
             of `within` come first in the index. A ratio that the data do not determine is NaN.
         """
-        table = hazard_ratios(self._inner, cell, against, factors := as_names(within), level, exact)
-        single = is_one_row(cell) and is_one_row(against) and not factors
-        return table.iloc[0].rename("hazard ratio") if single else table
+        factors = as_names(within)
+        table = hazard_ratios(self._inner, cell, against, factors, level, exact)
+        if is_one_row(cell) and is_one_row(against) and not factors:
+            return table.iloc[0].rename("hazard ratio")
+        return table

@@ -1,7 +1,10 @@
-"""What other rooms may rely on behind a public result.
+"""What other folders may rely on behind a public result.
 
 A result shows users only its documented members, and keeps the rest in one inner object. Plots, comparison and the
 actuarial code ask for that with `internals`, and then use the members written down here.
+
+A `Candidate` is a model that is known only as far as its likelihood. A `FittedModel` adds the estimates, and its
+`CurveSource` gives the curves.
 """
 
 from abc import ABC, abstractmethod
@@ -24,18 +27,26 @@ from ipfsurv.results.identity import Identity
 from ipfsurv.results.summary import Result
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.regression.estimate import Estimate
+from ipfsurv.solvers.regression.existence import Functionals
+from ipfsurv.types import At
 
 _ROUNDING = 1e-12
 """A standardised covariate that is no further than this from another value is the same value."""
 
 
-def marks(estimate: Estimate, gradients: Any, rounding: float = _ROUNDING) -> Floats:
-    """For log hazards or log ratios, given their gradients by the parameters: 0 for each that is finite, else −inf,
-    inf or NaN. Add it to the value."""
+def marks(estimate: Estimate, gradients: Functionals, rounding: float = _ROUNDING) -> Floats:
+    """Say whether each of some log hazards or log ratios is estimable, by a number that is to be added to its value.
+
+    That number is 0 if it is finite, −inf or inf if it runs off that way, and NaN if the data do not determine it.
+    `gradients` are the derivatives, as values × parameters. Unlike `Estimate.marks`, this takes a derivative within
+    `rounding` of zero for zero, and warns if aliased columns are the cause of a NaN.
+    """
     if estimate.limit.determines_all:
         return np.zeros(gradients.shape[0])
+
     gradients = sparse.csr_array(gradients)
     gradients = sparse.csr_array(gradients.multiply(abs(gradients) > rounding))
+
     if estimate.limit.rests_on_aliased(gradients).any():
         warn(
             "The model has aliased columns, which vary together in the data and do not in what was asked for. Their "
@@ -50,53 +61,61 @@ Inner = TypeVar("Inner", covariant=True)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WithInternals(Result, Generic[Inner]):
-    """A result that a function of the package makes. Users do not construct one."""
+    """A function of the package makes a result like this, around one inner object. Users do not construct one."""
 
     _inner: Inner
 
 
 def internals(result: WithInternals[Inner]) -> Inner:
+    """Return the inner object of a result, for the package's own use."""
     return result._inner  # noqa: SLF001
 
 
 @dataclass(frozen=True, eq=False)
 class Accumulated:
-    """Arrays of curves × times. `dims` lay out the curves."""
+    """These are some cumulative hazards. Each array is curves × times, and `dims` lay out the curves."""
 
     dims: Sequence[Dimension]
     cumulative: Floats
     se: Floats | None = None
-    """Of the cumulative hazard, if it was asked for."""
+    """This is the standard error of the cumulative hazard, if it was asked for."""
     hazard: tuple[Floats, Floats] | None = None
-    """The hazard itself, and the standard error of its logarithm."""
+    """These are the hazard itself, and the standard error of its logarithm."""
 
 
 class CurveSource(Protocol):
-    """The cumulative hazard of a fit, for the covariates in the rows of `at` or for every group."""
+    """A source gives the cumulative hazard of a fit, for the covariates in the rows of `at` or for every group."""
 
     @property
-    def time_name(self) -> str: ...
+    def time_name(self) -> str:
+        """This is the name of the dimension along which curves run."""
 
     @property
     def change_times(self) -> Floats:
-        """The times at which the hazard changes."""
+        """These are the times at which the hazard changes."""
 
     @property
     def origin(self) -> float:
-        """The time at which curves begin."""
+        """This is the time at which curves begin."""
 
     @property
     def jumps(self) -> bool:
-        """Whether the hazard is all at the death times, so that curves are steps."""
+        """This is true if the hazard is all at the death times, so that curves are steps."""
 
-    def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated: ...
+    def accumulate(self, times: Floats, at: At | None, extrapolate: bool, errors: bool) -> Accumulated:
+        """Return the cumulative hazard of each curve at each time, with standard errors if `errors` asks for them."""
 
-    def crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
-        """The curves' dimensions; and when the cumulative hazard, and then each of its bands, reach a target."""
+    def crossings(
+        self, target: float, at: At | None, z: float, extrapolate: bool
+    ) -> tuple[Sequence[Dimension], Floats, Floats, Floats]:
+        """Find when the cumulative hazard of each curve reaches a target.
+
+        Return the curves' dimensions, that time, and its lower and upper limits: when the two bands reach the target.
+        """
 
 
 class Candidate(ABC):
-    """What a likelihood-ratio test or a search needs of a model at its maximum."""
+    """A candidate has what a likelihood-ratio test or a search needs of a model at its maximum."""
 
     @property
     @abstractmethod
@@ -104,7 +123,7 @@ class Candidate(ABC):
 
     @abstractmethod
     def trial(self, formula: Formula) -> "Candidate":
-        """Another model on the same data, without warnings, and only as far as its likelihood."""
+        """Fit another model to the same data, without warnings, and only as far as its likelihood."""
 
     @property
     @abstractmethod
@@ -121,34 +140,35 @@ class Candidate(ABC):
     @property
     @abstractmethod
     def n_parameters(self) -> int:
-        """The rank of the model, counting parameters that are infinite."""
+        """This is the rank of the model, counting parameters that are infinite."""
 
     @property
     @abstractmethod
     def finite_rank(self) -> int:
-        """The rank of the model where its hazard is not forced to zero."""
+        """This is the rank of the model where its hazard is not forced to zero."""
 
     @property
     @abstractmethod
     def robust(self) -> bool:
-        """Whether errors are by clusters."""
+        """This is true if standard errors are robust, by clusters."""
 
     @property
     def dispersion(self) -> float:
+        """This is the factor by which variances exceed those that the likelihood implies."""
         return 1.0
 
     @property
     def effective_parameters(self) -> float:
-        """What the parameters are expected to add to twice the log-likelihood by chance alone."""
+        """This is what the parameters are expected to add to twice the log-likelihood by chance alone."""
         return self.n_parameters
 
     @property
     def error_df(self) -> float | None:
-        """The degrees of freedom of an estimated dispersion, which make tests t and F."""
+        """If the dispersion was estimated, these are its degrees of freedom, and tests are t and F."""
         return None
 
     def goodness_of_fit(self) -> dict[str, float]:
-        """`g2`, `df` and `p_value`, where there are cells."""
+        """Return `g2`, `df` and `p_value`, if the model has cells."""
         return {}
 
     @property
@@ -165,7 +185,7 @@ class Candidate(ABC):
 
 
 class FittedModel(Candidate):
-    """Any regression at its maximum: a hazard model on cells or on records, or a Cox model."""
+    """This is any regression at its maximum: a hazard model on cells or on records, or a Cox model."""
 
     coding: Coding
 
@@ -183,7 +203,7 @@ class FittedModel(Candidate):
 
     @abstractmethod
     def rank_where_positive(self, smaller: "FittedModel") -> int:
-        """The rank of this model where one that is nested in it has not forced the hazard to zero."""
+        """Return the rank of this model where one that is nested in it has not forced the hazard to zero."""
 
     @property
     @abstractmethod
@@ -196,7 +216,7 @@ class FittedModel(Candidate):
     @property
     @abstractmethod
     def aliased(self) -> Mask:
-        """The numeric columns of the design that earlier ones determine."""
+        """This picks out the numeric columns of the design that earlier ones determine."""
 
     @property
     @abstractmethod
@@ -208,45 +228,56 @@ class FittedModel(Candidate):
 
     @abstractmethod
     def notes(self) -> list[str]:
-        """What the fit warns of."""
+        """List what the fit warns of."""
 
     def cell_identity(self) -> Identity | None:
-        """Where there are cells: theirs, by which a fit to records can be set beside one to their cube."""
+        """Return the identity of the cells, if any. By it a fit to records can be set beside a fit to their cube."""
         return None
 
     @cached_property
     def contrasts(self) -> Contrasts:
-        """The coefficients against each factor's first level."""
+        """These define the coefficients, against each factor's first level with data."""
         return contrasts_of(self.coding)
 
     def against(self, reference: Mapping[str, Any] | None) -> Contrasts:
+        """Define the coefficients against the reference levels that the user chose, if any."""
         return contrasts_of(self.coding, reference) if reference else self.contrasts
 
     def values(self, contrasts: Contrasts) -> Floats:
-        """±inf where a coefficient is infinite, and NaN where it is aliased or not estimable."""
-        return self._usual_values if contrasts is self.contrasts else self._work_out(contrasts)
+        """Return the coefficients, with ±inf where one is infinite, and NaN where it is aliased or not estimable."""
+        if contrasts is self.contrasts:
+            return self._default_values
+        return self._compute_values(contrasts)
 
     @cached_property
-    def _usual_values(self) -> Floats:
-        return self._work_out(self.contrasts)
+    def _default_values(self) -> Floats:
+        return self._compute_values(self.contrasts)
 
-    def _work_out(self, contrasts: Contrasts) -> Floats:
-        return np.where(contrasts.resting_on(self.aliased), np.nan, self.estimate.coefficients(contrasts.matrix))
+    def _compute_values(self, contrasts: Contrasts) -> Floats:
+        aliased = contrasts.resting_on(self.aliased)
+        return np.where(aliased, np.nan, self.estimate.coefficients(contrasts.matrix))
 
-    def errors(self, functionals: Any, values: Floats) -> Floats:
-        """The standard error of each linear function of the parameters, given its value."""
+    def errors(self, functionals: Functionals, values: Floats) -> Floats:
+        """Return the standard error of each linear function of the parameters, given its value."""
         return self.estimate.errors(functionals, values)
 
     def predictors(self, available: Sequence[str]) -> list[str]:
-        """The columns that a prediction reads, given those that the user has brought."""
+        """Name the columns that a prediction reads, given those that the user has brought."""
         return self.formula.columns
 
-    def linear_predictor(self, columns: Columns, count: int) -> tuple[Floats, Any]:
-        """At each of some rows, and its gradient by the parameters."""
-        rows = self.coding.design.rows(self.coding.data(columns), count)
+    def linear_predictor(self, columns: Columns, count: int) -> tuple[Floats, Functionals]:
+        """Return Xβ for `count` rows of covariates, and its gradient X, as rows × parameters."""
+        rows = self._design_rows(columns, count)
         return rows @ self.estimate.parameters + marks(self.estimate, rows), rows
 
-    def log_ratios(self, cells: Columns, against: Columns, count: int, given: set[str]) -> tuple[Floats, Any]:
-        """Of the hazard in each of some rows to that in another, and their gradients. The user named `given`."""
-        top, bottom = (self.coding.design.rows(self.coding.data(columns), count) for columns in (cells, against))
-        return (top - bottom) @ self.estimate.parameters + marks(self.estimate, top - bottom), top - bottom
+    def log_ratios(self, cells: Columns, against: Columns, count: int, given: set[str]) -> tuple[Floats, Functionals]:
+        """Return the log ratio of the hazard in each row of `cells` to that in the same row of `against`.
+
+        It is (X₁ − X₀)β, and comes with its gradient X₁ − X₀, as rows × parameters. `given` are the covariates that the
+        user named; the others hold stand-ins.
+        """
+        difference = self._design_rows(cells, count) - self._design_rows(against, count)
+        return difference @ self.estimate.parameters + marks(self.estimate, difference), difference
+
+    def _design_rows(self, columns: Columns, count: int) -> sparse.csr_array:
+        return self.coding.design.rows(self.coding.data(columns), count)
