@@ -2,50 +2,63 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ipfsurv.formula.transforms import Columns, Levels
 from ipfsurv.records.follow_up import FollowUp
 from ipfsurv.solvers.arrays import Floats
 
 _SAMPLE = 400
-"""Rows: enough to show whether one function of a column lies in the span of others, and its typical values."""
+"""This many rows are enough to show whether one function of a column lies in the span of others, and what values are
+typical."""
 
 
 @dataclass(frozen=True, eq=False)
 class Identity:
-    """Enough of a fit's data to tell whether another fit has the same, and a sample of its covariates.
+    """An identity holds enough of a fit's data to tell whether another fit has the same."""
 
-    `settings` must be equal, and `sums` close wherever both fits have them.
-    """
-
-    settings: Mapping[str, Any]
-    sums: Mapping[str, Any]
+    settings: Mapping[str, object]
+    """These must be equal in the two fits."""
+    sums: Mapping[str, ArrayLike]
+    """These must be close, wherever both fits have them."""
     sample: Columns
+    """These are a few rows of the covariates."""
 
 
-def sample_of(columns: Mapping[str, Any]) -> dict[str, Any]:
-    """A few rows that show how each column varies."""
-    count = len(next((getattr(values, "codes", values) for values in columns.values()), ()))
-    return {name: values[np.arange(0, count, count // _SAMPLE + 1)] for name, values in columns.items()}
+def sample_of(columns: Columns) -> dict[str, Levels | Floats]:
+    """Take a few evenly spaced rows, which show how each column varies."""
+    if not columns:
+        return {}
+
+    first = next(iter(columns.values()))
+    count = len(first.codes if isinstance(first, Levels) else first)
+    rows = np.arange(0, count, count // _SAMPLE + 1)
+    return {name: values[rows] for name, values in columns.items()}
 
 
-def checksums(rows: FollowUp, columns: Mapping[str, Levels | Floats], offset: Floats | None) -> dict[str, Any]:
-    """Sums that change with the data, and not with the order of rows or levels."""
+def checksums(rows: FollowUp, columns: Columns, offset: Floats | None) -> dict[str, ArrayLike]:
+    """Return sums that change with the data, but not with the order of rows or levels.
+
+    Each column is summed against the deaths and against the time at risk, so that it is tied to the outcomes. The keys
+    are the words by which a message names what differs.
+    """
     weights = 1.0 if rows.weights is None else rows.weights
-    deaths, spans = rows.died * weights, (rows.exit if rows.entry is None else rows.exit - rows.entry) * weights
-    sums: dict[str, Any] = {
-        "rows, deaths or times": [len(deaths), deaths.sum(), spans.sum(), deaths @ rows.exit, spans @ rows.exit],
-        "offsets": [0, 0] if offset is None else [deaths @ offset, spans @ offset],
-    }
-    mixed = None
+    deaths = rows.died * weights
+    exposure = (rows.exit if rows.entry is None else rows.exit - rows.entry) * weights
+
+    totals = np.array([len(deaths), deaths.sum(), exposure.sum(), deaths @ rows.exit, exposure @ rows.exit])
+    sums: dict[str, ArrayLike] = {"rows, deaths or times": totals}
+    sums["offsets"] = [0, 0] if offset is None else [deaths @ offset, exposure @ offset]
+
+    blend = None
     for name, values in columns.items():
         if isinstance(values, Levels):
-            mixed = deaths + spans / (spans.mean() or 1) if mixed is None else mixed
-            order = np.argsort(values.dim.names())
-            sums[f"levels of {name!r}"] = np.bincount(values.codes, mixed, len(order))[order]
+            if blend is None:  # with deaths and time in one number, a factor takes a single pass
+                blend = deaths + exposure / (exposure.mean() or 1)
+            by_name = np.argsort(values.dim.names())
+            sums[f"levels of {name!r}"] = np.bincount(values.codes, blend, len(by_name))[by_name]
         else:
-            sums[f"values of {name!r}"] = [deaths @ values, spans @ values]
+            sums[f"values of {name!r}"] = [deaths @ values, exposure @ values]
     return sums

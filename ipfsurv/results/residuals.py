@@ -8,11 +8,18 @@ from ipfsurv.solvers.arrays import Floats, Mask
 
 
 def record_residuals(kind: str, died: Mask, expected: Floats, weights: Floats | None, index: pd.Index) -> pd.Series:
-    """Unweighted, as R gives them, from each row's weighted expected deaths."""
+    """Return each record's residual, from its weighted expected deaths. Residuals are unweighted, as R gives them.
+
+    With e = expected / weight, the Cox–Snell residual is e, and the martingale residual is died − e. The deviance and
+    Pearson residuals are those of a Poisson count with mean e. A record of no weight has NaN.
+    """
     if weights is not None:
         expected = expected / np.where(weights > 0, weights, np.nan)
+
     if kind in ("deviance", "pearson"):
         values = poisson.deviates(kind, died.astype(float), expected)
+    elif kind == "cox-snell":
+        values = expected
     else:
-        values = expected if kind == "cox-snell" else died - expected
+        values = died - expected
     return pd.Series(values, index, name=kind)
