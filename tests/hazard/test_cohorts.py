@@ -63,6 +63,18 @@ def test_against_split_rows(records, case, pieces):
     close(fit.loglik, R[case]["loglik"])
 
 
+def test_a_part_with_too_little_room_is_split_again(records):
+    model, _, names = CASES["three_clocks"]
+    roomy = ips.fit(records, model, **CLOCKS)
+    with (
+        mock.patch("ipfsurv.records.walking.PIECES", 300),
+        mock.patch("ipfsurv.records.walking.Batch.intervals_met", lambda batch: np.zeros(len(batch.groups), int)),
+    ):
+        cramped = ips.fit(records, model, **CLOCKS)
+    agree(cramped, names, R["three_clocks"])
+    close(cramped.ledger, roomy.ledger)
+
+
 @pytest.mark.parametrize("case", ["everything", "excess"])
 def test_a_fit_can_be_pickled(records, case):
     model, options, _ = CASES[case]
