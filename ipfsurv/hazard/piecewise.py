@@ -1,10 +1,20 @@
-"""The piecewise-constant hazard of a fit, for any curves, and what follows from it by the delta method."""
+"""The piecewise-constant hazard of a fit, for any curves, and what follows from it by the delta method.
+
+A *curve* is one set of covariates. Its hazard of cause c in interval j is h[c, j] = exp(x[c, j] · β), times the
+standard's rate if there is one, where x[c, j] is a row of the design. With h[j] = Σ_c h[c, j], and s[j](t) the time
+that has been spent in interval j by time t, the cumulative hazard is H(t) = Σ_j h[j] s[j](t).
+
+With risk sets, the hazard of an interval falls all at once at its end, so s[j](t) steps from 0 to 1 there.
+
+`PiecewiseHazard` works out the hazards, one `Batch` of curves at a time, and a batch gives standard errors. Throughout,
+`at` gives the covariates of the curves (None for every group), and `errors` says whether standard errors are wanted.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,97 +30,152 @@ from ipfsurv.results.protocols import Accumulated, marks
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
 from ipfsurv.solvers.loglinear.cells import grid
 from ipfsurv.solvers.regression.estimate import Estimate
+from ipfsurv.types import At
 
 ENTRIES = 2_000_000
-"""Of the arrays for one batch of curves: 16 MB each."""
+"""An array for one batch of curves has about this many entries, which take 16 MB."""
+_LEAST_WIDTH = 20
+"""A batch allows at least this many entries for each hazard, since each has covariates and a row of the design."""
 _EVEN_STEPS = 500
+"""Past the data, this many intervals are as wide as the last. As many more then grow."""
 _GROWTH = 1.03
-"""Past the data, so many intervals are as wide as the last, and as many more each this much wider than the one before.
-Together they reach 90 million widths."""
-_FOR_EVER = 1e100
-"""A finite time that stands for an open end in the search for a quantile."""
-_PROBES = np.append(0, np.geomspace(0.05, 500, 30))
-"""In log time past the end of follow-up: close together at first, and in the end beyond any time."""
+"""Each interval that grows is this much wider than the one before. In all, they reach 90 million widths."""
 _CERTAIN_DEATH = 1e100
-"""Stands for a hazard that a law has taken past the range of a float."""
+"""This stands for a hazard that a law has taken past the range of a float."""
+_SERIES_BELOW = 1e-5
+"""Below this cumulative hazard, the exact slope of the mean survival loses digits, so its series is used."""
+
+_FOR_EVER = 1e100
+"""This finite time stands for an open end in the search for a quantile."""
+_LOG_INSTANT = -230.0
+"""The search for a quantile starts from this log time, which is about 1e-100 after the origin."""
+_JUST_PAST = 1 + 1e-12
+"""The search goes this far past the end of follow-up, so that rounding in the logarithm does not lose the end."""
+_PROBES = np.append(0, np.geomspace(0.05, 500, 30))
+"""These are log times past the end of follow-up: close together at first, and in the end beyond any time."""
+_BISECTIONS = 58
+"""So many halvings narrow the widest search, of 460 in log time, to under 2e-15."""
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Some curves: their hazards as curves × causes × intervals, and the design rows behind them."""
+    """A batch holds the hazards of some curves, and what is needed for the standard error of any function of them."""
 
     by_cause: Floats
+    """The hazards are curves × causes × intervals. One that is infinite or not estimable is NaN."""
     rows: sparse.csr_array
+    """The design has a row for each entry of `by_cause`, in the same order."""
     estimate: Estimate
 
     @cached_property
     def hazard(self) -> Floats:
+        """The hazard of all causes together is curves × intervals."""
         return self.by_cause.sum(axis=1)
 
     def se(self, gradient: Floats) -> Floats:
-        """Of quantities whose gradient by the total hazard of each interval is curves × quantities × intervals."""
+        """Return standard errors, as curves × quantities.
+
+        The quantities' gradient by the total hazard of each interval is curves × quantities × intervals.
+        """
         return self.se_by_logs(self.by_logs(gradient))
 
     def by_logs(self, gradient: Floats) -> Floats:
-        """The same gradient by the log hazards: curves × quantities × causes × intervals."""
+        """Turn a gradient by the total hazards into one by the log hazards: ∂q/∂log h[c, j] = h[c, j] × ∂q/∂h[j].
+
+        From curves × quantities × intervals, it becomes curves × quantities × causes × intervals.
+        """
         return gradient[:, :, None] * np.nan_to_num(self.by_cause)[:, None]
 
     def se_by_logs(self, gradient: Floats) -> Floats:
-        curves, count = gradient.shape[:2]
-        weights = gradient.reshape(curves * count, -1)
-        row, column = np.nonzero(np.nan_to_num(weights))
-        where = (row, row // count * weights.shape[1] + column)
-        spread = sparse.csr_array((weights[row, column], where), shape=(len(weights), self.rows.shape[0]))
-        return np.sqrt(self.estimate.variance(spread @ self.rows)).reshape(curves, count)
+        """Return standard errors, as curves × quantities, from a gradient such as `by_logs` gives.
+
+        With g the gradient of one quantity, X the design rows of its curve and V the covariance of the parameters,
+        the standard error is √(g′ X V X′ g).
+        """
+        n_curves, n_quantities = gradient.shape[:2]
+        flat = gradient.reshape(n_curves * n_quantities, -1)
+        rows_per_curve = flat.shape[1]
+
+        # A quantity depends only on its own curve's rows of the design, so the gradient by all rows is block diagonal.
+        quantity, own_row = np.nonzero(np.nan_to_num(flat))
+        design_row = quantity // n_quantities * rows_per_curve + own_row
+        shape = (len(flat), self.rows.shape[0])
+        by_row = sparse.csr_array((flat[quantity, own_row], (quantity, design_row)), shape=shape)
+
+        variance = self.estimate.variance(by_row @ self.rows)
+        return np.sqrt(variance).reshape(n_curves, n_quantities)
+
+
+class Passed(NamedTuple):
+    """How far through the intervals each of some times is."""
+
+    current: Ints
+    """Each time is in this interval."""
+    inside: Floats
+    """This much of its interval has passed by each time."""
+    whole: Floats
+    """This much of each interval passes before the next begins. It is 0 for the last, which has no next."""
 
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseHazard:
-    """`standard` holds reference rates on the grid of `coding.dims`."""
+    """The hazard of a fitted model, from which its curves are made."""
 
     coding: Coding
     estimate: Estimate
     kind: str
-    """What exposure measures, as in `exposure_kind`."""
+    """This says what exposure measures, as in `exposure_kind`."""
     standard: Floats | None = None
+    """These are reference rates, on the grid of `coding.dims`."""
     along_name: str | None = None
-    """The dimension to follow, if not the one that is marked as time."""
+    """This names the dimension to follow, if it is not the one that is marked as time."""
 
     def along(self, name: str) -> "PiecewiseHazard":
+        """Return the same hazard, with curves that follow the dimension `name`."""
         return replace(self, along_name=name)
 
     def continued(self, until: float) -> "PiecewiseHazard":
-        """Where the hazard is a function of time, such as a Gompertz law: the same, with intervals on to `until`.
+        """Add intervals on to `until`, if the hazard is a function of time, such as a Gompertz law.
 
         Any other hazard stays as it is, since its last interval runs on. A standard's last rates run on too.
         """
-        time, span, coding = self.time, self.intervals, self.coding
-        smooth = time.name in coding.formula.columns and time.name not in coding.by_level
-        if not smooth or span.risk_sets or until <= span.ends[-1]:
+        time = self.time
+        span = self.intervals
+        is_law = time.name in self.coding.formula.columns and time.name not in self.coding.by_level
+        if not is_law or span.risk_sets or until <= span.ends[-1]:
             return self
-        widths = span.widths[-1] * _GROWTH ** np.arange(-_EVEN_STEPS, _EVEN_STEPS).clip(0)
+
+        powers = np.arange(-_EVEN_STEPS, _EVEN_STEPS).clip(0)
+        widths = span.widths[-1] * _GROWTH**powers
         ends = span.ends[-1] + np.cumsum(widths)
         ends = ends[: np.searchsorted(ends, until) + 1]
+
+        # The span is in true time, but a dimension holds labels, which can be shifted from it.
         assert time.intervals is not None
         edges = np.append(span.breaks, ends) - time.intervals.shift
         longer = Dimension.spanning(replace(time.intervals, starts=edges[:-1], ends=edges[1:]), time.role)
+
         standard = self.standard
         if standard is not None:
-            standard = standard.take(np.arange(len(longer)), list(coding.dims).index(time.name), mode="clip")
-        return replace(self, coding=coding.with_more_levels(longer), standard=standard)
+            time_axis = list(self.coding.dims).index(time.name)
+            standard = standard.take(np.arange(len(longer)), time_axis, mode="clip")
+        return replace(self, coding=self.coding.with_more_levels(longer), standard=standard)
 
-    def _role(self, role: str) -> Dimension | None:
-        if role == "time" and self.along_name is not None:
-            return self.coding.dims[self.along_name]
+    def _with_role(self, role: str) -> Dimension | None:
         return next((dim for dim in self.coding.dims.values() if dim.role == role), None)
 
     @property
     def cause(self) -> Dimension | None:
-        return self._role("cause")
+        return self._with_role("cause")
 
     @property
     def time(self) -> Dimension:
-        if (dim := self._role("time")) is None:
+        """Curves follow this dimension."""
+        if self.along_name is not None:
+            return self.coding.dims[self.along_name]
+
+        dim = self._with_role("time")
+        if dim is None:
             raise ModelError(
                 "Curves need a dimension of time intervals. Build the cube with time=, or name the dimension to "
                 "follow with fit(cube, model, time=...)."
@@ -119,6 +184,7 @@ class PiecewiseHazard:
 
     @property
     def intervals(self) -> Intervals:
+        """These are the true spans of the intervals of time, which may have no gaps."""
         span = self.time.intervals
         assert span is not None
         if not span.contiguous:
@@ -131,15 +197,20 @@ class PiecewiseHazard:
 
     @property
     def change_times(self) -> Floats:
+        """The hazard changes at these times."""
         span = self.intervals
-        return span.ends if span.risk_sets else span.breaks[np.isfinite(span.breaks)]
+        if span.risk_sets:
+            return span.ends
+        return span.breaks[np.isfinite(span.breaks)]
 
     @property
     def jumps(self) -> bool:
+        """This is True if the hazard is all at the death times, so that curves are steps."""
         return self.intervals.risk_sets
 
     @property
     def origin(self) -> float:
+        """Curves begin at this time."""
         return float(self.intervals.starts[0])
 
     @property
@@ -147,139 +218,246 @@ class PiecewiseHazard:
         return [dim for dim in self.coding.dims.values() if dim not in (self.time, self.cause)]
 
     def covariates(self) -> list[str]:
-        """Those that a curve depends on."""
-        if not getattr(self.time.intervals, "risk_sets", False):
+        """Name the covariates that a curve depends on."""
+        span = self.time.intervals
+        if span is None or not span.risk_sets:
             check_time_at_risk(self.kind, f"A curve along {self.time.name!r}")
-        groups = [dim.name for dim in self._groups]
-        named = [name for name in self.coding.formula.columns if name not in self.coding.dims or name in groups]
-        return named if self.standard is None else list(dict.fromkeys([*groups, *named]))
 
-    def layout(self, at: Any) -> tuple[list[Dimension], Columns]:
-        """The dimensions of the curves, and their covariates."""
+        groups = [dim.name for dim in self._groups]
+        in_formula = [name for name in self.coding.formula.columns if name not in self.coding.dims or name in groups]
+        if self.standard is None:
+            return in_formula
+
+        # A standard's rates can differ by groups that the formula does not name.
+        return list(dict.fromkeys([*groups, *in_formula]))
+
+    def layout(self, at: At | None) -> tuple[list[Dimension], Columns]:
+        """Return the dimensions of the curves, and their covariates."""
         dims, columns = curve_layout(self.coding, at, self.covariates(), self._groups)
         check_size({dim.name: len(dim) for dim in (*dims, self.time)}, "Choose fewer curves with at=: their table")
         return dims, columns
 
-    def log_standard(self, columns: Mapping[str, Any]) -> Any:
+    def log_standard(self, columns: Mapping[str, Any]) -> Floats | float:
+        """Return the log of the standard's rate in each row, or 0 without one. Each dimension's column is `Levels`."""
         if self.standard is None:
             return 0.0
+
         for name, dim in self.coding.dims.items():
-            if (points := columns[name].points) is not None:  # refuses those for which there is no rate
+            points = columns[name].points
+            if points is not None:
+                # Placing the points refuses those for which there is no rate.
                 place(dim, pd.Series(points, name=name), exact=True, by_level=True)
+
+        cells = tuple(columns[name].codes for name in self.coding.dims)
         with np.errstate(divide="ignore"):
-            return np.log(self.standard[tuple(columns[name].codes for name in self.coding.dims)])
+            return np.log(self.standard[cells])
 
     def batches(self, dims: Sequence[Dimension], columns: Columns, width: int = 1) -> Iterator[Batch]:
+        """Yield the hazards of the curves in order, as many at a time as fit in memory.
+
+        `width` is how many numbers the caller will hold for each hazard.
+        """
         inner = [dim for dim in (self.cause, self.time) if dim is not None]
-        each = prod(map(len, inner))
-        levels = grid([len(dim) for dim in inner], tuple(range(len(inner))))
-        for part in blocks(prod(map(len, dims)), ENTRIES // (each * max(width, 20))):
+        inner_shape = [len(dim) for dim in inner]
+        inner_levels = grid(inner_shape, tuple(range(len(inner))))
+        rows_per_curve = prod(inner_shape)
+
+        n_curves = prod(map(len, dims))
+        curves_at_once = ENTRIES // (rows_per_curve * max(width, _LEAST_WIDTH))
+        for part in blocks(n_curves, curves_at_once):
             count = part.stop - part.start
-            curve = np.repeat(np.arange(part.start, part.stop), each)
-            cells = {name: values[curve] for name, values in columns.items()}
-            cells |= {dim.name: Levels(dim, np.tile(levels[axis], count)) for axis, dim in enumerate(inner)}
-            rows = self.coding.design.rows(self.coding.data(cells), len(curve))
-            with np.errstate(over="ignore", invalid="ignore"):
-                limits = marks(self.estimate, rows)
-                hazard = np.exp(rows @ self.estimate.parameters + limits + self.log_standard(cells))
-            hazard = np.where(limits == np.inf, np.nan, np.minimum(hazard, _CERTAIN_DEATH))
-            yield Batch(hazard.reshape(count, -1, len(self.time)), rows, self.estimate)
+
+            # Each curve has a row for every cause and interval.
+            curve_of_row = np.repeat(np.arange(part.start, part.stop), rows_per_curve)
+            cells = {name: values[curve_of_row] for name, values in columns.items()}
+            for axis, dim in enumerate(inner):
+                cells[dim.name] = Levels(dim, np.tile(inner_levels[axis], count))
+
+            rows = self.coding.design.rows(self.coding.data(cells), len(curve_of_row))
+            by_cause = self._hazards(rows, cells).reshape(count, -1, len(self.time))
+            yield Batch(by_cause, rows, self.estimate)
+
+    def _hazards(self, rows: sparse.csr_array, cells: Columns) -> Floats:
+        """Return exp(x · β) × the standard's rate for each row x of the design; NaN if infinite or not estimable."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            limits = marks(self.estimate, rows)  # 0 where the log hazard is finite, and otherwise −inf, inf or NaN
+            hazard = np.exp(rows @ self.estimate.parameters + limits + self.log_standard(cells))
+        return np.where(limits == np.inf, np.nan, np.minimum(hazard, _CERTAIN_DEATH))
 
     def spent(self, times: Floats) -> Floats:
-        """Times × intervals: how much of each interval has passed. The last interval runs on."""
+        """Return s[j](t), how much of each interval has passed, as times × intervals. The last interval runs on."""
         span = self.intervals
         if span.risk_sets:
             return (times[:, None] >= span.ends).astype(float)
-        return np.clip(times[:, None] - span.starts, 0, np.append(span.widths[:-1], np.inf))
 
-    def passed(self, times: Floats) -> tuple[Ints, Floats, Floats]:
-        """Each time's interval and how much of it has passed; and how much of each interval passes before the next."""
+        widths = np.append(span.widths[:-1], np.inf)
+        return np.clip(times[:, None] - span.starts, 0, widths)
+
+    def passed(self, times: Floats) -> Passed:
+        """Return what `spent` does, in a form that needs no array of times × intervals."""
         span = self.intervals
         current = np.searchsorted(span.starts[1:], times, side="left" if span.closed == "right" else "right")
-        inside = (times >= span.ends[current]) * 1.0 if span.risk_sets else np.maximum(times - span.starts[current], 0)
-        return current, inside, np.append(np.ones(len(span) - 1) if span.risk_sets else span.widths[:-1], 0)
+
+        if span.risk_sets:
+            inside = (times >= span.ends[current]).astype(float)
+            whole = np.ones(len(span) - 1)
+        else:
+            inside = np.maximum(times - span.starts[current], 0)
+            whole = span.widths[:-1]
+        return Passed(current, inside, np.append(whole, 0))
 
     def cumulative(self, batch: Batch, times: Floats) -> Floats:
-        """Curves × times."""
-        (current, inside, whole), hazard = self.passed(times), batch.hazard
-        return sums_before(hazard * whole)[:, current] + np.where(inside > 0, hazard[:, current], 0) * inside
+        """Return the cumulative hazard H(t) = Σ_j h[j] s[j](t), as curves × times."""
+        current, inside, whole = self.passed(times)
+
+        cumulative = sums_before(batch.hazard * whole)[:, current]
+        # An unknown hazard does not matter until some of its interval has passed.
+        cumulative += np.where(inside > 0, batch.hazard[:, current], 0) * inside
+        return cumulative
 
     def too_late(self, dims: Sequence[Dimension], times: Floats, extrapolate: bool) -> Floats:
-        """NaN for each time that is past the end, and 0 for the others."""
+        """Return NaN for each time that is past the end without leave to extrapolate, and 0 for the others.
+
+        Adding this to a result blanks those times. A result that would be too large is refused here.
+        """
         check_size({"curves": prod(map(len, dims)), "times": len(times)}, "Ask for fewer curves or times: the result")
         return np.where(beyond(times, self.intervals.ends[-1], extrapolate), np.nan, 0)
 
-    def check_bands(self, times: Floats) -> None:
-        check_size({"times": len(times), self.time_name: len(self.time)}, "Ask for bands at fewer times: their weights")
-
-    def accumulate(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
-        return (self.continued(times.max()) if extrapolate else self).accumulated(times, at, extrapolate, errors)
-
-    def accumulated(self, times: Floats, at: Any, extrapolate: bool, errors: bool) -> Accumulated:
-        (dims, columns), span = self.layout(at), self.intervals
-        late = self.too_late(dims, times, extrapolate)
+    def accumulate(self, times: Floats, at: At | None, extrapolate: bool, errors: bool) -> Accumulated:
+        """Return the cumulative hazard of each curve at each time; with `errors`, also the hazard and both errors."""
+        source = self.continued(times.max()) if extrapolate else self
+        dims, columns = source.layout(at)
+        n_intervals = len(source.intervals)
+        late = source.too_late(dims, times, extrapolate)
         if errors:
-            self.check_bands(times)
-        current = self.passed(times)[0]
-        found: list[list[Floats]] = []
-        for batch in self.batches(dims, columns, len(times) if errors else len(times) // len(span)):
-            hazard = batch.hazard[:, current]
-            found.append([self.cumulative(batch, times) + late])
-            if errors:
-                se = np.empty((2, *hazard.shape))
-                for some in blocks(len(times), ENTRIES // len(span)):
-                    own = current[some, None] == np.arange(len(span))
-                    for out, weights in zip(se, (self.spent(times[some]), own), strict=True):
-                        out[:, some] = batch.se(np.broadcast_to(weights, (len(hazard), *weights.shape)))
-                hazard = hazard + late + np.where(times < span.starts[0], np.nan, 0)
-                found[-1] += [se[0] + 0 * found[-1][0], hazard, divide(se[1], hazard, np.nan)]
-        cumulative, *rest = map(np.vstack, zip(*found, strict=True))
-        if not errors:
-            return Accumulated(dims, cumulative)
-        return Accumulated(dims, cumulative, rest[0], None if span.risk_sets else (rest[1], rest[2]))
+            return _accumulate_with_errors(source, dims, columns, times, late)
 
-    def crossings(self, target: float, at: Any, z: float, extrapolate: bool) -> tuple[Any, Floats, Floats, Floats]:
-        span = self.intervals
-        reach = np.log(min(span.ends[-1] - span.starts[0], _FOR_EVER) * (1 + 1e-12))
-        if not extrapolate:
-            return self.bisected(target, at, z, np.array([reach]))
-        return self.continued(np.inf).bisected(target, at, z, np.minimum(reach + _PROBES, np.log(_FOR_EVER)))
+        batches = source.batches(dims, columns, len(times) // n_intervals)
+        return Accumulated(dims, np.vstack([source.cumulative(batch, times) + late for batch in batches]))
 
-    def bisected(self, target: float, at: Any, z: float, probes: Floats) -> tuple[Any, Floats, Floats, Floats]:
-        """When the cumulative hazard, its upper band and its lower band reach a target: by bisection in log time.
+    def crossings(
+        self, target: float, at: At | None, z: float, extrapolate: bool
+    ) -> tuple[list[Dimension], Floats, Floats, Floats]:
+        """Find when the cumulative hazard of each curve reaches a target, with limits at `z` standard errors.
 
-        Far from the data a band can turn back, so a search ends at the first of the `probes` past its target.
+        Returns the curves' dimensions, the times, and their lower and upper limits. One that is not reached is NaN.
         """
-        (dims, columns), span = self.layout(at), self.intervals
-        origin, sides = span.starts[0], np.array([0, z, -z])
-        found = []
-        for batch in self.batches(dims, columns, 3):
+        follow_up = self.intervals.ends[-1] - self.intervals.starts[0]
+        log_end = np.log(min(follow_up, _FOR_EVER) * _JUST_PAST)
+        if extrapolate:
+            source = self.continued(np.inf)
+            probes = np.minimum(log_end + _PROBES, np.log(_FOR_EVER))
+        else:
+            source = self
+            probes = np.array([log_end])
 
-            def reached(logs: Floats, batch: Batch = batch) -> Floats:
-                """1 or 0, and NaN where the hazard is unknown."""
-                spent = self.spent(origin + np.exp(logs.ravel())).reshape(*logs.shape, -1)
-                total = (np.where(spent > 0, batch.hazard[:, None], 0) * spent).sum(axis=-1)
-                return np.heaviside(log_band(total, divide(batch.se(spent), total), sides)[1] - target, 1)
+        # The upper band reaches the target first, and so gives the lower limit of the time.
+        sides = np.array([0, z, -z])
+        dims, columns = source.layout(at)
+        batches = source.batches(dims, columns, len(sides))
+        times = np.concatenate([_bisect(source, batch, target, sides, probes) for batch in batches])
 
-            low, high = np.full((len(batch.hazard), 3), -230.0), np.full((len(batch.hazard), 3), probes[-1])
-            for probe in probes[-2::-1]:
-                high = np.where(reached(np.full(high.shape, probe)) == 1, probe, high)
-            for _ in range(58):
-                late = reached(middle := (low + high) / 2) != 0
-                low, high = np.where(late, low, middle), np.where(late, middle, high)
-            found.append(np.where(reached(high) == 1, origin + np.exp(high), np.nan))
-        times = np.concatenate(found)
-        if span.risk_sets:  # bisection stops just past the step
-            times = span.ends[np.searchsorted(span.ends, times, side="right") - 1] + 0 * times
+        span = source.intervals
+        if span.risk_sets:
+            # Bisection stops just past the step, so go back to its death time.
+            step = np.searchsorted(span.ends, times, side="right") - 1
+            times = _blank_like(span.ends[step], times)
+
         estimate, lower, upper = times.T
         return dims, estimate, lower, upper
 
 
+def _accumulate_with_errors(
+    source: PiecewiseHazard, dims: Sequence[Dimension], columns: Columns, times: Floats, late: Floats
+) -> Accumulated:
+    """Return the cumulative hazard and the hazard, with standard errors. `late` is what `too_late` gives."""
+    sizes = {"times": len(times), source.time_name: len(source.time)}
+    check_size(sizes, "Ask for bands at fewer times: their weights")
+
+    current = source.passed(times).current
+    early = np.where(times < source.origin, np.nan, 0)
+
+    cumulatives, ses, hazards, log_ses = [], [], [], []
+    for batch in source.batches(dims, columns, len(times)):
+        cumulative = source.cumulative(batch, times) + late
+        cumulative_se, hazard_se = _standard_errors(source, batch, times, current)
+        hazard = batch.hazard[:, current] + late + early
+
+        cumulatives.append(cumulative)
+        ses.append(_blank_like(cumulative_se, cumulative))
+        hazards.append(hazard)
+        log_ses.append(divide(hazard_se, hazard, np.nan))
+
+    if source.jumps:  # steps have no rate of death
+        return Accumulated(dims, np.vstack(cumulatives), np.vstack(ses))
+    return Accumulated(dims, np.vstack(cumulatives), np.vstack(ses), (np.vstack(hazards), np.vstack(log_ses)))
+
+
+def _standard_errors(source: PiecewiseHazard, batch: Batch, times: Floats, current: Ints) -> tuple[Floats, Floats]:
+    """Return the standard errors of the cumulative hazard and of the hazard, each as curves × times.
+
+    Their gradients are the same for every curve: ∂H(t)/∂h[j] = s[j](t), and ∂h(t)/∂h[j] = 1 if j is the `current`
+    interval of t, and 0 if not.
+    """
+    n_curves, n_intervals = batch.hazard.shape
+    cumulative_se, hazard_se = np.empty((2, n_curves, len(times)))
+
+    for some in blocks(len(times), ENTRIES // n_intervals):
+        spent = source.spent(times[some])
+        is_current = current[some, None] == np.arange(n_intervals)
+        shape = (n_curves, *spent.shape)
+        cumulative_se[:, some] = batch.se(np.broadcast_to(spent, shape))
+        hazard_se[:, some] = batch.se(np.broadcast_to(is_current, shape))
+    return cumulative_se, hazard_se
+
+
+def _bisect(source: PiecewiseHazard, batch: Batch, target: float, sides: Floats, probes: Floats) -> Floats:
+    """Find when each band H(t) × exp(side × se(log H(t))) reaches a target, as curves × sides; NaN if it does not.
+
+    The search is by bisection in the log of the time since the origin, and goes no further than the last of `probes`.
+    """
+    origin = source.origin
+
+    def reached(log_times: Floats) -> Floats:
+        """Return 1 where the band has reached the target, 0 where it has not, and NaN where the hazard is unknown."""
+        spent = source.spent(origin + np.exp(log_times.ravel())).reshape(*log_times.shape, -1)
+        cumulative = (np.where(spent > 0, batch.hazard[:, None], 0) * spent).sum(axis=-1)
+        se_of_log = divide(batch.se(spent), cumulative)
+        _, band = log_band(cumulative, se_of_log, sides)
+        return np.heaviside(band - target, 1)
+
+    shape = (len(batch.hazard), len(sides))
+    low = np.full(shape, _LOG_INSTANT)
+    high = np.full(shape, probes[-1])
+
+    # Far from the data a band can turn back, so a search ends at the first of the probes that is past its target.
+    for probe in reversed(probes[:-1]):
+        high = np.where(reached(np.full(shape, probe)) == 1, probe, high)
+
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        look_earlier = reached(middle) != 0  # where the hazard is unknown, any known crossing is earlier too
+        low = np.where(look_earlier, low, middle)
+        high = np.where(look_earlier, middle, high)
+
+    return np.where(reached(high) == 1, origin + np.exp(high), np.nan)
+
+
+def _blank_like(values: Floats, other: Floats) -> Floats:
+    """Return the values, with NaN wherever `other` is not finite."""
+    return values + 0 * other
+
+
 def sums_before(values: Floats) -> Floats:
+    """Sum the entries before each one, along the last axis: 0, v[0], v[0] + v[1], and so on."""
     return np.concatenate([np.zeros_like(values[..., :1]), np.cumsum(values[..., :-1], axis=-1)], axis=-1)
 
 
 def mean_survival(x: Floats) -> tuple[Floats, Floats]:
-    """(1 − exp(−x)) / x, the mean survival across an interval of cumulative hazard x, and its derivative."""
+    """Return the mean survival across an interval of cumulative hazard x, and its derivative, in the shape of x.
+
+    The mean is m(x) = (1 − exp(−x)) / x. Its derivative is (exp(−x) − m(x)) / x, which is about x/3 − 1/2 near 0.
+    """
     mean = divide(-np.expm1(-x), x, 1.0)
-    return mean, np.where(x < 1e-5, x / 3 - 0.5, divide(np.exp(-x) - mean, x))
+    slope = np.where(x < _SERIES_BELOW, x / 3 - 0.5, divide(np.exp(-x) - mean, x))
+    return mean, slope

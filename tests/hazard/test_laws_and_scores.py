@@ -53,3 +53,13 @@ def test_extrapolation_is_the_fit_to_a_longer_cube(model):
         close(ask(fit, extrapolate=True).to_dataarray(), ask(longer).to_dataarray(), 1e-6)
     assert fit.survival(1e5, extrapolate=True) == 0
     close(fit.restricted_mean(1e5, extrapolate=True)["estimate"], longer.restricted_mean(140)["estimate"], 1e-6)
+
+
+def test_a_standard_runs_on_past_its_last_rate_only_by_extrapolation():
+    ages = np.arange(60, 70)
+    rates = pd.Series(0.001 * (ages - 55), pd.Index(ages, name="age"))
+    deaths = 1e4 * rates.to_numpy() * np.exp(0.1 * (ages + 0.5 - 60))
+    fit = ips.fit(by_age(deaths, 1e4, np.arange(60, 71)), "gompertz(age)", standard=rates)
+    close(fit.curves([75.5], extrapolate=True)["hazard"], [rates[69] * np.exp(1.55)], 1e-6)
+    with pytest.raises(ips.DataError, match="within the model's intervals"):
+        fit.hazard_ratio({"age": 75.5}, {"age": 65})
