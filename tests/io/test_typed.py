@@ -15,7 +15,7 @@ from pyarrow import parquet
 
 import ipfsurv as ips
 from ipfsurv.io.cleaning.floats import as_printed
-from ipfsurv.io.columns import looks_like_censoring
+from ipfsurv.io.columns import factor, looks_like_censoring, patterns
 from ipfsurv.io.formats import arrow as binary
 from ipfsurv.io.formats.arrow import from_arrow
 from ipfsurv.io.options import ReadOptions
@@ -228,3 +228,16 @@ def test_published_sas_and_stata_files(shared_file):
     rates = ips.read_table(path := shared_file("files/popmort.dta"))
     np.testing.assert_array_equal(np.float32(rates["rate"]), pd.read_stata(path)["rate"])
     assert ips.read_table(shared_file("files/sas.xpt5"))["I"].tolist() == list(range(1, 11))
+
+
+@pytest.mark.parametrize(("values", "message"), [([[1], [2]], "cannot be levels"), ([1, "1"], "read alike")])
+def test_values_that_make_no_factor_are_refused(values, message):
+    with pytest.raises(ips.DataError, match=message):
+        factor(pd.Series(values, name="group"))
+
+
+def test_patterns_stay_apart_when_there_are_too_many_to_number():
+    """The rows differ only in the first of 71 factors of two levels, which an overflow would lose."""
+    pattern, members = patterns([np.array([0, 1, 0]), *[np.ones(3, int)] * 70], 3)
+    assert pattern.tolist() == [0, 1, 0]
+    assert pattern[members].tolist() == [0, 1]
