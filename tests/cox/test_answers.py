@@ -119,3 +119,27 @@ def test_where_nobody_has_died_everybody_lives(cluster):
     close(fit.restricted_mean(5, at={"x": 50, "s": 0})["estimate"], 5)
     each = fit.curves(TIMES, at=COHORT)
     close(fit.curves(TIMES, average_over=COHORT)["survival"], each["survival"].mean("curve"))
+
+
+def test_a_combination_of_strata_that_the_data_lack():
+    records = COHORT[(COHORT.g != "c") | (COHORT.s == 0)]
+    fit = ips.cox(records, "x + x:g", **DATED, strata=["g", "s"])
+    with pytest.raises(ips.DataError, match="Row 2 of at="):
+        fit.survival(TIMES, at={"x": 50, "g": "c", "s": [0, 1]})
+    with pytest.raises(ips.DataError, match="The average puts"):
+        fit.survival(TIMES, at={"s": 1}, average_over=records)
+
+    by_group = ips.cox(records.assign(old=np.where(records.x > 50, "y", "n")), "old:g", **DATED, strata=["g", "s"])
+    unknown = by_group.restricted_mean(1)["estimate"].isnull()
+    assert unknown.sel(g="c", s=1).all() and unknown.sum() == 2
+
+
+def test_ratios_that_a_cox_model_does_not_give():
+    with pytest.raises(ips.ModelError, match="no hazard ratio between"):
+        ips.cox(COHORT, "x + x:g", **DATED, strata="g").hazard_ratio({"x": 50, "g": "a"}, {"x": 50, "g": "b"})
+
+    linear = ips.cox(COHORT, "I(x > 50) + g", **DATED, risk="linear")
+    with pytest.raises(ips.ModelError, match="Also give"):
+        linear.hazard_ratio({"g": "b"}, {"g": "a"})
+    with pytest.raises(ips.ModelError, match="reference level is part of the model"):
+        linear.coefficients(reference={"g": "b"})

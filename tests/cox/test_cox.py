@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import ipfsurv as ips
 from ipfsurv.cox import data
+from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.cox import partial
 from tests.helpers import TIES, close, gradient, quiet, records_with_every_column, simulated
 
@@ -264,3 +265,47 @@ def test_sorting_rows_for_speed_changes_no_result(seed):
     with mock.patch.object(data, "SORTED_ROWS", 0):
         for found, right in zip(results(), wanted, strict=True):
             close(found, right, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("start", "message"), [({"y": 1}, "coefficient"), (["a"], "finite number"), ([1, 2], "finite number")]
+)
+def test_bad_starting_values(records, start, message):
+    with pytest.raises(ips.ModelError, match=message):
+        ips.cox(records, "x", **OPTIONS, start=start)
+
+
+def test_the_poisson_form_shares_out_the_deaths_of_each_stratum(records):
+    cells = ips.cox(records, "x", **OPTIONS, strata="g", ties="breslow").poisson_form().cells
+    totals = cells.groupby(["t", "g"]).sum()
+    deaths = records[records.e == 1].groupby(["t", "g"]).size()
+    close(totals["count"], deaths)
+    close(totals["expected"], deaths)
+
+
+def test_the_summary_says_how_the_model_was_fitted(records):
+    assert "cluster-robust" in repr(ips.cox(records.assign(id=records.index), "x", **OPTIONS, cluster="id"))
+    assert "linear, 1 + β′z" in repr(ips.cox(records, "g", **OPTIONS, risk="linear"))
+    assert "one death of that weight" in repr(ips.cox(records.assign(w=2), "x", **OPTIONS, weights="w"))
+    assert "Wald" not in repr(ips.cox(records, "1", **OPTIONS))
+
+
+def test_diagnostics_that_are_not_defined(records):
+    at_zero = ips.cox(records.assign(t=records.t - records.t[records.e == 1].min()).query("t >= 0"), "x", **OPTIONS)
+    with pytest.raises(ips.ModelError, match="above zero"):
+        at_zero.proportional_hazards_test(transform="log")
+    with pytest.raises(ips.ModelError, match="from 1 to 119"):
+        ips.cox(records, "x", **OPTIONS).convexity_test(lowest=120)
+    with pytest.raises(ips.ModelError, match="three distinct risks"):
+        ips.cox(records, "I(x > 0)", **OPTIONS).convexity_test()
+
+    no_survivor = pd.DataFrame({"t": 1, "e": 1, "x": [0.0, 1, 3]})
+    fit = ips.cox(no_survivor, "x", **OPTIONS)
+    assert np.isnan([fit.concordance, fit.concordance_se]).all()
+
+
+def test_a_level_without_deaths_leaves_its_interaction_untested(records):
+    with pytest.warns(ips.EstimateWarning):
+        records = records.assign(e=records.e * (records.g != "c"))
+        small, large = (ips.cox(records, model, **OPTIONS) for model in ("g + x", "g * x"))
+    assert internals(large).rank_where_positive(internals(small)) == 3
