@@ -1,165 +1,308 @@
-"""Tests and residuals of a Cox model."""
+"""Tests and residuals of a Cox model.
+
+In order, these are the tests that every coefficient is zero, the residuals, the test of proportional hazards, Harrell's
+concordance, and the test of convexity. `CoxFit` offers each of them to users.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cox.model import CoxModel
+from ipfsurv.cox.data import CoxData
+from ipfsurv.cox.model import CoxModel, expected_information
 from ipfsurv.errors import EstimateWarning, ModelError, check_choice, listing, warn
 from ipfsurv.formula.parsing import term_text
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.results.summary import Result, Summary, number, probability
-from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.cox.concordance import concordant_pairs, pairs_by_row
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.distributions import chi_square_tail
 from ipfsurv.solvers.regression.estimate import DEGENERATE
-from ipfsurv.solvers.regression.information import Information
+from ipfsurv.solvers.regression.information import SINGULAR, Information
 
 RESIDUALS = ("martingale", "deviance", "cox-snell", "score", "dfbeta", "schoenfeld", "scaled-schoenfeld")
 TIME_TRANSFORMS = ("km", "rank", "identity", "log")
 
+_CANCELLED = 1e-10
+"""In the test of proportional hazards, a variance below this share of the sum that it is left from is rounding."""
+_NO_PAIRS = 1e-9
+"""A weighted count of pairs below this share of one pair is rounding."""
+_SAME_RISK = 1e-10
+"""Log risks that differ by no more than this share of their range are tied."""
+_NO_VARIANCE = 1e-10
+"""In the test of convexity, a variance below this share of one death is rounding."""
 
-def _quadratic(vector: Floats, matrix: Floats) -> float:
-    return float(vector @ Information.plain(matrix, 1e-11 * matrix.diagonal()).apply_inverse(vector))
+
+def _quadratic_form(vector: Floats, variance: Floats) -> float:
+    """Give vector′ × variance⁻ × vector, with a generalised inverse."""
+    factored = Information.plain(variance, SINGULAR * variance.diagonal())
+    return float(vector @ factored.apply_inverse(vector))
 
 
-def _chi_square_table(rows: dict[str, tuple[float, int]], name: str) -> pd.DataFrame:
-    values = [(statistic, df, chi_square_tail(statistic, df)) for statistic, df in rows.values()]
-    return pd.DataFrame(values, pd.Index(list(rows), name=name), ["statistic", "df", "p_value"])
+def _chi_square_table(tests: dict[str, tuple[float, int]], index_name: str) -> pd.DataFrame:
+    """Tabulate some named tests, each a statistic and its degrees of freedom, with their p-values."""
+    rows = [(statistic, df, chi_square_tail(statistic, df)) for statistic, df in tests.values()]
+    return pd.DataFrame(rows, pd.Index(list(tests), name=index_name), ["statistic", "df", "p_value"])
 
 
-def _clusters_suffice(scores: Floats, information: Floats) -> bool:
-    """Whether the clusters' scores, clusters × parameters, vary in every direction."""
-    if len(scores) <= len(information):
-        return False
-    whitened = np.linalg.solve(np.linalg.cholesky(information), scores.T)
-    return bool(np.linalg.eigvalsh(whitened @ whitened.T).min(initial=1) > DEGENERATE)
+def _require_finite_maximum(model: CoxModel, what: str) -> None:
+    if model.maximum.status != "converged":
+        raise ModelError(f"{what} needs a finite maximum, but the fit's status is {model.maximum.status!r}.")
 
 
 def global_tests(model: CoxModel) -> pd.DataFrame:
-    """That every coefficient is zero. With clusters, the Wald and score tests are robust."""
-    found, free = model.maximum.regression, ~model.dependent
-    zero, square = np.zeros(len(free)), np.ix_(free, free)
-    spread = model.likelihood.derivatives(zero)[3] if model.settings.risk == "linear" else model.null.information.schur
-    has_wald = model.maximum.status not in ("infinite", "boundary") and not model.maximum.drifted.any()
-    has_score, spread = True, spread[square]
-    if model.robust:
-        scores = model.scores_by_cluster(zero)[:, free]
-        has_score, spread = _clusters_suffice(scores, spread), scores.T @ scores
-        if has_wald and not _clusters_suffice(model.cluster_scores[:, free], model.maximum.information.schur[square]):
-            has_wald = False
-    covariance = model.estimate.covariance(np.eye(len(free))[free])
-    statistics = {
-        "likelihood ratio": 2 * (found.run.last.value - model.null.value),
-        "Wald": _quadratic(model.beta[free], covariance) if has_wald else np.nan,
-        "score": _quadratic(model.null.score[free], spread) if has_score else np.nan,
+    """Test that every coefficient is zero. With clusters, the Wald and score tests are robust."""
+    df = model.n_parameters
+    tests = {
+        "likelihood ratio": (2 * (model.loglik - model.null.value), df),
+        "Wald": (_wald_statistic(model), df),
+        "score": (_score_statistic(model), df),
     }
-    return _chi_square_table({name: (value, int(free.sum())) for name, value in statistics.items()}, "test")
+    return _chi_square_table(tests, "test")
+
+
+def _wald_statistic(model: CoxModel) -> float:
+    """Give β′V⁻¹β, where V is the covariance that the fit reports. It is NaN where V does not apply."""
+    maximum = model.maximum
+    if maximum.status in ("infinite", "boundary") or maximum.drifted.any():
+        return np.nan
+
+    free = ~model.dependent
+    information = maximum.information.schur[np.ix_(free, free)]
+    if model.robust and not _clusters_suffice(model.cluster_scores[:, free], information):
+        return np.nan
+
+    covariance = model.estimate.covariance(np.eye(len(free))[free])
+    return _quadratic_form(model.beta[free], covariance)
+
+
+def _score_statistic(model: CoxModel) -> float:
+    """Give U′V⁻¹U for the score U at zero. V is the expected information, or Σ uu′ over the clusters' scores u."""
+    free = ~model.dependent
+    zero = np.zeros(len(free))
+    score = model.null.score[free]
+
+    if model.settings.risk == "linear":  # the null point may then hold the observed information
+        information = expected_information(model.likelihood, zero)
+    else:
+        information = model.null.information.schur
+    information = information[np.ix_(free, free)]
+    if not model.robust:
+        return _quadratic_form(score, information)
+
+    cluster_scores = model.scores_by_cluster(zero)[:, free]
+    if not _clusters_suffice(cluster_scores, information):
+        return np.nan
+    return _quadratic_form(score, cluster_scores.T @ cluster_scores)
+
+
+def _clusters_suffice(scores: Floats, information: Floats) -> bool:
+    """Tell whether the clusters' scores, clusters × parameters, vary in every direction."""
+    if len(scores) <= len(information):
+        return False
+
+    # After whitening, each eigenvalue is the robust variance in some direction, as a share of the model's.
+    whitened = np.linalg.solve(np.linalg.cholesky(information), scores.T)
+    least_share = np.linalg.eigvalsh(whitened @ whitened.T).min(initial=1)
+    return bool(least_share > DEGENERATE)
 
 
 def too_few_clusters(model: CoxModel, tests: pd.DataFrame) -> list[str]:
-    """The note for robust tests that are NaN."""
-    lacking = tests["statistic"].isna()
-    if not model.robust or not (lacking["score"] or (lacking["Wald"] and model.converged)):
+    """Give a note if a robust test is NaN for want of clusters, and otherwise none."""
+    if not model.robust:
         return []
-    return [
-        f"The {len(model.cluster_scores):,} clusters do not vary enough to test {model.n_parameters:,} coefficients "
-        "together, so a robust test is NaN. Use smaller clusters, or a smaller model."
-    ]
+
+    # Without a finite maximum, the Wald test can be NaN however many clusters there are.
+    is_nan = tests["statistic"].isna()
+    if is_nan["score"] or (is_nan["Wald"] and model.converged):
+        return [
+            f"The {len(model.cluster_scores):,} clusters do not vary enough to test {model.n_parameters:,} "
+            "coefficients together, so a robust test is NaN. Use smaller clusters, or a smaller model."
+        ]
+    return []
 
 
 def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
+    """Give the residuals of any kind in `RESIDUALS`."""
     check_choice("residual", kind, RESIDUALS)
-    data, likelihood, sets = model.data, model.likelihood, model.data.sets
-    weights = None if data.rows.weights is None else sets.weights[data.firsts][data.openings]
-    if kind in ("martingale", "deviance", "cox-snell"):
-        expected = data.by_record(likelihood.expected(model.beta)[data.firsts])
-        return record_residuals(kind, data.records.died, expected, weights, data.index)
-    names, plain = model.contrasts.names, model.plain_estimate
-    to_change = plain.covariance(np.eye(len(names))) @ model.contrasts.matrix.T
+    if kind in ("schoenfeld", "scaled-schoenfeld"):
+        return _schoenfeld_residuals(model, kind)
     if kind in ("score", "dfbeta"):
-        scores = data.by_record(likelihood.scores(model.beta)[data.firsts])
-        scores = scores @ (model.to_user if kind == "score" else to_change)
+        return _score_residuals(model, kind)
+
+    data = model.data
+    expected = data.by_record(model.likelihood.expected(model.beta)[data.firsts])
+    return record_residuals(kind, data.records.died, expected, _row_weights(data), data.index)
+
+
+def _row_weights(data: CoxData) -> Floats | None:
+    """Give the weight of each record's first row in the risk sets, or None if the fit has no weights.
+
+    It is the record's own weight, except under exact ties, where each person is a row of weight 1.
+    """
+    if data.rows.weights is None:
+        return None
+    return data.sets.weights[data.firsts][data.openings]
+
+
+def _score_to_change(model: CoxModel) -> Floats:
+    """Give the matrix that turns a row of scores into the change that they make in the reported coefficients."""
+    covariance = model.plain_estimate.covariance(np.eye(len(model.contrasts.names)))
+    return covariance @ model.contrasts.matrix.T
+
+
+def _score_residuals(model: CoxModel, kind: str) -> pd.DataFrame:
+    """Give each record's part u of the score or, for "dfbeta", its influence information⁻¹ × u on the coefficients."""
+    data = model.data
+    values = data.by_record(model.likelihood.scores(model.beta)[data.firsts])
+    weights = _row_weights(data)
+
+    # A score is for one person, and dfbeta for the whole record.
+    if kind == "score":
+        values = values @ model.to_user
+        if weights is not None:
+            values *= 1 / weights[:, None]
+    else:
+        values = values @ _score_to_change(model)
         if weights is not None and data.records.weights is not None:
-            # A score is for one person, and dfbeta for the whole row.
-            scores *= (1 if kind == "score" else data.records.weights[:, None]) / weights[:, None]
-        if kind == "dfbeta":
-            scores[:, ~np.isfinite(model.values(model.contrasts))] = np.nan
-        return pd.DataFrame(scores, data.index, names, copy=False)
-    by_record = [] if isinstance(data.copies, slice) else [data.copies[sets.dead]]
-    order = np.lexsort([*by_record, sets.death_time])
-    values = likelihood.schoenfeld(model.beta).take(order, axis=0)
+            values *= data.records.weights[:, None] / weights[:, None]
+        values[:, ~np.isfinite(model.values(model.contrasts))] = np.nan
+
+    return pd.DataFrame(values, data.index, model.contrasts.names, copy=False)
+
+
+def _schoenfeld_residuals(model: CoxModel, kind: str) -> pd.DataFrame:
+    """Give r, each death's covariates less their expectation at its time: deaths × coefficients.
+
+    The scaled residual is β + d × information⁻¹ × r, where d is the number of deaths.
+    """
+    data = model.data
+    sets = data.sets
+
+    # Tied deaths keep the order of their records, even if the rows were sorted for speed.
+    keys = [sets.death_time]
+    if not isinstance(data.copies, slice):
+        keys = [data.copies[sets.dead], sets.death_time]
+    order = np.lexsort(keys)
+
+    values = model.likelihood.schoenfeld(model.beta).take(order, axis=0)
     if kind == "schoenfeld":
         values = values @ model.to_user
     else:
-        values = sets.deaths.sum() * values @ to_change + model.values(model.contrasts)
-    return pd.DataFrame(values, pd.Index(sets.times[sets.death_time[order]], name=data.time), names, copy=False)
+        values = sets.deaths.sum() * values @ _score_to_change(model) + model.values(model.contrasts)
+
+    times = pd.Index(sets.times[sets.death_time[order]], name=data.time)
+    return pd.DataFrame(values, times, model.contrasts.names, copy=False)
 
 
-def _transformed_times(model: CoxModel, transform: str) -> Floats:
+def _transformed_times(data: CoxData, transform: str) -> Floats:
+    """Give, at each death time, the function of time that an effect may follow."""
     check_choice("transform", transform, TIME_TRANSFORMS)
-    times, rows = model.data.sets.times, model.data.records
-    if transform == "log" and times.min() <= 0:
-        raise ModelError("transform='log' needs death times above zero. Use 'km' or 'rank'.")
-    if transform in ("identity", "log"):
-        return times if transform == "identity" else np.log(times)
-    people = np.ones(len(rows.exit)) if model.data.people is None else model.data.people[model.data.openings]
+    times = data.sets.times
+    if transform == "identity":
+        return times
+    if transform == "log":
+        if times.min() <= 0:
+            raise ModelError("transform='log' needs death times above zero. Use 'km' or 'rank'.")
+        return np.log(times)
+
+    records = data.records
+    people = np.ones(len(records.exit)) if data.people is None else data.people[data.openings]
     if transform == "rank":
-        order = np.argsort(rows.exit)
-        exits, gone = rows.exit[order], np.append(0, np.cumsum(people[order]))
-        return (gone[np.searchsorted(exits, times)] + gone[np.searchsorted(exits, times, side="right")] + 1) / 2
-    pooled = RiskSets.of(rows.risk_entry(), rows.exit, rows.died, people, None)
-    return 1 - np.append(1, np.cumprod(1 - pooled.deaths / pooled.at_risk))[np.searchsorted(pooled.times, times)]
+        return _mid_ranks(times, records.exit, people)
+
+    # This is one less the Kaplan-Meier curve of all strata together, just before each death time.
+    pooled = RiskSets.of(records.risk_entry(), records.exit, records.died, people, None)
+    survival = np.append(1, np.cumprod(1 - pooled.deaths / pooled.at_risk))
+    return 1 - survival[np.searchsorted(pooled.times, times)]
+
+
+def _mid_ranks(times: Floats, exits: Floats, people: Floats) -> Floats:
+    """Rank each time among the exits, each of which stands for some people. Those who tie share their mean rank."""
+    order = np.argsort(exits)
+    exits = exits[order]
+    gone = np.append(0, np.cumsum(people[order]))
+
+    gone_before = gone[np.searchsorted(exits, times)]
+    gone_after = gone[np.searchsorted(exits, times, side="right")]
+    return (gone_before + gone_after + 1) / 2
 
 
 def proportional_hazards_test(model: CoxModel, transform: str) -> pd.DataFrame:
-    """Grambsch and Therneau's score test for adding each term times a function of time."""
-    _require_plain_maximum(model, "The test of proportional hazards")
-    sets, likelihood, beta = model.data.sets, model.likelihood, model.beta
-    g = _transformed_times(model, transform)
-    g = g - np.average(g, weights=sets.deaths)
+    """Make Grambsch and Therneau's score test for adding each term times g, a function of time.
+
+    Let Iₖ be the sum over death times of gᵏ × that time's information. The score U for the added columns has the
+    variance V = I₂ − I₁ I₀⁻¹ I₁, which allows for the estimation of β. The statistic is U′V⁻U over a term's columns.
+    """
+    _require_finite_maximum(model, "The test of proportional hazards")
+
+    # The test does not depend on the origin or the scale of g. These choices keep the rounding small.
+    g = _transformed_times(model.data, transform)
+    g = g - np.average(g, weights=model.data.sets.deaths)
     g = g / (np.abs(g).max() or 1)
-    free, kept = ~model.dependent, ~model.contrasts.resting_on(model.dependent)
-    score, matrices = likelihood.derivatives_in_time(beta, g)
-    score, (level, cross, square) = score[free], (matrix[np.ix_(free, free)] for matrix in matrices)
-    variance = square - cross @ Information.plain(level, np.zeros(len(level))).apply_inverse(cross)
+
+    free = ~model.dependent
+    score, matrices = model.likelihood.derivatives_in_time(model.beta, g)
+    score = score[free]
+    i0, i1, i2 = (matrix[np.ix_(free, free)] for matrix in matrices)
+    variance = i2 - i1 @ Information.plain(i0, np.zeros(len(i0))).apply_inverse(i1)
 
     def test(directions: Floats) -> tuple[float, int]:
-        floors = 1e-10 * np.einsum("ij,ij->j", directions, square @ directions)
-        part, own = Information.plain(directions.T @ variance @ directions, floors), score @ directions
-        return float(own @ part.apply_inverse(own)) if part.rank else np.nan, part.rank
+        """Give the statistic and its degrees of freedom, for some directions: free parameters × directions."""
+        floors = _CANCELLED * np.einsum("ij,ij->j", directions, i2 @ directions)
+        own_variance = Information.plain(directions.T @ variance @ directions, floors)
+        if own_variance.rank == 0:
+            return np.nan, 0
+        own_score = score @ directions
+        return float(own_score @ own_variance.apply_inverse(own_score)), own_variance.rank
 
-    columns, owners = model.to_user[np.ix_(free, kept)], model.contrasts.terms[kept]
-    rows = {term_text(term): test(columns[:, owners == place]) for place, term in enumerate(model.coding.terms)}
-    rows["all terms"] = test(np.eye(len(score)))
-    return _chi_square_table(rows, "term")
+    # A term is tested in the directions of its reported coefficients, other than those that are not estimable.
+    estimable = ~model.contrasts.resting_on(model.dependent)
+    directions = model.to_user[np.ix_(free, estimable)]
+    term_of = model.contrasts.terms[estimable]
+
+    tests = {term_text(term): test(directions[:, term_of == place]) for place, term in enumerate(model.coding.terms)}
+    tests["all terms"] = test(np.eye(len(score)))
+    return _chi_square_table(tests, "term")
 
 
 def concordance(model: CoxModel) -> float:
+    """Give Harrell's C, or NaN if there are no pairs.
+
+    A pair is a death and a survivor of that time in its stratum. C is the share of pairs in which the death has the
+    higher risk, with equal risks counting a half.
+    """
     counts = [concordant_pairs(piece.sets, eta) for piece, eta in model.likelihood.predictors(model.beta)]
     concordant, pairs = np.sum(counts, axis=0)
-    return float(concordant / pairs) if pairs > 1e-9 * model.likelihood.unit**2 else np.nan
+    if pairs > _NO_PAIRS * model.likelihood.unit**2:
+        return float(concordant / pairs)
+    return np.nan
 
 
 def concordance_se(model: CoxModel, concordance: float) -> float:
+    """Give the standard error of Harrell's C, by the infinitesimal jackknife.
+
+    A row's influence is (its concordant pairs − C × its pairs) / all pairs. Influence is summed within each cluster,
+    or else within each record, and the variance is the sum of the squares of those sums.
+    """
     if np.isnan(concordance):
         return np.nan
+
     data = model.data
     concordant, pairs = np.zeros((2, len(data.sets.died)))
     for piece, eta in model.likelihood.predictors(model.beta):
-        for total, own in zip((concordant, pairs), pairs_by_row(piece.sets, eta), strict=True):
-            np.add.at(total, piece.rows, own)
-    influence = (concordant - concordance * pairs) / (pairs.sum() / 2)
+        own_concordant, own_pairs = pairs_by_row(piece.sets, eta)
+        np.add.at(concordant, piece.rows, own_concordant)
+        np.add.at(pairs, piece.rows, own_pairs)
+
+    all_pairs = pairs.sum() / 2  # each was counted in both of its rows
+    influence = (concordant - concordance * pairs) / all_pairs
+
     owners = model.clusters if model.robust else np.arange(len(data.index))[data.owners][data.copies]
     return float(np.linalg.norm(np.bincount(owners, influence)))
-
-
-def _require_plain_maximum(model: CoxModel, what: str) -> None:
-    if model.maximum.status != "converged":
-        raise ModelError(f"{what} needs a finite maximum, but the fit's status is {model.maximum.status!r}.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,15 +312,15 @@ class ConvexityTest(Result):
     Attributes
     ----------
     statistic : float
-        D, which is standard normal if the risk is exponential.
+        This is D, which is standard normal if the risk is exponential.
     p_value : float
-        One-sided, against a less convex risk.
+        It is one-sided, against a less convex risk.
     lowest, highest : int
-        How many people were taken at each end.
+        So many people were taken at each end.
     observed, expected : float
-        The deaths among them.
+        These are the deaths among them.
     members : pandas.Series
-        True for their records.
+        It is True for their records.
     """
 
     statistic: float
@@ -205,45 +348,81 @@ class ConvexityTest(Result):
         return Summary("Arjas-Venzon test of multiplicative against additive risk", facts, notes=[note])
 
 
+def _tie_groups(log_risks: Floats) -> Ints:
+    """Number the distinct risks from the lowest, and give each row the number of its own."""
+    levels, place = np.unique(log_risks, return_inverse=True)
+    starts_group = np.diff(levels, prepend=levels[0]) > _SAME_RISK * np.ptp(levels)
+    return np.cumsum(starts_group)[place]
+
+
 def _groups_at_end(sizes: Ints, wanted: int | None, total: int, name: str) -> int:
-    """How many whole tie groups come nearest to the wanted count, or to a quarter; at least one."""
-    counts = np.cumsum(sizes)
+    """Find how many whole tie groups, at least one, come nearest to the wanted count of people, or to a quarter.
+
+    `sizes` are of the groups that may be taken, from one end inwards. `name` is the argument that gave `wanted`.
+    """
     if wanted is not None and not (isinstance(wanted, int | np.integer) and 0 < wanted < total):
         raise ModelError(f"{name} must be a count of subjects from 1 to {total - 1}, but is {wanted!r}.")
-    best = int(np.abs(counts - (total / 4 if wanted is None else wanted)).argmin())
+
+    counts = np.cumsum(sizes)
+    target = total / 4 if wanted is None else wanted
+    best = int(np.abs(counts - target).argmin())
+
     if wanted is not None and counts[best] != wanted:
+        nearby = counts[max(best - 2, 0) : best + 3]
         warn(
             f"{name}={wanted} would split tied risks, so {counts[best]} are used. Whole groups end at "
-            f"{listing(counts[max(best - 2, 0) : best + 3])}.",
+            f"{listing(nearby)}.",
             EstimateWarning,
         )
     return best + 1
 
 
+def _score_for_indicator(model: CoxModel, inside: Mask, eta: Floats) -> tuple[float, float]:
+    """Give the score, and its variance, for adding the indicator of some rows while the log risks `eta` stay fixed."""
+    indicator = inside[:, None].astype(float)
+    likelihood = PartialLikelihood(model.data.sets, indicator, 1, ties=model.settings.ties, offset=eta)
+    _, score, information, *_ = likelihood.derivatives(np.zeros(1))
+    return float(score[0]), float(information[0, 0])
+
+
 def convexity_test(model: CoxModel, lowest: int | None, highest: int | None) -> ConvexityTest:
+    """Compare the observed and expected deaths of the people with the lowest and the highest risks.
+
+    D = (observed − expected) / √variance is the score test of adding their indicator, with the fitted risks held fixed.
+    """
     from scipy.special import ndtr
 
-    data, sets = model.data, model.data.sets
+    data = model.data
     if model.settings.risk == "linear" or data.time in model.coding.formula.columns or data.states:
         raise ModelError("The convexity test is of exponential risk with fixed covariates. Fit that model first.")
-    _require_plain_maximum(model, "The convexity test")
+    _require_finite_maximum(model, "The convexity test")
+
+    # Fixed covariates come in a single piece. People are ranked by β′x, without the offset that `eta` has.
     ((piece, eta),) = model.likelihood.predictors(model.beta)
-    levels, place = np.unique((piece.x @ model.beta)[data.firsts], return_inverse=True)
-    group = np.cumsum(np.diff(levels, prepend=levels[0]) > 1e-10 * np.ptp(levels))[place]
+    group = _tie_groups((piece.x @ model.beta)[data.firsts])
     sizes = np.bincount(group, data.people).astype(int)
     if len(sizes) < 3:
         raise ModelError(f"The convexity test needs at least three distinct risks, but the model has {len(sizes)}.")
-    low = _groups_at_end(sizes[:-2], lowest, sizes.sum(), "lowest")
-    high = _groups_at_end(sizes[:low:-1], highest, sizes.sum(), "highest")
-    members = (group < low) | (group >= len(sizes) - high)
+
+    # At least one group must be left for the top, and one for the middle.
+    low_groups = _groups_at_end(sizes[:-2], lowest, sizes.sum(), "lowest")
+    high_groups = _groups_at_end(sizes[low_groups + 1 :][::-1], highest, sizes.sum(), "highest")
+    members = (group < low_groups) | (group >= len(sizes) - high_groups)
+
     inside = members[data.copies]
-    # D is the score test of adding the set's indicator, with the fitted risks held fixed.
-    added = PartialLikelihood(sets, inside[:, None].astype(float), 1, ties=model.settings.ties, offset=eta)
-    _, score, information, *_ = added.derivatives(np.zeros(1))
-    observed, variance = float(sets.death_weights[inside].sum()), float(information[0, 0])
-    expected = observed - float(score[0])
-    if variance < 1e-10 * model.likelihood.unit:
+    score, variance = _score_for_indicator(model, inside, eta)
+    if variance < _NO_VARIANCE * model.likelihood.unit:
         raise ModelError("No risk set mixes extreme with middling risks, so the convexity test is not defined.")
+
+    observed = float(data.sets.death_weights[inside].sum())
+    expected = observed - score
     statistic = (observed - expected) / np.sqrt(variance)
-    counts = int(sizes[:low].sum()), int(sizes[-high:].sum())
-    return ConvexityTest(statistic, float(ndtr(statistic)), *counts, observed, expected, pd.Series(members, data.index))
+    return ConvexityTest(
+        statistic=statistic,
+        p_value=float(ndtr(statistic)),
+        lowest=int(sizes[:low_groups].sum()),
+        highest=int(sizes[-high_groups:].sum()),
+        observed=observed,
+        expected=expected,
+        members=pd.Series(members, data.index),
+    )
