@@ -1,8 +1,12 @@
-"""The result of `cox`."""
+"""`CoxFit` is the result of `cox`.
+
+It documents what users may ask, and lays out the summary. The numbers come from the `CoxModel` inside it, and from
+`averages`, `diagnostics` and `poisson_form`.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -31,7 +35,7 @@ from ipfsurv.results.summary import Summary, chi_square, left_out_fact, number, 
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.solvers.regression.profile import Profile
-from ipfsurv.types import Labels, Times
+from ipfsurv.types import At, Labels, Times
 
 TIES = {
     "breslow": "Breslow's, also Peto's (SAS: BRESLOW; R: breslow)",
@@ -39,6 +43,7 @@ TIES = {
     "discrete": "Cox's discrete (SAS: DISCRETE; R: exact)",
     "marginal": "Kalbfleisch and Prentice's marginal (SAS: EXACT; R: none)",
 }
+"""A summary describes each treatment of ties in these words, with the names that other programs give it."""
 
 
 class CoxFit(ModelFit[CoxModel]):
@@ -46,52 +51,58 @@ class CoxFit(ModelFit[CoxModel]):
 
     @property
     def ties(self) -> str:
-        """The treatment of tied deaths."""
+        """This names the treatment of tied deaths."""
         return self._inner.settings.ties
 
     @property
     def risk(self) -> str:
-        """The form of the relative risk: "exponential" or "linear"."""
+        """This names the form of the relative risk: "exponential" or "linear"."""
         return self._inner.settings.risk
 
     @property
     def null_loglik(self) -> float:
-        """With every coefficient at zero."""
+        """This is the log-likelihood with every coefficient at zero."""
         return self._inner.null.value
 
     @property
     def deviance(self) -> float:
-        """−2 log L."""
+        """The deviance is −2 log L, where L is the partial likelihood."""
         return -2 * self.loglik
 
     @property
     def tied_share(self) -> float:
-        """The share of deaths that are at the same time as another in their stratum."""
+        """This share of the deaths are at the same time as another in their stratum."""
         return self._inner.data.tied_share
 
     @property
     def score(self) -> pd.Series:
-        """The gradient of the log-likelihood at the estimate."""
+        """The score is the gradient of the log-likelihood at the estimate."""
         score = self._inner.maximum.regression.run.last.score @ self._inner.to_user
         return pd.Series(score, self._inner.contrasts.names, name="score")
 
     @property
     def trace(self) -> pd.DataFrame:
-        """Each iteration: the log-likelihood, score′ information⁻¹ score, halvings of the step, and coefficients."""
-        steps, contrasts = self._inner.maximum.regression.run.trace, self._inner.contrasts
-        rows = [(step.value, step.decrement, step.halvings, *contrasts.matrix @ step.at) for step in steps]
-        return pd.DataFrame(rows, columns=["loglik", "decrement", "halvings", *contrasts.names]).rename_axis(
-            "iteration"
-        )
+        """The trace has a row for each iteration.
+
+        It gives the log-likelihood, score′ information⁻¹ score, the halvings of the step, and the coefficients.
+        """
+        contrasts = self._inner.contrasts
+        rows = []
+        for step in self._inner.maximum.regression.run.trace:
+            coefficients = contrasts.matrix @ step.at
+            rows.append((step.value, step.decrement, step.halvings, *coefficients))
+
+        table = pd.DataFrame(rows, columns=["loglik", "decrement", "halvings", *contrasts.names])
+        return table.rename_axis("iteration")
 
     @cached_property
     def concordance(self) -> float:
-        """Harrell's C, within strata."""
+        """The concordance is Harrell's C, within strata."""
         return diagnostics.concordance(self._inner)
 
     @cached_property
     def concordance_se(self) -> float:
-        """Its standard error, by the infinitesimal jackknife over records or clusters, as R gives it."""
+        """This is the standard error of C, by the infinitesimal jackknife over records or clusters, as R gives it."""
         return diagnostics.concordance_se(self._inner, self.concordance)
 
     @public
@@ -118,19 +129,26 @@ class CoxFit(ModelFit[CoxModel]):
             raise ModelError(
                 "With linear risk the reference level is part of the model. Reorder the categories, and refit."
             )
-        ratio, reach = 1 + table["estimate"], critical_value(level) * table["se"]
-        return table.assign(ratio=ratio, lower=ratio - reach, upper=ratio + reach)
+
+        # The ratio 1 + β is linear in β, so its interval is symmetric.
+        ratio = 1 + table["estimate"]
+        half_width = critical_value(level) * table["se"]
+        return table.assign(ratio=ratio, lower=ratio - half_width, upper=ratio + half_width)
 
     def _profile(self) -> Profile | None:
+        """Give the profile likelihood, or None if the fit stopped short of a maximum or is on the boundary."""
         if self.status not in ("converged", "aliased", "infinite"):
             return None
-        return Profile(self._inner.likelihood.point, self._inner.maximum.regression, self._inner.likelihood.unit)
+        model = self._inner
+        return Profile(model.likelihood.point, model.maximum.regression, model.likelihood.unit)
 
-    def _averaged(self, times: Floats, at: Any, people: Population, extrapolate: bool, errors: bool) -> Accumulated:
+    def _averaged(
+        self, times: Floats, at: At | None, people: Population, extrapolate: bool, errors: bool
+    ) -> Accumulated:
         return averages.averaged(self._inner.curves, times, at, people, extrapolate, errors)
 
     def _time_lived(
-        self, horizon: Floats, at: Any, people: Population | None, extrapolate: bool
+        self, horizon: Floats, at: At | None, people: Population | None, extrapolate: bool
     ) -> tuple[Sequence[Dimension], Floats, Floats]:
         return averages.time_lived(self._inner.curves, horizon, at, people, extrapolate)
 
@@ -235,9 +253,11 @@ class CoxFit(ModelFit[CoxModel]):
             By any strata, and then time.
         """
         check_choice("at", at, ("zero", "means"))
-        values = self._inner.curves.change_times if times is None else check_times(times)
-        found = self._inner.curves.at_origin(values, at, extrapolate)
-        dims = [*found.dims, Dimension(self._inner.curves.time_name, pd.Index(values))]
+        baseline = self._inner.curves
+        values = baseline.change_times if times is None else check_times(times)
+        found = baseline.at_origin(values, at, extrapolate)
+
+        dims = [*found.dims, Dimension(baseline.time_name, pd.Index(values))]
         return labelled(np.exp(-found.cumulative), dims, "survival").assign_attrs(at=at)
 
     @public
@@ -256,38 +276,65 @@ class CoxFit(ModelFit[CoxModel]):
         Summary
             Facts, tables and notes, which print as text or show in a notebook.
         """
-        newton = f"Newton's method; {outcome(self.converged, self.iterations)}"
-        facts = {
-            "Data": self._inner.data.describe(),
-            **left_out_fact(self._inner.ledger),
-            **self._inner.data.clock_facts(),
-            "Ties": TIES[self.ties],
-            "Method": "evaluated at the given coefficients" if self.status == "evaluated" else newton,
-            "Log-likelihood": likelihood_fact(self._inner),
-        }
-        if self.risk == "linear":
-            facts["Relative risk"] = "linear, 1 + β′z"
-        if self._inner.robust:
-            facts["Standard errors"] = "cluster-robust"
-        tables, notes = {}, self._inner.notes()
-        people = self._inner.data.people
-        if self.ties == "efron" and people is not None and people[self._inner.data.rows.died].max() > 1:
-            notes.append(
-                "Under Efron's ties a weighted row is one death of that weight, as in R, and not so many tied deaths. "
-                "Under the other treatments, weights give exactly what repeated rows would."
-            )
-        if self._inner.coding.design.width:
-            tests = diagnostics.global_tests(self._inner)
-            notes += diagnostics.too_few_clusters(self._inner, tests)
-            for name, test in tests.iterrows():
-                facts[f"{name[0].upper()}{name[1:]} test"] = chi_square(*test)
-            if not np.isnan(self.concordance):
-                facts["Concordance"] = f"{number(self.concordance)}, standard error {number(self.concordance_se)}"
-            facts |= reference_fact(self._inner, reference) | score_facts(self._inner)
+        model = self._inner
+        title = f"Cox regression: {self.model}"
+        facts = _fitting_facts(model)
+        notes = model.notes() + _weighted_efron_notes(model)
+        if not model.coding.design.width:  # there are no coefficients to show or to test
+            return Summary(title, facts, {}, notes)
+
+        tests = diagnostics.global_tests(model)
+        facts |= _test_facts(tests)
+        if not np.isnan(self.concordance):
+            facts["Concordance"] = f"{number(self.concordance)}, standard error {number(self.concordance_se)}"
+        facts |= reference_fact(model, reference) | score_facts(model)
+
+        table = with_notes(self.coefficients(reference=reference, level=level), model, reference)
+        table = table[~spline_rows(model, reference)]
+        tables = {}
+        if len(table):
             ratios = "Odds ratios" if self.ties == "discrete" else "Hazard ratios"
-            table = with_notes(self.coefficients(reference=reference, level=level), self._inner, reference)
-            if len(table := table[~spline_rows(self._inner, reference)]):
-                tables[f"{ratios}, with {100 * level:.4g}% intervals"] = table
-            tables |= spline_tables(self._inner, reference)
-            notes += spline_notes(self._inner)
-        return Summary(f"Cox regression: {self.model}", facts, tables, notes)
+            tables[f"{ratios}, with {100 * level:.4g}% intervals"] = table
+        tables |= spline_tables(model, reference)
+
+        notes += diagnostics.too_few_clusters(model, tests)
+        notes += spline_notes(model)
+        return Summary(title, facts, tables, notes)
+
+
+def _fitting_facts(model: CoxModel) -> dict[str, str]:
+    """Give the lines of a summary that say what was fitted, and how."""
+    if model.status == "evaluated":
+        method = "evaluated at the given coefficients"
+    else:
+        method = f"Newton's method; {outcome(model.converged, model.iterations)}"
+
+    facts = {
+        "Data": model.data.describe(),
+        **left_out_fact(model.ledger),
+        **model.data.clock_facts(),
+        "Ties": TIES[model.settings.ties],
+        "Method": method,
+        "Log-likelihood": likelihood_fact(model),
+    }
+    if model.settings.risk == "linear":
+        facts["Relative risk"] = "linear, 1 + β′z"
+    if model.robust:
+        facts["Standard errors"] = "cluster-robust"
+    return facts
+
+
+def _test_facts(tests: pd.DataFrame) -> dict[str, str]:
+    """Give a line of a summary for each of the global tests."""
+    return {f"{name.capitalize()} test": chi_square(*test) for name, test in tests.iterrows()}
+
+
+def _weighted_efron_notes(model: CoxModel) -> list[str]:
+    """Give a note if Efron's ties meet a death that stands for several people, and otherwise none."""
+    people = model.data.people
+    if model.settings.ties == "efron" and people is not None and people[model.data.rows.died].max() > 1:
+        return [
+            "Under Efron's ties a weighted row is one death of that weight, as in R, and not so many tied deaths. "
+            "Under the other treatments, weights give exactly what repeated rows would."
+        ]
+    return []
