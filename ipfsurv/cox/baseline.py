@@ -232,7 +232,7 @@ class Baseline:
     def strata_of(self, columns: Columns) -> Ints:
         """Number the stratum of each row, with −1 for a combination that the data lack."""
         data = self.data
-        known = pd.MultiIndex.from_arrays([data.columns[name].codes[data.members] for name in data.strata_names])
+        known = pd.MultiIndex.from_arrays([data.factors[name].codes[data.members] for name in data.strata_names])
         wanted = pd.MultiIndex.from_arrays(level_codes(columns, data.strata_names))
         return known.get_indexer(wanted)
 
