@@ -13,7 +13,7 @@ from ipfsurv.cube.amounts import has_amounts, in_effective_lives
 from ipfsurv.cube.dimension import Dimension, labelled, with_intervals
 from ipfsurv.cube.schema import Intervals, check_intervals, name_cells, refuse_numbers_at_risk
 from ipfsurv.errors import DataError, check_dimensions, listing, show
-from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.cells import CellData
 from ipfsurv.hazard.piecewise import Batch, PiecewiseHazard
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.protocols import internals
@@ -58,7 +58,7 @@ class Experience:
             parameters, errors = float(np.nansum(source.edf)), _smoothed_errors(source, layout, hazard)
         elif isinstance(source, HazardFit):
             model = internals(source)
-            parameters = model.cell_fit.solution.support.rank
+            parameters = model.finite_rank
             errors = _fitted_errors(model.curves.along(layout.time.name))
         else:
             errors = _poisson_errors(divide(deaths.sum(axis=1), exposure[:, 0] ** 2))
@@ -177,7 +177,7 @@ def _arrays(source: Any, time: str | None) -> tuple[Sequence[Dimension], CellDat
         observed = [smoothing.observed(cells.deaths), smoothing.observed(cells.exposure)]
         return smoothing.dims, cells, [*observed, source.hazard.values]
     if isinstance(source, HazardFit):
-        cells = internals(source).cell_fit.data
+        cells = internals(source).cells
         observed = [cells.on_grid(cells.deaths, 0).values, cells.on_grid(cells.exposure, 0).values]
         return cells.dims, cells, [*observed, source.hazard.values]
     if isinstance(source, xr.Dataset):

@@ -391,7 +391,7 @@ def _with_amounts(source: xr.Dataset | HazardFit | Smoothed) -> xr.Dataset | Non
     elif isinstance(source, Smoothed):
         cube = internals(source).data.source
     else:
-        cube = internals(source).cell_fit.data.source
+        cube = internals(source).cells.source
     return cube if isinstance(cube, xr.Dataset) and has_amounts(cube) else None
 
 

@@ -15,7 +15,7 @@ from ipfsurv.cube.amounts import AMOUNTS, has_amounts
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.schema import name_cells
 from ipfsurv.errors import ModelError, check_choice, plural
-from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.cells import CellData
 from ipfsurv.results.curves import log_band
 from ipfsurv.results.protocols import WithInternals
 from ipfsurv.results.summary import Summary, group_index, left_out_fact, level_names, selected_in, size_text

@@ -24,7 +24,7 @@ from ipfsurv.errors import (
     unknown,
     warn,
 )
-from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.cells import CellData
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.smoothing.laws import LAWS

@@ -230,6 +230,11 @@ def gaps(values: Any) -> Mask | None:
     return values < 0 if lowest < 0 else None
 
 
+def warn_of_deaths_without_exposure(lost: float, where: str) -> None:
+    """No finite hazard explains a death where there is no time at risk, so a fit leaves it out."""
+    warn(f"Left out {plural(lost, 'death')} without exposure, {where}.")
+
+
 def report(ledger: Ledger, unknown: Mapping[str, Sequence[Any]] | None = None, counted: str = "death") -> None:
     """Warn of what a user would not expect to lose, and refuse to go on with nothing.
 

@@ -435,7 +435,7 @@ class Coding:
         """Take the columns of another fit to the same data, and number their levels as they are numbered here."""
         found = {name: columns[name] for name in self.formula.columns if name in columns}
         for name, column in found.items():
-            if not isinstance(column, Levels):
+            if not isinstance(column, Levels) or column.dim is self.dims.get(name):
                 continue
             if name in self.dims:
                 places = pd.Index(self.dims[name].names()).get_indexer(column.dim.names())

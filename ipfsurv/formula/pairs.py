@@ -1,6 +1,6 @@
 """The factors that `diag(a, b)` and `symm(a, b)` derive from two others, whose levels are matched by label."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -9,7 +9,8 @@ import numpy as np
 
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import ModelError, listing
-from ipfsurv.formula.parsing import Word
+from ipfsurv.formula.parsing import Formula, Word, term_columns, term_text
+from ipfsurv.formula.transforms import Entries, codes_of
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
 OFF_DIAGONAL = "off the diagonal"
@@ -48,6 +49,14 @@ class Pairing:
             order = np.argsort(second - first, kind="stable")
         return cls(word, names, codes.reshape(low.shape), np.ones(len(names), bool), order, notes)
 
+    def totals(self, entries: Iterable[Entries]) -> Floats:
+        """The sum of some entries in each level."""
+        totals = np.zeros(len(self.names))
+        for _, columns, sizes in entries:
+            first, second = (codes_of(columns[name]) for name in self.word.columns)
+            totals += np.bincount(self.codes[first, second], sizes, len(totals))
+        return totals
+
     def with_data(self, deaths: Floats, exposure: Floats) -> "Pairing":
         """Given the totals of each level. Against a pair that has no deaths, every other would be infinite."""
         order = self.order[exposure[self.order] > 0]
@@ -58,6 +67,25 @@ class Pairing:
     @property
     def reference(self) -> int:
         return int(self.order[0])
+
+
+def pairings_of(
+    formula: Formula,
+    dims: Mapping[str, Dimension],
+    deaths: Callable[[], Iterable[Entries]],
+    exposure: Callable[[], Iterable[Entries]],
+) -> list[Pairing]:
+    """The factors that a formula derives with `diag` and `symm`. The two functions go through the data."""
+    for term in formula.terms if formula.pairs else ():
+        for word in term:
+            shared = set(word.columns) & term_columns(tuple(set(term) - {word}))
+            if word.pairing and shared:
+                raise ModelError(
+                    f"In {term_text(term)}: {word.text} already depends on {min(shared)!r}. Join the two with +."
+                )
+
+    pairings = [Pairing.of(word, dims) for word in formula.pairs]
+    return [pairing.with_data(pairing.totals(deaths()), pairing.totals(exposure())) for pairing in pairings]
 
 
 def _spelling(label: Any) -> str:

@@ -5,14 +5,14 @@ import operator
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.errors import IpfsurvError, ModelError, SizeError, listing, unknown
 from ipfsurv.formula import bases
-from ipfsurv.solvers.arrays import Floats
+from ipfsurv.solvers.arrays import Floats, Ints
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -53,6 +53,22 @@ _LITERALS = re.compile(r"(?<=[\[{,:])\s*[-+]?[0-9.]+(e[-+]?[0-9]+)?")
 
 
 Columns = Mapping[str, Levels | Floats]
+
+
+class Entries(NamedTuple):
+    """Some of the exposure in the data, or some of the deaths, with the covariates that each entry has."""
+
+    rows: Ints
+    """The cell or the row that each entry belongs to."""
+    columns: Columns
+    sizes: Floats
+    """The weighted deaths; or, for exposure, the deaths that it would expect if every parameter were zero."""
+
+
+def codes_of(column: Levels | Floats) -> Ints:
+    """The codes of a column that is known to be a factor."""
+    assert isinstance(column, Levels)
+    return column.codes
 
 
 def _dotted(node: ast.AST) -> str | None:

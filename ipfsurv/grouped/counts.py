@@ -18,7 +18,7 @@ from ipfsurv.cube.dimension import check_dimension_names, dataset, labelled
 from ipfsurv.cube.ledger import Account
 from ipfsurv.cube.schema import ALIASES, name_cells
 from ipfsurv.errors import DataError, plural, show, warn
-from ipfsurv.grouped.rows import Cells, Key, Rows
+from ipfsurv.grouped.rows import Cells, GroupedRows, Key
 from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
@@ -31,7 +31,7 @@ _SAMPLE = 10_000
 """A suspect is tried first on about so many rows: all those of the first few populations."""
 
 
-def counted_once(rows: Rows, keys: Sequence[Key], cause: Key, exposure: str, usable: Mask) -> Floats:
+def counted_once(rows: GroupedRows, keys: Sequence[Key], cause: Key, exposure: str, usable: Mask) -> Floats:
     """Each stratum's population on one of its rows, a `usable` one if it has any, and 0 on the others.
 
     A stratum that states no population keeps its NaN. Totals, and rows in no cell, keep what they have.
@@ -101,7 +101,9 @@ def _strata(cells: Ints, causes: Ints, others: Sequence[Ints], exposure: Floats)
     return _combined([cells, *splitting], len(cells)), kinds
 
 
-def warn_of_repeats(rows: Rows, by: Sequence[str], time: str | None, exposure: str, deaths: Floats | None) -> None:
+def warn_of_repeats(
+    rows: GroupedRows, by: Sequence[str], time: str | None, exposure: str, deaths: Floats | None
+) -> None:
     """Warn if exposure is the same on the rows of each level of what looks like a cause."""
     used = ~rows.totals & (rows.amounts[exposure] > 0)
     values = rows.amounts[exposure][used]
@@ -176,7 +178,7 @@ class CountOptions:
 
 
 def counts_cube(table: Any, options: CountOptions) -> xr.Dataset:
-    rows = Rows(
+    rows = GroupedRows(
         table,
         [options.deaths, options.exposure],
         [*options.by, options.time, options.cause],
@@ -206,7 +208,7 @@ def counts_cube(table: Any, options: CountOptions) -> xr.Dataset:
     return ending_with_exposure(dataset({"deaths": counts, "exposure": exposure}, by_cause.dims, attrs), keys, deaths)
 
 
-def _warn_of_unused_counts(rows: Rows) -> None:
+def _warn_of_unused_counts(rows: GroupedRows) -> None:
     if found := [name for name in rows.other if name.lower() in _COUNTS and columns.is_numeric(rows.other[name])]:
         warn(f"Each row counts once, but there is a column {found[0]!r}. If it holds counts, name it with deaths=.")
 
@@ -231,7 +233,7 @@ def _contingency_table(counts: xr.DataArray, in_model: xr.DataArray, attrs: dict
     return xr.Dataset({"deaths": counts, "exposure": in_model.astype(float).assign_attrs(kind="unit")}, attrs=attrs)
 
 
-def cause_key(rows: Rows, cause: str) -> Key:
+def cause_key(rows: GroupedRows, cause: str) -> Key:
     key = rows.group(cause, role="cause")
     if not len(key.dim):
         raise DataError(f"Column {cause!r} is empty, so it has no causes to tell apart. Leave out cause=.")

@@ -13,7 +13,7 @@ from ipfsurv.cube.ledger import NO_DEATHS_ROW, NO_POPULATION_ROW, Account
 from ipfsurv.cube.schema import Intervals, check_intervals
 from ipfsurv.errors import DataError, listing, plural, show, unknown, warn
 from ipfsurv.grouped.counts import CountOptions, cause_key, counted_once, ending_with_exposure, warn_of_repeats
-from ipfsurv.grouped.rows import Cells, Key, Rows
+from ipfsurv.grouped.rows import Cells, GroupedRows, Key
 from ipfsurv.io import columns
 from ipfsurv.labels.bands import could_be_interval, parse_intervals, unknown_ages
 from ipfsurv.labels.levels import level_key, spelling
@@ -176,7 +176,7 @@ def joined_cube(tables: Sequence[Any], options: CountOptions) -> xr.Dataset:
     return _cube(matches[:count], deaths, population, cause)
 
 
-def _read_tables(tables: Sequence[Any], options: CountOptions) -> tuple[Rows, Rows, str]:
+def _read_tables(tables: Sequence[Any], options: CountOptions) -> tuple[GroupedRows, GroupedRows, str]:
     """The rows of deaths, those of population, and the name of its column."""
     if len(tables) != 2:
         raise DataError(f"Give one table, or two as [deaths, population], but found {plural(len(tables), 'table')}.")
@@ -196,8 +196,8 @@ def _read_tables(tables: Sequence[Any], options: CountOptions) -> tuple[Rows, Ro
     ends = [_if_among(options.end, available) for available in (first, second)]
     if options.end is not None and ends == [None, None]:
         raise DataError(unknown("column", options.end, dict.fromkeys([*first, *second])))
-    dying = Rows(tables[0], [options.deaths], [*keys, options.cause], ends[0], options.keep_totals)
-    living = Rows(
+    dying = GroupedRows(tables[0], [options.deaths], [*keys, options.cause], ends[0], options.keep_totals)
+    living = GroupedRows(
         tables[1], [options.exposure], [*keys, _if_among(options.cause, second)], ends[1], options.keep_totals
     )
     return dying, living, options.exposure
@@ -207,7 +207,7 @@ def _if_among(name: str | None, available: Sequence[Any]) -> str | None:
     return None if name is None or match_name(name, available) is None else name
 
 
-def _keys(dying: Rows, living: Rows, options: CountOptions) -> tuple[list[Key], list[Key]]:
+def _keys(dying: GroupedRows, living: GroupedRows, options: CountOptions) -> tuple[list[Key], list[Key]]:
     """Each table's keys. Where one has bare starts, the other's labels say whether the last interval is open."""
     keys = {rows: [rows.group(name) for name in options.by] for rows in (dying, living)}
     if (time := options.time) is not None:
@@ -220,7 +220,9 @@ def _keys(dying: Rows, living: Rows, options: CountOptions) -> tuple[list[Key], 
     return keys[dying], keys[living]
 
 
-def _summed_keys(dying: Rows, living: Rows, ours: Sequence[Key], theirs: Sequence[Key]) -> list[tuple[Key, Key]]:
+def _summed_keys(
+    dying: GroupedRows, living: GroupedRows, ours: Sequence[Key], theirs: Sequence[Key]
+) -> list[tuple[Key, Key]]:
     """The columns of both tables that are summed over. They must match too: else 50 years' deaths meet 150 years."""
     pairs = []
     for name in dying.other:

@@ -31,7 +31,7 @@ class Key:
     """Labels that count as missing, such as the age "Not Stated"."""
 
 
-class Rows:
+class GroupedRows:
     """A user's table: the columns that were named, its `other` columns of labels, and which rows are `totals`."""
 
     def __init__(

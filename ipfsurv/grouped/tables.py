@@ -15,7 +15,7 @@ from ipfsurv.cube.schema import dimensions, first_cell, intervals_of, long_table
 from ipfsurv.errors import DataError, check_choice, listing, show, silenced, warn
 from ipfsurv.grouped.counts import CountOptions, counts_cube
 from ipfsurv.grouped.joining import joined_cube
-from ipfsurv.grouped.rows import Cells, Rows
+from ipfsurv.grouped.rows import Cells, GroupedRows
 from ipfsurv.io import columns
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats
@@ -156,7 +156,7 @@ def from_life_table(
     {'donor': 2, 'time': 16}
     """
     by = [name for name in as_names(by) if name != time]
-    rows = Rows(table, [entered, deaths, withdrawn], [*by, time], end, keep_totals)
+    rows = GroupedRows(table, [entered, deaths, withdrawn], [*by, time], end, keep_totals)
     frame, amounts = rows.frame, rows.amounts
     lost = np.zeros(len(frame)) if withdrawn is None else amounts[withdrawn]
     leaving = amounts[deaths] + lost

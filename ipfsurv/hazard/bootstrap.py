@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import ConvergenceWarning, ModelError, plural, show, silenced, warn
-from ipfsurv.hazard.fitted_cells import FittedCells, fitted_cells
+from ipfsurv.hazard.fitted_cells import FittedCells
 from ipfsurv.hazard.model import HazardModel
-from ipfsurv.hazard.on_amounts import ModelOnAmounts
 from ipfsurv.results.summary import Result, Summary
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, blocks
@@ -117,7 +116,7 @@ def bootstrap_test(model: HazardModel, replicates: int, seed: int) -> BootstrapT
         raise ModelError(f"There is no bootstrap test of {model.text!r}: {obstacle}")
     keeps_total = goodness.data.is_contingency and not model.settings.excess
     sampling: Sampling = "multinomial" if keeps_total else "poisson"
-    cells = fitted_cells(model)
+    cells = FittedCells(model)
     tables = _drawn(cells, sampling, replicates, np.random.default_rng(seed))
     with silenced():
         statistics = np.vstack(list(_statistics(cells, tables, is_log_linear=not model.settings.excess)))
@@ -133,7 +132,7 @@ def bootstrap_test(model: HazardModel, replicates: int, seed: int) -> BootstrapT
 
 def _obstacle(model: HazardModel) -> str:
     """Why tables drawn from the fit would not be like the data. Empty if they would."""
-    if isinstance(model, ModelOnAmounts):
+    if model.data.amounts is not None:
         return "claims by amounts are not counts. Test the fit by lives, to cube[['deaths', 'exposure']]."
     if model.settings.dispersion is not None:
         return "dispersion= says that the counts are not Poisson, and leaves none to draw. Fit without it."
@@ -153,7 +152,7 @@ def _obstacle(model: HazardModel) -> str:
 
 def _drawn(cells: FittedCells, sampling: Sampling, replicates: int, rng: np.random.Generator) -> Iterator[Floats]:
     """Cells × tables, some tables at a time. A cell that is fitted as zero is zero in all of them."""
-    data = cells.goodness.data
+    data = cells.counts
     levels = data.cells.levels(cells.positions)
     # By name, so that the order of the dimensions does not change what a seed gives.
     order = np.lexsort([levels[axis] for axis in np.argsort(data.names)[::-1]])

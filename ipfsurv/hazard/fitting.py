@@ -1,6 +1,7 @@
 """`fit`, for one model or several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import xarray as xr
@@ -8,9 +9,10 @@ import xarray as xr
 from ipfsurv.arguments import public
 from ipfsurv.cube.schema import is_table
 from ipfsurv.formula.parsing import Formula
+from ipfsurv.hazard.data import read_data
 from ipfsurv.hazard.model import HazardModel
-from ipfsurv.hazard.preparing import prepare
 from ipfsurv.hazard.result import HazardFit
+from ipfsurv.hazard.routes import Settings
 from ipfsurv.labels.names import as_names
 from ipfsurv.results.coefficients import warn_of_guessed_scores
 from ipfsurv.results.convergence import warn_of
@@ -188,15 +190,37 @@ def fit(
     return announced(solve(formula))
 
 
+def prepare(
+    data: xr.Dataset | xr.DataArray | Frame,
+    model: Model | Formula,
+    *,
+    standard: Standard | None = None,
+    method: str = "auto",
+    risk: str = "exponential",
+    dispersion: Dispersion | None = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    **of_the_data: Any,
+) -> tuple[Callable[[Formula], HazardModel], Formula]:
+    """Read the data once. Returns a function that fits the model or any model within it, and the model as read."""
+    settings = Settings(method, risk, dispersion, tolerance, max_iterations)
+    hazard_data, formula = read_data(data, model, settings, standard, of_the_data)
+    return partial(HazardModel, hazard_data, settings=settings), formula
+
+
 def announced(model: HazardModel) -> HazardFit:
-    warn_of_guessed_scores(model, model.settings.ordered)
+    """A model as the user gets it, after any warnings."""
+    warn_of_guessed_scores(model, model.data.ordered)
     warn_of(model.status, model.notes())
     return HazardFit(model)
 
 
-def fit_together(data: Any, models: Sequence[Any], **options: Any) -> list[HazardFit]:
-    """Several models on exactly the same rows and cells."""
-    formulas = [Formula.parse(model, [*map(str, data.dims)] if is_table(data) else None) for model in models]
+def fit_together(data: xr.Dataset | xr.DataArray | Frame, models: Sequence[Model], **options: Any) -> list[HazardFit]:
+    """Fit several models to exactly the same rows and cells."""
+    dims = [str(dim) for dim in data.dims] if is_table(data) else None
+    formulas = [Formula.parse(model, dims) for model in models]
     solve, union = prepare(data, Formula.of(term for formula in formulas for term in formula.terms), **options)
+
+    # A bare name is a factor if the data make it one, and not because another of the models has C() around it.
     factors = {word.key for word in union.words if word.factor} - {word.key for word in union.words if not word.factor}
     return [announced(solve(formula.with_factors(factors.__contains__))) for formula in formulas]

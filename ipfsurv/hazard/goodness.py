@@ -1,108 +1,85 @@
 """Observed against fitted counts, whichever solver fitted them."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.cells import CellData
+from ipfsurv.hazard.solution import CellSolution, Solution
 from ipfsurv.solvers import poisson
-from ipfsurv.solvers.arrays import Floats, Mask, divide
+from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.distributions import chi_square_tail
 
 
 @dataclass(frozen=True, eq=False)
-class Goodness(ABC):
-    """Arrays are like `data.deaths`."""
+class Goodness:
+    """The fit of a model to a table of counts. Every array is laid out as `data.deaths` is."""
 
     data: CellData
+    expected: Floats
+    positive: int
+    """How many cells are not forced to zero."""
+    solution: Solution
+    variance_ratios: Floats | None = None
+    """By amounts, the deaths and the expected are in the currency, and these turn them into effective deaths."""
 
-    @property
-    @abstractmethod
-    def expected(self) -> Floats: ...
-
-    @property
-    @abstractmethod
+    @cached_property
     def in_model(self) -> Mask:
-        """The cells that have exposure."""
+        """The cells that could have had deaths."""
+        return self.data.seed > 0
 
     @property
-    @abstractmethod
-    def df(self) -> int: ...
+    def df(self) -> int:
+        """The cells that are not forced to zero, less the parameters that were spent on them."""
+        return self.positive - self.solution.finite_rank
 
     @property
-    @abstractmethod
-    def df_nominal(self) -> int: ...
+    def df_nominal(self) -> int:
+        """The cells in the model, less all its parameters, as if none were infinite."""
+        return int(np.count_nonzero(self.in_model)) - self.solution.rank
 
-    @abstractmethod
-    def hazard(self) -> xr.DataArray: ...
-
-    @property
+    @cached_property
     def counts(self) -> tuple[Floats, Floats]:
-        """Observed and fitted, on the scale on which they vary as Poisson counts."""
-        return self.data.deaths, self.expected
+        """The observed and the fitted counts, on the scale on which they vary as Poisson counts."""
+        if self.variance_ratios is None:
+            return self.data.deaths, self.expected
+        return self.data.deaths / self.variance_ratios, self.expected / self.variance_ratios
 
     @cached_property
     def g2(self) -> float:
+        """The deviance, 2 Σ (d log(d / m) − d + m), for d deaths where m are expected."""
+        if isinstance(self.solution, CellSolution) and self.solution.cells is self.data:
+            return self.solution.deviance  # which the log-likelihood shares
         return poisson.deviance(*self.counts)
+
+    @cached_property
+    def pearson(self) -> float:
+        """Σ (d − m)² / m."""
+        return poisson.sum_of_squares("pearson", *self.counts, self.in_model)
+
+    @cached_property
+    def freeman_tukey(self) -> float:
+        """Σ (√d + √(d + 1) − √(4m + 1))²."""
+        return poisson.sum_of_squares("freeman-tukey", *self.counts, self.in_model)
 
     def p_value(self, statistic: float) -> float:
         return chi_square_tail(statistic, self.df)
 
     def deviates(self, kind: str) -> Floats:
-        """NaN in cells that are out of the model."""
-        values = poisson.deviates(kind, *self.counts)
-        return np.where(self.in_model, values, np.nan)
-
-    @cached_property
-    def pearson(self) -> float:
-        return self._sum_of_squares("pearson")
-
-    @cached_property
-    def freeman_tukey(self) -> float:
-        return self._sum_of_squares("freeman-tukey")
-
-    def _sum_of_squares(self, kind: str) -> float:
-        return poisson.sum_of_squares(kind, *self.counts, self.in_model)
+        """A deviate for each cell, with NaN in those that are out of the model."""
+        return np.where(self.in_model, poisson.deviates(kind, *self.counts), np.nan)
 
     def frame(self) -> pd.DataFrame:
+        """A row for each cell in the model."""
         positions = np.flatnonzero(self.in_model)
-        deaths, exposure, expected = (
-            values.ravel()[positions] for values in (self.data.deaths, self.data.exposure, self.expected)
-        )
-        values = {"deaths": deaths, "exposure": exposure, "expected": expected, "hazard": expected / exposure}
-        counts = [part.ravel()[positions] for part in self.counts]
-        values |= {kind.replace("-", "_"): poisson.deviates(kind, *counts) for kind in poisson.DEVIATES}
-        return pd.DataFrame(values, self.data.index(positions) if self.data.dims else None)
+        expected = self.expected.take(positions)
+        exposure = self.data.exposure.take(positions)
+        columns = {"deaths": self.data.deaths.take(positions), "exposure": exposure, "expected": expected}
+        columns["hazard"] = expected / exposure
 
-
-@dataclass(frozen=True, eq=False)
-class GoodnessOfRows(Goodness):
-    """After Newton's method on the cells or rows that have exposure. `positive` of them are not fitted as zero."""
-
-    fitted: Floats
-    positive: int
-    rank: int
-    nominal_rank: int
-
-    @property
-    def expected(self) -> Floats:
-        return self.fitted
-
-    @property
-    def in_model(self) -> Mask:
-        return self.data.exposure > 0
-
-    @property
-    def df(self) -> int:
-        return self.positive - self.rank
-
-    @property
-    def df_nominal(self) -> int:
-        return int(self.in_model.sum()) - self.nominal_rank
-
-    def hazard(self) -> xr.DataArray:
-        return self.data.on_grid(divide(self.fitted, self.data.exposure, np.nan), np.nan, "hazard")
+        counts = [values.take(positions) for values in self.counts]
+        for kind in poisson.DEVIATES:
+            columns[kind.replace("-", "_")] = poisson.deviates(kind, *counts)
+        return pd.DataFrame(columns, self.data.index(positions) if self.data.dims else None)

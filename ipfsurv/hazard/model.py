@@ -1,141 +1,397 @@
-"""What hazard models have in common, whether they were fitted to cells or to records."""
+"""The one hazard model: data, the maximum of their likelihood, and the variance that the data and options call for.
 
-from abc import abstractmethod
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+It is fitted once. Coefficients, u-terms, ratios, curves and fitted cells are all functions of its one `estimate`, and
+so they share its variance.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy import sparse
 
-from ipfsurv.errors import ModelError, listing
-from ipfsurv.formula.parsing import term_columns
+from ipfsurv.cube.dimension import Levels, labelled
+from ipfsurv.cube.ledger import Ledger
+from ipfsurv.errors import ModelError, SizeError, listing
+from ipfsurv.formula.contrasts import Contrasts, contrasts_of
+from ipfsurv.formula.overlap import without_overlap
+from ipfsurv.formula.parsing import Formula, term_columns
 from ipfsurv.formula.transforms import Columns
-from ipfsurv.hazard.cell_data import CellData
-from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.hazard.cells import CellData, levels_on
+from ipfsurv.hazard.data import HazardData
 from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.hazard.piecewise import PiecewiseHazard
+from ipfsurv.hazard.routes import Settings, Solver, route_of
+from ipfsurv.hazard.rows import RowData
+from ipfsurv.hazard.solution import CellSolution, RowSolution, Solution, solve
+from ipfsurv.hazard.trials import SMALL_CELLS, SmallTable
+from ipfsurv.results.coefficients import cluster_notes, estimate_notes
+from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
-from ipfsurv.results.protocols import FittedModel
+from ipfsurv.results.protocols import Candidate, FittedModel
 from ipfsurv.results.ratios import differ
-from ipfsurv.solvers.arrays import Floats, Mask, blocks
+from ipfsurv.results.summary import size_text
+from ipfsurv.solvers.arrays import Floats, Mask, blocks, divide
+from ipfsurv.solvers.loglinear.cells import GridCells
+from ipfsurv.solvers.piecewise.excess import ExcessLikelihood
 from ipfsurv.solvers.regression.estimate import Estimate
+from ipfsurv.solvers.regression.existence import Functionals
+from ipfsurv.solvers.regression.information import Information
+from ipfsurv.solvers.regression.profile import Profile, profile_of
 
-
-@dataclass(frozen=True)
-class Settings:
-    """What every model of one call of `fit` or `select` shares, beside the data."""
-
-    method: str = "auto"
-    dispersion: str | float | None = None
-    tolerance: float | None = None
-    max_iterations: int | None = None
-    ordered: Collection[str] = ()
-    """The columns of the records that declare the order of their levels."""
-    excess: bool = False
-    """Whether the model is of the hazard in excess of a standard's."""
+MAX_PROFILED = 2000
+"""Profile intervals take this many parameters, since each step of their search factors a square of that size."""
 
 
 class HazardModel(FittedModel):
-    settings: Settings
+    """A log-linear model of the hazard, at its maximum. `near` is a related fit to start from, as a search has."""
+
+    def __init__(self, data: HazardData, formula: Formula, settings: Settings, near: Solution | None = None) -> None:
+        self.data = data
+        self.settings = settings
+        self.route = route_of(data.traits, formula, settings)
+        self.solution = solve(data, formula, settings, self.route.solver, near)
+        self.coding = self.solution.coding
+
+    # The data
 
     @property
-    @abstractmethod
-    def method(self) -> str:
-        """Either "ipf" or "newton"."""
+    def deaths(self) -> float:
+        if self.data.amounts is not None:
+            return self.data.amounts.lives.total_deaths
+        return self.data.finest.total_deaths
 
     @property
-    @abstractmethod
-    def cell_data(self) -> CellData | None:
-        """None where a covariate or an offset differs within cells."""
+    def ledger(self) -> Ledger:
+        return self.data.finest.ledger
 
     @property
-    @abstractmethod
-    def cell_fit(self) -> CellFit:
-        """Raises ModelError where there are no cells."""
-
-    @property
-    @abstractmethod
-    def unscaled_estimate(self) -> Estimate:
-        """Before any dispersion."""
-
-    @property
-    @abstractmethod
     def standard(self) -> Floats | None:
-        """Reference rates on the whole grid, if hazards are fitted as ratios to them."""
+        """The standard's rates on the whole grid, if hazards are fitted as ratios to them. An excess is not."""
+        return self.data.finest.standard
 
     @property
-    @abstractmethod
     def kind(self) -> str:
-        """What exposure measures, as in `exposure_kind`."""
-
-    @abstractmethod
-    def record_residuals(self, kind: str) -> pd.Series:
-        """Raises ModelError where there are no records."""
-
-    @abstractmethod
-    def describe_size(self) -> str: ...
-
-    @abstractmethod
-    def describe_method(self) -> str: ...
+        """What exposure measures, as `exposure_kind` names it."""
+        return self.data.finest.kind
 
     @property
     def has_cells(self) -> bool:
-        return self.cell_data is not None
+        """Whether there is a table with a cell for each combination of the factors."""
+        return self.data.cells is not None
 
     @property
-    def has_goodness(self) -> bool:
-        return self.has_cells
+    def cells(self) -> CellData:
+        if self.data.cells is None:
+            raise self._needs_a_table()
+        return self.data.cells
+
+    def _needs_a_table(self) -> ModelError:
+        return ModelError(
+            f"This exists only for a table of cells, and {self.text!r} was fitted row by row, {self.route.reason}. Use "
+            "coefficients(), loglik, compare(), residuals('martingale') and curves(at=...), or band the covariates."
+        )
 
     @property
     def is_contingency(self) -> bool:
-        return self.cell_data is not None and self.cell_data.is_contingency and self.standard is None
+        return self.has_cells and self.cells.is_contingency and self.standard is None
+
+    @cached_property
+    def identity(self) -> Identity:
+        if self.data.rows is not None:
+            return self.data.rows.identity
+        known = self.data.binned_from or self.cells.identity()
+        sample = {dim.name: Levels(dim, np.flatnonzero(self.coding.used[dim.name])) for dim in self.cells.dims}
+        return Identity(known.settings, {**known.sums, "standards": self.cells.mean_standard}, sample)
+
+    def cell_identity(self) -> Identity | None:
+        return self.cells.identity() if self.has_cells else None
+
+    # The maximum
 
     @property
-    def goodness(self) -> Goodness:
-        """Raises ModelError unless the data are a table."""
-        return self.cell_fit
+    def method(self) -> str:
+        return "ipf" if self.route.solver is Solver.IPF else "newton"
+
+    @property
+    def status(self) -> str:
+        return self.solution.status
 
     @property
     def converged(self) -> bool:
         return self.status in ("converged", "boundary", "aliased")
 
+    @property
+    def iterations(self) -> int:
+        return self.solution.iterations
+
+    @cached_property
+    def loglik(self) -> float:
+        return self.solution.loglik
+
+    @property
+    def n_parameters(self) -> int:
+        return self.solution.rank
+
+    @property
+    def finite_rank(self) -> int:
+        return self.solution.finite_rank
+
+    @property
+    def aliased(self) -> Mask:
+        return self.solution.aliased
+
+    # The variance
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The parameters, whose covariance is dispersion × I⁻¹; or, for a sandwich, dispersion × I⁻¹ × meat × I⁻¹."""
+        estimate = self.solution.estimate
+        if self.robust or self.data.amounts is not None:
+            estimate = replace(estimate, meat=self._meat)
+        if self.dispersion != 1:
+            estimate = replace(estimate, dispersion=self.dispersion)
+        return estimate
+
+    @property
+    def robust(self) -> bool:
+        return self.data.clusters is not None
+
+    @cached_property
+    def _meat(self) -> sparse.csr_array:
+        """The variance of the score, as parameters × parameters, where the deaths do not vary as Poisson counts."""
+        amounts = self.data.amounts
+        if amounts is not None:
+            variances = self.goodness.expected * amounts.variance_ratios / amounts.unit**2
+            weighted = ((columns, variances.take(cells)) for cells, columns, _ in self.cells.exposure_entries())
+            return self.solution.sum_of_squares(weighted).whole()
+
+        assert isinstance(self.solution, RowSolution) and self.data.clusters is not None
+        return self.solution.likelihood.meat(self.solution.estimate.parameters, self.data.clusters)
+
     @cached_property
     def dispersion(self) -> float:
         asked = self.settings.dispersion
+        if asked is None:
+            return 1.0
         if not isinstance(asked, str):
-            return 1.0 if asked is None else float(asked)
-        if self.goodness.df == 0:
+            return float(asked)
+
+        goodness = self.goodness
+        if goodness.df == 0:
             raise ModelError("Dispersion cannot be estimated with no degrees of freedom. Fit a smaller model.")
-        return (self.goodness.pearson if asked == "pearson" else self.goodness.g2) / self.goodness.df
+        return (goodness.pearson if asked == "pearson" else goodness.g2) / goodness.df
 
     @property
     def error_df(self) -> float | None:
         return self.goodness.df if isinstance(self.settings.dispersion, str) else None
 
     @cached_property
-    def estimate(self) -> Estimate:
-        return self._dispersed(self.unscaled_estimate)
+    def effective_parameters(self) -> float:
+        """By amounts it is the trace of I⁻¹ × meat, with one more for each parameter that is infinite."""
+        if self.data.amounts is None:
+            return self.n_parameters
 
-    @property
-    def cell_estimate(self) -> Estimate:
-        """In the parameters of `cell_fit`."""
-        return self._dispersed(self.cell_fit.estimate)
+        trace = 0.0
+        for part in blocks(self.coding.design.width, 500):
+            trace += np.trace(self.estimate.information.apply_inverse(self._meat[:, part].toarray())[part])
+        return trace + self.n_parameters - self.finite_rank
 
-    def _dispersed(self, estimate: Estimate) -> Estimate:
-        return estimate if self.dispersion == 1 else replace(estimate, dispersion=self.dispersion)
+    # Coefficients, ratios and curves
+
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        return self._contrasts(None)
+
+    def against(self, reference: Mapping[str, Any] | None) -> Contrasts:
+        return self._contrasts(reference) if reference else self.contrasts
+
+    def _contrasts(self, reference: Mapping[str, Any] | None) -> Contrasts:
+        contrasts = contrasts_of(self.coding, reference)
+        if self.coding.pairings:
+            return without_overlap(self.coding, contrasts, self.solution.null_space())
+        return contrasts
+
+    def baseline_rows(self, reference: Mapping[str, Any] | None) -> Mask:
+        """Which coefficients are of the intercept, or of time alone; in a contingency table, of any one variable."""
+        if self.is_contingency:
+            is_baseline = [len(term_columns(term)) < 2 for term in self.coding.terms]
+        else:
+            time = {dim.name for dim in self.coding.dims.values() if dim.role == "time"}
+            is_baseline = [term_columns(term) <= time for term in self.coding.terms]
+        return np.array(is_baseline)[self.against(reference).terms]
+
+    def log_ratios(self, cells: Columns, against: Columns, count: int, given: set[str]) -> tuple[Floats, Functionals]:
+        """A ratio of hazards also has the ratio of the standard's rates, wherever those differ between its sides."""
+        values, gradients = super().log_ratios(cells, against, count, given)
+        if self.standard is None:
+            return values, gradients
+
+        by = [name for axis, name in enumerate(self.coding.dims) if _varies(self.standard, axis)]
+        if not any(differ(cells[name], against[name]) for name in by):
+            return values, gradients
+
+        absent = [name for name in by if name not in given]
+        if absent:
+            raise ModelError(f"The standard differs between the sides of the ratio. Also give {listing(absent)}.")
+        with np.errstate(invalid="ignore"):
+            return values + self.curves.log_standard(cells) - self.curves.log_standard(against), gradients
 
     @cached_property
     def curves(self) -> PiecewiseHazard:
+        """For an excess hazard they leave out the standard, and so are net survival."""
         return PiecewiseHazard(self.coding, self.estimate, self.kind, self.standard)
 
-    def clock_facts(self) -> dict[str, str]:
-        """What each clock or state measures, and from when."""
-        clocks = [f"{dim.name} is {dim.measures}" for dim in self.coding.dims.values() if dim.measures]
-        return {"Clocks": "; ".join(clocks)} if clocks else {}
+    def profile(self) -> Profile:
+        """The likelihood with nothing profiled out, so that any one coefficient can be held still."""
+        width = self.coding.design.width
+        if width > MAX_PROFILED:
+            raise SizeError(
+                f"The model has {width:,} parameters, and profile intervals take {MAX_PROFILED:,}. Use the Wald "
+                "intervals of coefficients()."
+            )
 
-    def risk_set_notes(self) -> list[str]:
+        # On the boundary the parameters of cells are only stand-ins, so the way to the limit is walked again from zero.
+        is_real = isinstance(self.solution, RowSolution) or self.status == "converged"
+        start = self.estimate.parameters if is_real else None
+
+        likelihood = self.solution.likelihood
+        restart = likelihood.crude_rate() if isinstance(likelihood, ExcessLikelihood) else None
+        return profile_of(likelihood, width, start, restart)
+
+    # Fitted counts
+
+    @property
+    def has_goodness(self) -> bool:
+        """Whether the data are counts, in cells or in grouped rows, so that their fit can be tested."""
+        return self.data.counts is not None
+
+    @cached_property
+    def goodness(self) -> Goodness:
+        counts = self.data.counts
+        if counts is None:
+            raise self._needs_a_table()
+
+        solution = self.solution
+        if isinstance(solution, CellSolution) and solution.cells is counts:
+            expected, positive = solution.fit.expected, solution.fit.support.count
+        else:
+            table = self.data.table
+            expected = np.zeros(counts.deaths.shape)
+            expected.flat[table.positions] = self._expected_in(table) + table.background
+            positive = int(np.count_nonzero(expected))
+
+        amounts = self.data.amounts
+        if amounts is None:
+            return Goodness(counts, expected, positive, solution)
+        return Goodness(amounts.money, expected * amounts.unit, positive, solution, amounts.variance_ratios)
+
+    def _expected_in(self, rows: RowData) -> Floats:
+        """The deaths that the modelled hazard expects in each row: Σ exposure × exp(Xβ), over the cells it passes."""
+        expected = np.zeros(len(rows))
+        for owners, columns, exposure in rows.exposure_entries():
+            np.add.at(expected, owners, exposure * self.solution.hazard_at(columns, len(owners)))
+        return expected
+
+    def hazard(self) -> xr.DataArray:
+        """In each cell. Where there is no exposure it is the model's hazard if other cells determine it, or NaN."""
+        goodness, counts = self.goodness, self.goodness.data
+        fitted = np.where(goodness.in_model, divide(goodness.expected, counts.exposure), np.nan)
+        hazard = counts.on_grid(fitted, np.nan).values
+        if not self.has_cells:
+            return labelled(hazard, counts.dims, "hazard")
+
+        empty = np.flatnonzero(np.isnan(hazard))
+        for part in blocks(len(empty)):
+            positions = empty[part]
+            levels = levels_on(counts.dims, GridCells(hazard.shape), positions)
+            design = self.coding.design.rows(self.coding.data(levels), len(positions))
+            with np.errstate(over="ignore", invalid="ignore"):
+                rates = 1.0 if counts.standard is None else counts.standard.flat[positions]
+                hazard.flat[positions] = np.exp(self.solution.estimate.values(design)) * rates
+        return labelled(hazard, counts.dims, "hazard")
+
+    def goodness_of_fit(self) -> dict[str, float]:
+        if not self.has_goodness:
+            return {}
+        goodness = self.goodness
+        return {"g2": goodness.g2, "df": goodness.df, "p_value": goodness.p_value(goodness.g2)}
+
+    def record_residuals(self, kind: str) -> pd.Series:
+        if not isinstance(self.solution, RowSolution):
+            raise ModelError("Residuals per record need the records. Fit them with method='newton'.")
+        return self.solution.rows.residuals(kind, self.solution.likelihood.expected(self.solution.estimate.parameters))
+
+    # Other models of the same data
+
+    def trial(self, formula: Formula) -> Candidate:
+        """On a small table a search fits its models by a quicker way, which gives no more than the likelihood."""
+        solution, settings = self.solution, self.settings
+        is_small = isinstance(solution, CellSolution) and solution.cells is self.data.counts
+        is_small = is_small and self.cells.deaths.size <= SMALL_CELLS and self.data.amounts is None
+        if not is_small or settings.max_iterations or isinstance(settings.dispersion, str):
+            return self._refit(formula)
+        return self._small_table.fit(formula, self.goodness.expected.take(self._small_table.places))
+
+    @cached_property
+    def _small_table(self) -> SmallTable:
+        return SmallTable(self.cells, self.dispersion, self._refit)
+
+    def _refit(self, formula: Formula) -> "HazardModel":
+        return HazardModel(self.data, formula, self.settings, near=self.solution)
+
+    @cached_property
+    def by_lives(self) -> "HazardModel":
+        """For a fit by amounts, the same model of the deaths."""
+        return HazardModel(self.data.by_lives(), self.formula, self.settings)
+
+    def rank_where_positive(self, smaller: FittedModel) -> int:
+        assert isinstance(smaller, HazardModel)
+        return self.solution.rank_where_positive(smaller.solution)
+
+    def spans(self, other: "HazardModel") -> bool:
+        """Whether another model is nested in this one, for models of which that cannot be read from the terms.
+
+        A log hazard is drawn at random from the other, and regressed on this model's design over all the exposure. If
+        it is nested, nothing is left over.
+        """
+        if not set(other.formula.columns) <= {*self.coding.dims, *self.formula.columns}:
+            return False
+
+        parameters = np.random.default_rng(0).uniform(1, 2, other.coding.design.width)
+        entries = self.data.exposure_entries
+        gram = self.solution.sum_of_squares((columns, np.ones(len(rows))) for rows, columns, _ in entries())
+
+        def designs_and_draws() -> Iterator[tuple[sparse.csr_array, Floats]]:
+            for rows, columns, _ in entries():
+                drawn = other.solution.design_at(columns, len(rows)) @ parameters
+                yield self.solution.design_at(columns, len(rows)), drawn
+
+        totals = np.sum([design.T @ drawn for design, drawn in designs_and_draws()], axis=0)
+        nearest = Information.of(gram, singular=1e-9, unit=1e-6).apply_inverse(totals)
+        sizes = [(np.abs(design @ nearest - drawn).max(), np.abs(drawn).max()) for design, drawn in designs_and_draws()]
+        miss, largest = np.max(sizes, axis=0)
+        return bool(miss <= 1e-8 * largest)
+
+    # Words
+
+    def notes(self) -> list[str]:
+        notes = unfinished(self.status, self.iterations) + self.solution.describe_boundary()
+
+        # On cells, naming the infinite coefficients can cost far more than the fit, so that is left to the summary.
+        if isinstance(self.solution, RowSolution) and self.status != "converged":
+            notes += estimate_notes(self)
+        elif self.aliased.any():
+            notes += estimate_notes(self)[:1]
+
+        notes += [note for pairing in self.coding.pairings.values() for note in pairing.notes]
+        return notes + cluster_notes(self) + self._risk_set_notes()
+
+    def _risk_set_notes(self) -> list[str]:
         """Numbers at risk give the partial likelihood only if each death time has a hazard of its own."""
         spans = [self.coding.dims[word.key].intervals for word in self.coding.factors]
         if self.kind != "at risk" or any(span is not None and span.risk_sets for span in spans):
@@ -145,45 +401,18 @@ class HazardModel(FittedModel):
             "this is no model of the hazard. Add that term, or tabulate with a list of breaks."
         ]
 
-    def goodness_of_fit(self) -> dict[str, float]:
-        if not self.has_goodness:
-            return {}
-        cells = self.goodness
-        return {"g2": cells.g2, "df": cells.df, "p_value": cells.p_value(cells.g2)}
+    def describe_size(self) -> str:
+        if self.data.rows is not None:
+            return self.data.rows.describe_size()
+        return size_text(int(np.count_nonzero(self.cells.seed)), self.cells.dims)
 
-    def cell_identity(self) -> Identity | None:
-        return None if self.cell_data is None else self.cell_data.identity()
-
-    def log_ratios(self, cells: Columns, against: Columns, count: int, given: set[str]) -> tuple[Floats, Any]:
-        values, gradients = super().log_ratios(cells, against, count, given)
-        if self.standard is None:
-            return values, gradients
-        by = [name for axis, name in enumerate(self.coding.dims) if _varies(self.standard, axis)]
-        if not any(differ(cells[name], against[name]) for name in by):
-            return values, gradients
-        if absent := [name for name in by if name not in given]:
-            raise ModelError(f"The standard differs between the sides of the ratio. Also give {listing(absent)}.")
-        with np.errstate(invalid="ignore"):
-            return values + self.curves.log_standard(cells) - self.curves.log_standard(against), gradients
-
-    def baseline_rows(self, reference: Mapping[str, Any] | None) -> Mask:
-        """Which coefficients are of the intercept, or of time alone; in a contingency table, of any one variable."""
-        if self.is_contingency:
-            return np.array([len(term_columns(term)) < 2 for term in self.coding.terms])[self.against(reference).terms]
-        clock = {dim.name for dim in self.coding.dims.values() if dim.role == "time"}
-        return np.array([term_columns(term) <= clock for term in self.coding.terms])[self.against(reference).terms]
+    def describe_method(self) -> str:
+        text = "iterative proportional fitting" if self.route.solver is Solver.IPF else "Newton's method"
+        if isinstance(self.solution, CellSolution) and self.solution.fit.finished_by_newton:
+            text += ", finished by Newton's method"
+        return f"{text} ({self.route.reason})" if self.route.reason else text
 
 
 def _varies(rates: Floats, axis: int) -> bool:
+    """Whether some rates, of which any may be NaN, change along an axis."""
     return bool(np.any(np.fmin.reduce(rates, axis) < np.fmax.reduce(rates, axis)))
-
-
-def is_positive(model: FittedModel, columns: Columns, count: int) -> Mask:
-    """At some exposed covariates of another fit to the same data: whether this one has not forced the hazard to 0."""
-    coding = model.coding
-    raw, found = coding.raw_to_fit(coding.translated(columns)), np.empty(count, bool)
-    estimate = model.unscaled_estimate if isinstance(model, HazardModel) else model.estimate
-    for part in blocks(count):
-        rows = coding.design.rows(coding.standardise(raw, part), part.stop - part.start)
-        found[part] = np.isfinite(estimate.limit.marks(rows))
-    return found

@@ -1,7 +1,7 @@
 """The result of `fit`."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,10 @@ from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.errors import ModelError, check_choice, silenced
 from ipfsurv.hazard import outcomes
 from ipfsurv.hazard.bootstrap import BootstrapTest, bootstrap_test
-from ipfsurv.hazard.fitted_cells import CELL_RESIDUALS, cell_residuals, fitted_cells
+from ipfsurv.hazard.fitted_cells import CELL_RESIDUALS, FittedCells, cell_residuals
 from ipfsurv.hazard.model import HazardModel
-from ipfsurv.hazard.on_amounts import ModelOnAmounts
-from ipfsurv.hazard.profiles import profile_of
+from ipfsurv.hazard.rows import ROW
 from ipfsurv.hazard.summary import summarise
-from ipfsurv.hazard.table_data import ROW
 from ipfsurv.hazard.u_terms import UTerms
 from ipfsurv.results.curves import Population, check_times, log_log_band
 from ipfsurv.results.model_fit import ModelFit
@@ -102,17 +100,17 @@ class HazardFit(ModelFit[HazardModel]):
     @property
     def hazard(self) -> xr.DataArray:
         """In each cell. Where there is no exposure: the model's hazard if the other cells determine it, else NaN."""
-        return self._inner.goodness.hazard()
+        return self._inner.hazard()
 
     @property
     def leverage(self) -> xr.DataArray:
         """How far each cell's fitted value follows its own count, from 0 to 1. NaN where that value is zero."""
-        return self._inner.goodness.data.on_grid(fitted_cells(self._inner).leverage(), np.nan, "leverage")
+        return self._inner.goodness.data.on_grid(FittedCells(self._inner).leverage(), np.nan, "leverage")
 
     @property
     def u_terms(self) -> UTerms:
         """The parts of the log hazard that sum to zero over each of their dimensions."""
-        return UTerms(self._inner.cell_fit, self._inner.cell_estimate)
+        return UTerms(self._inner)
 
     def cells(self) -> pd.DataFrame:
         """The data and the fit in each cell that has exposure.
@@ -225,7 +223,7 @@ class HazardFit(ModelFit[HazardModel]):
         return labelled(incidence, dims, "cumulative_incidence")
 
     def _by_cause(
-        self, times: Floats, at: Any, people: Population | None, extrapolate: bool, z: float
+        self, times: Floats, at: At | None, people: Population | None, extrapolate: bool, z: float
     ) -> dict[str, xr.DataArray]:
         if self._inner.curves.cause is None:
             return {}
@@ -235,18 +233,20 @@ class HazardFit(ModelFit[HazardModel]):
         parts = {"": incidence, "_se": se, "_lower": lower, "_upper": upper}
         return {f"cumulative_incidence{end}": labelled(values, dims) for end, values in parts.items()}
 
-    def _averaged(self, times: Floats, at: Any, people: Population, extrapolate: bool, errors: bool) -> Accumulated:
+    def _averaged(
+        self, times: Floats, at: At | None, people: Population, extrapolate: bool, errors: bool
+    ) -> Accumulated:
         return outcomes.averaged(self._inner.curves, times, at, people, extrapolate, errors)
 
     def _time_lived(
-        self, horizon: Floats, at: Any, people: Population | None, extrapolate: bool
+        self, horizon: Floats, at: At | None, people: Population | None, extrapolate: bool
     ) -> tuple[Sequence[Dimension], Floats, Floats]:
         return outcomes.time_lived(self._inner.curves, horizon, at, people, extrapolate)
 
     def _profile(self) -> Profile | None:
-        if isinstance(self._inner, ModelOnAmounts):
+        if self._inner.data.amounts is not None:
             raise ModelError("Claims by amounts have no likelihood to profile. Use the intervals of coefficients().")
-        return profile_of(self._inner) if self.converged or self.status == "infinite" else None
+        return self._inner.profile() if self.converged or self.status == "infinite" else None
 
     @property
     def _predicted(self) -> str:

@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 
 from ipfsurv.formula.parsing import Formula, Term
-from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.cells import CellData
 from ipfsurv.results.protocols import Candidate
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats

@@ -1,8 +1,13 @@
-"""The u-terms of a model on cells: the parts of its log hazard that sum to zero over each of their dimensions."""
+"""The u-terms of a model of factors: the parts of its log hazard that sum to zero over each of their dimensions.
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import reduce
-from itertools import combinations
+In Laird and Olivier's notation, log hazard(i, j) = u + u₁(i) + u₂(j) + u₁₂(i, j). The u-term of some dimensions is what
+is left of the log hazard after averaging over all the others, and taking out the mean along each of its own. That is
+linear in the parameters, so u-terms have the variance of the model's estimate, be it robust or scaled.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from itertools import combinations, product
 from math import prod
 from typing import Any
 
@@ -13,14 +18,14 @@ from scipy import sparse
 
 from ipfsurv.cube.dimension import Dimension, labelled
 from ipfsurv.errors import ModelError, SizeError, unknown
-from ipfsurv.hazard.cell_fit import CellFit
+from ipfsurv.hazard.model import HazardModel
+from ipfsurv.hazard.solution import design_on_cells
 from ipfsurv.results.summary import Result, Summary, level_names
 from ipfsurv.solvers.arrays import Floats
-from ipfsurv.solvers.loglinear.cells import Axes
-from ipfsurv.solvers.regression.estimate import Estimate
+from ipfsurv.solvers.loglinear.cells import Axes, GridCells
 
 MAX_ENTRIES = 50_000_000
-"""Of the dense matrix that removes means: 400 MB."""
+"""The dense matrix that takes out the means of a term may have this many entries, which take 400 MB."""
 
 
 class _UnknownTermError(ModelError, KeyError):
@@ -35,19 +40,29 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
     no exposure is NaN, and outside the sums.
     """
 
-    def __init__(self, fit: CellFit, estimate: Estimate, errors: bool = False) -> None:
-        if paired := fit.coding.formula.pairs:
-            raise ModelError(f"A model with {paired[0].text} has no u-terms. Use coefficients().")
-        self._fit, self._estimate, self._errors = fit, estimate, errors
-        self._model, self._dims = fit.solution.model, fit.data.dims
-        subsets = {s for axes in self._model.term_axes for n in range(len(axes) + 1) for s in combinations(axes, n)}
-        self._terms = sorted(subsets, key=lambda axes: (len(axes), axes))
-        self._shares = [fit.coding.used[dim.name] / fit.coding.used[dim.name].sum() for dim in self._dims]
+    def __init__(self, model: HazardModel, errors: bool = False) -> None:
+        self._is_of_counts = model.cells.is_contingency
+        coding = model.coding
+        if coding.formula.pairs:
+            raise ModelError(f"A model with {coding.formula.pairs[0].text} has no u-terms. Use coefficients().")
+
+        self._model, self._errors = model, errors
+        self._estimate = replace(model.estimate, meat=None) if model.robust else model.estimate
+        self._dims = list(coding.dims.values())
+        self._design = design_on_cells(coding, GridCells([len(dim) for dim in self._dims]))
+
+        # Each level with exposure has an equal share in the mean along its dimension.
+        self._shares = [coding.used[dim.name] / coding.used[dim.name].sum() for dim in self._dims]
+
+        terms: set[Axes] = set()
+        for axes in self._design.term_axes:
+            terms.update(part for size in range(len(axes) + 1) for part in combinations(axes, size))
+        self._terms = sorted(terms, key=lambda axes: (len(axes), axes))
 
     @property
     def se(self) -> "UTerms":
         """The standard errors, looked up in the same way."""
-        return UTerms(self._fit, self._estimate, errors=True)
+        return UTerms(self._model, errors=True)
 
     def __len__(self) -> int:
         return len(self._terms)
@@ -56,42 +71,60 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
         return (tuple(self._dims[axis].name for axis in axes) for axes in self._terms)
 
     def __getitem__(self, key: Any) -> xr.DataArray:
-        wanted, names = list(key) if isinstance(key, tuple | list) else [key], self._fit.data.names
+        wanted = list(key) if isinstance(key, tuple | list) else [key]
+        names = [dim.name for dim in self._dims]
         axes = tuple(sorted(names.index(name) if name in names else -1 for name in wanted))
         if axes not in self._terms:
-            raise _UnknownTermError(unknown("term", ":".join(map(str, wanted)), [":".join(t) for t in self if t]))
+            known = [":".join(term) for term in self if term]
+            raise _UnknownTermError(unknown("term", ":".join(map(str, wanted)), known))
+
+        dims = [self._dims[axis] for axis in axes]
         values = self._values(axes)
         if self._errors:
-            values = self._estimate.errors(self._functionals(axes), values)
-        return labelled(values, [self._dims[axis] for axis in axes], "se" if self._errors else "u").transpose(*wanted)
+            return labelled(self._estimate.errors(self._functionals(axes), values), dims, "se").transpose(*wanted)
+        return labelled(values, dims, "u").transpose(*wanted)
+
+    def _size(self, axes: Axes) -> int:
+        return prod(len(self._dims[axis]) for axis in axes)
 
     def _values(self, axes: Axes) -> Floats:
-        total = np.zeros(prod(len(self._dims[axis]) for axis in axes))
-        for own, term in zip(self._model.term_axes, self._model.term_arrays(self._estimate.parameters), strict=True):
-            if set(axes) <= set(own):
-                for axis in own:
-                    mean = np.expand_dims(np.tensordot(term, self._shares[axis], (axis, 0)), axis)
-                    term = term - mean if axis in axes else mean
-                total += term.ravel()
+        """One u-term, flattened. Only the terms of the design that have all of its axes add to it."""
+        total = np.zeros(self._size(axes))
+        arrays = self._design.term_arrays(self._estimate.parameters)
+        for term_axes, array in zip(self._design.term_axes, arrays, strict=True):
+            if not set(axes) <= set(term_axes):
+                continue
+            for axis in term_axes:
+                mean = np.expand_dims(np.tensordot(array, self._shares[axis], (axis, 0)), axis)
+                array = array - mean if axis in axes else mean
+            total += array.ravel()
+
         if not self._estimate.limit.determines_all:
             total += self._estimate.marks(self._functionals(axes))
-        used: Any = reduce(np.multiply.outer, [self._shares[axis] > 0 for axis in axes], np.ones(1, bool))
-        return np.where(used.ravel(), total, np.nan)
+
+        has_exposure = np.ones(1, bool)
+        for axis in axes:
+            has_exposure = np.multiply.outer(has_exposure, self._shares[axis] > 0)
+        return np.where(has_exposure.ravel(), total, np.nan)
 
     def _functionals(self, axes: Axes) -> sparse.csr_array:
-        model, count = self._model, prod(len(self._dims[axis]) for axis in axes)
-        total = sparse.csr_array((count, model.design.width))
-        for own, block in zip(model.term_axes, model.on_margins, strict=True):
-            if not set(axes) <= set(own) or block.span.start == block.span.stop:
+        """The matrix, of levels × parameters, that gives a u-term. It does what `_values` does, to the design."""
+        design = self._design.design
+        total = sparse.csr_array((self._size(axes), design.width))
+        for term_axes, block in zip(self._design.term_axes, self._design.on_margins, strict=True):
+            if not set(axes) <= set(term_axes) or block.span.start == block.span.stop:
                 continue
-            if (entries := count * prod(len(self._dims[axis]) for axis in own)) > MAX_ENTRIES:
+            entries = self._size(axes) * self._size(term_axes)
+            if entries > MAX_ENTRIES:
                 raise SizeError(
                     f"This u-term needs {entries:,} weights; the limit is {MAX_ENTRIES:,}. Use coefficients()."
                 )
-            shares = [(axis, self._shares[axis]) for axis in own]
-            steps = [np.eye(len(share)) - share if axis in axes else share[None] for axis, share in shares]
-            removal: Floats = reduce(lambda a, b: np.kron(a, b), steps, np.ones((1, 1)))
-            total += sparse.csr_array(removal) @ model.design.matrix([block], removal.shape[1])
+
+            removal: Floats = np.ones((1, 1))
+            for axis in term_axes:
+                shares = self._shares[axis]
+                removal = np.kron(removal, np.eye(len(shares)) - shares if axis in axes else shares[None])
+            total += sparse.csr_array(removal) @ design.matrix([block], removal.shape[1])
         return total
 
     def to_frame(self) -> pd.DataFrame:
@@ -107,10 +140,14 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
     def _frame(self, naming: Callable[[Dimension], list[str]]) -> pd.DataFrame:
         parts = []
         for axes in self._terms:
-            dims, values = [self._dims[axis] for axis in axes], self._values(axes)
-            index = [(":".join(dim.name for dim in dims) or "u", level) for level in _cell_names(map(naming, dims))]
-            columns = {"estimate": values, "se": self._estimate.errors(self._functionals(axes), values)}
-            parts.append(pd.DataFrame(columns, pd.MultiIndex.from_tuples(index, names=["term", "level"])))
+            dims = [self._dims[axis] for axis in axes]
+            term = ":".join(dim.name for dim in dims) or "u"
+            levels = [", ".join(names) for names in product(*map(naming, dims))]
+            index = pd.MultiIndex.from_tuples([(term, level) for level in levels], names=["term", "level"])
+
+            values = self._values(axes)
+            errors = self._estimate.errors(self._functionals(axes), values)
+            parts.append(pd.DataFrame({"estimate": values, "se": errors}, index))
         return pd.concat(parts)
 
     def summary(self) -> Summary:
@@ -121,12 +158,5 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
         Summary
             Facts, tables and notes, which print as text or show in a notebook.
         """
-        caption = "On the log count" if self._fit.data.is_contingency else "On the log hazard"
-        return Summary(f"u-terms of {self._fit.coding.formula.text}", {}, {caption: self._frame(level_names)})
-
-
-def _cell_names(levels: Iterable[list[str]]) -> list[str]:
-    names = [""]
-    for own in levels:
-        names = [f"{before}, {name}" if before else name for before in names for name in own]
-    return names
+        caption = "On the log count" if self._is_of_counts else "On the log hazard"
+        return Summary(f"u-terms of {self._model.text}", {}, {caption: self._frame(level_names)})

@@ -13,10 +13,8 @@ from ipfsurv.cox.result import CoxFit
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError
 from ipfsurv.formula.coding import as_frame
-from ipfsurv.hazard.on_records import ModelOnRecords
-from ipfsurv.hazard.record_data import RecordData
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.hazard.walked_data import WalkedData
+from ipfsurv.hazard.rows import RecordRows
 from ipfsurv.io.columns import column_names, select
 from ipfsurv.report import style
 from ipfsurv.report.curve import MOST_CURVES, clock_label, spelled_out, value_label
@@ -133,12 +131,10 @@ def typical(
     return pd.DataFrame(list(islice(product(*values.values()), MOST_CURVES)), columns=list(values))
 
 
-def record_data(fit: Fit) -> RecordData | WalkedData | None:
-    """Of a hazard model that was fitted to records one by one."""
-    model = internals(fit)
-    if isinstance(model, ModelOnRecords) and isinstance(model.data, RecordData | WalkedData):
-        return model.data
-    return None
+def record_data(fit: Fit) -> RecordRows | None:
+    """The records of a hazard model that has kept them."""
+    rows = internals(fit).data.rows if isinstance(fit, HazardFit) else None
+    return rows if isinstance(rows, RecordRows) else None
 
 
 def values_of(fit: Fit, name: str) -> Floats:

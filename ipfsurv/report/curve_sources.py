@@ -12,7 +12,7 @@ import xarray as xr
 from ipfsurv.cox.result import CoxFit
 from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.errors import ModelError, listing, silenced
-from ipfsurv.hazard.cell_data import CellData
+from ipfsurv.hazard.cells import CellData
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.nonparametric.groups import levels_at
 from ipfsurv.nonparametric.result import KaplanMeier
@@ -43,15 +43,15 @@ def follow_up(fit: Fit, last_exit: float = np.inf) -> tuple[float, float]:
 def _last_exit(fit: HazardFit) -> float:
     """Infinite where the fit has not kept it."""
     data = record_data(fit)
-    if data is None or data.records.plan.breaks is None:
+    if data is None or data.placed.plan.breaks is None:
         return np.inf
-    rows = data.records.records.rows
+    rows = data.placed.records.rows
     return float((rows.exit - rows.entry).max() * rows.unit if rows.dated else rows.exit.max())
 
 
 def _into_open_interval(fit: HazardFit, places: Mapping[str, Any]) -> float:
     """Cells have no last exit. But those at risk before an open interval need some time to make up its exposure."""
-    span, cells = internals(fit).curves.intervals, internals(fit).cell_data
+    span, cells = internals(fit).curves.intervals, internals(fit).data.cells
     if len(span) == 1:
         kept = fit.ledger.iloc[1]
         return float(span.starts[0] + kept["time"] / np.nanmax([fit.deaths, kept["rows"], 1]))
@@ -69,7 +69,7 @@ def groups_of(choice: Choice) -> list[Group]:
     """For each curve, those who share the levels that tell it from the others; everyone, if none do."""
     fit, (start, end) = choice.fit, follow_up(choice.fit)
     spells = _spells(fit)
-    cells = internals(fit).cell_data if isinstance(fit, HazardFit) else None
+    cells = internals(fit).data.cells if isinstance(fit, HazardFit) else None
     if spells is not None:
         names = [name for name in choice.varying or choice.at if _sorts(spells[1].get(name))]
     elif cells is not None and _is_small(cells):
@@ -91,9 +91,9 @@ def _spells(fit: Fit) -> tuple[FollowUp, Mapping[str, Any]] | None:
     if isinstance(fit, CoxFit):
         return internals(fit).data.rows, internals(fit).data.columns
     data = record_data(fit)
-    if data is None or data.records.needs_splitting or data.records.plan.window is not None:
+    if data is None or data.placed.needs_splitting or data.placed.plan.window is not None:
         return None
-    return data.records.records.rows, {**data.records.records.groups, **data.covariates.numbers}
+    return data.placed.records.rows, data.columns
 
 
 def _sorts(column: Any) -> bool:
@@ -137,7 +137,7 @@ def _counts(cells: CellData) -> Mapping[Any, xr.DataArray]:
 
 
 def _of_cells(fit: Any, whole: Group, places: Mapping[str, Any]) -> Group:
-    cells, span = internals(fit).cell_data, internals(fit).curves.intervals
+    cells, span = internals(fit).data.cells, internals(fit).curves.intervals
     exposed = _along_time(cells.on_grid(cells.exposure, 0), places, span.name) > 0
     group = whole
     if exposed.any():
@@ -159,7 +159,7 @@ def life_table_points(choice: Choice) -> list[Points] | None:
     fit = choice.fit
     if not isinstance(fit, HazardFit) or is_excess(fit) or choice.held_still:
         return None
-    cells, span, cause = internals(fit).cell_data, internals(fit).curves.intervals, internals(fit).curves.cause
+    cells, span, cause = internals(fit).data.cells, internals(fit).curves.intervals, internals(fit).curves.cause
     if cells is None or not set(choice.at) <= set(cells.names) or not _is_small(cells):
         return None
     deaths, counts = cells.on_grid(cells.deaths, 0), _counts(cells)

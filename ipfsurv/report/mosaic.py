@@ -21,7 +21,7 @@ from ipfsurv.hazard import fitting
 from ipfsurv.hazard.fitted_cells import CELL_RESIDUALS, adjusted_residuals_of_margin
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.hazard.table_data import ROW
+from ipfsurv.hazard.rows import ROW
 from ipfsurv.labels.names import as_names
 from ipfsurv.report import style
 from ipfsurv.report.style import names_of, width_of

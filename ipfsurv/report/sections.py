@@ -18,7 +18,7 @@ from ipfsurv.cox.result import CoxFit
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.errors import IpfsurvError, ModelError
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.hazard.table_data import ROW
+from ipfsurv.hazard.rows import ROW
 from ipfsurv.nonparametric.result import KaplanMeier
 from ipfsurv.raking.result import Raked
 from ipfsurv.report.curve_choice import is_excess, ratio_name

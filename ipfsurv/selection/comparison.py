@@ -14,7 +14,7 @@ from ipfsurv.cube.schema import is_table
 from ipfsurv.errors import EstimateWarning, ModelError, warn
 from ipfsurv.formula.parsing import Term, Word, term_columns
 from ipfsurv.hazard.fitting import fit_together
-from ipfsurv.hazard.on_cells import ModelOnCells
+from ipfsurv.hazard.model import HazardModel
 from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.protocols import Candidate, FittedModel, internals
 from ipfsurv.solvers.arrays import Floats, divide
@@ -67,7 +67,8 @@ def _factors_behind(word: Word) -> list[Word]:
 
 
 def nested(small: FittedModel, large: FittedModel) -> bool:
-    if isinstance(large, ModelOnCells) and large.formula.pairs:  # what `symm` spans cannot be read from the words
+    if large.formula.pairs:  # what `symm` spans cannot be read from the words
+        assert isinstance(small, HazardModel) and isinstance(large, HazardModel)
         return large.spans(small)
 
     def covered(term: Term, by: Term) -> bool:

@@ -12,8 +12,7 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.schema import is_contingency, is_table
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.formula.parsing import Formula, Term, term_columns, term_text
-from ipfsurv.hazard.fitting import announced
-from ipfsurv.hazard.preparing import prepare
+from ipfsurv.hazard.fitting import announced, prepare
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.results.model_fit import ModelFit

@@ -14,7 +14,7 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension, are_starts, check_dimension_names, intervals_of_rows, labelled
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, listing, show, silenced, warn
-from ipfsurv.grouped.rows import Key, Rows
+from ipfsurv.grouped.rows import GroupedRows, Key
 from ipfsurv.io import columns
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
@@ -132,7 +132,7 @@ def from_rates(
     if q is None and names_probabilities(names[0]):
         warn(f"Column {names[0]!r} is read as hazards. If it holds probabilities, name it with q=, not rate=.")
     groups = [name for name in as_names(by) if name not in (time, issue_age)]
-    rows = Rows(table, names, [*groups, time, issue_age], end, keep_totals=True)
+    rows = GroupedRows(table, names, [*groups, time, issue_age], end, keep_totals=True)
     if not len(rows):
         raise DataError("The table has no rows.")
     values = np.column_stack([rows.amounts[name] for name in names]) / per
@@ -149,7 +149,9 @@ def from_rates(
     return hazards if q is None else hazards.assign_attrs(given="q")
 
 
-def _by_time(rows: Rows, keys: list[Key], time: str, values: Floats, *, is_q: bool, nearest: bool) -> xr.DataArray:
+def _by_time(
+    rows: GroupedRows, keys: list[Key], time: str, values: Floats, *, is_q: bool, nearest: bool
+) -> xr.DataArray:
     ages = [key.dim.name for key in keys if is_age(key.dim.name)]
     if ages and rows.frame[time].isna().any():
         advice = f"If those rows are the ultimate rates of a select table, give issue_age={ages[0]!r}."
@@ -186,7 +188,7 @@ def _warn_of_holes(intervals: Intervals) -> None:
         )
 
 
-def _labelled_rows(rows: Rows, keys: Sequence[Key], values: Floats) -> Mask:
+def _labelled_rows(rows: GroupedRows, keys: Sequence[Key], values: Floats) -> Mask:
     usable = ~np.isnan(values)
     for key in keys:
         if (lost := usable & (key.codes < 0)).any():
@@ -195,7 +197,7 @@ def _labelled_rows(rows: Rows, keys: Sequence[Key], values: Floats) -> Mask:
     return usable
 
 
-def _grid(rows: Rows, used: Mask, keys: Sequence[Key], values: Floats, lines: Ints | None = None) -> Floats:
+def _grid(rows: GroupedRows, used: Mask, keys: Sequence[Key], values: Floats, lines: Ints | None = None) -> Floats:
     """The values in their cells. `lines` is the row of each, where a row has several."""
     check_size({key.dim.name: len(key.dim) for key in keys})
     grid = np.full([len(key.dim) for key in keys], np.nan)
@@ -234,7 +236,7 @@ def _from_probabilities(q: Floats, intervals: Intervals) -> tuple[Floats, Interv
 
 
 def _select(
-    rows: Rows, keys: list[Key], time: str, issue_age: str | None, values: Floats, *, is_q: bool
+    rows: GroupedRows, keys: list[Key], time: str, issue_age: str | None, values: Floats, *, is_q: bool
 ) -> xr.DataArray:
     """A row of `values` has one rate, or one for each duration."""
     count = values.shape[1]

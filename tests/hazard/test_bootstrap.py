@@ -110,7 +110,7 @@ def test_replicates_that_do_not_converge_are_left_out_aloud():
     fit = ips.fit(cube(), "g + h", standard=standard(), risk="excess")
     refits = [np.full(24, np.nan), *[fit.expected.values.ravel()] * 2]
     with (
-        mock.patch("ipfsurv.hazard.fitted_cells._OfRows.refit", side_effect=refits),
+        mock.patch("ipfsurv.hazard.fitted_cells.FittedCells.refit", side_effect=refits),
         pytest.warns(ips.ConvergenceWarning, match="1 of 3 replicates"),
     ):
         assert fit.bootstrap_test(3).replicates == 2

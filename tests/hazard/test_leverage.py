@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ipfsurv as ips
-from ipfsurv.hazard.fitted_cells import adjusted_residuals_of_margin, fitted_cells
+from ipfsurv.hazard.fitted_cells import FittedCells, adjusted_residuals_of_margin
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.loglinear import leverage
 from tests.helpers import close, cube_of, quiet, simulated
@@ -106,7 +106,7 @@ def test_a_margin_of_independence_has_the_adjusted_residuals_of_its_own_table():
 def test_the_quick_way_of_large_cubes_equals_the_plain_one(shape, model, most_shared):
     rng = np.random.default_rng(0)
     with quiet():
-        cells = fitted_cells(internals(ips.fit(cube_of(rng.poisson(0.5, shape), rng.uniform(1, 2, shape)), model)))
+        cells = FittedCells(internals(ips.fit(cube_of(rng.poisson(0.5, shape), rng.uniform(1, 2, shape)), model)))
     rows = cells.rows(slice(3000))
     with mock.patch.object(leverage, "_MOST_SHARED", most_shared):
         close(leverage.variances_of(rows, cells.information)[::7], cells.information.variance(rows[::7]))

@@ -95,9 +95,9 @@ def test_marks_follow_from_the_directions_of_recession(problem):
     cube, model = problem
     with quiet():
         fit = ips.fit(cube, model)
-    solution = fit._inner.cell_fit.solution
+    solution = fit._inner.solution.fit
     rows = np.vstack([part.toarray() for _, part in solution.model.rows(np.arange(cube.deaths.size))])
-    level, falling = rows[solution.support.cells.ravel()], rows[fit._inner.cell_fit.forced_zeros.ravel()]
+    level, falling = rows[solution.support.cells.ravel()], rows[solution.forced_zeros.ravel()]
     limits = {"A_ub": falling, "b_ub": np.zeros(len(falling)), "A_eq": level, "b_eq": np.zeros(len(level))}
     for value, row in zip(fit.coefficients()["estimate"], fit._inner.contrasts.matrix.toarray(), strict=True):
         can_rise, can_fall = (linprog(sign * row, **limits, bounds=(-1, 1)).fun < -1e-9 for sign in (-1, 1))

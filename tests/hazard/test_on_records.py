@@ -8,7 +8,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import ipfsurv as ips
-from ipfsurv.hazard import cell_data as table_module
+from ipfsurv.hazard import cells as table_module
 from ipfsurv.solvers.piecewise import likelihood as piecewise
 from tests.helpers import as_printed, close, gradient, quiet, records_with_every_column, simulated
 from tests.oracle import R
@@ -63,7 +63,7 @@ def test_equals_ipf_on_categorical_models(records, data):
     "model", ["t + x + g*z", "t*x + h + z", "t*g + x:z", "h*t*x", "log(t)*g + x", "x", "g*h + t + x"]
 )
 def test_derivatives_pass_finite_differences(records, model):
-    likelihood = ips.fit(records, model, **OPTIONS, entry="entry", weights="w", offset="off")._inner.likelihood
+    likelihood = ips.fit(records, model, **OPTIONS, entry="entry", weights="w", offset="off")._inner.solution.likelihood
     at = np.random.default_rng(1).normal(0, 0.2, likelihood.design.width)
     _, score, gram = likelihood.derivatives(at)
     close(score, gradient(lambda p: likelihood.derivatives(p)[0], at), 1e-5)
@@ -79,7 +79,7 @@ def test_chunks_change_nothing(records, model, monkeypatch):
     monkeypatch.setattr(piecewise, "BLOCK_ROWS", 37)
     monkeypatch.setattr(piecewise, "_CELLS_AT_ONCE", 100)
     parts = ips.fit(records, model, **options)
-    assert len(parts._inner.likelihood.chunks) > 1
+    assert len(parts._inner.solution.likelihood.chunks) > 1
     close(parts.coefficients(), wanted, 1e-7)
     close(parts.residuals("martingale"), whole.residuals("martingale"))
 
@@ -197,7 +197,7 @@ def test_occupied_cells_equal_the_grid(records, monkeypatch):
         dense = ips.fit(records, "t + g*h + k", **OPTIONS)
         monkeypatch.setattr(table_module, "_SMALL_GRID", 0)
         listed = ips.fit(records, "t + g*h + k", **OPTIONS)
-    assert listed._inner.cell_data.deaths.ndim == 1 and listed.df == dense.df
+    assert listed._inner.cells.deaths.ndim == 1 and listed.df == dense.df
     close(listed.coefficients(), dense.coefficients(), 1e-6)
     close(listed.hazard, dense.hazard, 1e-7)
     close(listed.cells(), dense.cells().loc[listed.cells().index], 1e-6)

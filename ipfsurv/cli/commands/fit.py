@@ -13,7 +13,7 @@ from ipfsurv.cli.output import Outcome
 from ipfsurv.hazard.fitted_cells import CELL_RESIDUALS, cell_residuals
 from ipfsurv.hazard.fitting import fit
 from ipfsurv.hazard.result import HazardFit
-from ipfsurv.hazard.table_data import ROW
+from ipfsurv.hazard.rows import ROW
 from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Summary
 

@@ -26,7 +26,7 @@ from ipfsurv.solvers.loglinear.cells import (
 )
 from ipfsurv.solvers.loglinear.design import CellDesign
 from ipfsurv.solvers.loglinear.feasibility import Blocks, incidence
-from ipfsurv.solvers.loglinear.fitting import SWEEPS_BEFORE_NEWTON, newton_on_cells
+from ipfsurv.solvers.loglinear.fitting import SWEEPS_BEFORE_NEWTON, CellLikelihood
 from ipfsurv.solvers.loglinear.support import FIRST_TRY, Support
 from ipfsurv.solvers.regression.existence import forced_to_zero
 from ipfsurv.solvers.regression.gram import fits_in_memory
@@ -109,8 +109,9 @@ class Grid:
         """Rake by Newton's method, as a log-linear model with the seed for exposure. The seed is 0 off the support."""
         model = self._model
         observed = model.totals_of([self._implied_margin(targets, axes) for axes in model.term_axes])
-        run = newton_on_cells(Support(model, support), observed, seed, None, tolerance, _NEWTON_STEPS)
-        return self.cells.times_exponential(seed, model.term_arrays(run.last.at))
+        likelihood = CellLikelihood(model, observed, seed)
+        run = likelihood.maximise(Support(model, support), None, tolerance, _NEWTON_STEPS)
+        return likelihood.expected(run.last.at)
 
     def _implied_margin(self, targets: Sequence[Floats], axes: Axes) -> Floats:
         """Return the margin on `axes` of any table that meets the targets, from the first target that has them all."""

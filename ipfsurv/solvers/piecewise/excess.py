@@ -128,6 +128,13 @@ class ExcessLikelihood(HazardLikelihood):
         whole = newton.Run(near.first, run.last, run.status, near.trace[:-1] + run.trace)
         return Regression(None, whole, ~structure.free), structure
 
+    def crude_rate(self) -> Floats:
+        """The parameters that give everyone the same excess, and expect as many deaths of it as there are in all."""
+        parameters = np.zeros(self.design.width)
+        absorbed = slice(self.design.absorbed)
+        parameters[absorbed] = np.log(self.observed[absorbed].sum() / self.absorbed_totals(parameters).sum())
+        return parameters
+
     def fisher_information(self, at: newton.Point[Information]) -> Information:
         """The expected information, which is what a Poisson GLM with this link reports."""
         with np.errstate(all="ignore"):

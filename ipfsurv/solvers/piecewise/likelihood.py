@@ -27,7 +27,7 @@ _MOST_SCORES = 100_000_000
 
 
 @dataclass(frozen=True)
-class Rows:
+class RecordBlock:
     """A run of records. `deaths` are weighted, and `exposure` is the weight times the exponential of the offset."""
 
     data: Data
@@ -45,7 +45,7 @@ def _grouped(data: Data, variables: Sequence[int], count: int) -> tuple[Any, Int
 
 
 class _Chunk:
-    def __init__(self, design: Design, clock: Mapping[int, Any], rows: Rows) -> None:
+    def __init__(self, design: Design, clock: Mapping[int, Any], rows: RecordBlock) -> None:
         self.design, self.clock, self.spells = design, clock, rows.spells
         self.deaths, self.exposure = rows.deaths, rows.exposure
         self.timed = [t for t, term in enumerate(design.terms) if set(term) & set(clock)]
@@ -132,7 +132,7 @@ class PiecewiseLikelihood(HazardLikelihood):
     """`clock` holds, for each variable that is a function of time, its data on the intervals."""
 
     def __init__(
-        self, design: Design, clock: Mapping[int, Any], count: int, intervals: int, read: Callable[[slice], Rows]
+        self, design: Design, clock: Mapping[int, Any], count: int, intervals: int, read: Callable[[slice], RecordBlock]
     ) -> None:
         self.design = design
         varying = {v for term in design.terms if set(term) & set(clock) for v in term} - set(clock)

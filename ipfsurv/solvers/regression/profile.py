@@ -5,12 +5,14 @@ The search follows the ridge of the likelihood outwards from its maximum, in ste
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ipfsurv.solvers import newton
-from ipfsurv.solvers.arrays import Floats
-from ipfsurv.solvers.regression.fitting import Regression
+from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.regression.fitting import Regression, regress
+from ipfsurv.solvers.regression.gram import Gram
 from ipfsurv.solvers.regression.information import Information, floors_of
 
 _LONGEST_STEP = 10.0
@@ -152,3 +154,31 @@ class _Ridge:
         if start is None or self._fall(best := self._climb(start)) > (1 - 1e-6) * self.drop:
             return None
         return best
+
+
+class Likelihood(Protocol):
+    """The likelihood of a hazard model, on cells or on rows."""
+
+    @property
+    def unit(self) -> float:
+        """What one death weighs."""
+
+    def derivatives(self, parameters: Floats) -> tuple[float, Floats, Gram]:
+        """The log-likelihood, its score and its information."""
+
+
+def profile_of(likelihood: Likelihood, width: int, start: Floats | None, restart: Floats | None) -> Profile:
+    """The profile of a likelihood in `width` parameters, whose maximum is found again from `start` or from zero."""
+    unit = likelihood.unit
+
+    def objective(parameters: Floats, skip: Mask | None) -> newton.Point[Information] | None:
+        with np.errstate(all="ignore"):
+            value, score, gram = likelihood.derivatives(parameters)
+            matrix = gram.whole().toarray()
+        if not (np.isfinite(value) and np.isfinite(matrix).all()):
+            return None
+        information = Information.plain(matrix, floors_of(matrix.diagonal(), score, unit), skip)
+        return newton.Point(parameters, value, score, information)
+
+    found = regress(objective, width, start, newton.MAX_ITERATIONS, newton.TOLERANCE, unit)
+    return Profile(objective, found, unit, restart)

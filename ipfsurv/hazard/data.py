@@ -1,0 +1,400 @@
+"""The data of a hazard model: a cube, records or grouped rows, read once into the form that their route takes."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ipfsurv.cube.amounts import by_amounts, has_amounts, variance_ratio
+from ipfsurv.cube.dimension import Dimension, Levels, dataset, labelled
+from ipfsurv.cube.ledger import NO_EXPOSURE, TOTALS, Account, warn_of_deaths_without_exposure
+from ipfsurv.cube.schema import check_names, check_size, cube_arrays, is_table, refuse_numbers_at_risk
+from ipfsurv.errors import DataError, ModelError, listing
+from ipfsurv.formula.parsing import Formula
+from ipfsurv.formula.transforms import Entries
+from ipfsurv.formula.variables import Variables
+from ipfsurv.grouped.rows import GroupedRows
+from ipfsurv.hazard.cells import CellData
+from ipfsurv.hazard.routes import Route, Settings, Traits, route_of
+from ipfsurv.hazard.rows import (
+    ROW,
+    RowData,
+    SplitRecords,
+    StandardRates,
+    TableRows,
+    WholeRecords,
+    identity_of_records,
+)
+from ipfsurv.io import columns
+from ipfsurv.labels.names import match_name
+from ipfsurv.records.doubts import announce
+from ipfsurv.records.intervals import OnIntervals
+from ipfsurv.records.plan import Plan
+from ipfsurv.records.reading import Covariates, read_covariates
+from ipfsurv.records.tabulate import announced
+from ipfsurv.results.identity import Identity
+from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.standards.lookup import standard_dimensions
+from ipfsurv.types import Frame, Model, Standard
+
+
+@dataclass(frozen=True, eq=False)
+class Amounts:
+    """Claims by amount, such as sums assured. `cube/amounts.py` explains the variance ratio.
+
+    The estimates make fitted and actual amounts agree on each margin of the model. Their errors are a sandwich, in
+    which a cell's claims vary by its own variance ratio. The likelihood counts in one `unit`, the variance ratio of
+    the whole cube, so that its differences are on about the scale of χ².
+    """
+
+    lives: CellData
+    money: CellData
+    """The claims and the exposure in the currency."""
+    variance_ratios: Floats
+    unit: float
+
+    @classmethod
+    def of(cls, lives: CellData) -> "Amounts":
+        cube = lives.source
+        assert isinstance(cube, xr.Dataset)
+        claims, exposed = (np.ascontiguousarray(array.values) for array in cube_arrays(by_amounts(cube)))
+        if not exposed.any():
+            raise DataError("Every amount is zero. To fit by lives, use cube[['deaths', 'exposure']].")
+
+        _, ratios = cube_arrays(by_amounts(cube).assign(exposure=variance_ratio(cube)))
+        money = replace(lives, deaths=np.where(exposed > 0, claims, 0), exposure=exposed)
+        return cls(lives, money, ratios.values, float(np.average(ratios.values, weights=exposed)))
+
+    def in_units(self) -> CellData:
+        return replace(self.money, deaths=self.money.deaths / self.unit, exposure=self.money.exposure / self.unit)
+
+
+@dataclass(frozen=True, eq=False)
+class HazardData:
+    """What a model is fitted to. It has cells, or rows, or both, which then hold the same deaths and exposure."""
+
+    traits: Traits
+    cells: CellData | None = None
+    """The table with a cell for each combination of the factors, unless something in the model varies within them."""
+    rows: RowData | None = None
+    amounts: Amounts | None = None
+    """If the fit is by amounts, they are here, and `cells` hold them in their unit."""
+    binned_from: Identity | None = None
+    """What is left of the records, if they were binned and not kept."""
+    ordered: Collection[str] = ()
+    """The factors whose column declares the order of its levels."""
+
+    @property
+    def finest(self) -> CellData | RowData:
+        """The rows if there are any, and otherwise the cells."""
+        finest = self.cells if self.rows is None else self.rows
+        assert finest is not None
+        return finest
+
+    @property
+    def counts(self) -> CellData | None:
+        """The Poisson counts on which goodness of fit is judged. Records have none, unless they were binned."""
+        return self.rows.counts if isinstance(self.rows, TableRows) else self.cells
+
+    @cached_property
+    def table(self) -> TableRows:
+        """The `counts` as rows. It is for data that have both."""
+        if isinstance(self.rows, TableRows):
+            return self.rows
+        assert self.rows is not None and self.cells is not None
+        return TableRows.of_cells(self.cells, self.rows.rates, self.rows.identity)
+
+    @property
+    def clusters(self) -> Ints | None:
+        return None if self.rows is None else self.rows.covariates.clusters
+
+    def columns_at(self, positions: Ints) -> Mapping[str, Levels | Floats]:
+        """The covariates of some of the `counts`, which are given by their places in its flattened arrays."""
+        if not isinstance(self.rows, TableRows):
+            assert self.cells is not None
+            return self.cells.levels_at(positions)
+        rows = np.searchsorted(self.rows.positions, positions)
+        return {name: values[rows] for name, values in self.rows.columns.items()}
+
+    def exposure_entries(self) -> Iterator[Entries]:
+        return self.finest.exposure_entries()
+
+    def with_deaths(self, deaths: Floats) -> "HazardData":
+        """The `counts` alone, with other deaths in them."""
+        if isinstance(self.rows, TableRows):
+            return HazardData(self.traits, rows=self.rows.with_deaths(deaths))
+        assert self.cells is not None
+        return HazardData(Traits("cube"), replace(self.cells, deaths=deaths))
+
+    def by_lives(self) -> "HazardData":
+        assert self.amounts is not None
+        return HazardData(Traits("cube"), self.amounts.lives)
+
+
+def read_data(
+    data: xr.Dataset | xr.DataArray | Frame,
+    model: Model | Formula,
+    settings: Settings,
+    standard: Standard | None,
+    options: Mapping[str, Any],
+) -> tuple[HazardData, Formula]:
+    """The data for a model and for any model within it; and the model, with its factors told from its numbers.
+
+    `options` are the arguments of `fit` that describe the data.
+    """
+    if settings.excess and (standard is None or settings.method == "ipf"):
+        raise ModelError("risk='excess' needs standard=, the rates that the excess is over, and Newton's method.")
+    given = {name: value for name, value in options.items() if value is not None}
+
+    if is_table(data):
+        _refuse_unused(given, ["time"], "for records only, but the data are a cube")
+        cells = CellData.of_table(data, given.get("time"))
+        formula = Formula.parse(model, cells.names).with_factors(lambda _: True)
+        return _of_cube(cells, formula, settings, standard), formula
+
+    columns.column_names(data)  # to refuse what is no frame
+    if "deaths" in given:
+        names = [field.name for field in fields(_GroupedOptions)]
+        _refuse_unused(given, names, "for records only, but with deaths= the rows are counts")
+        grouped = _GroupedOptions(**{name: given[name] for name in names if name in given})
+        return _of_grouped_rows(data, model, grouped, settings, standard)
+
+    if "time" not in given or "event" not in given:
+        raise DataError(
+            "Records need time=, event= and breaks=. If the table is already grouped, name its columns with deaths= "
+            "and exposure=. For a contingency table, from counts or raw rows, use from_counts."
+        )
+    of_counts = [name for name in ("exposure", "end") if name in given]
+    if of_counts:
+        raise ModelError(f"{listing(of_counts)}: for grouped rows, which need deaths= in place of event=.")
+    return _of_records(data, model, Plan(**given), settings, standard)
+
+
+def _refuse_unused(given: Collection[str], allowed: Collection[str], why: str) -> None:
+    # `closed` and `missing` have defaults, and so are always given.
+    unused = [name for name in given if name not in (*allowed, "closed", "missing")]
+    if unused:
+        raise ModelError(f"{listing(unused)}: {why}.")
+
+
+def _of_cube(cells: CellData, formula: Formula, settings: Settings, standard: Standard | None) -> HazardData:
+    traits = Traits("cube", len(cells.dims), has_amounts=has_amounts(cells.source))
+    return _on_cells(cells, traits, route_of(traits, formula, settings), settings, standard)
+
+
+def _on_cells(
+    cells: CellData,
+    traits: Traits,
+    route: Route,
+    settings: Settings,
+    standard: Standard | None,
+    binned_from: Identity | None = None,
+) -> HazardData:
+    """Data of which nothing is kept but their cells."""
+    if route.rows == "cells":
+        refuse_numbers_at_risk(cells.kind, "An excess hazard")
+        rates = _standard_rates(standard, cells.dims, settings)
+        return HazardData(traits, rows=TableRows.of_cells(cells, rates, binned_from or cells.identity()))
+
+    cells = cells.relative_to(standard)
+    if not traits.has_amounts:
+        return HazardData(traits, cells, binned_from=binned_from)
+    amounts = Amounts.of(cells)
+    return HazardData(traits, amounts.in_units(), amounts=amounts)
+
+
+def _standard_rates(standard: Standard | None, dims: Collection[Dimension], settings: Settings) -> StandardRates | None:
+    return None if standard is None else StandardRates.of(standard, list(dims), is_background=settings.excess)
+
+
+def _of_records(
+    table: Frame, model: Model | Formula, plan: Plan, settings: Settings, standard: Standard | None
+) -> tuple[HazardData, Formula]:
+    placed, variables = _read_records(table, model, plan, standard)
+    plan = placed.plan
+    traits = Traits(
+        "records",
+        len(placed.dimensions),
+        continuous=plan.covariates,
+        has_offset=plan.offset is not None,
+        has_clusters=plan.cluster is not None,
+        has_amounts=plan.amounts is not None,
+        is_plain=not (placed.needs_splitting or placed.causes or standard is not None),
+    )
+    route = route_of(traits, variables.formula, settings)
+    levels = {dim.name: dim.labels for dim in placed.groups}
+
+    if traits.has_amounts:
+        cells = CellData.of_cube(announced(placed.cube(), plan))
+        data = _on_cells(cells, traits, route, settings, standard)
+    elif route.rows == "own":
+        binned = CellData.of_records(placed) if route.bins else None
+        rows = _record_rows(placed, traits, route, settings, standard)
+        announce(plan, rows.ledger, levels)
+        data = HazardData(traits, None if binned is None or settings.excess else binned.relative_to(standard), rows)
+    else:
+        cells = CellData.of_records(placed)
+        announce(plan, cells.ledger, levels)
+        data = _on_cells(cells, traits, route, settings, standard, identity_of_records(placed))
+    return replace(data, ordered=variables.ordered), variables.formula
+
+
+def _read_records(
+    table: Frame, model: Model | Formula, plan: Plan, standard: Standard | None
+) -> tuple[OnIntervals, Variables]:
+    """Read the columns that the plan, the model and the standard need between them."""
+    formula = Formula.parse(model)
+    if plan.event in formula.columns and plan.event != plan.cause:
+        raise ModelError(f"The event {plan.event!r} is the response, so it cannot be in the model.")
+    if plan.time in formula.columns and plan.breaks is None and plan.scales:
+        raise ModelError(f"{plan.time!r} is in the model, so it needs breaks=.")
+    if plan.time in formula.columns and plan.time not in plan.made:
+        raise ModelError(f"The intervals of {plan.time!r} are called {plan.clock!r}, so use that name in the model.")
+
+    available = columns.column_names(table)
+    by_standard = [n for n in standard_dimensions(standard) if n not in plan.made and match_name(n, available)]
+    variables = Variables.of(table, formula, plan.made)
+    remedy = "Make it a clock, with scales=, and give the covariate another name."
+    _refuse_continuous(by_standard, variables, remedy)
+
+    factors = list(dict.fromkeys([*variables.factors, *by_standard]))
+    placed = OnIntervals.read(table, replace(plan, by=factors, covariates=variables.continuous))
+    if not len(placed.records):
+        announce(plan, placed.records.rows.account.ledger(0, 0), {})  # which says why no row is left
+    placed.records.covariates.check_clusters()
+    return replace(placed, records=placed.records.with_used_levels()), variables
+
+
+def _refuse_continuous(by_standard: Collection[str], variables: Variables, remedy: str) -> None:
+    continuous = [name for name in by_standard if name in variables.continuous]
+    if continuous:
+        raise ModelError(f"The standard is by {listing(continuous)}, which the model takes as continuous. {remedy}")
+
+
+def _record_rows(
+    placed: OnIntervals, traits: Traits, route: Route, settings: Settings, standard: Standard | None
+) -> RowData:
+    if traits.is_plain:
+        return WholeRecords(placed, None, route.bins)
+
+    if placed.plan.at_each_death:
+        raise ModelError(
+            "With breaks='deaths', a fit to records takes no cause and no standard. List the breaks, or use cox for "
+            "one cause at a time."
+        )
+    check_names([dim.name for dim in placed.dimensions], ())
+    check_size({dim.name: len(dim) for dim in placed.moving}, "The grid of the clocks")
+    return SplitRecords(placed, _standard_rates(standard, placed.dimensions, settings), route.bins)
+
+
+@dataclass(frozen=True)
+class _GroupedOptions:
+    """The arguments of `fit` that describe grouped rows."""
+
+    deaths: str
+    exposure: str | None = None
+    time: str | None = None
+    end: str | None = None
+    offset: str | None = None
+    cluster: str | None = None
+    missing: str = "drop"
+
+    def covariates_among(self, names: list[Any]) -> list[str]:
+        """The columns that a dot stands for."""
+        with_a_role = columns.named([self.deaths, self.exposure, self.end, self.offset, self.cluster])
+        taken = {match_name(name, names) for name in with_a_role}
+        return [name for name in names if isinstance(name, str) and name not in taken]
+
+
+def _of_grouped_rows(
+    table: Frame, model: Model | Formula, options: _GroupedOptions, settings: Settings, standard: Standard | None
+) -> tuple[HazardData, Formula]:
+    """Each row is a count of its own, and its columns are typed as those of records are."""
+    formula = Formula.parse(model, options.covariates_among(columns.column_names(table)))
+    if options.deaths in formula.columns:
+        raise ModelError(f"The deaths {options.deaths!r} are the response, so they cannot be in the model.")
+
+    by_standard = standard_dimensions(standard)
+    named = [*formula.columns, *by_standard, options.time, options.offset, options.cluster]
+    grouped = GroupedRows(table, [options.deaths, options.exposure], named, options.end, keep_totals=False)
+    without_totals = pd.DataFrame({name: grouped.labels(name) for name in grouped.frame}, copy=False)
+    variables = Variables.of(without_totals, formula, columns.named([options.time]))
+    remedy = "Name its intervals with time=, or give the standard a copy of the column under another name."
+    _refuse_continuous(by_standard, variables, remedy)
+
+    by = [name for name in dict.fromkeys([*variables.factors, *by_standard]) if name != options.time]
+    counts, factors, covariates = _usable_rows(grouped, without_totals, by, variables.continuous, options)
+    traits = Traits(
+        "grouped rows",
+        len(factors),
+        continuous=variables.continuous,
+        has_offset=options.offset is not None,
+        has_clusters=options.cluster is not None,
+    )
+    route_of(traits, variables.formula, settings)
+
+    rates = _standard_rates(standard, [levels.dim for levels in factors.values()], settings)
+    rows = TableRows(counts, factors, covariates, rates, _identity_of_rows(counts, factors, covariates))
+    return HazardData(traits, rows=rows, ordered=variables.ordered), variables.formula
+
+
+def _usable_rows(
+    grouped: GroupedRows, frame: pd.DataFrame, by: list[str], continuous: list[str], options: _GroupedOptions
+) -> tuple[CellData, dict[str, Levels], Covariates]:
+    """The counts, factors and covariates of the grouped rows that are no totals, lack nothing, and have exposure."""
+    keys = grouped.keys(by, options.time)
+    deaths = grouped.amounts[options.deaths]
+    has_exposure = options.exposure is not None
+    exposure = np.ones(len(grouped)) if options.exposure is None else grouped.amounts[options.exposure]
+
+    account = Account(frame.index, deaths, exposure if has_exposure else np.zeros(len(grouped)), options.missing)
+    account.drop(TOTALS, grouped.totals)
+    covariates = read_covariates(frame, continuous, options.offset, options.cluster, account)
+    grouped.exclude_gaps(account, keys)
+
+    stray = (exposure == 0) & (deaths > 0) & account.is_kept()
+    if stray.any():
+        warn_of_deaths_without_exposure(deaths[stray].sum(), f"in {columns.name_rows(frame.index, stray)}")
+    account.drop(NO_EXPOSURE, exposure == 0)
+    kept = account.is_kept()
+    if not kept.any():
+        raise DataError("No row has any exposure, so there is nothing to fit.")
+
+    covariates = covariates.take(kept)
+    covariates.check_clusters()
+    factors = {key.dim.name: Levels(key.dim, key.codes[kept]).used() for key in keys}
+    return _as_counts(account, deaths[kept], exposure[kept], has_exposure), factors, covariates
+
+
+def _as_counts(account: Account, deaths: Floats, exposure: Floats, has_exposure: bool) -> CellData:
+    """The kept rows as a table with one dimension. They keep their labels, if those tell them apart."""
+    index = account.index
+    if index.nlevels > 1 or not index.is_unique:
+        index = pd.RangeIndex(len(index))
+    dims = [Dimension(ROW, account.kept(index))]
+
+    variables = {"deaths": labelled(deaths, dims), "exposure": labelled(exposure, dims)}
+    if not has_exposure:
+        variables["exposure"].attrs["kind"] = "unit"
+    ledger = account.ledger(deaths.sum(), exposure.sum() if has_exposure else 0)
+    return CellData.of_cube(dataset(variables, dims, ledger.attrs()))
+
+
+def _identity_of_rows(counts: CellData, factors: Mapping[str, Levels], covariates: Covariates) -> Identity:
+    """Sums that change with the data of grouped rows, and not with their order."""
+    deaths, exposure, offset = counts.deaths, counts.exposure, covariates.offset
+    sums: dict[str, Any] = {
+        "rows, deaths or exposure": [len(deaths), deaths.sum(), exposure.sum(), deaths @ exposure],
+        "offsets": [0, 0] if offset is None else [deaths @ offset, exposure @ offset],
+        "standards": 1.0,
+    }
+    for name, levels in factors.items():
+        by_level = np.bincount(levels.codes, deaths, len(levels.dim))
+        sums[f"levels of {name!r}"] = by_level[np.argsort(levels.dim.names())]
+    for name, values in covariates.numbers.items():
+        sums[f"values of {name!r}"] = [deaths @ values, exposure @ values]
+    return Identity({"likelihoods": "grouped rows"}, sums, {})
