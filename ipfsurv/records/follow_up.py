@@ -59,16 +59,16 @@ class FollowUp:
         """The rows that end at the moment when they begin, and so tell nothing. None if there can be no such row.
 
         A death at time 0 is not among them. Nor, for `risk_sets`, is anyone else who leaves at time 0, since they were
-        at risk at such a death.
+        at risk at such a death. With dates, time 0 is the entry.
         """
         if self.entry is None and self.exit_range[0] > 0:
             return None
         empty = self.exit == (0 if self.entry is None else self.entry)
-        if self.dated:
-            return empty
+        if not empty.any():
+            return None
 
-        counts_anyway = (self.exit == 0) & (self.died | risk_sets)
-        return empty & ~counts_anyway
+        at_zero = self.dated or self.exit == 0
+        return empty & ~(at_zero & (self.died | risk_sets))
 
     def risk_entry(self) -> Floats | None:
         """The entries as risk sets take them: those who enter at time 0 are at risk at a death at time 0."""
