@@ -137,7 +137,7 @@ def ledger(cube: xr.Dataset) -> pd.DataFrame:
     return Ledger.of(cube).frame()
 
 
-ZERO_LENGTH = "zero length"
+ZERO_LENGTH, ZERO_WEIGHT = "zero length", "zero weight"
 BEFORE, AFTER = "before the first break", "after the last break"
 
 _OUT_OF_RANGE = (BEFORE, AFTER, "outside the bands")

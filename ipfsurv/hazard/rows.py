@@ -389,8 +389,7 @@ class RecordRows(RowData):
             self.people = takes_part * (1.0 if self.people is None else self.people)
 
     def _find_deaths(self, last: Ints) -> None:
-        weights = self.placed.records.rows.weights
-        self._dead_rows = np.flatnonzero(self.died if weights is None else self.died & (weights > 0))
+        self._dead_rows = np.flatnonzero(self.died)
         self._dead_cells = last[self._dead_rows]
 
     @property
@@ -477,7 +476,7 @@ class WholeRecords(RecordRows):
         time, last = np.empty(count), np.empty(count, np.int32)
         for part, spells in self._blocks:
             weights = self._weights(part)
-            exposure += spells.exposure(group[part].astype(np.intp), len(members), (weights > 0)[None] * 1.0)[0]
+            exposure += spells.exposure(group[part].astype(np.intp), len(members), np.ones((1, len(weights))))[0]
             time[part] = spells.integrate(0, np.ones((1, len(self.time)))) * weights
             last[part] = np.where(died[part], spells.last, -1)
 

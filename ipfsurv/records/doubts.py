@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from ipfsurv.cube.ledger import AFTER, BEFORE, Ledger, report
+from ipfsurv.cube.ledger import AFTER, BEFORE, ZERO_WEIGHT, Ledger, report
 from ipfsurv.errors import listing, warn
 from ipfsurv.io import columns
 from ipfsurv.records.follow_up import FollowUp
@@ -93,7 +93,8 @@ def looks_like_money(name: str, weights: Floats) -> bool:
 
 def _warn_of_money(name: str | None, ledger: Ledger) -> None:
     rows, _, _ = ledger.received
-    if ledger.rows_like_money > rows / 2:
+    weightless, _, _ = ledger.left_out.get(ZERO_WEIGHT, (0, 0, 0))
+    if ledger.rows_like_money > (rows - weightless) / 2:
         warn(
             f"The weights {name!r} look like money, but count as people, which makes confidence limits far too narrow. "
             f"If they are sums assured or the like, give them to tabulate or fit as amounts={name!r} (--amounts). If "

@@ -75,8 +75,6 @@ def at_exact_times(records: Records) -> Records:
     account = recorded.account
     before = account.is_kept()
     records = records.without(ZERO_LENGTH, records.rows.without_length(risk_sets=True))
-    if records.rows.weights is not None:
-        records = records.without("zero weight", records.rows.weights == 0)
     if edges:
         records = _in_window(records, *(edge[account.is_kept()[before]] for edge in edges))
     return records.with_used_levels()

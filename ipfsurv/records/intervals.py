@@ -267,9 +267,7 @@ def _intervals_of_follow_up(records: Records) -> Intervals:
 
     if isinstance(plan.breaks, str) and plan.breaks != "deaths":
         raise DataError(f"breaks must be a list of numbers, a count or 'deaths', but is {plan.breaks!r}.")
-    if rows.weights is not None and rows.weights.any():
-        rows = rows.take(rows.weights > 0)
-    died = rows.died if rows.weights is None else rows.died & (rows.weights > 0)
+    died = rows.died
     if not len(died):
         report(rows.account.ledger(0, 0))  # which says why no row is left
     if not died.any():

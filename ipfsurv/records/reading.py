@@ -17,7 +17,7 @@ import pandas as pd
 
 from ipfsurv.cube.breaks import band, is_count
 from ipfsurv.cube.dimension import Dimension, Levels
-from ipfsurv.cube.ledger import Account, gaps, part_of
+from ipfsurv.cube.ledger import ZERO_WEIGHT, Account, Ledger, gaps, part_of
 from ipfsurv.errors import DataError, ModelError, show
 from ipfsurv.io import columns
 from ipfsurv.io.options import ReadOptions
@@ -132,6 +132,9 @@ def as_table(records: Frame | FilePath, plan: Plan) -> Frame:
 def read_records(table: Frame, plan: Plan) -> Records:
     """Read a frame. A row with several faults is entered under the first, in the order in which they are read here."""
     frame = columns.select(table, plan.columns)
+    weightless = _weightless(frame, plan)
+    if weightless is not None:
+        frame = _without_weightless(frame, weightless)
 
     jobs: list[Callable[[], Any]] = [partial(read_follow_up, frame, plan)]
     jobs += [partial(_read_group, frame, plan, name) for name in plan.grouping]
@@ -151,8 +154,27 @@ def read_records(table: Frame, plan: Plan) -> Records:
     if account.keep is not None:
         records = records.take(account.keep)
 
-    _look_for_restarts(table, records)
+    _look_for_restarts(table, weightless, records)
     return records
+
+
+def _weightless(frame: pd.DataFrame, plan: Plan) -> Mask | None:
+    """The rows of weight zero, or None if there are none."""
+    if plan.weights is None:
+        return None
+    weightless = columns.numbers(frame[plan.weights], negative=False) == 0
+    return weightless if weightless.any() else None
+
+
+def _without_weightless(frame: pd.DataFrame, weightless: Mask) -> pd.DataFrame:
+    """Such a row stands for nobody. It goes before any column is read, so that it makes no level, error or warning."""
+    rows = float(np.count_nonzero(weightless))
+    ledger = Ledger((rows, 0, 0), (0, 0, 0), {ZERO_WEIGHT: (rows, 0, 0)})
+    earlier = frame.attrs.get(columns.UNSELECTED)
+
+    frame = frame[~weightless]
+    frame.attrs = {columns.UNSELECTED: ledger if earlier is None else earlier + ledger}
+    return frame
 
 
 def read_follow_up(frame: pd.DataFrame, plan: Plan) -> FollowUp:
@@ -396,7 +418,7 @@ def _read_switches(frame: pd.DataFrame, plan: Plan, column: str, dated: bool) ->
     return np.where(np.isnan(times), np.inf, times)
 
 
-def _look_for_restarts(table: Frame, records: Records) -> None:
+def _look_for_restarts(table: Frame, weightless: Mask | None, records: Records) -> None:
     """Warn if a clock counts from each row's entry, and the rows look like successive spells of the same people."""
     plan, rows = records.plan, records.rows
     from_entry = [name for name, (column, _) in plan.scales.items() if column == plan.entry]
@@ -413,7 +435,8 @@ def _look_for_restarts(table: Frame, records: Records) -> None:
 
     people = records.covariates.clusters
     if people is None:
-        people = rows.account.kept(doubts.people_in(table))
+        ids = doubts.people_in(table)
+        people = rows.account.kept(ids if weightless is None else part_of(ids, ~weightless))
     if people is None:
         # A date of birth or of diagnosis nearly tells people apart.
         impersonal = [*from_entry, *records.from_ages]

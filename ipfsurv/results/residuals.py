@@ -1,6 +1,5 @@
 """Residuals of single records."""
 
-import numpy as np
 import pandas as pd
 
 from ipfsurv.solvers import poisson
@@ -11,10 +10,10 @@ def record_residuals(kind: str, died: Mask, expected: Floats, weights: Floats | 
     """Return each record's residual, from its weighted expected deaths. Residuals are unweighted, as R gives them.
 
     With e = expected / weight, the Cox–Snell residual is e, and the martingale residual is died − e. The deviance and
-    Pearson residuals are those of a Poisson count with mean e. A record of no weight has NaN.
+    Pearson residuals are those of a Poisson count with mean e.
     """
     if weights is not None:
-        expected = expected / np.where(weights > 0, weights, np.nan)
+        expected = expected / weights
 
     if kind in ("deviance", "pearson"):
         values = poisson.deviates(kind, died.astype(float), expected)

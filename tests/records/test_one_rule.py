@@ -63,3 +63,21 @@ def test_a_death_at_a_later_entry_had_no_time_at_risk(rows, read):
     with pytest.warns(ips.DataWarning, match="1 death at the moment of entry"):
         ledger = ledger_of(read(rows, **NUMBERS, entry="entry"))
     assert ledger.loc["left out: zero length", "deaths"] == 1
+
+
+@every_reader
+@pytest.mark.parametrize("columns", [NUMBERS, DATES], ids=["numbers", "dates"])
+def test_a_row_of_weight_zero_is_in_the_ledger_and_nowhere_else(rows, read, columns):
+    nobody = rows.head(4).assign(w=0, g=["a", "new", None, "b"], x=[99, 0, 0, np.nan], e=[1, 1, 0, 7])
+    found = read(pd.concat([nobody, rows], ignore_index=True), **columns, weights="w", missing="raise")
+    wanted = read(rows, **columns, weights="w")
+
+    pd.testing.assert_frame_equal(numbers_of(found), numbers_of(wanted))
+    assert ledger_of(found).loc["left out: zero weight"].tolist() == [4, 0, 0]
+    close(ledger_of(found).iloc[:2], np.add(ledger_of(wanted).to_numpy(), [[4, 0, 0], [0, 0, 0]]))
+
+
+@every_reader
+def test_weights_that_are_all_zero_leave_nothing(rows, read):
+    with pytest.raises(ips.DataError, match="No rows are left.*zero weight: 150 rows"):
+        read(rows.assign(w=0), **NUMBERS, weights="w")
