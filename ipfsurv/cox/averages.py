@@ -25,6 +25,7 @@ from ipfsurv.results.protocols import Accumulated
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, running, summed
 from ipfsurv.solvers.cox.influence import influence_of_rows
 from ipfsurv.solvers.regression.estimate import unless_degenerate
+from ipfsurv.solvers.times import just_after
 from ipfsurv.types import At
 
 _ENTRIES = 4_000_000
@@ -154,7 +155,7 @@ def _mean_survival(baseline: Baseline, mix: _Mix, times: Floats, errors: bool) -
 
     for family in _families(baseline, mix):
         steps = family.steps
-        passed = np.searchsorted(sets.times[family.span], times, side="right")
+        passed = np.searchsorted(sets.times[family.span], just_after(times), side="right")
         cumulative = running(steps)[passed]
         sums = family.sums(cumulative)
         alive += sums.alive

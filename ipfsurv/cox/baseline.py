@@ -29,6 +29,7 @@ from ipfsurv.solvers.cox.influence import Sweep, influence_sums, sweeps
 from ipfsurv.solvers.cox.maximum import Maximum
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.regression.estimate import Estimate, unless_degenerate
+from ipfsurv.solvers.times import just_after
 from ipfsurv.types import At
 
 _MEANS_WITHIN = 1e-8
@@ -302,7 +303,7 @@ class Baseline:
             influence = self._influence(steps) if errors and self.model.robust else None
 
             for row, span in spans.items():
-                passed = np.searchsorted(data.sets.times[span], times, side="right")
+                passed = np.searchsorted(data.sets.times[span], just_after(times), side="right")
                 cumulative[row] = running(steps[span])[passed]
                 if errors:
                     se[row] = self._errors(steps, gradients, influence, span, passed)

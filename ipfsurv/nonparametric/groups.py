@@ -16,6 +16,7 @@ from ipfsurv.results.curves import check_times
 from ipfsurv.solvers.arrays import Floats, Ints, in_threads
 from ipfsurv.solvers.nonparametric.product_limit import ProductLimit
 from ipfsurv.solvers.nonparametric.risk_table import THREADED_ROWS
+from ipfsurv.solvers.times import just_before
 
 _NAMED_GROUPS = 5
 
@@ -135,7 +136,7 @@ class Groups:
 
         found = self.each(values, (count, len(times)))
         for place, end in self.ending_before(times.max(), final_at_zero=final_at_zero).items():
-            found[place][:, times > end] = np.nan
+            found[place][:, just_before(times) > end] = np.nan
         return found
 
     def ending_before(self, time: float, *, final_at_zero: bool = True) -> dict[int, float]:
@@ -143,7 +144,7 @@ class Groups:
         ends = {
             place: curve.table.end
             for place, curve in self.curves.items()
-            if curve.table.end < time and not (final_at_zero and curve.survival[-1] == 0)
+            if curve.table.end < just_before(time) and not (final_at_zero and curve.survival[-1] == 0)
         }
         if ends:
             when = f"{'at' if len(ends) == 1 else 'as early as'} {show(min(ends.values()))}"

@@ -15,7 +15,7 @@ from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, listing
 from ipfsurv.records.follow_up import FollowUp
 from ipfsurv.solvers.arrays import Floats, Ints
-from ipfsurv.solvers.piecewise.life_lines import ROUNDING
+from ipfsurv.solvers.times import ROUNDING
 
 FIRST_MONTH, _LAST_MONTH = -12 * 1970, 12 * 8100
 """Months since 1970 that span the years 0 to 9999, with room for an anniversary after them."""

@@ -15,32 +15,10 @@ from ipfsurv.records.clocks import state_dimension
 from ipfsurv.records.follow_up import DAYS_IN_YEAR, OUTSIDE_WINDOW, FollowUp, window_edges
 from ipfsurv.records.reading import Records
 from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.times import ROUNDING, are_whole, tied
 
-_DIGITS = 12
-"""To which times are trusted. The rest is rounding, which would part the tie of 1995.3 − 1990.1 with 5.3 − 0.1."""
-
-
-class _Ties:
-    """Joins times that agree to some decimal place. Rounding alone would part those on either side of a half."""
-
-    def __init__(self, times: Floats, decimals: int) -> None:
-        distinct, self.within = np.unique(np.append(0, times[~np.isnan(times)])), 10.0**-decimals
-        self.times = np.round(distinct[np.diff(distinct, prepend=-np.inf) > 2 * self.within], decimals)
-
-    def joined(self, times: Floats) -> Floats:
-        reach = 2 * self.within
-        nearest = self.times[np.searchsorted(self.times, times - reach).clip(max=len(self.times) - 1)]
-        return np.where(np.abs(times - nearest) <= reach, nearest, times)
-
-
-def _ties(origins: Floats, rows: FollowUp) -> _Ties | None:
-    """None if the times are whole numbers, or dates with no time of day, whose differences are exact."""
-    assert rows.entry is not None
-    moments = [origins, rows.entry, rows.exit]
-    if not any(np.any(np.floor(times) < times) for times in moments):
-        return None
-    size = max(np.nanmax(np.abs(times), initial=1) for times in moments)
-    return _Ties(np.concatenate([times - origins for times in moments[1:]]), _DIGITS - int(np.log10(size)))
+_LEAST_SIZE = 1e-280
+"""Smaller times are rounded as if they had this size, since ten to the power of their decimals would overflow."""
 
 
 def clock_measures(records: Records) -> str | None:
@@ -52,32 +30,52 @@ def clock_measures(records: Records) -> str | None:
 
 
 def at_exact_times(records: Records) -> Records:
-    """The records with entries, exits and switches on their clock, cut to the window of the study."""
-    plan, recorded = records.plan, records.rows
-    window = [] if plan.window is None else window_edges(plan.window, recorded.dated)
-    edges = [np.full(len(records), edge) for edge in window]
+    """The records with their entries, exits and switches on their clock, cut to the window of the study."""
+    rows, plan = records.rows, records.plan
 
-    if clock_measures(records) is not None:
-        origins = recorded.entry if records.origin is None else records.origin
-        assert origins is not None and recorded.entry is not None
-        ties = _ties(origins, recorded)
+    # These are all the moments that will be compared with each other, so all must have their ties kept.
+    moments = {"exit": rows.exit}
+    moments |= {f"switch of {name}": times for name, times in records.switches.items()}
+    if rows.entry is not None:
+        moments["entry"] = rows.entry
+    if plan.window is not None:
+        start, end = window_edges(plan.window, rows.dated)
+        moments |= {"start": np.full(len(records), start), "end": np.full(len(records), end)}
 
-        def reading(moments: Floats) -> Floats:
-            elapsed = moments - origins if ties is None else ties.joined(moments - origins)
-            return elapsed / DAYS_IN_YEAR if recorded.dated else elapsed
+    if clock_measures(records) is None:
+        times = dict(zip(moments, tied(list(moments.values())), strict=True))
+        rows = replace(rows, entry=times.get("entry"), exit=times["exit"])
+    else:
+        # Without an origin of its own the clock starts at the entry, so that everyone enters at 0.
+        origins = moments.pop("entry") if records.origin is None else records.origin
+        times = dict(zip(moments, _since(origins, rows, list(moments.values())), strict=True))
+        rows = FollowUp(times.get("entry"), times["exit"], rows.died, rows.weights, rows.account)
 
-        entry = None if records.origin is None else reading(recorded.entry)
-        rows = FollowUp(entry, reading(recorded.exit), recorded.died, recorded.weights, recorded.account)
-        switches = {name: reading(moments) for name, moments in records.switches.items()}
-        records = replace(records, rows=rows, switches=switches)
-        edges = [reading(edge) for edge in edges]
+    switches = {name: times[f"switch of {name}"] for name in records.switches}
+    empty = rows.without_length(risk_sets=True)
+    records = replace(records, rows=rows, switches=switches).without(ZERO_LENGTH, empty)
 
-    account = recorded.account
-    before = account.is_kept()
-    records = records.without(ZERO_LENGTH, records.rows.without_length(risk_sets=True))
-    if edges:
-        records = _in_window(records, *(edge[account.is_kept()[before]] for edge in edges))
+    if plan.window is not None:
+        kept = slice(None) if empty is None else ~empty
+        records = _in_window(records, times["start"][kept], times["end"][kept])
     return records.with_used_levels()
+
+
+def _since(origins: Floats, rows: FollowUp, moments: list[Floats]) -> list[Floats]:
+    """The time from each record's origin to each of some moments, with ties kept. From dates it is in years."""
+    elapsed = [times - origins for times in moments]
+
+    # A difference has the rounding of the larger numbers that it came from: 1995.3 − 1990.1 is 5.2000000000000455.
+    # Such digits are dropped. Time 0 takes part in the ties, so that what is the same as 0 becomes 0.
+    if not all(are_whole(times) for times in (origins, *moments)):
+        size = max(np.abs(origins).max(), np.abs(rows.exit).max(), _LEAST_SIZE)
+        decimals = round(-np.log10(ROUNDING)) - int(np.floor(np.log10(size)))
+        *elapsed, (zero,) = tied([*elapsed, np.zeros(1)], size)
+        elapsed = [np.where(times == zero, 0, np.round(times, decimals)) for times in elapsed]
+
+    if rows.dated:
+        return [times / DAYS_IN_YEAR for times in elapsed]
+    return elapsed
 
 
 def _in_window(records: Records, start: Floats, end: Floats) -> Records:

@@ -27,6 +27,7 @@ from ipfsurv.records.follow_up import OUTSIDE_WINDOW, FollowUp, window_edges
 from ipfsurv.records.plan import Plan
 from ipfsurv.records.reading import Records, read_records
 from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.times import just_before, snapped, tied
 from ipfsurv.types import Frame
 
 
@@ -42,7 +43,7 @@ class OnIntervals:
     @classmethod
     def read(cls, table: Frame, plan: Plan) -> "OnIntervals":
         plan.check_intervals()
-        records = read_records(table, plan)
+        records = _with_ties(read_records(table, plan))
 
         counts_people = plan.at_each_death or plan.keep_counts
         records = records.without(ZERO_LENGTH, records.rows.without_length(risk_sets=counts_people))
@@ -219,6 +220,33 @@ class OnIntervals:
         people = outlasts * (1.0 if rows.weights is None else rows.weights)
         withdrawn[:, -1] -= np.bincount(self.places_in_grid(slice(0, len(people))), people, len(withdrawn))
         return {"entered": entered, "withdrawn": np.maximum(withdrawn, 0)}
+
+
+def _with_ties(records: Records) -> Records:
+    """The records, with times that differ only by rounding made equal: to each other, to a break or to the window."""
+    plan, rows = records.plan, records.rows
+    if rows.dated:
+        return records
+    times = [rows.exit] if rows.entry is None else [rows.exit, rows.entry]
+
+    points = np.array([] if plan.window is None else window_edges(plan.window, dated=False))
+    if depends_on_data(plan.breaks):
+        times = tied(times)
+    elif plan.breaks is not None:
+        breaks = check_breaks(plan.breaks, plan.time_name)
+
+        # On one plain clock, `Spells` allows for rounding at the inner breaks, which spares a search for every time.
+        is_plain = plan.closed == "right" and not (_needs_splitting(records) or plan.initial)
+        points = np.union1d(points, breaks[[0, -1]] if is_plain else breaks)
+
+    # Only 0 is the same as 0, and no time is near a point that is past them all.
+    _, latest = rows.exit_range
+    points = points[np.isfinite(points) & (points != 0) & ~(just_before(points) > latest)]
+    exit, *entry = (snapped(each, points) for each in times)
+
+    if exit is not rows.exit:
+        rows = replace(rows, exit=exit, exit_range=(exit.min(initial=np.inf), exit.max(initial=-np.inf)))
+    return replace(records, rows=replace(rows, entry=entry[0] if entry else None))
 
 
 def _needs_splitting(records: Records) -> bool:

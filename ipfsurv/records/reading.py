@@ -26,6 +26,7 @@ from ipfsurv.records.conditions import select_rows
 from ipfsurv.records.follow_up import DAYS_IN_YEAR, FollowUp, window_edges
 from ipfsurv.records.plan import Plan
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
+from ipfsurv.solvers.times import snapped_to_own
 from ipfsurv.types import FilePath, Frame
 
 _THREADED_ROWS = 300_000
@@ -272,6 +273,9 @@ def _read_entry_and_exit(frame: pd.DataFrame, plan: Plan, dated: bool) -> tuple[
 
     entry = _moments(frame, plan, plan.start, dated)
     exit = _moments(frame, plan, plan.time, dated)
+    if not dated:
+        exit = snapped_to_own(exit, entry)  # a time that was worked out can miss its entry on either side
+
     backwards = exit < entry
     if backwards.any():
         raise DataError(
@@ -324,7 +328,8 @@ def _read_origin(frame: pd.DataFrame, plan: Plan, rows: FollowUp) -> Floats | No
     if plan.origin is None or plan.origin == plan.start:
         return None
 
-    origin = _moments(frame, plan, plan.origin, rows.dated)
+    assert rows.entry is not None
+    origin = snapped_to_own(_moments(frame, plan, plan.origin, rows.dated), rows.entry)
     rows.account.drop_missing({plan.origin: gaps(origin)})
     columns.refuse(
         frame[plan.origin],

@@ -18,6 +18,7 @@ from ipfsurv.labels.names import match_name
 from ipfsurv.results.protocols import Accumulated
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.loglinear.cells import grid
+from ipfsurv.solvers.times import just_before
 from ipfsurv.types import At, Frame, Times
 
 _TAKEN = re.compile(
@@ -79,7 +80,7 @@ def check_times(times: Times) -> Floats:
 
 def beyond(times: Floats, ends: Floats | float, extrapolate: bool) -> Mask:
     """Find the times that are past the `ends` of follow-up, and warn of them. With `extrapolate`, there are none."""
-    late = (times > ends) & (not extrapolate)
+    late = (just_before(times) > ends) & (not extrapolate)
     if late.any():
         warn(
             f"Follow-up ends at {show(float(np.min(ends)))}, so later times are NaN. Pass extrapolate=True to go on.",

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ipfsurv as ips
-from tests.helpers import close, simulated, walked
+from tests.helpers import close, quiet, simulated, walked
 
 BREAKS = [0, 2, 5, np.inf]
 READERS = {
@@ -81,3 +81,59 @@ def test_a_row_of_weight_zero_is_in_the_ledger_and_nowhere_else(rows, read, colu
 def test_weights_that_are_all_zero_leave_nothing(rows, read):
     with pytest.raises(ips.DataError, match="No rows are left.*zero weight: 150 rows"):
         read(rows.assign(w=0), **NUMBERS, weights="w")
+
+
+def worked_out(rows):
+    """Times as differences of ages, which miss their true values on either side by about 1e-14."""
+    born = np.random.default_rng(0).uniform(40, 70, (2, len(rows))).round(1)
+    noisy = rows.assign(t=(born[0] + rows["t"]) - born[0], entry=(born[1] + rows["entry"]) - born[1])
+    assert (noisy["t"] < rows["t"]).any() and (noisy["t"] > rows["t"]).any()
+    return noisy
+
+
+@pytest.fixture
+def tenths():
+    rows = simulated(np.random.default_rng(4), grain=0.1).round(1)
+    rows.loc[:5, "entry"] = rows["t"]
+    return rows.assign(age=50.3, on=rows["t"].to_numpy()[::-1])
+
+
+TENTHS = [0.1, 0.3, 0.7, 1.3, 2.9, 4.1]
+ON_TENTHS = {
+    "curves": lambda rows, **options: ips.kaplan_meier(rows, by="g", **options).table(TENTHS),
+    "log-rank": lambda rows, **options: ips.kaplan_meier(rows, by="g", **options).log_rank().table,
+    "cox": lambda rows, **options: ips.cox(rows, "g + s", states={"s": "on"}, **options).coefficients(),
+    "cox's curves": lambda rows, **options: ips.cox(rows, "h", **options).survival(TENTHS),
+    "window": lambda rows, **options: ips.cox(rows, "x", window=(0.3, 2.9), **options).coefficients(),
+    "risk sets": lambda rows, **options: ips.tabulate(rows, breaks="deaths", **options).to_dataarray(),
+    "equal deaths": lambda rows, **options: ips.tabulate(rows, breaks=5, **options).to_dataarray(),
+    "breaks": lambda rows, **options: ips.tabulate(rows, breaks=TENTHS, **options).to_dataarray(),
+    "closed left": lambda rows, **options: ips.tabulate(rows, breaks=TENTHS, closed="left", **options).to_dataarray(),
+    "initial": lambda rows, **options: ips.tabulate(rows, breaks=TENTHS, initial=True, **options).to_dataarray(),
+    "two clocks": lambda rows, **options: ips.tabulate(
+        rows, breaks=TENTHS, scales={"a": ("age", [50, 51, 52, 60])}, states={"s": "on"}, **options
+    ).to_dataarray(),
+    "fit": lambda rows, **options: ips.fit(rows, "t + x", breaks=TENTHS, window=(0.3, 2.9), **options).coefficients(),
+}
+
+
+@pytest.mark.parametrize("answer", ON_TENTHS.values(), ids=ON_TENTHS)
+@pytest.mark.parametrize("entry", [None, "entry"])
+def test_times_that_differ_only_by_rounding_are_tied(tenths, answer, entry):
+    with quiet():
+        close(answer(worked_out(tenths), **NUMBERS, entry=entry), answer(tenths, **NUMBERS, entry=entry))
+
+
+def test_a_tie_gives_the_log_rank_of_r():
+    """survdiff(Surv(left - entered, died) ~ arm) gives 1.3125."""
+    entered = np.array([50.1, 61.3, 47.7, 70.9, 55.3, 66.6, 58.2, 49.4])
+    left = np.array([50.8, 62.0, 48.4, 71.6, 56.6, 67.9, 59.5, 51.4])
+    rows = pd.DataFrame({"t": left - entered, "e": [1, 0, 1, 0, 0, 1, 1, 0], "arm": list("ABABABAB")})
+    close(ips.kaplan_meier(rows, **NUMBERS, by="arm").log_rank().statistic, 1.3125)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 0.1])
+def test_times_that_really_differ_stay_apart_however_small(unit):
+    times = unit * np.array([1e-20, 2e-20, 1, 1 + 1e-10, 1e9])
+    km = ips.kaplan_meier(pd.DataFrame({"t": times, "e": 1}), **NUMBERS)
+    assert km.survival()["t"].values.tolist() == times.tolist()

@@ -92,12 +92,15 @@ def test_equals_pyears_and_splitlexis(recorded):
 
 @pytest.mark.parametrize("closed", ["left", "right"])
 def test_evenly_spaced_breaks_in_many_blocks(closed, monkeypatch):
-    """The shortcut for even breaks, on times that are the breaks to the last bit, and one bit either side."""
+    """The shortcut for even breaks, on times that are the breaks, within rounding of them, and just past that."""
     breaks = np.arange(31) * 0.1
-    times = np.tile(np.concatenate([breaks[1:-1], np.nextafter(breaks[1:-1], 0), np.nextafter(breaks[1:-1], 9)]), 60)
+    inner = breaks[1:-1]
+    apart = [inner * (1 - 2e-12), inner * (1 + 2e-12)]
+    times = np.tile(np.concatenate([inner, np.nextafter(inner, 0), np.nextafter(inner, 9), *apart]), 60)
+    meant = np.tile(np.concatenate([inner, inner, inner, *apart]), 60)
     monkeypatch.setattr(binning, "_SUMMED_ROWS", 1100)
     cube = ips.tabulate(pd.DataFrame({"t": times, "e": 1}), time="t", event="e", breaks=breaks, closed=closed)
-    assert list(cube.deaths) == list(pd.cut(times, breaks, right=closed == "right").value_counts())
+    assert list(cube.deaths) == list(pd.cut(meant, breaks, right=closed == "right").value_counts())
     balanced(cube)
 
 

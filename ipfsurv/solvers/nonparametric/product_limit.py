@@ -8,6 +8,7 @@ import numpy as np
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide, running
 from ipfsurv.solvers.nonparametric.influence import Influence
 from ipfsurv.solvers.nonparametric.risk_table import RiskTable, Rows
+from ipfsurv.solvers.times import just_after
 
 _ON_THE_LEVEL = float(np.sqrt(np.finfo(float).eps))
 """A curve this near to a level sits on it. A product of fractions is seldom exact, and this is R's allowance."""
@@ -42,7 +43,7 @@ class ProductLimit:
         np.cumprod(self.table.survivors / self.table.at_risk, out=self.survival[1:])
 
     def steps_at(self, times: Floats) -> Ints:
-        return np.searchsorted(self.table.times, times, side="right")
+        return np.searchsorted(self.table.times, just_after(times), side="right")
 
     @cached_property
     def _influence(self) -> Influence:

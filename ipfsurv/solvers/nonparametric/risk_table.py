@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads, running
+from ipfsurv.solvers.times import are_whole, just_after, just_before
 
 THREADED_ROWS = 50_000
 """In a group. With fewer, threads only wait for the interpreter."""
-_GLANCE = 100
-"""Times that are looked at first, so that continuous ones are spared a pass over all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +69,9 @@ class Tally:
 
 def _as_whole_numbers(times: Floats) -> Ints | None:
     """Days or months that are fewer than the rows can be counted, with no sorting."""
-    if not len(times) or (np.floor(times[:_GLANCE]) != times[:_GLANCE]).any():
+    if not len(times) or not are_whole(times) or times.min() < 0 or times.max() > len(times):
         return None
-    if times.min() < 0 or times.max() > len(times):
-        return None
-    whole = times.astype(np.intp)
-    return whole if np.array_equal(whole, times) else None
+    return times.astype(np.intp)
 
 
 class RiskTable:
@@ -115,14 +111,14 @@ class RiskTable:
 
     def at_risk_at(self, times: Floats) -> Floats:
         """At any times, in any order."""
-        rising, place = np.unique(times, return_inverse=True)
+        rising, place = np.unique(just_before(times), return_inverse=True)
         at_risk = (self._censored_less_entering(rising) + Tally(self.times, self.deaths).reaching(rising))[place]
         if self._unweighted is not None:
             at_risk[self._unweighted.at_risk_at(times) == 0] = 0
         return at_risk
 
     def deaths_by(self, times: Floats) -> Floats:
-        return running(self.deaths)[np.searchsorted(self.times, times, side="right")]
+        return running(self.deaths)[np.searchsorted(self.times, just_after(times), side="right")]
 
     def deaths_of(self, cause: int) -> Floats:
         dead = self._dead.take(np.flatnonzero(self._dead.causes == cause))

@@ -6,9 +6,7 @@ import numpy as np
 
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.kernel import Kernel, called_by_kernels
-
-ROUNDING = 4 * np.finfo(float).eps
-"""Relative to a clock's origin, the distance within which a time counts as on a break."""
+from ipfsurv.solvers.times import ROUNDING
 
 _MONTH = 365.2425 / 12
 """In days, on average."""
@@ -83,6 +81,7 @@ def _reaches(grid: Grid, k: int, edge: int, origin: float, day: float) -> float:
 
 @called_by_kernels
 def _slack(grid: Grid, origin: float) -> float:
+    """The distance within which a time counts as on a break of a clock with this origin. Dates are exact."""
     return 0.0 if len(grid.month_starts) else ROUNDING * abs(origin)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.times import just_after, just_before
 
 
 def locate(breaks: Floats, times: Floats, closed: str) -> Ints:
@@ -37,17 +38,20 @@ class Spells:
 
     @classmethod
     def of(cls, breaks: Floats, entry: Floats | None, exit: Floats, closed: str) -> "Spells":
-        """For times that are already clipped to the breaks."""
+        """The spells of times that are already clipped to the breaks.
+
+        An entry, or an exit from intervals that are closed on the right, may have missed a break by rounding.
+        """
         widths = np.append(np.diff(breaks[:-1]), 0.0)  # nobody outlasts the last interval
 
         def into(places: Ints, times: Floats) -> Floats:
             starts = breaks.take(places, mode="clip")
             return np.subtract(times, starts, out=starts)
 
-        last = locate(breaks, exit, closed)
+        last = locate(just_after(breaks) if closed == "right" else breaks, exit, closed)
         if entry is None:
             return cls(widths, last, into(last, exit))
-        first = locate(breaks, entry, "left")
+        first = locate(just_before(breaks), entry, "left")
         last = np.maximum(first, last)  # a death at time 0 belongs where follow-up begins
         return cls(widths, last, into(last, exit), first, into(first, entry))
 
