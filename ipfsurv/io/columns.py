@@ -138,6 +138,12 @@ def is_numeric(column: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(column) and column.dtype.kind not in "bc"
 
 
+def is_boolean(column: pd.Series) -> bool:
+    """Say whether a column holds True and False, whatever type it is stored as."""
+    values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    return values.dtype.kind == "b" or (values.dtype == object and pd.api.types.infer_dtype(values) == "boolean")
+
+
 def is_dates(column: pd.Series) -> bool:
     """Say whether a column holds dates, with or without a time of day."""
     if column.dtype.kind == "M":

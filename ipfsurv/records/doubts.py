@@ -102,6 +102,17 @@ def _warn_of_money(name: str | None, ledger: Ledger) -> None:
         )
 
 
+def warn_of_flags(column: str, switches: Floats) -> None:
+    """Warn if the times at which a state switches are all 0 or 1, as a yes or no would be."""
+    is_one = switches == 1
+    if is_one.any() and np.all(is_one | (switches == 0)):
+        warn(
+            f"Column {column!r} holds only 0 and 1, which are read as the times at which a state switches, so that "
+            "everybody has switched by time 1. If it says who is in the state, use the column itself as a covariate "
+            "or a group."
+        )
+
+
 def people_in(table: Frame) -> ExtensionArray | None:
     """Whose each row is, by the first column whose name suggests that it tells people apart; or None."""
     names = columns.column_names(table)

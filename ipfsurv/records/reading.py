@@ -262,13 +262,27 @@ def _refuse_dates_as_text(column: pd.Series) -> None:
 
 def _moments(frame: pd.DataFrame, plan: Plan, name: str, dated: bool, *, infinite: bool = False) -> Floats:
     """A column of dates or of times. All the dates of a row go by the wall clock of its entry's time zone."""
+    _refuse_booleans(frame[name], plan)
     if dated:
         return columns.days(frame[name], columns.time_zone(frame[plan.start]))
     return columns.numbers(frame[name], infinite=infinite)
 
 
+def _refuse_booleans(column: pd.Series, plan: Plan) -> None:
+    """True and False would pass for the times 1 and 0."""
+    if not columns.is_boolean(column) or column.isna().all():
+        return
+    if column.name in plan.states.values():
+        raise DataError(
+            f"A state needs the date or time of its switch, but {column.name!r} holds True and False. If it never "
+            "changes during follow-up, use the column itself as a covariate or a group."
+        )
+    raise DataError(f"Column {column.name!r} must hold dates or times, but holds True and False.")
+
+
 def _read_entry_and_exit(frame: pd.DataFrame, plan: Plan, dated: bool) -> tuple[Floats | None, Floats]:
     if plan.start is None:
+        _refuse_booleans(frame[plan.time], plan)
         return None, columns.numbers(frame[plan.time], negative=False)
 
     entry = _moments(frame, plan, plan.start, dated)
@@ -417,9 +431,9 @@ def _read_cause(frame: pd.DataFrame, plan: Plan, rows: FollowUp) -> Levels | Non
 
 
 def _read_switches(frame: pd.DataFrame, plan: Plan, column: str, dated: bool) -> Floats:
-    if frame[column].dtype.kind == "b" and not plan.clocks:
-        raise DataError(f"A state needs the date or time of its switch, but {column!r} holds True and False.")
     times = _moments(frame, plan, column, dated, infinite=True)
+    if not dated:
+        doubts.warn_of_flags(column, times)
     return np.where(np.isnan(times), np.inf, times)
 
 

@@ -137,3 +137,31 @@ def test_times_that_really_differ_stay_apart_however_small(unit):
     times = unit * np.array([1e-20, 2e-20, 1, 1 + 1e-10, 1e9])
     km = ips.kaplan_meier(pd.DataFrame({"t": times, "e": 1}), **NUMBERS)
     assert km.survival()["t"].values.tolist() == times.tolist()
+
+
+STATE_READERS = {
+    "tabulate": lambda rows: ips.tabulate(rows, **NUMBERS, breaks=BREAKS, states={"on": "treated"}),
+    "fit": lambda rows: ips.fit(rows, "on + x", **NUMBERS, breaks=BREAKS, states={"on": "treated"}),
+    "cox": lambda rows: ips.cox(rows, "on + x", **NUMBERS, states={"on": "treated"}),
+}
+
+
+@pytest.mark.parametrize("read", STATE_READERS.values(), ids=STATE_READERS)
+@pytest.mark.parametrize("dtype", [bool, "boolean", "bool[pyarrow]", object, "category"])
+def test_true_and_false_are_not_the_times_of_a_switch(rows, read, dtype):
+    with pytest.raises(ips.DataError, match="date or time of its switch, but 'treated' holds True and False"):
+        read(rows.assign(treated=(rows["x"] > 0).astype(dtype)))
+
+
+@pytest.mark.parametrize("read", STATE_READERS.values(), ids=STATE_READERS)
+def test_switches_at_only_0_and_1_are_doubted(rows, read):
+    with pytest.warns(ips.DataWarning, match="'treated' holds only 0 and 1"):
+        read(rows.assign(treated=np.arange(len(rows)) % 2))
+    read(rows.assign(treated=np.resize([0, 1, np.nan], len(rows))))
+
+
+@every_reader
+@pytest.mark.parametrize("option", ["time", "entry"])
+def test_true_and_false_are_not_times(rows, read, option):
+    with pytest.raises(ips.DataError, match="'flag' must hold dates or times"):
+        read(rows.assign(t=rows["t"] + 1, flag=rows["x"] > 0), **NUMBERS | {option: "flag"})
