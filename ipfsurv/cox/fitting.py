@@ -12,21 +12,34 @@ from ipfsurv.cox.model import CoxModel, Settings
 from ipfsurv.cox.result import TIES, CoxFit
 from ipfsurv.errors import ModelError, check_choice
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.formula.variables import Variables, parse_on_rows
+from ipfsurv.formula.variables import Variables, columns_to_read, parse_on_rows
 from ipfsurv.labels.names import as_names
 from ipfsurv.records.plan import Plan
-from ipfsurv.records.reading import read_records
+from ipfsurv.records.reading import as_table, read_records
 from ipfsurv.results.coefficients import score_facts, warn_of_guessed_scores
 from ipfsurv.results.convergence import check_iteration_options, warn_of
 from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Result, Summary, left_out_fact
 from ipfsurv.solvers import newton
-from ipfsurv.types import CoxOptions, EventValues, Frame, Labels, Missing, Model, Names, Risk, Start, Ties, Window
+from ipfsurv.types import (
+    CoxOptions,
+    EventValues,
+    FilePath,
+    Frame,
+    Labels,
+    Missing,
+    Model,
+    Names,
+    Risk,
+    Start,
+    Ties,
+    Window,
+)
 
 
 @public
 def cox(
-    records: Frame,
+    records: Frame | FilePath,
     model: Model,
     *,
     time: str,
@@ -54,8 +67,8 @@ def cox(
 
     Parameters
     ----------
-    records : frame
-        A pandas, Polars or Arrow table, with a row for each person or spell.
+    records : frame or path
+        A pandas, Polars or Arrow table, or the path of a file, with a row for each person or spell.
     model : str or list
         A formula such as "age + sex". In it the time column stands for time itself: "x + x:log(days)". A dot
         stands for the states, and every column that no option names.
@@ -138,6 +151,7 @@ def cox(
         window=window,
         missing=missing,
     )
+    records = as_table(records, plan, columns_to_read(model, [plan.time_name, *plan.states]))
     formula = _formula(model, records, plan, as_names(strata))
     variables = Variables.of(records, formula, plan.states, [plan.time_name])
 
@@ -247,13 +261,13 @@ class TiesComparison(Result):
 
 
 @public
-def compare_ties(records: Frame, model: Model, **options: Unpack[CoxOptions]) -> TiesComparison:
+def compare_ties(records: Frame | FilePath, model: Model, **options: Unpack[CoxOptions]) -> TiesComparison:
     """Fit one Cox model under all four treatments of ties.
 
     Parameters
     ----------
-    records : frame
-        A pandas, Polars or Arrow table, with a row for each person or spell.
+    records : frame or path
+        A pandas, Polars or Arrow table, or the path of a file, with a row for each person or spell.
     model : str or list
         A formula, as for `cox`.
     **options

@@ -45,7 +45,14 @@ class Variables:
         return cls(formula, factors, continuous, ordered)
 
 
-def parse_on_rows(model: Model, table: Frame, taken: Sequence[str], made: Sequence[str]) -> Formula:
+def columns_to_read(model: Model | Formula, made: Collection[str]) -> list[str] | None:
+    """The columns of a file that a model needs, beside the variables that are `made`. With a dot it is None: all."""
+    if has_dot(model):
+        return None
+    return [name for name in Formula.parse(model).columns if name not in made]
+
+
+def parse_on_rows(model: Model | Formula, table: Frame, taken: Sequence[str], made: Sequence[str]) -> Formula:
     """A formula in which a dot stands for the columns that no option has `taken`, and for the variables in `made`."""
     if not has_dot(model):
         return Formula.parse(model)

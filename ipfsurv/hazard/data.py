@@ -1,5 +1,6 @@
 """The data of a hazard model: a cube, records or grouped rows, read once into the form that their route takes."""
 
+import os
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from ipfsurv.cube.schema import check_names, check_size, cube_arrays, is_table, 
 from ipfsurv.errors import DataError, ModelError, listing
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Entries
-from ipfsurv.formula.variables import Variables
+from ipfsurv.formula.variables import Variables, columns_to_read
 from ipfsurv.grouped.rows import GroupedRows
 from ipfsurv.hazard.cells import CellData
 from ipfsurv.hazard.routes import Route, Settings, Traits, route_of
@@ -34,12 +35,12 @@ from ipfsurv.labels.names import match_name
 from ipfsurv.records.doubts import announce
 from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.records.plan import Plan
-from ipfsurv.records.reading import Covariates, read_covariates
+from ipfsurv.records.reading import Covariates, as_table, read_covariates
 from ipfsurv.records.tabulate import announced
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.standards.lookup import standard_dimensions
-from ipfsurv.types import Frame, Model, Standard
+from ipfsurv.types import FilePath, Frame, Model, Standard
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +137,7 @@ class HazardData:
 
 
 def read_data(
-    data: xr.Dataset | xr.DataArray | Frame,
+    data: xr.Dataset | xr.DataArray | Frame | FilePath,
     model: Model | Formula,
     settings: Settings,
     standard: Standard | None,
@@ -156,12 +157,13 @@ def read_data(
         formula = Formula.parse(model, cells.names).with_factors(lambda _: True)
         return _of_cube(cells, formula, settings, standard), formula
 
-    columns.column_names(data)  # to refuse what is no frame
+    if not isinstance(data, str | os.PathLike):
+        columns.column_names(data)  # to refuse what is no frame
     if "deaths" in given:
         names = [field.name for field in fields(_GroupedOptions)]
         _refuse_unused(given, names, "for records only, but with deaths= the rows are counts")
         grouped = _GroupedOptions(**{name: given[name] for name in names if name in given})
-        return _of_grouped_rows(data, model, grouped, settings, standard)
+        return _of_grouped_rows(as_table(data), model, grouped, settings, standard)
 
     if "time" not in given or "event" not in given:
         raise DataError(
@@ -171,7 +173,11 @@ def read_data(
     of_counts = [name for name in ("exposure", "end") if name in given]
     if of_counts:
         raise ModelError(f"{listing(of_counts)}: for grouped rows, which need deaths= in place of event=.")
-    return _of_records(data, model, Plan(**given), settings, standard)
+
+    # A standard may be by columns or by clocks, and only the whole file shows which.
+    plan = Plan(**given)
+    of_model = columns_to_read(model, plan.made) if standard is None else None
+    return _of_records(as_table(data, plan, of_model), model, plan, settings, standard)
 
 
 def _refuse_unused(given: Collection[str], allowed: Collection[str], why: str) -> None:

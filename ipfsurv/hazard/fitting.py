@@ -22,6 +22,7 @@ from ipfsurv.types import (
     Closed,
     Dispersion,
     EventValues,
+    FilePath,
     Frame,
     Method,
     Missing,
@@ -35,7 +36,7 @@ from ipfsurv.types import (
 
 @public
 def fit(
-    data: xr.Dataset | xr.DataArray | Frame,
+    data: xr.Dataset | xr.DataArray | Frame | FilePath,
     model: Model,
     *,
     time: str | None = None,
@@ -73,9 +74,9 @@ def fit(
 
     Parameters
     ----------
-    data : cube, DataArray or frame
+    data : cube, DataArray, frame or path
         A cube; a contingency table, as an array of counts; or records or grouped rows, in a pandas, Polars or Arrow
-        table.
+        table or in a file.
     model : str or list
         A formula such as "time + match*donor", or generators such as ["time", ("match", "donor")].
     time : str, optional
@@ -191,7 +192,7 @@ def fit(
 
 
 def prepare(
-    data: xr.Dataset | xr.DataArray | Frame,
+    data: xr.Dataset | xr.DataArray | Frame | FilePath,
     model: Model | Formula,
     *,
     standard: Standard | None = None,

@@ -120,14 +120,15 @@ class Records:
         return replace(self, groups={name: levels.used() for name, levels in self.groups.items()})
 
 
-def as_table(records: Frame | FilePath, plan: Plan) -> Frame:
-    """A frame as it is; or, from a file, the columns that a plan names."""
+def as_table(records: Frame | FilePath, plan: Plan | None = None, more: Sequence[str] | None = ()) -> Frame:
+    """A frame as it is; or, from a file, the columns that a plan names and some `more`. If either is None, all."""
     if not isinstance(records, str | os.PathLike):
         return records
 
     from ipfsurv.io.read import read_whole
 
-    return read_whole(records, plan.reading(ReadOptions()))
+    options = ReadOptions() if plan is None or more is None else plan.reading(ReadOptions(), *more)
+    return read_whole(records, options)
 
 
 def read_records(table: Frame, plan: Plan) -> Records:

@@ -19,7 +19,7 @@ from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.protocols import Candidate, FittedModel, internals
 from ipfsurv.results.summary import Result, Summary, left_out_fact
 from ipfsurv.selection.comparison import likelihood_ratio, statistics, warn_of_doubtful_tests
-from ipfsurv.types import FitOptions, Frame, Model
+from ipfsurv.types import FilePath, FitOptions, Frame, Model
 
 _SATURATED_UP_TO = 4
 """Dimensions. Beyond this the saturated model has dozens of terms to drop one by one."""
@@ -147,7 +147,7 @@ class _Search:
 
 @public
 def select(
-    data: xr.Dataset | xr.DataArray | Frame,
+    data: xr.Dataset | xr.DataArray | Frame | FilePath,
     model: Model | None = None,
     *,
     keep: Model | None = None,
@@ -162,7 +162,7 @@ def select(
 
     Parameters
     ----------
-    data : cube, DataArray or frame
+    data : cube, DataArray, frame or path
         As for `fit`. On records, every model uses the same rows.
     model : str or list, optional
         The largest model to consider. For a cube it is by default the saturated one or, past four dimensions or with an

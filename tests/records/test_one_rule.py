@@ -165,3 +165,22 @@ def test_switches_at_only_0_and_1_are_doubted(rows, read):
 def test_true_and_false_are_not_times(rows, read, option):
     with pytest.raises(ips.DataError, match="'flag' must hold dates or times"):
         read(rows.assign(t=rows["t"] + 1, flag=rows["x"] > 0), **NUMBERS | {option: "flag"})
+
+
+@every_reader
+@pytest.mark.parametrize("columns", [NUMBERS, DATES], ids=["numbers", "dates"])
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_path_gives_what_its_frame_does(rows, read, columns, suffix, tmp_path):
+    path = tmp_path / f"records.{suffix}"
+    getattr(rows, f"to_{suffix}")(path, index=False)
+    close(numbers_of(read(path, **columns)), numbers_of(read(rows, **columns)))
+
+
+def test_a_path_serves_for_a_dot_a_search_and_grouped_rows(rows, tmp_path):
+    path, rows = str(tmp_path / "records.csv"), rows[["t", "e", "g", "x"]].query("t > 0")
+    rows.to_csv(path, index=False)
+    close(ips.cox(path, ".", **NUMBERS).loglik, ips.cox(rows, "g + x", **NUMBERS).loglik)
+    close(ips.compare_ties(path, "x", **NUMBERS).fits["efron"].loglik, ips.cox(rows, "x", **NUMBERS).loglik)
+    assert str(ips.select(path, "g + x", **NUMBERS, breaks=2)) == str(ips.select(rows, "g + x", **NUMBERS, breaks=2))
+    grouped = {"deaths": "e", "exposure": "t"}
+    close(ips.fit(path, "g + x", **grouped).g2, ips.fit(rows, "g + x", **grouped).g2)
