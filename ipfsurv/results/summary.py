@@ -6,6 +6,7 @@ printed, where that differs from the names by which they are looked up.
 """
 
 import re
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -39,6 +40,8 @@ _ROUNDING = 1e-12
 """A number that is within this share of a whole number is taken to be whole."""
 _SMALLEST_P = 1e-4
 """A p-value below this would not show in four decimals."""
+_IN_ASCII = {"χ": "X", "²": "2", "β": "b", "′": "'", "−": "-", "–": "-", "×": "x", "±": "+-", "∞": "inf", "…": "..."}
+"""These stand in for our own symbols. Most take the same room, so that columns stay in line."""
 _COUNTS = re.compile("deaths|records|respondents|rows|cells|censored|at.risk|actual|observed|count$")
 """These columns hold counts. Weights or estimates can make them fractional, which matters only in a small one."""
 _TOTALS = re.compile("expected|exposure|total|target|after|penalty|^(chi_square|statistic|g2|deviance|lr|aic|bic)$")
@@ -321,7 +324,7 @@ class Summary:
 
         if self.notes:
             parts.append("\n".join(_wrapped("Note: ", note) for note in self.notes))
-        return "\n\n".join(parts)
+        return _for_the_output("\n\n".join(parts))
 
     def _repr_html_(self) -> str:
         facts = "".join(
@@ -331,6 +334,18 @@ class Summary:
         notes = "".join(f"<p><i>Note:</i> {escape(note)}</p>" for note in self.notes)
         head = f"<p><b>{escape(self.title)}</b></p><table>{facts}</table>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{head}{tables}{notes}</div>'
+
+
+def _for_the_output(text: str) -> str:
+    """Spell out the characters that standard output cannot take, as when Windows sends it to a file in cp1252."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    for character in set(text):
+        try:
+            character.encode(encoding)
+        except UnicodeEncodeError:
+            escaped = character.encode("ascii", "backslashreplace").decode()
+            text = text.replace(character, _IN_ASCII.get(character, escaped))
+    return text
 
 
 def in_readers_words(summary: Summary) -> Summary:

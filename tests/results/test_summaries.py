@@ -1,5 +1,8 @@
 """What summaries print: numbers, years, splines, and the coordinates of curves."""
 
+import io
+from contextlib import redirect_stdout
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,3 +163,21 @@ def test_a_spline_that_cannot_be_tested_says_why(people):
             tables = ips.cox(records, model, **FOLLOW_UP).summary().tables
         test = tables["Splines and polynomials: a joint Wald test of each term"].iloc[0]
         assert np.isnan(test["chi_square"]) and test["note"] == note
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
+def test_a_summary_prints_in_any_encoding(encoding):
+    rows = ips.load_dataset("leukemia").assign(arm=lambda rows: rows["placebo"].map({0: "Łódź", 1: "東京"}))
+    columns = {"time": "weeks", "event": "relapse"}
+    results = [
+        ips.fit(rows, "weeks + arm", **columns, breaks=8),
+        ips.cox(rows, "placebo", **columns, risk="linear"),
+        ips.compare_ties(rows, "arm", **columns),
+        ips.kaplan_meier(rows, **columns, by="arm").log_rank(),
+    ]
+    output = io.TextIOWrapper(io.BytesIO(), encoding)
+    with redirect_stdout(output):
+        print(*results, sep="\n", flush=True)
+
+    printed = output.buffer.getvalue().decode(encoding)
+    assert all(text in printed for text in ("arm[\\u6771\\u4eac]", "1 + b'z", "-2 log L"))
