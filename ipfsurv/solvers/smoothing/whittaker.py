@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,6 +15,9 @@ from scipy import linalg, sparse
 from ipfsurv.solvers import newton, poisson
 from ipfsurv.solvers.arrays import Floats, Mask, blocks
 from ipfsurv.solvers.smoothing.banded import Banded, to_bands
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
 
 CRITERIA = ("reml", "aic", "bic")
 STIFFEST = 1e13
@@ -189,14 +192,24 @@ class Extension:
         self.inside = np.ones(len(found.expected), bool) if inside is None else inside.ravel()
         self.log_hazard = np.zeros(len(self.inside))
         self.log_hazard[self.inside] = found.log_hazard
-        if wider is not None and not self.inside.all():
-            from scipy.sparse.linalg import splu
+        if wider is None or self.inside.all():
+            return
 
-            penalty: Any = sum(weight * square for weight, square in zip(found.penalties, wider.squares, strict=True))
-            outer = sparse.csr_array(penalty)[np.flatnonzero(~self.inside)]
-            self.link = outer[:, np.flatnonzero(self.inside)]
-            self.outer = splu(sparse.csc_array(outer[:, np.flatnonzero(~self.inside)]))
-            self.log_hazard[~self.inside] = -self.outer.solve(self.link @ found.log_hazard)
+        penalty = sum(weight * square for weight, square in zip(found.penalties, wider.squares, strict=True))
+        outer_rows = sparse.csr_array(penalty)[np.flatnonzero(~self.inside)]
+        self.link = outer_rows[:, np.flatnonzero(self.inside)]
+        self.outer_penalty = sparse.csc_array(outer_rows[:, np.flatnonzero(~self.inside)])
+        self.log_hazard[~self.inside] = -self.outer.solve(self.link @ found.log_hazard)
+
+    @cached_property
+    def outer(self) -> "SuperLU":
+        """The factors of the penalty among the added cells. They cannot be pickled, and are made again if needed."""
+        from scipy.sparse.linalg import splu
+
+        return splu(self.outer_penalty)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "outer"}
 
     @property
     def edf(self) -> float:
