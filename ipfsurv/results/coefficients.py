@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, sparse, special
 
 from ipfsurv.errors import listing, plural, warn
 from ipfsurv.formula.parsing import Term, Word, term_text
@@ -25,7 +25,7 @@ from ipfsurv.results.summary import coefficient_names, level_names
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.distributions import chi_square_tail, critical_value, two_sided
 from ipfsurv.solvers.regression.estimate import DEGENERATE
-from ipfsurv.solvers.regression.existence import Functionals
+from ipfsurv.solvers.regression.existence import Functionals, project
 
 _MOST_LISTED = 12
 """A line or two of a summary holds this many scores or names."""
@@ -33,6 +33,8 @@ _MOST_CHECKED = 2000
 """With more parameters than this, robust errors cost more than the fit, so they wait until they are asked for."""
 _MOST_TESTED = 2000
 """A term with more coefficients than this gets no joint test, since their covariance would make printing slow."""
+_DEPENDENT = 1e-6
+"""A singular value below this share of the largest is what rounding leaves of zero."""
 _BASES = ("bs", "ns", "poly")
 """These functions of a formula make the columns of a spline or a polynomial."""
 
@@ -206,19 +208,41 @@ def spline_tables(model: FittedModel, reference: Mapping[str, Any] | None) -> di
         return {}
 
     contrasts = model.against(reference)
-    values = model.values(contrasts)
-    fitted = ~contrasts.resting_on(model.aliased)
-
-    tests = []
-    for place in terms:
-        rows = np.flatnonzero((contrasts.terms == place) & fitted)
-        wald = _wald(model, contrasts.matrix[rows], values[rows])
-        tests.append(_test_columns(wald.statistic, len(rows), model.error_df) | {"note": wald.note})
+    tests = [_test_of_term(model, contrasts.matrix[np.flatnonzero(contrasts.terms == place)]) for place in terms]
 
     table = pd.DataFrame(tests, pd.Index([term_text(term) for term in terms.values()], name="term"))
     if not table["note"].any():
         table = table.drop(columns="note")
     return {"Splines and polynomials: a joint Wald test of each term": table}
+
+
+def _test_of_term(model: FittedModel, coefficients: Functionals) -> dict[str, float | str]:
+    """Test one term, given its coefficients as functions of the parameters."""
+    tested = _unaliased_part(model, coefficients)
+    wald = _wald(model, tested, model.estimate.coefficients(tested))
+
+    df = tested.shape[0]
+    note = wald.note
+    if df < coefficients.shape[0] and not note:
+        note = "without its aliased part"
+    return {**_test_columns(wald.statistic, df, model.error_df), "note": note}
+
+
+def _unaliased_part(model: FittedModel, coefficients: Functionals) -> Functionals:
+    """Return the combinations of a term's coefficients that do not depend on which aliased columns were left out.
+
+    In an age-period-cohort model the linear trend could belong to any of the three splines, so only their curvature
+    can be tested. With L the coefficients, and N the aliased directions, the combinations are c′L where c′LN = 0.
+    """
+    limit = model.estimate.limit
+    if limit.aliased is None or coefficients.shape[0] > _MOST_TESTED or not limit.rests_on_aliased(coefficients).any():
+        return coefficients
+
+    # Rows of unit length keep the units of the covariates out of the rank.
+    rows = sparse.csr_array(coefficients).toarray()
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    moves = project(rows, limit.aliased).toarray()
+    return linalg.null_space(moves.T, rcond=_DEPENDENT).T @ rows
 
 
 class _Wald(NamedTuple):

@@ -1,6 +1,7 @@
 """A number that the data do not determine is NaN, and one that they do is the same however the model is written."""
 
 from functools import partial
+from itertools import permutations
 from unittest import mock
 
 import numpy as np
@@ -112,3 +113,28 @@ def test_a_ratio_for_each_row():
     close(table.loc["q"], fit.hazard_ratio({"a": 1, "b": 1}, {"a": 0, "b": 0}))
     with pytest.raises(ips.DataError, match="2 and 3 rows"):
         fit.hazard_ratio({"a": [0, 1], "b": 0}, {"a": [0, 1, 1], "b": 0})
+
+
+def spline_tests(fit):
+    return next(table for caption, table in fit.summary().tables.items() if caption.startswith("Splines"))
+
+
+@pytest.mark.parametrize("fitter", ["cox", "fit"])
+def test_a_spline_is_tested_without_the_trend_that_it_shares_with_other_terms(fitter):
+    rows = simulated(np.random.default_rng(5), 400).eval("y = x + z")
+    terms = ["ns(x, df=3)", "ns(z, df=3)", "poly(y, 3)"]
+    with quiet():
+        fits = [FITTERS[fitter](rows, " + ".join(order)) for order in permutations(terms)]
+        tables = [spline_tests(fit).loc[terms] for fit in fits]
+
+        # Written as powers, the curvature of y has coefficients of its own.
+        powers = FITTERS[fitter](rows, "ns(x, df=3) + ns(z, df=3) + I(y**2) + I(y**3)")
+    names = powers.coefficients().index[-2:]
+    curvature = powers.coefficients().loc[names, "estimate"]
+    wald = curvature @ np.linalg.solve(powers.covariance().loc[names, names], curvature)
+
+    for table in tables:
+        assert table["df"].tolist() == [2, 2, 2]
+        assert set(table["note"]) == {"without its aliased part"}
+        close(table["chi_square"], tables[0]["chi_square"], 1e-6)
+        close(table["chi_square"].iloc[2], wald, 1e-6)
