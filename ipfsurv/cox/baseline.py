@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import groupby
 from math import prod
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import DataError, ModelError
 from ipfsurv.formula.coding import Coding, as_frame
-from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.formula.transforms import Columns, codes_of
 from ipfsurv.io import columns as checks
 from ipfsurv.labels.names import match_name
 from ipfsurv.results.curves import beyond, curve_layout, log_band
@@ -171,6 +171,8 @@ class Baseline:
 
     def _means_at_entry(self) -> Floats:
         """Average the coded covariates over the first spell of each record: 1 × coefficients."""
+        if not self.coding.design.width:
+            return np.zeros((1, 0))
         at_entry = next(self.likelihood.pieces()).x[self.data.firsts][self.data.openings]
         return np.average(at_entry, axis=0, weights=self.data.records.weights)[None]
 
@@ -227,14 +229,13 @@ class Baseline:
             repeated = {name: values[np.full(len(when), curves)] for name, values in columns.items()}
             return design.dense(self.coding.data({**repeated, self.data.time: when}), len(when))
 
-        offsets = columns.get(self.data.offset_name or "", np.zeros(count))
-        return covariates, cast(Floats, offsets)
+        return covariates, self.data.offsets_in(columns, count)
 
     def strata_of(self, columns: Columns) -> Ints:
         """Number the stratum of each row, with −1 for a combination that the data lack."""
         data = self.data
         known = pd.MultiIndex.from_arrays([data.factors[name].codes[data.members] for name in data.strata_names])
-        wanted = pd.MultiIndex.from_arrays(level_codes(columns, data.strata_names))
+        wanted = pd.MultiIndex.from_arrays([codes_of(columns[name]) for name in data.strata_names])
         return known.get_indexer(wanted)
 
     def in_strata(self, dims: Sequence[Dimension], strata: Ints | None, count: int) -> ResultRows:
@@ -345,11 +346,6 @@ class Baseline:
             cross = _row_products(by_beta @ covariance, products)
             robust = squares + 2 * cross + _row_products(by_beta @ self._robust_covariance, by_beta)
             return np.sqrt(unless_degenerate(robust, plain))
-
-
-def level_codes(columns: Columns, factors: Sequence[str]) -> list[Ints]:
-    """For each of some columns that are known to be factors, number the level of each row."""
-    return [cast(Levels, columns[name]).codes for name in factors]
 
 
 def _row_products(a: Floats, b: Floats) -> Floats:

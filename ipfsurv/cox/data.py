@@ -177,6 +177,13 @@ class CoxData:
         people = self.sets.counts if self.people is None else self.sets.deaths
         return float(self.sets.deaths[people > 1].sum() / self.sets.deaths.sum())
 
+    def offsets_in(self, columns: Columns, count: int) -> Floats:
+        """Give the offset of each of some rows to predict at, or 0 if they have none. It may also be a factor."""
+        offsets = columns.get(self.offset_name or "")
+        if isinstance(offsets, Levels):
+            offsets = offsets.numbers()
+        return np.zeros(count) if offsets is None else offsets
+
     def describe(self) -> str:
         strata = "" if self.strata is None else f" in {len(self.strata):,} strata of {self.strata.name}"
         deaths = f"{number(float(self.sets.deaths.sum()))} deaths, {self.tied_share:.1%} of them tied"

@@ -7,25 +7,25 @@ users see are the linear functions `contrasts.matrix @ beta`. `CoxFit` is the pu
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ipfsurv.cox.baseline import Baseline, level_codes
+from ipfsurv.cox.baseline import Baseline
 from ipfsurv.cox.data import CoxData
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import ModelError, listing, unknown
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.contrasts import contrasts_of
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.formula.transforms import Columns
+from ipfsurv.formula.transforms import Columns, codes_of
 from ipfsurv.labels.names import match_name
 from ipfsurv.results.coefficients import cluster_notes, estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
 from ipfsurv.results.protocols import FittedModel, marks
+from ipfsurv.results.ratios import differ
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, renumber
 from ipfsurv.solvers.cox.maximum import Maximum, find_maximum
@@ -215,8 +215,7 @@ class CoxModel(FittedModel):
 
         with np.errstate(invalid="ignore", divide="ignore"):
             eta, gradients = self.likelihood.risk_function(x, self.beta)
-        offset = cast(Floats | float, columns.get(self.data.offset_name or "", 0.0))
-        return eta + offset + self.marks(gradients), gradients
+        return eta + self.data.offsets_in(columns, count) + self.marks(gradients), gradients
 
     def log_ratios(
         self, cells: Columns, against: Columns, count: int, given: set[str]
@@ -226,10 +225,16 @@ class CoxModel(FittedModel):
         With linear risk it is log(1 + β′z) − log(1 + β′z₀), in which no covariate cancels. So `given`, the covariates
         that the user named, must then be all of them.
         """
-        strata = self.data.strata_names
-        pairs = zip(level_codes(cells, strata), level_codes(against, strata), strict=True)
-        if any(np.any(ours != theirs) for ours, theirs in pairs):
+        if any(np.any(codes_of(cells[name]) != codes_of(against[name])) for name in self.data.strata_names):
             raise ModelError("Strata have baselines of their own, so there is no hazard ratio between them.")
+
+        time = self.data.time
+        if time in given and differ(cells[time], against[time]):
+            raise ModelError(
+                f"The baseline hazard is free at each time, so there is no hazard ratio between two values of "
+                f"{time!r}. Give the same on both sides; or, for a model of the hazard over time, use fit."
+            )
+
         if self.settings.risk != "linear":
             return super().log_ratios(cells, against, count, given)
 

@@ -143,3 +143,27 @@ def test_ratios_that_a_cox_model_does_not_give():
         linear.hazard_ratio({"g": "b"}, {"g": "a"})
     with pytest.raises(ips.ModelError, match="reference level is part of the model"):
         linear.coefficients(reference={"g": "b"})
+
+
+@pytest.mark.parametrize("risk", ["exponential", "linear"])
+def test_there_is_no_ratio_between_two_times(risk):
+    rows = ips.load_dataset("leukemia")
+    fit = ips.cox(rows, "placebo + placebo:log(weeks)", time="weeks", event="relapse", risk=risk)
+    with pytest.raises(ips.ModelError, match="no hazard ratio between two values of 'weeks'"):
+        fit.hazard_ratio({"placebo": 1, "weeks": [2, 10]}, {"placebo": 0, "weeks": 2})
+    ratios = fit.hazard_ratio({"placebo": 1, "weeks": [2, 10]}, {"placebo": 0, "weeks": [2, 10]})
+    assert np.isfinite(ratios["ratio"]).all()
+
+
+def test_the_null_model_has_a_baseline_at_the_means():
+    fit = ips.cox(ips.load_dataset("leukemia"), "1", time="weeks", event="relapse")
+    close(fit.baseline_survival(at="means"), fit.baseline_survival())
+
+
+def test_an_offset_may_also_be_the_strata():
+    rows = ips.load_dataset("leukemia").assign(x=np.arange(42) % 5, dose=lambda rows: rows["placebo"] / 2)
+    columns = {"time": "weeks", "event": "relapse", "strata": "dose"}
+    plain, with_offset = ips.cox(rows, "x", **columns), ips.cox(rows, "x", **columns, offset="dose")
+    at = {"x": 1, "dose": [0, 0.5]}
+    close(with_offset.survival([5, 10], at=at), plain.survival([5, 10], at=at))
+    close(with_offset.predict(at)["estimate"], plain.predict(at)["estimate"] + [0, 0.5])
