@@ -177,9 +177,10 @@ def _arrays(source: Any, time: str | None) -> tuple[Sequence[Dimension], CellDat
         observed = [smoothing.observed(cells.deaths), smoothing.observed(cells.exposure)]
         return smoothing.dims, cells, [*observed, source.hazard.values]
     if isinstance(source, HazardFit):
-        cells = internals(source).cells
+        model = internals(source).on_cells
+        cells = model.cells
         observed = [cells.on_grid(cells.deaths, 0).values, cells.on_grid(cells.exposure, 0).values]
-        return cells.dims, cells, [*observed, source.hazard.values]
+        return cells.dims, cells, [*observed, model.hazard().values]
     if isinstance(source, xr.Dataset):
         cells = CellData.of_cube(in_effective_lives(source) if has_amounts(source) else source, time, every_death=True)
         return cells.dims, cells, [cells.deaths, cells.exposure, divide(cells.deaths, cells.exposure, np.nan)]

@@ -391,7 +391,7 @@ def _with_amounts(source: xr.Dataset | HazardFit | Smoothed) -> xr.Dataset | Non
     elif isinstance(source, Smoothed):
         cube = internals(source).data.source
     else:
-        cube = internals(source).cells.source
+        cube = internals(source).on_cells.cells.source
     return cube if isinstance(cube, xr.Dataset) and has_amounts(cube) else None
 
 
@@ -400,7 +400,7 @@ def _spent(source: xr.Dataset | HazardFit | Smoothed, data: Experience) -> Float
     if isinstance(source, xr.Dataset) or len(data.deaths) == 1:
         return np.full(len(data.deaths), data.parameters)
     if isinstance(source, HazardFit):
-        leverage = source.leverage
+        leverage = HazardFit(internals(source).on_cells).leverage
     else:
         smoothing = internals(source)
         weights = smoothing.expected * np.nan_to_num(smoothing.variance, posinf=0)

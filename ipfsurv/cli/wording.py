@@ -15,8 +15,6 @@ ADVICE = {
     r"convert it with pandas\.to_datetime, or read the file with read_table\.": "give their --date-format.",
     r"Build the cube with from_life_table, or with tabulate\(.*?\)": "Give --entered, or use tabulate --keep-counts",
     r"Build one with tabulate, from_counts or from_life_table": "Make one with ipfsurv tabulate",
-    r"Make a cube with from_counts or tabulate, and give that to fit,": "Fit without --rows, and",
-    r"(?<=For IPF, )make a cube with from_counts": "leave out --rows, --offset and --cluster",
     r"Make a cube with from_counts": "Leave out --rows",
     r"from counts or raw rows, use from_counts": "give --counts or --count-rows",
     r"is a stored cube: open it with open_cube": "is a stored cube: write its cells with ipfsurv tabulate -o cells.csv",

@@ -243,7 +243,7 @@ def wanted_columns(at: Frame, names: Sequence[str]) -> pd.DataFrame:
 class Coding:
     """A coding says how the words of a formula become the variables of a design.
 
-    The variables are the `factors`, then the `pairings` that only a fit to cells brings, and then the `numerics`.
+    The variables are the `factors`, then the `pairings` of diag and symm, and then the `numerics`.
     `words` lists them all, in that order.
 
     `dims` are the categorical columns, in the order of a table's axes, and `used` says which of their levels have data.
@@ -276,8 +276,8 @@ class Coding:
         self.pairings = {pairing.word: pairing for pairing in pairings}
         if unpaired := [word for word in formula.pairs if word not in self.pairings]:
             raise ModelError(
-                f"{unpaired[0].text} needs a log-linear fit to a table of factors, not a fit row by row. Make a cube "
-                "with from_counts or tabulate, and give that to fit, without risk='excess'."
+                f"{unpaired[0].text} needs a log-linear fit to a table or to records. For a Cox model, make a column "
+                "that says which pair each row has."
             )
 
         terms = _outside_baseline(formula.terms, baseline or ())

@@ -228,7 +228,7 @@ class CellData:
             return labelled(values, self.dims, name)
 
         check_size({dim.name: len(dim) for dim in self.dims}, "Use fit.cells() for this model: the whole grid")
-        whole = np.full(self.cells.shape, fill)
+        whole = np.full(self.cells.shape, fill, float)
         whole[tuple(self.cells.codes.values())] = values
         return labelled(whole, self.dims, name)
 

@@ -17,10 +17,10 @@ from ipfsurv.cube.schema import check_names, check_size, cube_arrays, is_table, 
 from ipfsurv.errors import DataError, ModelError, listing
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Entries
-from ipfsurv.formula.variables import Variables, columns_to_read
+from ipfsurv.formula.variables import Variables, columns_to_read, parse_on_rows
 from ipfsurv.grouped.rows import GroupedRows
 from ipfsurv.hazard.cells import CellData
-from ipfsurv.hazard.routes import Route, Settings, Traits, route_of
+from ipfsurv.hazard.routes import Route, Settings, Traits, keeps_rows, route_of
 from ipfsurv.hazard.rows import (
     ROW,
     RowData,
@@ -103,11 +103,19 @@ class HazardData:
 
     @cached_property
     def table(self) -> TableRows:
-        """The `counts` as rows. It is for data that have both."""
+        """The `counts` as rows."""
         if isinstance(self.rows, TableRows):
             return self.rows
-        assert self.rows is not None and self.cells is not None
-        return TableRows.of_cells(self.cells, self.rows.rates, self.rows.identity)
+
+        cells = self.cells
+        assert cells is not None
+        if self.rows is not None:
+            return TableRows.of_cells(cells, self.rows.rates, self.rows.identity)
+
+        rates = None
+        if cells.standard is not None:
+            rates = StandardRates(cells.dims, labelled(cells.standard, cells.dims), is_background=False)
+        return TableRows.of_cells(cells, rates, Identity({}, {}, {}))
 
     @property
     def clusters(self) -> Ints | None:
@@ -128,6 +136,8 @@ class HazardData:
         """The `counts` alone, with other deaths in them."""
         if isinstance(self.rows, TableRows):
             return HazardData(self.traits, rows=self.rows.with_deaths(deaths))
+        if self.rows is not None and self.rows.is_excess:
+            return HazardData(Traits("cube"), rows=self.table.with_deaths(deaths))
         assert self.cells is not None
         return HazardData(Traits("cube"), replace(self.cells, deaths=deaths))
 
@@ -160,11 +170,26 @@ def read_data(
     if not isinstance(data, str | os.PathLike):
         columns.column_names(data)  # to refuse what is no frame
     if "deaths" in given:
-        names = [field.name for field in fields(_GroupedOptions)]
-        _refuse_unused(given, names, "for records only, but with deaths= the rows are counts")
-        grouped = _GroupedOptions(**{name: given[name] for name in names if name in given})
-        return _of_grouped_rows(as_table(data), model, grouped, settings, standard)
+        return _of_grouped_rows(as_table(data), model, _GroupedOptions.of(given), settings, standard)
 
+    # A standard may be by columns or by clocks, and only the whole file shows which.
+    plan = _plan_of(given)
+    of_model = columns_to_read(model, plan.made) if standard is None else None
+    return _of_records(as_table(data, plan, of_model), model, plan, settings, standard)
+
+
+def parse_model(data: xr.Dataset | xr.DataArray | Frame, model: Model, options: Mapping[str, Any]) -> Formula:
+    """A model with its dot written out, as `read_data` would take it."""
+    if is_table(data):
+        return Formula.parse(model, [str(dim) for dim in data.dims])
+
+    given = {name: value for name, value in options.items() if value is not None}
+    if "deaths" in given:
+        return Formula.parse(model, _GroupedOptions.of(given).covariates_among(columns.column_names(data)))
+    return _parse_on_records(model, data, _plan_of(given))
+
+
+def _plan_of(given: Mapping[str, Any]) -> Plan:
     if "time" not in given or "event" not in given:
         raise DataError(
             "Records need time=, event= and breaks=. If the table is already grouped, name its columns with deaths= "
@@ -173,11 +198,7 @@ def read_data(
     of_counts = [name for name in ("exposure", "end") if name in given]
     if of_counts:
         raise ModelError(f"{listing(of_counts)}: for grouped rows, which need deaths= in place of event=.")
-
-    # A standard may be by columns or by clocks, and only the whole file shows which.
-    plan = Plan(**given)
-    of_model = columns_to_read(model, plan.made) if standard is None else None
-    return _of_records(as_table(data, plan, of_model), model, plan, settings, standard)
+    return Plan(**given)
 
 
 def _refuse_unused(given: Collection[str], allowed: Collection[str], why: str) -> None:
@@ -189,19 +210,19 @@ def _refuse_unused(given: Collection[str], allowed: Collection[str], why: str) -
 
 def _of_cube(cells: CellData, formula: Formula, settings: Settings, standard: Standard | None) -> HazardData:
     traits = Traits("cube", len(cells.dims), has_amounts=has_amounts(cells.source))
-    return _on_cells(cells, traits, route_of(traits, formula, settings), settings, standard)
+    route_of(traits, formula, settings)  # to refuse options before any work is done
+    return _on_cells(cells, traits, settings, standard)
 
 
 def _on_cells(
     cells: CellData,
     traits: Traits,
-    route: Route,
     settings: Settings,
     standard: Standard | None,
     binned_from: Identity | None = None,
 ) -> HazardData:
     """Data of which nothing is kept but their cells."""
-    if route.rows == "cells":
+    if settings.excess:
         refuse_numbers_at_risk(cells.kind, "An excess hazard")
         rates = _standard_rates(standard, cells.dims, settings)
         return HazardData(traits, rows=TableRows.of_cells(cells, rates, binned_from or cells.identity()))
@@ -230,22 +251,26 @@ def _of_records(
         has_clusters=plan.cluster is not None,
         has_amounts=plan.amounts is not None,
         is_plain=not (placed.needs_splitting or placed.causes or standard is not None),
+        moving=[dim.name for dim in (*placed.causes, *placed.moving)],
+        at_each_death=plan.at_each_death,
     )
     route = route_of(traits, variables.formula, settings)
     levels = {dim.name: dim.labels for dim in placed.groups}
 
     if traits.has_amounts:
         cells = CellData.of_cube(announced(placed.cube(), plan))
-        data = _on_cells(cells, traits, route, settings, standard)
-    elif route.rows == "own":
+        data = _on_cells(cells, traits, settings, standard)
+    elif keeps_rows(traits, settings):
         binned = CellData.of_records(placed) if route.bins else None
+        if binned is not None and not settings.excess:
+            binned = binned.relative_to(standard)
         rows = _record_rows(placed, traits, route, settings, standard)
         announce(plan, rows.ledger, levels)
-        data = HazardData(traits, None if binned is None or settings.excess else binned.relative_to(standard), rows)
+        data = HazardData(traits, binned, rows)
     else:
         cells = CellData.of_records(placed)
         announce(plan, cells.ledger, levels)
-        data = _on_cells(cells, traits, route, settings, standard, identity_of_records(placed))
+        data = _on_cells(cells, traits, settings, standard, identity_of_records(placed))
     return replace(data, ordered=variables.ordered), variables.formula
 
 
@@ -253,7 +278,7 @@ def _read_records(
     table: Frame, model: Model | Formula, plan: Plan, standard: Standard | None
 ) -> tuple[OnIntervals, Variables]:
     """Read the columns that the plan, the model and the standard need between them."""
-    formula = Formula.parse(model)
+    formula = _parse_on_records(model, table, plan)
     if plan.event in formula.columns and plan.event != plan.cause:
         raise ModelError(f"The event {plan.event!r} is the response, so it cannot be in the model.")
     if plan.time in formula.columns and plan.breaks is None and plan.scales:
@@ -273,6 +298,12 @@ def _read_records(
         announce(plan, placed.records.rows.account.ledger(0, 0), {})  # which says why no row is left
     placed.records.covariates.check_clusters()
     return replace(placed, records=placed.records.with_used_levels()), variables
+
+
+def _parse_on_records(model: Model | Formula, table: Frame, plan: Plan) -> Formula:
+    """A dot stands for what the plan makes, as it would in their cube, and for the columns that no option names."""
+    made = columns.named([*plan.clocks, *plan.states, *plan.bands, plan.cause])
+    return parse_on_rows(model, table, [*plan.columns, *made], made)
 
 
 def _refuse_continuous(by_standard: Collection[str], variables: Variables, remedy: str) -> None:
@@ -309,6 +340,12 @@ class _GroupedOptions:
     cluster: str | None = None
     missing: str = "drop"
 
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "_GroupedOptions":
+        names = [field.name for field in fields(cls)]
+        _refuse_unused(given, names, "for records only, but with deaths= the rows are counts")
+        return cls(**{name: given[name] for name in names if name in given})
+
     def covariates_among(self, names: list[Any]) -> list[str]:
         """The columns that a dot stands for."""
         with_a_role = columns.named([self.deaths, self.exposure, self.end, self.offset, self.cluster])
@@ -341,11 +378,11 @@ def _of_grouped_rows(
         has_offset=options.offset is not None,
         has_clusters=options.cluster is not None,
     )
-    route_of(traits, variables.formula, settings)
+    route = route_of(traits, variables.formula, settings)
 
     rates = _standard_rates(standard, [levels.dim for levels in factors.values()], settings)
     rows = TableRows(counts, factors, covariates, rates, _identity_of_rows(counts, factors, covariates))
-    return HazardData(traits, rows=rows, ordered=variables.ordered), variables.formula
+    return HazardData(traits, rows.pooled() if route.bins else None, rows, ordered=variables.ordered), variables.formula
 
 
 def _usable_rows(

@@ -89,7 +89,7 @@ class FittedCells:
             return self.background
 
         data = self.model.data.with_deaths(self.among_all(deaths, 0.0))
-        refitted = HazardModel(data, self.model.formula, Settings(risk=self.model.settings.risk))
+        refitted = HazardModel.of(data, self.model.formula, Settings(risk=self.model.settings.risk))
         return np.where(refitted.solution.is_finished, refitted.goodness.expected.take(self.positions), np.nan)
 
 

@@ -1,15 +1,15 @@
 """`fit`, for one model or several."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from functools import partial
 from typing import Any, Literal
 
 import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.schema import is_table
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.hazard.data import read_data
+from ipfsurv.hazard.data import parse_model, read_data
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.hazard.routes import Settings
@@ -206,7 +206,7 @@ def prepare(
     """Read the data once. Returns a function that fits the model or any model within it, and the model as read."""
     settings = Settings(method, risk, dispersion, tolerance, max_iterations)
     hazard_data, formula = read_data(data, model, settings, standard, of_the_data)
-    return partial(HazardModel, hazard_data, settings=settings), formula
+    return partial(HazardModel.of, hazard_data, settings=settings), formula
 
 
 def announced(model: HazardModel) -> HazardFit:
@@ -218,8 +218,9 @@ def announced(model: HazardModel) -> HazardFit:
 
 def fit_together(data: xr.Dataset | xr.DataArray | Frame, models: Sequence[Model], **options: Any) -> list[HazardFit]:
     """Fit several models to exactly the same rows and cells."""
-    dims = [str(dim) for dim in data.dims] if is_table(data) else None
-    formulas = [Formula.parse(model, dims) for model in models]
+    not_of_the_data = ["standard", *(field.name for field in fields(Settings))]
+    of_the_data = {name: value for name, value in options.items() if name not in not_of_the_data}
+    formulas = [parse_model(data, model, of_the_data) for model in models]
     solve, union = prepare(data, Formula.of(term for formula in formulas for term in formula.terms), **options)
 
     # A bare name is a factor if the data make it one, and not because another of the models has C() around it.

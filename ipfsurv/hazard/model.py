@@ -25,8 +25,7 @@ from ipfsurv.hazard.cells import CellData, levels_on
 from ipfsurv.hazard.data import HazardData
 from ipfsurv.hazard.goodness import Goodness
 from ipfsurv.hazard.piecewise import PiecewiseHazard
-from ipfsurv.hazard.routes import Settings, Solver, route_of
-from ipfsurv.hazard.rows import RowData
+from ipfsurv.hazard.routes import Route, Settings, Solver, Traits, obstacle_to_binning, route_of
 from ipfsurv.hazard.solution import CellSolution, RowSolution, Solution, solve
 from ipfsurv.hazard.trials import SMALL_CELLS, SmallTable
 from ipfsurv.results.coefficients import cluster_notes, estimate_notes
@@ -48,14 +47,20 @@ MAX_PROFILED = 2000
 
 
 class HazardModel(FittedModel):
-    """A log-linear model of the hazard, at its maximum. `near` is a related fit to start from, as a search has."""
+    """A log-linear model of the hazard, at its maximum."""
 
-    def __init__(self, data: HazardData, formula: Formula, settings: Settings, near: Solution | None = None) -> None:
+    def __init__(self, data: HazardData, settings: Settings, route: Route, solution: Solution) -> None:
         self.data = data
         self.settings = settings
-        self.route = route_of(data.traits, formula, settings)
-        self.solution = solve(data, formula, settings, self.route.solver, near)
-        self.coding = self.solution.coding
+        self.route = route
+        self.solution = solution
+        self.coding = solution.coding
+
+    @classmethod
+    def of(cls, data: HazardData, formula: Formula, settings: Settings, near: Solution | None = None) -> "HazardModel":
+        """Fit a formula to the data. `near` is a related fit to start from, as a search has."""
+        route = route_of(data.traits, formula, settings)
+        return cls(data, settings, route, solve(data, formula, settings, route.solver, near))
 
     # The data
 
@@ -81,19 +86,34 @@ class HazardModel(FittedModel):
 
     @property
     def has_cells(self) -> bool:
-        """Whether there is a table with a cell for each combination of the factors."""
-        return self.data.cells is not None
+        """Whether the model is a log-linear one of a table, with a cell for each combination of the factors."""
+        return self.data.cells is not None and self.data.cells is self.data.counts and not self.settings.excess
 
     @property
     def cells(self) -> CellData:
-        if self.data.cells is None:
-            raise self._needs_a_table()
+        assert self.data.cells is not None
         return self.data.cells
 
-    def _needs_a_table(self) -> ModelError:
+    @cached_property
+    def on_cells(self) -> "HazardModel":
+        """The same estimate beside the table of the factors, as a life table needs it. Grouped rows are added up."""
+        if self.has_cells:
+            return self
+        if obstacle_to_binning(self.data.traits):
+            raise self.needs_a_table()
+        if self.settings.excess:
+            raise ModelError(
+                "An excess hazard is only a part of the hazard, so it makes no table of mortality. Ask for its "
+                "curves, which are net survival, or fit ratios to the standard."
+            )
+        return HazardModel(HazardData(Traits("cube"), self.data.table.pooled()), Settings(), self.route, self.solution)
+
+    def needs_a_table(self) -> ModelError:
+        """The refusal of a question about cells, when the hazard varies within them."""
         return ModelError(
-            f"This exists only for a table of cells, and {self.text!r} was fitted row by row, {self.route.reason}. Use "
-            "coefficients(), loglik, compare(), residuals('martingale') and curves(at=...), or band the covariates."
+            f"This exists only for a table of cells, and {self.text!r} was fitted row by row, "
+            f"{obstacle_to_binning(self.data.traits)}. Use coefficients(), loglik, compare(), residuals('martingale') "
+            "and curves(at=...), or band the covariates."
         )
 
     @property
@@ -149,11 +169,14 @@ class HazardModel(FittedModel):
 
     @cached_property
     def estimate(self) -> Estimate:
-        """The parameters, whose covariance is dispersion × I⁻¹; or, for a sandwich, dispersion × I⁻¹ × meat × I⁻¹."""
+        """The parameters, whose covariance is dispersion × I⁻¹; or, for a sandwich, I⁻¹ × meat × I⁻¹.
+
+        The scores of clusters already show any overdispersion, so their sandwich is not scaled. That of amounts is.
+        """
         estimate = self.solution.estimate
         if self.robust or self.data.amounts is not None:
             estimate = replace(estimate, meat=self._meat)
-        if self.dispersion != 1:
+        if self.dispersion != 1 and not self.robust:
             estimate = replace(estimate, dispersion=self.dispersion)
         return estimate
 
@@ -170,8 +193,8 @@ class HazardModel(FittedModel):
             weighted = ((columns, variances.take(cells)) for cells, columns, _ in self.cells.exposure_entries())
             return self.solution.sum_of_squares(weighted).whole()
 
-        assert isinstance(self.solution, RowSolution) and self.data.clusters is not None
-        return self.solution.likelihood.meat(self.solution.estimate.parameters, self.data.clusters)
+        assert self.data.rows is not None and self.data.clusters is not None
+        return self.solution.variance_of_score(self.data.rows, self.data.clusters)
 
     @cached_property
     def dispersion(self) -> float:
@@ -274,7 +297,7 @@ class HazardModel(FittedModel):
     def goodness(self) -> Goodness:
         counts = self.data.counts
         if counts is None:
-            raise self._needs_a_table()
+            raise self.needs_a_table()
 
         solution = self.solution
         if isinstance(solution, CellSolution) and solution.cells is counts:
@@ -282,20 +305,13 @@ class HazardModel(FittedModel):
         else:
             table = self.data.table
             expected = np.zeros(counts.deaths.shape)
-            expected.flat[table.positions] = self._expected_in(table) + table.background
+            expected.flat[table.positions] = solution.expected_in(table) + table.background
             positive = int(np.count_nonzero(expected))
 
         amounts = self.data.amounts
         if amounts is None:
             return Goodness(counts, expected, positive, solution)
         return Goodness(amounts.money, expected * amounts.unit, positive, solution, amounts.variance_ratios)
-
-    def _expected_in(self, rows: RowData) -> Floats:
-        """The deaths that the modelled hazard expects in each row: Σ exposure × exp(Xβ), over the cells it passes."""
-        expected = np.zeros(len(rows))
-        for owners, columns, exposure in rows.exposure_entries():
-            np.add.at(expected, owners, exposure * self.solution.hazard_at(columns, len(owners)))
-        return expected
 
     def hazard(self) -> xr.DataArray:
         """In each cell. Where there is no exposure it is the model's hazard if other cells determine it, or NaN."""
@@ -322,9 +338,12 @@ class HazardModel(FittedModel):
         return {"g2": goodness.g2, "df": goodness.df, "p_value": goodness.p_value(goodness.g2)}
 
     def record_residuals(self, kind: str) -> pd.Series:
-        if not isinstance(self.solution, RowSolution):
+        rows, solution = self.data.rows, self.solution
+        if rows is None:
             raise ModelError("Residuals per record need the records. Fit them with method='newton'.")
-        return self.solution.rows.residuals(kind, self.solution.likelihood.expected(self.solution.estimate.parameters))
+        if isinstance(solution, RowSolution) and solution.rows is rows:  # the kernel is then quicker
+            return rows.residuals(kind, solution.likelihood.expected(solution.estimate.parameters))
+        return rows.residuals(kind, solution.expected_in(rows))
 
     # Other models of the same data
 
@@ -342,12 +361,12 @@ class HazardModel(FittedModel):
         return SmallTable(self.cells, self.dispersion, self._refit)
 
     def _refit(self, formula: Formula) -> "HazardModel":
-        return HazardModel(self.data, formula, self.settings, near=self.solution)
+        return HazardModel.of(self.data, formula, self.settings, near=self.solution)
 
     @cached_property
     def by_lives(self) -> "HazardModel":
         """For a fit by amounts, the same model of the deaths."""
-        return HazardModel(self.data.by_lives(), self.formula, self.settings)
+        return HazardModel.of(self.data.by_lives(), self.formula, self.settings)
 
     def rank_where_positive(self, smaller: FittedModel) -> int:
         assert isinstance(smaller, HazardModel)

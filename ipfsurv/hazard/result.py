@@ -32,8 +32,9 @@ _OF_RECORDS = ("martingale", "cox-snell", "deviance", "pearson")
 class HazardFit(ModelFit[HazardModel]):
     """A piecewise-exponential hazard model, as `fit` gives it. Costly results come on first use.
 
-    What concerns cells, from `g2` to `u_terms`, raises ModelError after a fit to records with continuous
-    covariates. Each grouped row is a cell. With `risk="excess"`, `expected` and `hazard` include the standard's part.
+    What concerns cells, from `g2` to `leverage`, raises ModelError after a fit to records with continuous
+    covariates or an offset. Each grouped row is a cell. With `risk="excess"`, `expected` and `hazard` include the
+    standard's part.
     """
 
     @property

@@ -4,7 +4,7 @@ A route decides how fast the answer comes, and never what it is. Weights, offset
 belong to the data, an excess hazard to the likelihood, and dispersion to the variance, so every route has them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Literal, NamedTuple
@@ -60,48 +60,69 @@ class Traits:
     has_amounts: bool = False
     is_plain: bool = False
     """Whether these are records on one clock of plain numbers, with no states, causes or standard."""
+    moving: Collection[str] = ()
+    """The clocks, states and causes of records, on which no record has just one level."""
+    at_each_death: bool = False
+    """Whether exposure is the number at risk at each death time."""
 
 
 class Solver(Enum):
     IPF = "iterative proportional fitting, on cells"
-    NEWTON_ON_CELLS = "Newton's method, on the margins of cells"
-    NEWTON_ON_ROWS = "Newton's method, row by row"
+    NEWTON_ON_MARGINS = "Newton's method, on the margins of cells"
+    NEWTON_ON_CELLS = "Newton's method, with each cell as a row"
+    NEWTON_ON_ROWS = "Newton's method, on the data's own rows"
 
 
 class Route(NamedTuple):
     solver: Solver
     bins: bool
-    """Whether there is a table with a cell for each combination of the factors."""
-    rows: Literal["own", "cells"] | None = None
-    """The rows that are kept: the data's own, the cells taken as rows, or none."""
+    """Whether a table is made, with a cell for each combination of the factors."""
     reason: str = ""
     """Why Newton's method is used, if the user did not ask for it."""
 
 
 def route_of(data: Traits, formula: Formula, settings: Settings) -> Route:
     """The table of routes. The first line that applies is taken."""
-    obstacle = _obstacle_to_binning(data)
+    obstacle = obstacle_to_binning(data)
     _check_options(data, formula, settings, obstacle)
-    has_numeric_terms = not all(word.factor for word in formula.words)
 
-    if data.source == "grouped rows":
-        return Route(Solver.NEWTON_ON_ROWS, bins=False, rows="own", reason="because the rows are grouped")
+    has_numeric_terms = not all(word.factor for word in formula.words)
+    of_several = [word for word in formula.words if len(word.columns) > 1]
+    has_joint_functions = not all(word.factor for word in of_several)
+
+    # Only cells can hold a function of a clock with something else. They also tell best which pairs are infinite.
+    suits_rows = not formula.pairs and not any(name in data.moving for word in of_several for name in word.columns)
+
+    if data.source == "grouped rows" and settings.method != "ipf":
+        return Route(Solver.NEWTON_ON_ROWS, bins=False, reason="because the rows are grouped")
     if obstacle:
-        return Route(Solver.NEWTON_ON_ROWS, bins=False, rows="own", reason=obstacle)
-    if data.has_clusters:
-        return Route(Solver.NEWTON_ON_ROWS, bins=True, rows="own", reason="because of the clusters")
-    if data.is_plain and settings.method == "newton" and not data.has_amounts:
-        return Route(Solver.NEWTON_ON_ROWS, bins=True, rows="own")
+        return Route(Solver.NEWTON_ON_ROWS, bins=False, reason=obstacle)
+    if settings.method == "ipf":
+        return Route(Solver.IPF, bins=True)
+    if data.has_clusters and suits_rows:
+        return Route(Solver.NEWTON_ON_ROWS, bins=True, reason="because of the clusters")
+    if data.is_plain and keeps_rows(data, settings) and suits_rows:
+        return Route(Solver.NEWTON_ON_ROWS, bins=True)
     if settings.excess:
-        return Route(Solver.NEWTON_ON_ROWS, bins=True, rows="cells", reason="because the risk is an excess")
-    if has_numeric_terms:
+        return Route(Solver.NEWTON_ON_CELLS, bins=True, reason="because the risk is an excess")
+    if has_joint_functions:
         return Route(Solver.NEWTON_ON_CELLS, bins=True, reason="because the model has numeric terms")
+    if has_numeric_terms:
+        return Route(Solver.NEWTON_ON_MARGINS, bins=True, reason="because the model has numeric terms")
     if settings.method == "newton":
-        return Route(Solver.NEWTON_ON_CELLS, bins=True)
+        return Route(Solver.NEWTON_ON_MARGINS, bins=True)
     return Route(Solver.IPF, bins=True)
 
 
-def _obstacle_to_binning(data: Traits) -> str:
+def keeps_rows(data: Traits, settings: Settings) -> bool:
+    """Whether a fit holds on to its records: for the likelihood, for clusters, or for the residual of each."""
+    if obstacle_to_binning(data) or data.has_clusters:
+        return True
+    can_be_kept = not data.has_amounts and (data.is_plain or not data.at_each_death)
+    return settings.method == "newton" and can_be_kept
+
+
+def obstacle_to_binning(data: Traits) -> str:
     """Why the cells of a table would not hold all that the likelihood needs of the rows. It is empty if they would."""
     if data.continuous:
         return f"because {listing(data.continuous, 3)} {'are' if len(data.continuous) > 1 else 'is'} continuous"
@@ -114,20 +135,15 @@ def _obstacle_to_binning(data: Traits) -> str:
 
 def _check_options(data: Traits, formula: Formula, settings: Settings, obstacle: str) -> None:
     """Refuse the options that have no meaning together."""
-    if data.source == "grouped rows":
-        if settings.method == "ipf":
-            raise ModelError("Grouped rows are fitted by Newton's method. For IPF, make a cube with from_counts.")
-        return
-
-    obstacle = obstacle or ("because of the clusters" if data.has_clusters else "")
-    if data.has_amounts and obstacle:
+    needs_records = obstacle or ("because of the clusters" if data.has_clusters else "")
+    if data.has_amounts and needs_records:
         raise ModelError(
-            f"amounts= is fitted to a table, and this model needs the records, {obstacle}. Band continuous columns "
-            "with bands=; or give the amounts as weights=, with cluster= the column of policies."
+            f"amounts= is fitted to a table, and this model needs the records, {needs_records}. Band continuous "
+            "columns with bands=; or give the amounts as weights=, with cluster= the column of policies."
         )
     if data.has_amounts and settings.excess:
         raise ModelError("An excess hazard is fitted by lives. Leave out the amounts: cube[['deaths', 'exposure']].")
-    if settings.dispersion is not None and obstacle:
+    if settings.dispersion is not None and obstacle and data.source == "records":
         raise ModelError(
             f"dispersion= is for tables, and this model is fitted to records, {obstacle}. Use cluster= for robust "
             "errors."
@@ -137,8 +153,8 @@ def _check_options(data: Traits, formula: Formula, settings: Settings, obstacle:
         return
     if obstacle:
         raise ModelError(
-            f"This model needs Newton's method on records, {obstacle}. That does not combine with method='ipf'. Band "
-            "continuous columns with bands=, or mark codes as factors with C()."
+            f"This model needs Newton's method on {data.source}, {obstacle}. That does not combine with "
+            "method='ipf'. Band continuous columns with bands=, or mark codes as factors with C()."
         )
     numeric = [word.text for word in formula.words if not word.factor]
     if numeric:

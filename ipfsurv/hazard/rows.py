@@ -25,6 +25,7 @@ from ipfsurv.cube.dimension import Dimension, Levels, labelled
 from ipfsurv.cube.ledger import NO_EXPOSURE, Account, Ledger, part_of, warn_of_deaths_without_exposure
 from ipfsurv.errors import DataError, ModelError, check_dimensions, plural, show
 from ipfsurv.formula.coding import Coding
+from ipfsurv.formula.pairs import pairings_of
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Columns, Entries, codes_of
 from ipfsurv.hazard.cells import CellData
@@ -37,6 +38,7 @@ from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.results.summary import size_text
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
+from ipfsurv.solvers.loglinear.cells import Cells, GridCells, ListedCells
 from ipfsurv.solvers.piecewise.excess import ExcessLikelihood
 from ipfsurv.solvers.piecewise.life_lines import Split
 from ipfsurv.solvers.piecewise.likelihood import PiecewiseLikelihood, RecordBlock
@@ -201,8 +203,11 @@ class RowData(ABC):
             within = " within the breaks" if isinstance(self, RecordRows) else ""
             raise DataError(f"There are no deaths{within}, so there is nothing to estimate.")
         self._check_formula(formula)
+
+        dims = self._dims_of(formula)
+        pairings = pairings_of(formula, dims, self.death_entries, self.exposure_entries)
         naming = partial(name_rows, self.index)
-        return Coding(formula, self._dims_of(formula), self.columns, naming, used=self.used, counts=self.people)
+        return Coding(formula, dims, self.columns, naming, used=self.used, counts=self.people, pairings=pairings)
 
     def _check_formula(self, formula: Formula) -> None:
         check_dimensions(formula.columns, list(dict.fromkeys([*self.columns, *self.dims])), ModelError)
@@ -275,6 +280,18 @@ class TableRows(RowData):
     def of_cells(cls, cells: CellData, rates: StandardRates | None, known: Identity) -> "TableRows":
         factors = cells.levels_at(np.flatnonzero(cells.exposure > 0))
         return cls(cells, factors, Covariates({}, None, None), rates, known)
+
+    def pooled(self) -> CellData:
+        """The rows added up in a cell for each combination of their factors that occurs."""
+        codes = [levels.codes for levels in self.factors.values()]
+        cell, members = patterns(codes, len(self.positions))
+        deaths, exposure = np.bincount(cell, self.deaths), np.bincount(cell, self.exposure)
+
+        dims = tuple(self.dims.values())
+        cells: Cells = ListedCells([len(dim) for dim in dims], [each[members] for each in codes])
+        if not dims:
+            cells, deaths, exposure = GridCells(()), deaths.reshape(()), exposure.reshape(())
+        return CellData(dims, cells, deaths, exposure, self.ledger, self.kind, standard=self.standard)
 
     def with_deaths(self, deaths: Floats) -> "TableRows":
         """The same table with other deaths, which are laid out as `counts` has them."""

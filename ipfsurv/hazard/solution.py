@@ -24,7 +24,7 @@ from ipfsurv.hazard.data import HazardData
 from ipfsurv.hazard.routes import Settings, Solver
 from ipfsurv.hazard.rows import RowData
 from ipfsurv.solvers import newton, poisson
-from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear.cells import Cells, DerivedCells
 from ipfsurv.solvers.loglinear.design import CellDesign
 from ipfsurv.solvers.loglinear.fitting import CellLikelihood, Start, fit_cells
@@ -105,6 +105,34 @@ class Solution(ABC):
             hazard = np.exp(design @ self.estimate.parameters)
         return np.where(np.isfinite(self.estimate.limit.marks(design)), hazard, 0)
 
+    def expected_in(self, rows: RowData) -> Floats:
+        """The deaths that the modelled hazard expects in each row: Σ exposure × exp(Xβ), over the cells it passes."""
+        expected = np.zeros(len(rows))
+        for owners, columns, exposure in rows.exposure_entries():
+            np.add.at(expected, owners, exposure * self.hazard_at(columns, len(owners)))
+        return expected
+
+    def variance_of_score(self, rows: RowData, clusters: Ints) -> sparse.csr_array:
+        """Σ u u′ over the clusters, where u is Σ x over a cluster's deaths less Σ x × expected over its exposure.
+
+        Under an excess hazard, a death counts only by the chance that it is one of the excess.
+        """
+
+        def by_cluster(owners: Ints, columns: Columns, weights: Floats) -> sparse.csr_array:
+            places = (clusters[owners], np.arange(len(owners)))
+            sums = sparse.csr_array((weights, places), shape=(clusters.max() + 1, len(owners)))
+            return sums @ self.design_at(columns, len(owners))
+
+        owners, columns, deaths = rows.dead
+        if rows.rates is not None and rows.is_excess:
+            excess = self.hazard_at(columns, len(owners))
+            deaths = deaths * excess / (excess + rows.rates.at(columns, len(owners)))
+
+        scores = by_cluster(owners, columns, deaths)
+        for owners, columns, exposure in rows.exposure_entries():
+            scores -= by_cluster(owners, columns, exposure * self.hazard_at(columns, len(owners)))
+        return sparse.csr_array(scores.T @ scores)
+
     def sum_of_squares(self, weighted: Iterable[tuple[Columns, Floats]]) -> Gram:
         """XᵀWX, from the covariates and the weights of some rows at a time."""
         coding = self.coding
@@ -119,6 +147,8 @@ def solve(data: HazardData, formula: Formula, settings: Settings, solver: Solver
     if solver is Solver.NEWTON_ON_ROWS:
         assert data.rows is not None
         return RowSolution(data.rows, formula, settings, near if isinstance(near, RowSolution) else None)
+    if solver is Solver.NEWTON_ON_CELLS:
+        return RowSolution(data.table, formula, settings, near if isinstance(near, RowSolution) else None)
 
     assert data.cells is not None
     method = "ipf" if solver is Solver.IPF else "newton"
@@ -218,10 +248,7 @@ class CellSolution(Solution):
 
 def _coding_of_cells(cells: CellData, formula: Formula) -> Coding:
     dims = {dim.name: dim for dim in cells.dims}
-    for word in formula.words:
-        check_dimensions(word.columns, dims, ModelError)
-        if len(word.columns) > 1 and not word.pairing:
-            raise ModelError(f"{word.text} mixes dimensions. Write it as an interaction, like score(a):score(b).")
+    check_dimensions(formula.columns, dims, ModelError)
     if not cells.seed.any():
         raise DataError("No cell has any exposure, so there is nothing to fit.")
 
@@ -308,6 +335,12 @@ class RowSolution(Solution):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "likelihood"}
+
+    def variance_of_score(self, rows: RowData, clusters: Ints) -> sparse.csr_array:
+        """For the rows that were fitted, the kernel is quicker."""
+        if rows is not self.rows:
+            return super().variance_of_score(rows, clusters)
+        return self.likelihood.meat(self.estimate.parameters, clusters)
 
     @property
     def loglik(self) -> float:

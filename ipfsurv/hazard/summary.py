@@ -90,7 +90,8 @@ def _goodness_facts(goodness: Goodness) -> dict[str, str]:
 def _option_facts(model: HazardModel) -> dict[str, str]:
     facts = {}
     if model.settings.dispersion is not None:
-        facts["Dispersion"] = f"{number(model.dispersion)}, which scales every variance"
+        scaled = "likelihood-ratio tests, but not robust errors" if model.robust else "every variance"
+        facts["Dispersion"] = f"{number(model.dispersion)}, which scales {scaled}"
     if model.robust:
         facts["Standard errors"] = "cluster-robust"
     if model.standard is not None:

@@ -6,7 +6,6 @@ linear in the parameters, so u-terms have the variance of the model's estimate, 
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from itertools import combinations, product
 from math import prod
 from typing import Any
@@ -41,13 +40,14 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
     """
 
     def __init__(self, model: HazardModel, errors: bool = False) -> None:
-        self._is_of_counts = model.cells.is_contingency
         coding = model.coding
-        if coding.formula.pairs:
-            raise ModelError(f"A model with {coding.formula.pairs[0].text} has no u-terms. Use coefficients().")
+        if not set(coding.formula.columns) <= set(coding.dims):
+            raise model.needs_a_table()
+        if joint := [word for word in coding.formula.words if len(word.columns) > 1]:
+            raise ModelError(f"A model with {joint[0].text} has no u-terms. Use coefficients().")
 
         self._model, self._errors = model, errors
-        self._estimate = replace(model.estimate, meat=None) if model.robust else model.estimate
+        self._estimate = model.estimate
         self._dims = list(coding.dims.values())
         self._design = design_on_cells(coding, GridCells([len(dim) for dim in self._dims]))
 
@@ -158,5 +158,5 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
         Summary
             Facts, tables and notes, which print as text or show in a notebook.
         """
-        caption = "On the log count" if self._is_of_counts else "On the log hazard"
+        caption = "On the log count" if self._model.is_contingency else "On the log hazard"
         return Summary(f"u-terms of {self._model.text}", {}, {caption: self._frame(level_names)})

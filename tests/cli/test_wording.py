@@ -57,7 +57,7 @@ def test_no_message_of_the_package_leaks_python(messages):
     reachable = [text for text in suspects if not any(part in text.replace("'X'", "X") for part in ONLY_FROM_PYTHON)]
     assert len(reachable) > 100
     leaks = [text for text in reachable if not any(is_plain(wording(text)) for wording in wordings)]
-    assert not leaks, "\n".join(["Reword these, or add them to cli/advice.py:", *leaks])
+    assert not leaks, "\n".join(["Reword these, or add them to ADVICE in cli/wording.py:", *leaks])
 
 
 def test_all_advice_is_for_a_message_that_exists(messages):

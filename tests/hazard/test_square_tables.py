@@ -167,7 +167,7 @@ def test_terms_are_dropped_and_selected():
     assert ips.drop_terms(ips.fit(square(VISION), QUASI_SYMMETRY))["lr_df"].tolist() == [0, 0, 6]
 
 
-def test_records_are_binned_or_refused():
+def test_pairs_of_records():
     random = np.random.default_rng(0)
     columns = {"a": random.integers(1, 5, 400), "b": random.integers(1, 5, 400), "x": random.normal(size=400)}
     records = pd.DataFrame(columns | {"t": random.exponential(size=400), "died": 1})
@@ -176,8 +176,10 @@ def test_records_are_binned_or_refused():
     on_cube = ips.fit(ips.tabulate(records, by=["a", "b"], **options), fit.model)
     assert fit.method == "ipf"
     pd.testing.assert_frame_equal(fit.coefficients(), on_cube.coefficients())
-    with pytest.raises(ModelError, match="needs a log-linear fit to a table"):
-        ips.fit(records, "x + diag(a, b)", **options)
+
+    same = records["a"].where(records["a"] == records["b"], 0)
+    by_hand = ips.fit(records.assign(same=same), "x + C(same)", **options).coefficients()
+    np.testing.assert_allclose(ips.fit(records, "x + diag(a, b)", **options).coefficients(), by_hand, 1e-6, 1e-9)
     with pytest.raises(ModelError, match="needs a log-linear fit to a table"):
         ips.cox(records, "diag(a, b)", time="t", event="died")
 

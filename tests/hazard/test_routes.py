@@ -1,0 +1,257 @@
+"""A route decides how fast the answer comes, and never what it is.
+
+One data set is drawn, with a model and some options. It is given to `fit` as records, dated records, grouped rows and
+a cube, by IPF and by Newton's method, and each result is asked every public question. The answers must agree, unless
+one is refused for a reason that the manual lists.
+"""
+
+from operator import attrgetter
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import ipfsurv as ips
+from tests.helpers import close, quiet
+
+BREAKS = [0, 4, 8, 16]
+"""Dates break at anniversaries, and every fourth falls where 365.25 days to the year would put it."""
+LEVELS = [*"xyz"]
+START = pd.Timestamp("2000-01-01")
+AT = {"a": ["x", "z"], "b": ["y", "z"]}
+TIMES = [2, 12]
+
+MODELS = [
+    "t + a + b",
+    "t*a + b",
+    "t + a*b",
+    "weibull(t) + a + b",
+    "t + a + score(b)",
+    "t + a + b + diag(a, b)",
+    "t + a + b + symm(a, b)",
+    "t + I(score(a)*score(b))",
+    "t + b + I(score(a)*t)",
+]
+STANDARD = xr.DataArray([0.005, 0.012, 0.008], {"a": LEVELS})
+OPTIONS = {
+    "plain": {},
+    "standard": {"standard": STANDARD},
+    "excess": {"standard": STANDARD, "risk": "excess"},
+    "dispersion": {"dispersion": "pearson"},
+    "cluster": {"cluster": "id"},
+    "cluster and dispersion": {"cluster": "id", "dispersion": 2.0},
+    "cluster and excess": {"cluster": "id", "standard": STANDARD, "risk": "excess"},
+    "offset": {"offset": "off"},
+    "cause": {"cause": "cause"},
+    "cause and cluster": {"cause": "cause", "cluster": "id"},
+}
+
+REFUSALS = {
+    "IPF fits factors only": "IPF scales margins",
+    "does not combine with method='ipf'": "IPF scales margins",
+    "needs standard=, the rates that the excess is over, and Newton": "IPF scales margins",
+    "exists only for a table of cells": "varies within a cell",
+    "mixes time with a covariate": "varies within a cell",
+    "Residuals per record need the records": "keeps no records",
+    "has no u-terms": "belongs to no one factor",
+    "only a part of the hazard": "only a part of the hazard",
+    "of independent records (no cluster=)": "no likelihood to profile",
+    "There is no bootstrap test": "no distribution to draw from",
+    "needs competing causes": "needs `cause=`",
+}
+"""By some words of each refusal, some words of its reason in the manual."""
+
+
+def drawn(rng, n=1200):
+    """Records with weights and delayed entry. Their times are whole days, so that dates can say the same."""
+    rows = pd.DataFrame({"a": rng.choice(LEVELS, n), "b": rng.choice(LEVELS, n), "id": rng.integers(0, 40, n)})
+    death = rng.exponential(8 * np.exp(-0.4 * (rows["a"] == "y") + 0.3 * (rows["b"] == "z")))
+    censoring = rng.uniform(0, 16, n)
+    last_day = np.ceil(np.minimum(death, censoring) * 365.25)
+    first_day = np.floor(last_day * rng.uniform(0, 0.9, n)) * (rng.random(n) < 0.3)
+    return rows.assign(
+        t=last_day / 365.25,
+        entry=first_day / 365.25,
+        origin=START,
+        entered=START + pd.to_timedelta(first_day, "D"),
+        left=START + pd.to_timedelta(last_day, "D"),
+        died=death < censoring,
+        cause=rng.choice(["heart", "other"], n),
+        w=rng.integers(1, 4, n),
+        off=rows["id"] % 3 / 4,
+    )
+
+
+def in_each_form(rows, options):
+    """By name, the data and the options that say the same thing."""
+    common = {"event": "died", "weights": "w"}
+    numbers = common | {"time": "t", "entry": "entry", "breaks": BREAKS}
+    dates = common | {"time": "left", "entry": "entered", "scales": {"t": ("origin", BREAKS)}}
+    forms = {"records": (rows, numbers | options), "dated records": (rows, dates | options)}
+
+    # A cube has no clusters and no offset, and grouped rows have no causes.
+    of_rows = [options[name] for name in ("cluster", "offset") if name in options]
+    cube = ips.tabulate(rows, **numbers, by=["a", "b", *of_rows], cause=options.get("cause"))
+    if not of_rows:
+        forms["cube"] = cube, {name: value for name, value in options.items() if name != "cause"}
+    if "cause" not in options:
+        grouped = {"deaths": "deaths", "exposure": "exposure", "time": "t", "end": "t_end"}
+        forms["grouped rows"] = cube.to_dataframe().reset_index().query("exposure > 0"), grouped | options
+    return forms
+
+
+def causes_of(fit):
+    return {"cause": "heart"} if "cause" in fit.model else {}
+
+
+def flat(answer):
+    """An answer's numbers, in an order that does not depend on how its axes are laid out."""
+    if isinstance(answer, xr.Dataset):
+        return np.concatenate([flat(answer[name]) for name in sorted(answer.data_vars)])
+    if isinstance(answer, xr.DataArray):
+        return answer.transpose(*sorted(answer.dims)).values.ravel()
+    if isinstance(answer, pd.DataFrame):
+        return answer.select_dtypes("number").sort_index().sort_index(axis=1).to_numpy(float).ravel()
+    return np.asarray(answer, float).ravel()
+
+
+def u_terms(fit):
+    terms = fit.u_terms
+    return np.concatenate([flat(part[term]) for term in sorted(map(sorted, terms)) for part in (terms, terms.se)])
+
+
+def ratio(fit):
+    same = {"t": 4, "b": "y"} | causes_of(fit)
+    return fit.hazard_ratio({"a": "z"} | same, {"a": "x"} | same)
+
+
+OF_THE_MODEL = {
+    **{name: attrgetter(name) for name in ("loglik", "deaths", "n_parameters", "aic", "bic")},
+    **{name: lambda fit, name=name: len(getattr(fit, name)) for name in ("aliased", "infinite", "not_estimable")},
+    "converged": lambda fit: fit.converged,
+    "status": lambda fit: fit.status == "converged",
+    "ledger": lambda fit: fit.ledger["deaths"].iloc[1],
+    "coefficients": lambda fit: fit.coefficients(),
+    "covariance": lambda fit: fit.covariance(),
+    "profile_intervals": lambda fit: fit.profile_intervals(names="Intercept"),
+    "predict": lambda fit: fit.predict(AT | {"t": 4} | causes_of(fit)),
+    "hazard_ratio": ratio,
+    "survival": lambda fit: fit.survival(TIMES, at=AT),
+    "cumulative_hazard": lambda fit: fit.cumulative_hazard(TIMES, at=AT),
+    "cumulative_incidence": lambda fit: fit.cumulative_incidence(TIMES, at=AT),
+    "curves": lambda fit: fit.curves(TIMES, average_over=pd.DataFrame(AT)),
+    "restricted_mean": lambda fit: fit.restricted_mean(12, at=AT),
+    "quantile": lambda fit: fit.quantile(0.3, at=AT),
+    "median": lambda fit: fit.median(at=AT),
+    "u_terms": u_terms,
+    "summary": lambda fit: fit.model in str(fit.summary()),
+    "drop_terms": lambda fit: ips.drop_terms(fit).filter(["lr", "lr_df", "lr_p_value", "aic"]),
+    "life_table": lambda fit: ips.life_table(fit),
+}
+OF_THE_COUNTS = {
+    **{name: attrgetter(name) for name in ("g2", "pearson", "freeman_tukey", "df", "df_nominal", "dispersion")},
+    **{name: attrgetter(name) for name in ("p_value", "pearson_p_value", "freeman_tukey_p_value")},
+    **{name: lambda fit, name=name: np.sort(flat(getattr(fit, name))) for name in ("expected", "hazard", "leverage")},
+    "cube": lambda fit: np.sort(flat(fit.cube["deaths"])),
+    "cells": lambda fit: np.sort(flat(fit.cells())),
+    "residuals": lambda fit: np.sort(flat(fit.residuals("adjusted"))),
+    "bootstrap_test": lambda fit: fit.bootstrap_test(3).p_value > 0,
+}
+"""Each grouped row is a count of its own, so these agree only if the rows are the cells."""
+OF_THE_RECORDS = {"martingale residuals": lambda fit: fit.residuals("martingale")}
+OF_THE_ROUTE = ["method", "iterations", "model"]
+
+
+def answer_or_none(question, *arguments, **options):
+    try:
+        return question(*arguments, **options)
+    except ips.ModelError as error:
+        assert any(words in str(error) for words in REFUSALS), error
+        return None
+
+
+def questions_for(form, method, options):
+    rows_are_cells = form != "grouped rows" or not {"cluster", "offset"} & set(options)
+    # An excess hazard of records is fitted to their cells, unless the records are asked for.
+    has_records = form.endswith("records") and (method == "newton" or "cluster" in options or "risk" not in options)
+    return OF_THE_MODEL | (OF_THE_COUNTS if rows_are_cells else {}) | (OF_THE_RECORDS if has_records else {})
+
+
+def check_routes(rows, model, options):
+    if "cause" in options:
+        model += " + cause"
+
+    answers, fitted = {}, 0
+    for form, (data, arguments) in in_each_form(rows, options).items():
+        for method in ("auto", "ipf", "newton"):
+            fit = answer_or_none(ips.fit, data, model, **arguments, method=method)
+            if fit is None:
+                continue
+            fitted += 1
+            for name, question in questions_for(form, method, options).items():
+                answers.setdefault(name, {})[form, method] = answer_or_none(question, fit)
+
+    assert fitted >= 2
+    for name, by_route in answers.items():
+        given = {route: flat(answer) for route, answer in by_route.items() if answer is not None}
+        assert name in OF_THE_RECORDS or len(given) in (0, len(by_route)), f"{name} is given only by {list(given)}"
+        for route, answer in given.items():
+            np.testing.assert_allclose(answer, next(iter(given.values())), 1e-5, 1e-6, err_msg=f"{name} by {route}")
+
+
+# Every fourth pair keeps this quick, and still tries each model and each option at least twice.
+PAIRS = [(model, option) for i, model in enumerate(MODELS) for j, option in enumerate(OPTIONS) if (i + j) % 4 == 0]
+
+
+@pytest.mark.parametrize(("model", "option"), PAIRS)
+def test_every_route_gives_the_same_answers(model, option):
+    rows = drawn(np.random.default_rng([MODELS.index(model), list(OPTIONS).index(option)]))
+    with quiet():
+        check_routes(rows, model, OPTIONS[option])
+
+
+def test_every_public_question_is_asked():
+    public = {name for name in dir(ips.HazardFit) if not name.startswith("_")}
+    assert public <= {*OF_THE_MODEL, *OF_THE_COUNTS, *OF_THE_ROUTE}
+
+
+def test_a_dot_on_records_stands_for_what_their_cube_would_have():
+    rows = drawn(np.random.default_rng(0))[["t", "died", "a", "b", "cause", "w"]]
+    options = {"time": "t", "event": "died", "breaks": BREAKS, "weights": "w", "cause": "cause"}
+    cube = ips.tabulate(rows, **options, by=["a", "b"])
+    for model in (".", ".^2 - a:b"):
+        close(ips.fit(rows, model, **options).g2, ips.fit(cube, model).g2)
+
+
+@pytest.mark.parametrize("form", ["records", "grouped rows"])
+def test_robust_errors_are_not_scaled_by_the_dispersion(form):
+    data, options = in_each_form(drawn(np.random.default_rng(0)), {"cluster": "id"})[form]
+    scaled = ips.fit(data, "t + a", **options, dispersion=3.0)
+    close(scaled.covariance(), ips.fit(data, "t + a", **options).covariance())
+
+
+def test_u_terms_are_robust_with_clusters():
+    data, options = in_each_form(drawn(np.random.default_rng(0)).query("a != 'z'"), {"cluster": "id"})["records"]
+    fit = ips.fit(data, "t + a", **options)
+    close(fit.u_terms.se["a"], fit.coefficients().loc["a[y]", "se"] / 2)
+
+
+def test_grouped_rows_are_added_up_for_graduation_tests():
+    rows = drawn(np.random.default_rng(0))
+    cube, _ = in_each_form(rows, {})["cube"]
+    finer, options = in_each_form(rows, {"cluster": "id"})["grouped rows"]
+    of_rows = ips.graduation_tests(ips.fit(finer, "t + a + b", **options | {"cluster": None}))
+    of_cube = ips.graduation_tests(ips.fit(cube, "t + a + b"))
+    close(of_rows.groups, of_cube.groups, 1e-6)
+    close(of_rows.deviations, of_cube.deviations, 1e-6)
+
+
+def test_a_function_of_two_dimensions_is_fitted_by_amounts():
+    rows = drawn(np.random.default_rng(0)).eval("assured = 1000 * (id + 1)")
+    cube = ips.tabulate(rows, time="t", event="died", breaks=BREAKS, by=["a", "b"], amounts="assured")
+    with quiet():
+        joint, product = (ips.fit(cube, f"a + b + {term}") for term in ("I(score(a)*score(b))", "score(a):score(b)"))
+    close(joint.coefficients(), product.coefficients(), 1e-6)
+    close([joint.g2, joint.aic], [product.g2, product.aic], 1e-6)
+    assert "ratio_lives" in str(joint)
