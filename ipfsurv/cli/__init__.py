@@ -10,12 +10,15 @@ from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ipfsurv.cli.parser import build_parser
 from ipfsurv.cli.wording import Wording
-from ipfsurv.errors import IpfsurvError, IpfsurvWarning, printable, reworded, worded_by
+from ipfsurv.errors import IpfsurvError, IpfsurvWarning, SizeError, listing, printable, reworded, warn, worded_by
 from ipfsurv.io.progress import CLEAR_LINE, elapsed_time
+
+if TYPE_CHECKING:
+    from ipfsurv.cli.output import Outcome
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
@@ -48,6 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     args = build_parser().parse_args(argv)
     args.command_line, args.warnings = shlex.join(["ipfsurv", *argv]), []
+    args.keeps_many_levels, args.with_many_levels = True, set()  # see `are_measurements` in inputs/where.py
 
     if own_process:
         _start_quickly(with_dask=bool(getattr(args, "scheduler", None)))
@@ -55,10 +59,62 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _run(args)
 
 
+def _carry_out(args: Namespace) -> bool:
+    """Run the command, deliver its outcome, and say whether it converged.
+
+    Under --where, whole numbers are levels however many there are. That can make a table too large, or rule out an
+    option that needs the records themselves. The command is then run again, with those columns as measurements.
+    """
+    from ipfsurv.cli import output
+
+    output.check_destinations(args)
+    outcome = None
+    try:
+        outcome = _outcome(args)
+        output.deliver(outcome, args)
+    except IpfsurvError as error:
+        # Fewer levels are no remedy for a file that cannot be written.
+        is_of_writing = outcome is not None and not isinstance(error, SizeError)
+        if is_of_writing or not args.with_many_levels:
+            raise
+        outcome = _outcome_with_measurements(args, error)
+        output.deliver(outcome, args)
+    return outcome.converged
+
+
+def _outcome(args: Namespace) -> "Outcome":
+    """Run the command that the arguments name."""
+    with elapsed_time():
+        outcome: Outcome = import_module(f"ipfsurv.cli.commands.{args.command}").run(args)
+    return outcome
+
+
+def _outcome_with_measurements(args: Namespace, refusal: IpfsurvError) -> "Outcome":
+    """Run a command again without the many levels with which it was refused, and warn that it was."""
+    args.keeps_many_levels = False
+    args.warnings.clear()  # they are of a result that is not given
+    try:
+        outcome = _outcome(args)
+    except IpfsurvError:
+        # The size has been dealt with, so the new error is the one to mend. Any other first error still stands.
+        if isinstance(refusal, SizeError):
+            raise
+        raise refusal from None
+
+    names = listing(sorted(args.with_many_levels))
+    warn(f"With --where, the numbers of {names} are taken as measurements, since as levels they fail: {refusal}")
+    return outcome
+
+
 def _run(args: Namespace) -> int:
+    said: set[str] = set()  # a command that is run again does not repeat itself
+
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if (text := reworded(str(message))) not in args.warnings:
+        text = reworded(str(message))
+        if text not in args.warnings:
             args.warnings.append(text)
+        if text not in said:
+            said.add(text)
             _say("warning", text)
 
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts of files are removed
@@ -66,13 +122,8 @@ def _run(args: Namespace) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", IpfsurvWarning)
             warnings.showwarning = show
-            from ipfsurv.cli import output
-
-            output.check_destinations(args)
-            with elapsed_time():
-                outcome = import_module(f"ipfsurv.cli.commands.{args.command}").run(args)
-            output.deliver(outcome, args)
-        return 0 if outcome.converged else NOT_CONVERGED
+            converged = _carry_out(args)
+        return 0 if converged else NOT_CONVERGED
     except IpfsurvError as error:
         _say("error", reworded(str(error)))
     except MemoryError:

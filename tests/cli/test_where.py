@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ipfsurv.errors import SizeError
 from tests.helpers import close
 
 RECORDS = "--time t --event dead"
@@ -70,3 +71,117 @@ def test_bad_conditions_and_missing_values(run, people, command):
 
 def test_the_exit_cannot_select_records(run, people):
     assert "not known until follow-up is over" in run(f"km all.csv {RECORDS} --where t=0:5", 2)
+
+
+BINNED = f"all.csv {RECORDS} --breaks 0,4,9"
+
+
+@pytest.fixture
+def coded(people):
+    """The file also has 30 whole numbers in `site`, and in `half` 30 numbers of which 15 have fractions."""
+    site = np.arange(len(people)) % 30
+    table = people.assign(site=site, half=site / 2, exposure=site)
+    table.to_csv("all.csv", index=False)
+    return table
+
+
+def warnings_with(result, words):
+    return [warning for warning in result["warnings"] if words in warning]
+
+
+@pytest.mark.parametrize(
+    ("condition", "sizes"),
+    [
+        ("site=5:29", {"site": 25}),
+        ("site=5", {"site": 1}),
+        ("half=1:", {"half": 28}),
+        ("dose=4:", {}),
+        ("seen=2011", {}),
+    ],
+)
+def test_only_measurements_leave_the_cube(run, coded, condition, sizes):
+    found = run(f"tabulate {BINNED} --where {condition} --json")
+    assert found["sizes"] == sizes | {"t": 2}
+    assert not found["warnings"]
+
+
+@pytest.mark.parametrize(("fractions", "is_kept"), [(20, True), (21, False)])
+def test_measurements_have_more_than_twenty_fractions(run, people, fractions, is_kept):
+    dose = people["id"] + 0.5 * (people["id"] < fractions)
+    people.assign(dose=dose).to_csv("all.csv", index=False)
+    assert ("dose" in run(f"tabulate {BINNED} --where dose=0: --json")["sizes"]) == is_kept
+
+
+def test_a_stored_cube_can_be_fitted_by_the_column_of_a_range(run, coded):
+    run(f"tabulate {BINNED} --where site=5: -o cube.nc")
+    assert run("fit cube.nc --model t+score(site) --json")["n_parameters"] == 3
+
+
+def test_a_range_keeps_life_tables_apart_but_pools_rates(run, coded):
+    assert len(run(f"lifetable {BINNED} --where site=5: --json")["life_table"]) == 25 * 2
+
+    (pooled,) = run(f"rates all.csv {RECORDS} --where site=5: --json")["rates"]
+    chosen = coded[coded["site"] >= 5]
+    close(pooled["rate"], chosen["dead"].sum() / chosen["t"].sum())
+
+
+@pytest.mark.parametrize("command", ["fit {}", "select {} --keep site", "compare {} --model t"])
+def test_many_whole_numbers_are_levels(run, coded, command):
+    found = run(f"{command.format(BINNED)} --model t+site --where stage=1:4 --json")
+    largest = found["models"][-1] if "models" in found else found
+    assert largest["n_parameters"] == 31
+    assert "--rows" in warnings_with(found, "each value of 'site' is a level")[0]
+
+
+def test_a_marked_factor_is_no_measurement(run, coded):
+    found = run(f"fit {BINNED} --model C(dose)+stage --where sex=F --json")
+    assert warnings_with(found, "each value of 'stage' is a level")
+
+
+@pytest.mark.parametrize(
+    ("model", "named"),
+    [("dose", "'dose'"), ("site+dose", "'site', 'dose'"), ("C(stage)+dose", "'dose'"), ("site --cluster id", "'site'")],
+)
+def test_continuous_columns_are_named_unless_rows_were_asked_for(run, coded, model, named):
+    line = f"fit {BINNED} --model {model} --where sex=F --json"
+    found, asked = run(line), run(f"{line} --rows")
+    assert warnings_with(found, f"numbers of {named} are taken as continuous")
+    assert not warnings_with(asked, "--where")
+    assert found["coefficients"] == asked["coefficients"]
+
+
+def test_a_cube_that_would_be_too_large_loses_the_column_of_a_range(run, coded, monkeypatch):
+    monkeypatch.setattr("ipfsurv.cube.schema.MAX_CELLS", 40)
+    found = run(f"tabulate {BINNED} --where site=1: --json")
+    assert found["sizes"] == {"t": 2}
+    assert "the limit is 40" in warnings_with(found, "'site' are taken as measurements")[0]
+    close(sum(row["exposure"] for row in found["cells"]), coded.loc[coded["site"] >= 1, "t"].sum())
+
+    assert "the limit is 40" in run(f"tabulate {BINNED} --where site=1: --by site", 2)
+
+
+def test_a_table_too_large_to_write_loses_the_column_of_a_range(run, coded, monkeypatch):
+    def write_few(tables, *_):
+        if len(tables["cells"]) > 2:
+            raise SizeError("Too many rows.")
+
+    monkeypatch.setattr("ipfsurv.cli.output.write_tables", write_few)
+    assert run(f"tabulate {BINNED} --where site=1: -o cells.csv --json")["sizes"] == {"t": 2}
+
+
+@pytest.mark.parametrize(
+    ("model", "most_cells"), [("t+site", 40), ("t+site --residuals martingale", 1000), ("t+exposure", 1000)]
+)
+def test_a_model_that_cannot_have_the_levels_is_fitted_to_the_rows(run, coded, monkeypatch, model, most_cells):
+    monkeypatch.setattr("ipfsurv.cube.schema.MAX_CELLS", most_cells)
+    line = f"fit {BINNED} --model {model} --where sex=F --json"
+    found = run(line)
+    assert found["coefficients"] == run(f"{line} --rows")["coefficients"]
+    assert warnings_with(found, "as levels they fail")
+    assert not warnings_with(found, "is a level")
+
+
+def test_a_mistake_is_reported_for_the_levels(run, coded):
+    message = run(f"fit {BINNED} --model site --where sex=F --reference site=99", 2)
+    assert "no level '99'" in message
+    assert "measurements" not in message

@@ -69,6 +69,9 @@ def _cube(args: Namespace, matched: Sequence[str]) -> xr.Dataset:
     is_timeless = has_records(args) and not given(args, "breaks", "scale", "initial")
     variables = [*args.by, *_columns_for(matched, args)]
     options: dict[str, Any] = {"by": []} | ({"breaks": [0, inf]} if is_timeless else {})
+
+    # Rates are given for every dimension, and a wide range in --where asks for one rate over all of it.
+    options["keeps_many_levels"] = False
     cube = load_cube(Namespace(**vars(args) | options), variables)
     clock = args.clock or args.time
     return cube.isel({clock: 0}, drop=True) if is_timeless and clock not in args.by else cube

@@ -12,7 +12,7 @@ from ipfsurv import datasets
 from ipfsurv.cli.inputs.cubes import has_records, load_cube, other_columns, record_options
 from ipfsurv.cli.inputs.files import BUNDLED_DIMENSIONS, is_bundled, read_frame, read_in_parts, read_options
 from ipfsurv.cli.inputs.standard import standard_of
-from ipfsurv.cli.inputs.where import MANY_LEVELS, has_many_values, selected
+from ipfsurv.cli.inputs.where import MANY_LEVELS, are_measurements, count_distinct, selected
 from ipfsurv.cli.options import OF_RECORDS, given, refuse_unused
 from ipfsurv.cube.storage import is_stored_cube
 from ipfsurv.errors import DataError, SizeError, listing, silenced, warn
@@ -61,7 +61,7 @@ def _records(args: Namespace, models: Sequence[str | None], variables: Sequence[
         reason = "--by, --collapse, and --where on a clock, band, state or cause, bin the records first"
         refuse_unused(args, ["offset", "cluster", "rows"], reason)
         return load_cube(args, variables), {}
-    if args.where and not given(args, "offset", "cluster", "rows") and _are_factors(args, models, plan):
+    if args.where and not args.rows and _bins_selection(args, models, plan):
         return load_cube(args, variables), {}
     if is_bundled(args.file):
         frame = datasets.load_dataset(args.file)
@@ -71,20 +71,54 @@ def _records(args: Namespace, models: Sequence[str | None], variables: Sequence[
     return selected(frame, args), record_options(args) | given(args, "offset", "cluster")
 
 
-def _are_factors(args: Namespace, models: Sequence[str | None], plan: Plan) -> bool:
-    """Whether no covariate has many numbers, so that the selected records can be binned as they are read."""
+def _bins_selection(args: Namespace, models: Sequence[str | None], plan: Plan) -> bool:
+    """Say whether the records that --where selects are binned, and warn of what that makes of their numbers."""
+    numeric = _numeric_covariates(args, models, plan)
+
+    # A column that every model marks as a factor is one on either route.
+    words = [word for model in models if model for word in Formula.parse(model, []).words]
+    unmarked = {name for word in words if not word.factor for name in word.columns}
+    undecided = [name for name in numeric if name in unmarked]
+
+    if given(args, "offset", "cluster"):
+        _warn_of_continuous(undecided)
+        return False
+
+    counts = {name: count_distinct(name, args) for name in numeric}
+    for name in set(numeric) - unmarked:
+        # Fractions only hint at measurements, and C() says otherwise.
+        counts[name] = counts[name]._replace(fractions=0)
+
+    measured = [name for name in numeric if are_measurements(name, counts[name], args)]
+    if measured:
+        _warn_of_continuous(undecided)
+        return False
+
+    # With two values, a factor and a line are the same model.
+    levelled = [name for name in undecided if counts[name].values > 2]
+    if levelled:
+        warn(f"With --where, each value of {listing(levelled)} is a level. To take numbers as continuous, add --rows.")
+    return True
+
+
+def _numeric_covariates(args: Namespace, models: Sequence[str | None], plan: Plan) -> list[str]:
+    """Return the columns of numbers that the models name, apart from clocks, bands, states and the cause."""
     names = [name for name in variables_of(*models) if name not in (*plan.made, args.time)]
     if not names:
-        return True
-    with silenced():
+        return []
+
+    with silenced():  # the file is read again, with its warnings
         first = columns.select(next(read_in_parts(args.file, args, names)), names)
-    numeric = [name for name in names if columns.is_numeric(first[name])]
-    if any(has_many_values(name, args) for name in numeric):
-        return False
-    plain = [name for name in numeric if first[name].nunique() > 2 and not any(f"C({name}" in str(m) for m in models)]
-    if plain:
-        warn(f"With --where, each value of {listing(plain)} is a level. To take numbers as continuous, add --rows.")
-    return True
+    return [name for name in names if columns.is_numeric(first[name])]
+
+
+def _warn_of_continuous(names: Sequence[str]) -> None:
+    """Name the covariates that are fitted as numbers, since --where otherwise makes factors of them."""
+    if names:
+        warn(
+            f"With --where, the numbers of {listing(names, len(names))} are taken as continuous. For a level of each "
+            "value, put C() around the name in the model. Adding --rows ends this warning."
+        )
 
 
 def _grouped_rows(args: Namespace) -> Input:

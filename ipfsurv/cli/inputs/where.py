@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,28 +21,62 @@ from ipfsurv.records.plan import Plan
 from ipfsurv.records.reading import read_follow_up
 
 MANY_LEVELS = 20
-"""More numbers than this in one column are measurements, and hardly the labels of groups."""
+"""More values with fractions than this in one column are measurements, and hardly the labels of groups."""
 
 
-def has_many_values(name: str, args: Namespace) -> bool:
-    """The file is read no further than it takes to tell."""
-    seen: set[Any] = set()
+class Distinct(NamedTuple):
+    """These are the counts of a column's distinct numbers. Counting stops soon after `MANY_LEVELS`."""
+
+    values: int
+    fractions: int
+
+
+def count_distinct(name: str, args: Namespace) -> Distinct:
+    """Count a column's distinct numbers, reading the file no further than it takes to tell measurements from levels."""
+    values: set[float] = set()
+    fractions: set[float] = set()
     with silenced():  # it is read again, with its warnings
         for part in read_in_parts(args.file, args, [name]):
-            seen.update(columns.select(part, [name])[name].dropna().unique()[: MANY_LEVELS + 1])
-            if len(seen) > MANY_LEVELS:
-                return True
+            column = columns.select(part, [name])[name].dropna()
+            if not columns.is_numeric(column):
+                continue
+
+            numbers = pd.unique(columns.numbers(column, infinite=True))
+            with_fractions = numbers[numbers != np.floor(numbers)]
+            values.update(numbers[: MANY_LEVELS + 1])
+            fractions.update(with_fractions[: MANY_LEVELS + 1])
+
+            deciding = fractions if args.keeps_many_levels else values
+            if len(deciding) > MANY_LEVELS:
+                break
+    return Distinct(len(values), len(fractions))
+
+
+def are_measurements(name: str, distinct: Distinct, args: Namespace) -> bool:
+    """Say whether a column's numbers are measurements, as opposed to levels.
+
+    A column that is to have many levels is noted in `args.with_many_levels`, so that a command that cannot work with
+    them can be run again without.
+    """
+    if distinct.values <= MANY_LEVELS:
+        return False
+    if distinct.fractions > MANY_LEVELS or not args.keeps_many_levels:
+        return True
+
+    args.with_many_levels.add(name)
     return False
 
 
 def is_measured(condition: Condition, args: Namespace) -> bool:
-    """Whether it is on dates, or is a range of many numbers. A level that the file lacks is refused."""
+    """Say whether a condition is on dates, or is a range of measurements. A level that the file lacks is refused."""
     seen = []
     with silenced():
         for part in read_in_parts(args.file, args, [condition.name]):
             column = columns.select(part, [condition.name])[condition.name].dropna()
+            if len(column) and columns.is_dates(column):
+                return True
             if len(column) and condition.is_range(column):
-                return columns.is_dates(column) or has_many_values(condition.name, args)
+                return are_measurements(condition.name, count_distinct(condition.name, args), args)
             seen.append(column.drop_duplicates())
             if not _absent_levels(condition, pd.concat(seen)):
                 return False
