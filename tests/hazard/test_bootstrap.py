@@ -150,3 +150,33 @@ def test_the_note_follows_cochrans_rule(expected, words):
     found = note(ips.fit(cube_of([sum(expected) - 20, 5, 5, 5, 5], expected), "1"))
     assert words in found
     assert ("--bootstrap" in found) == bool(words)
+
+
+def test_the_summary_says_how_the_tables_were_drawn():
+    with_exposure = repr(ips.fit(cube(), "g").bootstrap_test(9))
+    assert "Poisson counts with the same exposure" in with_exposure and "holds exposure fixed" in with_exposure
+
+    without = repr(ips.fit(table("hair_eye"), ".").bootstrap_test(9))
+    assert "multinomial, with its total" in without and "holds exposure fixed" not in without
+
+
+def test_the_p_values_that_it_replaces_are_those_of_chi_square():
+    fit = ips.fit(cube(), "age + g")
+    wanted = stats.chi2.sf(statistics(fit), fit.df)
+    close(fit.bootstrap_test(9).table["chi_square_p_value"], wanted, absolute=0)
+
+
+def test_a_fit_that_has_not_converged_is_refused():
+    with pytest.warns(ips.ConvergenceWarning):
+        fit = ips.fit(cube(), ".^2", max_iterations=1)
+    with pytest.raises(ips.ModelError, match="has not converged"):
+        fit.bootstrap_test(9)
+
+
+def test_there_is_no_p_value_if_no_replicate_converges():
+    fit = ips.fit(cube(), "g + h", standard=standard(), risk="excess")
+    with (
+        mock.patch("ipfsurv.hazard.fitted_cells.FittedCells.refit", return_value=np.full(24, np.nan)),
+        pytest.warns(ips.ConvergenceWarning, match="2 of 2 replicates"),
+    ):
+        assert np.isnan(fit.bootstrap_test(2).p_value)
