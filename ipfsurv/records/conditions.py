@@ -1,8 +1,8 @@
 """Conditions that select records, or the levels of a dimension: some levels, or a range of numbers or dates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,16 @@ from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Mask
 
 
+class _Range(NamedTuple):
+    """An end that was left open is infinite."""
+
+    low: float
+    high: float
+
+
 @dataclass(frozen=True)
 class Condition:
-    """As the command's --where gives it. The `text` is like F,M or 40:99 or 2010-01-01:2014-12-31."""
+    """This is one --where of the command. Its `text` is like F,M or 40:99 or 2010-01-01:2014-12-31."""
 
     name: str
     text: str
@@ -29,41 +36,74 @@ class Condition:
 
     @property
     def levels(self) -> list[str]:
+        """These are the parts of the text between commas. Each is a value or a range."""
         return [level.strip() for level in self.text.split(",") if level.strip()]
 
     def is_range(self, column: pd.Series) -> bool:
-        return columns.is_dates(column) or (":" in self.text and columns.is_numeric(column))
+        """Say whether the text is read as ranges, and not as levels. On dates it always is."""
+        if columns.is_dates(column):
+            return True
+        return ":" in self.text and columns.is_numeric(column)
 
     def holds(self, column: pd.Series) -> Mask:
-        """A range includes both its ends, and either may be left open."""
+        """Find the rows that meet the condition. A range includes both its ends, and either may be left open."""
         if columns.is_dates(column):
-            days = columns.days(column)
-            return np.logical_or.reduce([(days >= low) & (days < high) for low, high in self._ranges(_days)])
+            return self._holds_for_dates(column)
         if columns.is_numeric(column):
-            numbers = columns.numbers(column, infinite=True)
-            return np.logical_or.reduce([(numbers >= low) & (numbers <= high) for low, high in self._ranges(_numbers)])
+            return self._holds_for_numbers(column)
+        return self._holds_for_labels(column)
+
+    def _holds_for_dates(self, column: pd.Series) -> Mask:
+        days = columns.days(column)
+        ranges = self._ranges(_range_of_days, kind="dates", example="2010-01-01:2014-12-31")
+        return np.logical_or.reduce([(days >= low) & (days < high) for low, high in ranges])
+
+    def _holds_for_numbers(self, column: pd.Series) -> Mask:
+        numbers = columns.numbers(column, infinite=True)
+        ranges = self._ranges(_range_of_numbers, kind="numbers", example="40:99")
+        return np.logical_or.reduce([(numbers >= low) & (numbers <= high) for low, high in ranges])
+
+    def _holds_for_labels(self, column: pd.Series) -> Mask:
+        wanted = {self.text, *self.levels}  # the whole text may be one label with a comma in it
         codes, labels = pd.factorize(column)
-        wanted = {self.text, *self.levels}
-        return np.array([*(str(label) in wanted for label in labels), False])[codes]
 
-    def _ranges(self, read: Any) -> list[tuple[float, float]]:
-        """A single value is a range from itself to itself."""
+        is_wanted = [str(label) in wanted for label in labels]
+        is_wanted.append(False)  # a missing value has the code −1, and so takes the last entry
+        return np.array(is_wanted)[codes]
+
+    def _ranges(self, read: Callable[[str, str], _Range], *, kind: str, example: str) -> list[_Range]:
+        """Read each part of the text as a range. A single value is a range from itself to itself."""
+        ranges = []
         try:
-            return [read(*(part.split(":") if ":" in part else [part, part])) for part in self.levels]
+            for part in self.levels:
+                low, high = part.split(":") if ":" in part else (part, part)
+                ranges.append(read(low, high))
         except (ValueError, TypeError):
-            kind, like = ("dates", "2010-01-01:2014-12-31") if read is _days else ("numbers", "40:99")
-            raise DataError(f"Cannot read {self}, since {self.name!r} holds {kind}. A range is like {like}.") from None
+            raise DataError(
+                f"Cannot read {self}, since {self.name!r} holds {kind}. A range is like {example}."
+            ) from None
+        return ranges
 
 
-def _numbers(low: str, high: str) -> tuple[float, float]:
-    return float(low or "-inf"), float(high or "inf")
+def _range_of_numbers(low: str, high: str) -> _Range:
+    return _Range(float(low or "-inf"), float(high or "inf"))
 
 
-def _days(low: str, high: str) -> tuple[float, float]:
-    """From the start of the first day, month or year to the end of the last."""
-    start = np.datetime64(low.strip()).astype("datetime64[D]").astype(float) if low else -np.inf
-    end = (np.datetime64(high.strip()) + 1).astype("datetime64[D]").astype(float) if high else np.inf
-    return float(start), float(end)
+def _range_of_days(low: str, high: str) -> _Range:
+    """The range runs from the start of the first day, month or year to the start of the one after the last."""
+    start = -np.inf
+    if low:
+        start = _first_day(np.datetime64(low.strip()))
+
+    end = np.inf
+    if high:
+        end = _first_day(np.datetime64(high.strip()) + 1)  # 1 is in the unit of the text: after 2014 comes 2015
+
+    return _Range(start, end)
+
+
+def _first_day(period: np.datetime64) -> float:
+    return float(period.astype("datetime64[D]").astype(float))
 
 
 def select_rows(frame: pd.DataFrame, conditions: Sequence[Condition], account: Account) -> None:
@@ -71,7 +111,12 @@ def select_rows(frame: pd.DataFrame, conditions: Sequence[Condition], account: A
     for condition in conditions:
         column = frame[condition.name]
         is_missing = column.isna().to_numpy()
+
+        # An empty column does not show whether it is for labels, numbers or dates, so the text is not read.
         if not is_missing.all():
             account.drop(f"outside {condition}", ~condition.holds(column) & ~is_missing)
+
+    # A missing value matters only in a row that no other condition has left out.
     for condition in conditions:
-        account.drop_missing({condition.name: frame[condition.name].isna().to_numpy() & account.is_kept()})
+        is_missing = frame[condition.name].isna().to_numpy()
+        account.drop_missing({condition.name: is_missing})
