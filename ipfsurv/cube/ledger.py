@@ -4,9 +4,9 @@ An `Account` is kept while rows are read, and says which go into an analysis. A 
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,29 @@ import xarray as xr
 from ipfsurv.arguments import public
 from ipfsurv.errors import DataError, check_choice, listing, plural, warn
 from ipfsurv.io import columns
-from ipfsurv.solvers.arrays import Floats, Mask
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
 Amounts = tuple[float, float, float]
-"""Rows, deaths and time."""
+"""A line of the ledger has rows, deaths and time, in that order."""
+_NOTHING: Amounts = (0.0, 0.0, 0.0)
 
+Column = TypeVar("Column", bound=Floats | Ints | Mask | pd.Index | None)
+"""A column has a value for each row. It is None if the data have no such column."""
+
+# These are reasons for leaving something out. The name of a column follows the first.
 MISSING = "missing "
+ZERO_LENGTH = "zero length"
+ZERO_WEIGHT = "zero weight"
+BEFORE = "before the first break"
+AFTER = "after the last break"
 NO_EXPOSURE = "deaths without exposure"
-NO_POPULATION_ROW, NO_DEATHS_ROW = "with no row of population", "with no row of deaths"
-TOTALS, CHANGED = "totals", "selected or changed later"
+NO_POPULATION_ROW = "with no row of population"
+NO_DEATHS_ROW = "with no row of deaths"
+TOTALS = "totals"
+CHANGED = "selected or changed later"
+
+_OUT_OF_RANGE = (BEFORE, AFTER, "outside the bands")
+"""The window is not among these, since it is how a user says who is in the study."""
 
 
 @dataclass(frozen=True)
@@ -33,81 +47,117 @@ class Ledger:
     received: Amounts
     kept: Amounts
     left_out: Mapping[str, Amounts] = field(default_factory=dict)
-    """By reason."""
+    """What was left out, by reason."""
     rows_like_money: int = 0
     """Rows whose weights look like money, until the user has been told."""
 
     def __add__(self, other: "Ledger") -> "Ledger":
-        def add(a: Amounts, b: Amounts) -> Amounts:
-            return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+        left_out = {}
+        for reason in {**self.left_out, **other.left_out}:
+            left_out[reason] = _add(self.left_out.get(reason, _NOTHING), other.left_out.get(reason, _NOTHING))
 
-        nothing = (0.0, 0.0, 0.0)
-        reasons = {
-            reason: add(self.left_out.get(reason, nothing), other.left_out.get(reason, nothing))
-            for reason in {**self.left_out, **other.left_out}
-        }
-        like_money = self.rows_like_money + other.rows_like_money
-        return Ledger(add(self.received, other.received), add(self.kept, other.kept), reasons, like_money)
+        received = _add(self.received, other.received)
+        kept = _add(self.kept, other.kept)
+        return Ledger(received, kept, left_out, self.rows_like_money + other.rows_like_money)
 
     def attrs(self) -> dict[str, str]:
-        """As text, which NetCDF stores and xarray carries along."""
-        left_out = {reason: _amounts(amounts) for reason, amounts in self.left_out.items()}
-        content = {"received": _amounts(self.received), "kept": _amounts(self.kept), "left_out": left_out}
-        like_money = {"rows_like_money": self.rows_like_money} if self.rows_like_money else {}
-        return {"ledger": json.dumps(content | like_money)}
+        """Write the ledger as text, which NetCDF stores and xarray carries along."""
+        content: dict[str, object] = {
+            "received": _amounts(self.received),
+            "kept": _amounts(self.kept),
+            "left_out": {reason: _amounts(amounts) for reason, amounts in self.left_out.items()},
+        }
+        if self.rows_like_money:
+            content["rows_like_money"] = self.rows_like_money
+        return {"ledger": json.dumps(content)}
 
     @classmethod
-    def of(cls, cube: xr.Dataset) -> "Ledger":
-        """The cube's ledger, with any later selection entered; a cube built by hand has left nothing out."""
-        deaths, time = _total(cube["deaths"]), _total(cube["exposure"])
-        if "ledger" not in cube.attrs:
-            return cls((cube["deaths"].size, deaths, time), (cube["deaths"].size, deaths, time))
+    def _from_text(cls, text: str) -> "Ledger":
+        """Read what `attrs` wrote."""
         try:
-            content = json.loads(cube.attrs["ledger"])
-            received, kept = _amounts(content["received"]), _amounts(content["kept"])
+            content = json.loads(text)
+            received = _amounts(content["received"])
+            kept = _amounts(content["kept"])
             left_out = {reason: _amounts(amounts) for reason, amounts in content["left_out"].items()}
             like_money = int(content.get("rows_like_money", 0))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise DataError("The cube's 'ledger' attribute is damaged. Delete it, or build the cube again.") from error
+        return cls(received, kept, left_out, like_money)
+
+    @classmethod
+    def of(cls, cube: xr.Dataset) -> "Ledger":
+        """Return a cube's ledger, with any later selection entered. A cube built by hand has left nothing out."""
+        deaths = _total(cube["deaths"])
+        time = _total(cube["exposure"])
+        if "ledger" not in cube.attrs:
+            everything = (cube["deaths"].size, deaths, time)
+            return cls(received=everything, kept=everything)
+
+        stored = cls._from_text(cube.attrs["ledger"])
+        _, stored_deaths, stored_time = stored.kept
+
+        # Exposure of these kinds is not time, so its total cannot be compared with the ledger's.
         if cube["exposure"].attrs.get("kind") in ("at risk", "unit"):
-            time = kept[2]
-        if np.allclose([deaths, time], kept[1:], rtol=1e-9, atol=0):
-            return cls(received, kept, left_out, like_money)
-        change = cls((0, 0, 0), (0, deaths - kept[1], time - kept[2]), {
-            CHANGED: (0, kept[1] - deaths, kept[2] - time)
-        })  # fmt: skip
-        return cls(received, kept, left_out, like_money) + change
+            time = stored_time
+        if np.allclose([deaths, time], [stored_deaths, stored_time], rtol=1e-9, atol=0):
+            return stored
+
+        # What the cube has lost since it was made moves from `kept` to a line of its own.
+        gained = (0, deaths - stored_deaths, time - stored_time)
+        lost = (0, stored_deaths - deaths, stored_time - time)
+        return stored + cls(received=_NOTHING, kept=gained, left_out={CHANGED: lost})
 
     def losses(self, counted: str = "death") -> dict[str, str]:
-        """By reason, the rows and deaths left out, in words. Totals and the user's own selections lose nobody."""
+        """Put the rows and deaths left out into words, by reason. Totals and the user's own selections lose nobody."""
         losses = {}
         for reason, (rows, deaths, _) in self.left_out.items():
-            counts = " and ".join(plural(count, noun) for count, noun in ((rows, "row"), (deaths, counted)) if count)
-            if counts and reason not in (TOTALS, CHANGED):
-                losses[reason] = f"{counts} {_in_words(reason)}"
+            if reason in (TOTALS, CHANGED):
+                continue
+
+            counts = []
+            if rows:
+                counts.append(plural(rows, "row"))
+            if deaths:
+                counts.append(plural(deaths, counted))
+            if counts:
+                losses[reason] = f"{' and '.join(counts)} {_in_words(reason)}"
         return losses
 
     def frame(self, kept: str = "in the cube") -> pd.DataFrame:
-        lines = {"in": self.received, kept: self.kept} | {f"left out: {r}": v for r, v in self.left_out.items()}
+        """Lay the ledger out as a table. `kept` is the label of the line for what was kept."""
+        lines = {"in": self.received, kept: self.kept}
+        for reason, amounts in self.left_out.items():
+            lines[f"left out: {reason}"] = amounts
+
         frame = pd.DataFrame.from_dict(lines, orient="index", columns=["rows", "deaths", "time"], dtype=float)
         return frame.astype({"rows": np.int64}).rename_axis("ledger")
 
 
 def _in_words(reason: str) -> str:
+    """Word a reason so that it can follow a count, such as "2 rows and 1 death"."""
     if reason.startswith(MISSING):
         return f"with {reason.removeprefix(MISSING)!r} missing"
-    return f"of {reason}" if reason.startswith("zero ") else reason.removeprefix("deaths ")
+    if reason.startswith("zero "):
+        return f"of {reason}"
+    return reason.removeprefix("deaths ")
 
 
 def _total(values: xr.DataArray) -> float:
-    """Skipping NaN costs a copy, so it is done only where there is one."""
+    """Add up the values that are not NaN. Skipping NaN costs a copy, so it is done only where there is one."""
     total = float(values.sum(skipna=False))
     return float(values.sum()) if np.isnan(total) else total
 
 
-def _amounts(values: Any) -> Amounts:
+def _amounts(values: Iterable[float]) -> Amounts:
+    """Make plain floats of exactly three numbers."""
     rows, deaths, time = map(float, values)
     return rows, deaths, time
+
+
+def _add(first: Amounts, second: Amounts) -> Amounts:
+    rows, deaths, time = first
+    more_rows, more_deaths, more_time = second
+    return rows + more_rows, deaths + more_deaths, time + more_time
 
 
 @public
@@ -137,25 +187,19 @@ def ledger(cube: xr.Dataset) -> pd.DataFrame:
     return Ledger.of(cube).frame()
 
 
-ZERO_LENGTH, ZERO_WEIGHT = "zero length", "zero weight"
-BEFORE, AFTER = "before the first break", "after the last break"
-
-_OUT_OF_RANGE = (BEFORE, AFTER, "outside the bands")
-"""The window is not among these, since it is how a user says who is in the study."""
-
-
 @dataclass
 class Account:
-    """Rows as they came in, each with its deaths and time; `keep` is None for as long as all are kept."""
+    """An account has the rows as they came in, each with its deaths and time, and says which of them are kept."""
 
     index: pd.Index
-    deaths: Any
+    deaths: Floats | Mask
     time: Floats
     missing: str = "drop"
-    """The option: "drop" or "raise"."""
+    """What to do with a row that lacks a value: "drop" or "raise"."""
     keep: Mask | None = None
+    """It is None for as long as all rows are kept."""
     left_out: dict[str, Amounts] = field(default_factory=dict)
-    """By reason."""
+    """What has been left out, by reason."""
     unselected: Ledger | None = None
     """The ledger of rows that were taken out before these came in."""
     weights_like_money: bool = False
@@ -164,67 +208,91 @@ class Account:
         check_choice("missing", self.missing, ("drop", "raise"))
 
     def note(self, reason: str, rows: float, deaths: float, time: float) -> None:
+        """Enter some amounts as left out, without changing which rows are kept."""
         if rows or deaths or time:
-            before = self.left_out.get(reason, (0, 0, 0))
-            self.left_out[reason] = (before[0] + float(rows), before[1] + float(deaths), before[2] + float(time))
+            before = self.left_out.get(reason, _NOTHING)
+            self.left_out[reason] = _add(before, _amounts((rows, deaths, time)))
 
     def drop(self, reason: str, where: Mask | None) -> None:
-        """A row is counted under the first reason that applies to it."""
+        """Leave out some rows. A row is counted under the first reason that applies to it."""
         if where is None or not where.any():
             return
-        where = where if self.keep is None else where & self.keep
+
+        if self.keep is not None:
+            where = where & self.keep
         self.note(reason, int(where.sum()), np.nansum(self.deaths[where]), np.nansum(self.time[where]))
+
         self.keep = ~where if self.keep is None else self.keep & ~where
 
     def drop_missing(self, gaps: Mapping[str | None, Mask | None] | Mapping[str, Mask | None]) -> None:
         """Leave out or refuse the rows that lack a value. `gaps` has, by column, where they are: None for nowhere."""
         for name, where in gaps.items():
-            if where is not None and self.keep is not None and self.missing == "raise":
-                where = where & self.keep
-            if self.missing == "raise" and where is not None and where.any():
-                raise DataError(
-                    f"Column {name!r} is missing in {columns.name_rows(self.index, where)}. Fill it in, or leave "
-                    "such rows out with missing='drop'."
-                )
-            self.drop(MISSING + str(name), where)
+            if where is None:
+                continue
+            if self.missing == "raise":
+                self._refuse_missing(name, where)
+            else:
+                self.drop(MISSING + str(name), where)
+
+    def _refuse_missing(self, name: str | None, where: Mask) -> None:
+        """Refuse a gap, unless its row has already been left out."""
+        if self.keep is not None:
+            where = where & self.keep
+        if where.any():
+            raise DataError(
+                f"Column {name!r} is missing in {columns.name_rows(self.index, where)}. Fill it in, or leave "
+                "such rows out with missing='drop'."
+            )
 
     def is_kept(self) -> Mask:
         return np.ones(len(self.index), bool) if self.keep is None else self.keep
 
     def among_all(self, where: Mask) -> Mask:
-        """A choice among the rows that are kept, as one among all that came in."""
+        """Turn a choice among the rows that are kept into one among all that came in."""
         if self.keep is None:
             return where
         chosen = np.zeros(len(self.index), bool)
         chosen[self.keep] = where
         return chosen
 
-    def kept(self, values: Any) -> Any:
-        return values if self.keep is None or values is None else values[self.keep]
+    def kept(self, values: Column) -> Column:
+        """Take, from a value for each row that came in, those of the rows that are kept. None stays None."""
+        if self.keep is None or values is None:
+            return values
+        return cast(Column, values[self.keep])
 
     def ledger(self, deaths: float, time: float) -> Ledger:
-        """Given the deaths and time found in the result."""
-        total = float(self.time.sum())
-        received = (
-            len(self.index),
-            float(np.count_nonzero(self.deaths) if self.deaths.dtype == bool else np.nansum(self.deaths)),
-            float(np.nansum(self.time)) if total != total else total,
-        )
-        rows = len(self.index) - sum(amounts[0] for amounts in self.left_out.values())
+        """Draw up the balance, given the deaths and time that were found in the result."""
+        rows_left_out = sum(rows for rows, _, _ in self.left_out.values())
+        kept = (len(self.index) - rows_left_out, float(deaths), float(time))
         like_money = len(self.index) if self.weights_like_money else 0
-        own = Ledger(received, (rows, float(deaths), float(time)), self.left_out, like_money)
+
+        own = Ledger(self._received(), kept, self.left_out, like_money)
         return own if self.unselected is None else self.unselected + own
 
+    def _received(self) -> Amounts:
+        """Add up all that came in. A missing value counts for nothing."""
+        deaths = np.count_nonzero(self.deaths) if self.deaths.dtype == bool else np.nansum(self.deaths)
 
-def part_of(values: Any, rows: Any) -> Any:
+        # Skipping NaN costs a copy, so it is done only where there is one.
+        time = self.time.sum()
+        if np.isnan(time):
+            time = np.nansum(self.time)
+
+        return len(self.index), float(deaths), float(time)
+
+
+def part_of(values: Any, rows: slice | Ints | Mask) -> Any:
+    """Take some rows of a column that may be absent. None stays None."""
     return None if values is None else values[rows]
 
 
-def gaps(values: Any) -> Mask | None:
-    """Where floats are NaN or codes are negative; None, at the cost of one pass, if nowhere."""
+def gaps(values: Floats | Ints | None) -> Mask | None:
+    """Find where floats are NaN or codes are negative. If nowhere, return None, at the cost of one pass."""
     if values is None or not len(values):
         return None
-    lowest = values.min()
+
+    lowest = values.min()  # it is NaN if any value is
     if values.dtype.kind == "f":
         return np.isnan(values) if np.isnan(lowest) else None
     return values < 0 if lowest < 0 else None
@@ -240,22 +308,49 @@ def report(ledger: Ledger, unknown: Mapping[str, Sequence[Any]] | None = None, c
 
     `unknown` has, by column, the labels that were taken as missing.
     """
-    if ledger.kept[0] <= 0:
-        reasons = "; ".join(f"{reason}: {plural(amounts[0], 'row')}" for reason, amounts in ledger.left_out.items())
-        raise DataError(f"No rows are left to use ({reasons})." if reasons else "The table has no rows.")
-    missing = {r.removeprefix(MISSING): a for r, a in ledger.left_out.items() if r.startswith(MISSING)}
-    if missing:
-        spelled = {name: f" ({listing(labels)})" for name, labels in (unknown or {}).items() if labels}
-        counts = ", ".join(
-            f"{plural(amounts[0], 'row')} with {name!r} missing{spelled.get(name, '')}"
-            for name, amounts in missing.items()
-        )
-        lost = sum(amounts[1] for amounts in missing.values())
+    _refuse_no_rows(ledger)
+    _warn_of_missing(ledger, unknown or {}, counted)
+    _warn_of_out_of_range(ledger)
+    _warn_of_deaths_at_entry(ledger)
+
+
+def _refuse_no_rows(ledger: Ledger) -> None:
+    rows_kept, _, _ = ledger.kept
+    if rows_kept > 0:
+        return
+    if not ledger.left_out:
+        raise DataError("The table has no rows.")
+
+    reasons = [f"{reason}: {plural(rows, 'row')}" for reason, (rows, _, _) in ledger.left_out.items()]
+    raise DataError(f"No rows are left to use ({'; '.join(reasons)}).")
+
+
+def _warn_of_missing(ledger: Ledger, unknown: Mapping[str, Sequence[Any]], counted: str) -> None:
+    counts = []
+    lost = 0.0
+    for reason, (rows, deaths, _) in ledger.left_out.items():
+        if not reason.startswith(MISSING):
+            continue
+
+        name = reason.removeprefix(MISSING)
+        labels = f" ({listing(unknown[name])})" if unknown.get(name) else ""
+        counts.append(f"{plural(rows, 'row')} with {name!r} missing{labels}")
+        lost += deaths
+
+    if counts:
         among = f", and so {plural(lost, counted)}" if lost else ""
-        warn(f"Left out {counts}{among}. Pass missing='raise' to refuse such rows.")
-    if outside := [text for reason, text in ledger.losses().items() if reason.startswith(_OUT_OF_RANGE)]:
+        warn(f"Left out {', '.join(counts)}{among}. Pass missing='raise' to refuse such rows.")
+
+
+def _warn_of_out_of_range(ledger: Ledger) -> None:
+    outside = [text for reason, text in ledger.losses().items() if reason.startswith(_OUT_OF_RANGE)]
+    if outside:
         warn(f"Left out {'; '.join(outside)}. If they belong in the study, widen its breaks or bands.")
-    if deaths := ledger.left_out.get(ZERO_LENGTH, (0, 0, 0))[1]:
+
+
+def _warn_of_deaths_at_entry(ledger: Ledger) -> None:
+    _, deaths, _ = ledger.left_out.get(ZERO_LENGTH, _NOTHING)
+    if deaths:
         warn(
             f"Left out {plural(deaths, 'death')} at the moment of entry, with no time at risk. Move those exits later."
         )
