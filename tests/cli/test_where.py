@@ -185,3 +185,10 @@ def test_a_mistake_is_reported_for_the_levels(run, coded):
     message = run(f"fit {BINNED} --model site --where sex=F --reference site=99", 2)
     assert "no level '99'" in message
     assert "measurements" not in message
+
+
+def test_a_dot_on_records_stands_for_the_other_columns_of_the_file(run, people):
+    people[["t", "dead", "sex", "dose"]].to_csv("all.csv", index=False)
+    written_out = run(f"fit {BINNED} --model t+sex+dose --json")
+    close(run(f"fit {BINNED} --model . --json")["loglik"], written_out["loglik"])
+    close(run(f"compare {BINNED} --model t --model . --json")["models"][-1]["loglik"], written_out["loglik"])

@@ -16,7 +16,7 @@ from ipfsurv.cli.inputs.where import MANY_LEVELS, are_measurements, count_distin
 from ipfsurv.cli.options import OF_RECORDS, given, refuse_unused
 from ipfsurv.cube.storage import is_stored_cube
 from ipfsurv.errors import DataError, SizeError, listing, silenced, warn
-from ipfsurv.formula.parsing import Formula, variables_of
+from ipfsurv.formula.parsing import Formula, has_dot, variables_of
 from ipfsurv.io import columns
 from ipfsurv.io.files import existing
 from ipfsurv.io.read import read_whole
@@ -25,9 +25,6 @@ from ipfsurv.standards.lookup import standard_dimensions
 
 Input = tuple[Any, dict[str, Any]]
 """The data and the options."""
-
-_DOT = ("one other column", "another column")
-"""Names for the dot to stand for, which show whether a formula has one."""
 
 
 def hazard_input(args: Namespace, *models: str | None) -> Input:
@@ -46,7 +43,7 @@ def hazard_input(args: Namespace, *models: str | None) -> Input:
 
 def _dotted(args: Namespace, models: Sequence[str | None]) -> list[str]:
     """What a dot adds to the variables. With --by it stands for those, and in a ready cube for its dimensions."""
-    if not any(model is None or set(_DOT) & set(Formula.parse(model, _DOT).columns) for model in models):
+    if not any(model is None or has_dot(model) for model in models):
         return []
     is_ready = args.file in BUNDLED_DIMENSIONS if is_bundled(args.file) else is_stored_cube(existing(args.file))
     if args.by or args.exposures or is_ready:
@@ -65,6 +62,8 @@ def _records(args: Namespace, models: Sequence[str | None], variables: Sequence[
         return load_cube(args, variables), {}
     if is_bundled(args.file):
         frame = datasets.load_dataset(args.file)
+    elif any(map(has_dot, models)):
+        frame = read_whole(args.file, read_options(args))
     else:
         plan = replace(plan, by=[name for name in variables if name not in plan.made and name != args.time])
         frame = read_whole(args.file, plan.reading(read_options(args), args.offset, args.cluster, *dict(args.where)))
