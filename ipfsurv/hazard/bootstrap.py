@@ -110,7 +110,7 @@ class BootstrapTest(Result):
         if self.sampling == "poisson":
             notes.append(
                 "The bootstrap holds exposure fixed. Where cells have only a few people, many of whom die, its "
-                "p-values are too small, as are those of χ²: merge levels, or compare nested models."
+                "p-values are too small, as are those of chi-square: merge levels, or compare nested models."
             )
 
         least_p_value = 1 / (1 + self.replicates)
@@ -275,8 +275,8 @@ def sparse_note(model: HazardModel) -> list[str]:
 
     tiny = f", and below 1 in {under_1:,}" if under_1 else ""
     note = (
-        f"The expected count is below 5 in {under_5:,} of {plural(cells, 'cell')}{tiny}, so χ² may give poor p-values "
-        "for G², Pearson and Freeman-Tukey."
+        f"The expected count is below 5 in {under_5:,} of {plural(cells, 'cell')}{tiny}, so chi-square may give poor "
+        "p-values for G², Pearson and Freeman-Tukey."
     )
     advice = "Merge levels to test the fit." if _obstacle(model) else "bootstrap_test() (--bootstrap) simulates them."
     return [f"{note} {advice}"]

@@ -1,5 +1,6 @@
 """Conditions that select records, or the levels of a dimension: some levels, or a range of numbers or dates."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -93,13 +94,20 @@ def _range_of_days(low: str, high: str) -> _Range:
     """The range runs from the start of the first day, month or year to the start of the one after the last."""
     start = -np.inf
     if low:
-        start = _first_day(np.datetime64(low.strip()))
+        start = _first_day(_period(low))
 
     end = np.inf
     if high:
-        end = _first_day(np.datetime64(high.strip()) + 1)  # 1 is in the unit of the text: after 2014 comes 2015
+        end = _first_day(_period(high) + 1)  # 1 is in the unit of the text: after 2014 comes 2015
 
     return _Range(start, end)
+
+
+def _period(text: str) -> np.datetime64:
+    """Read a year, a month or a day. NumPy alone would take 20100101 for a year, and would also allow an hour."""
+    if not re.fullmatch(r"\d{4}(-\d\d){0,2}", text.strip()):
+        raise ValueError(text)
+    return np.datetime64(text.strip())
 
 
 def _first_day(period: np.datetime64) -> float:

@@ -192,3 +192,8 @@ def test_a_dot_on_records_stands_for_the_other_columns_of_the_file(run, people):
     written_out = run(f"fit {BINNED} --model t+sex+dose --json")
     close(run(f"fit {BINNED} --model . --json")["loglik"], written_out["loglik"])
     close(run(f"compare {BINNED} --model t --model . --json")["models"][-1]["loglik"], written_out["loglik"])
+
+
+@pytest.mark.parametrize("text", [":20100101", "2010-01-01T12"])
+def test_a_date_that_would_be_misread_is_refused(run, people, text):
+    assert "A range is like 2010-01-01:2014-12-31" in run(f"tabulate {BINNED} --where seen={text}", 2)
