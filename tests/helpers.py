@@ -37,7 +37,7 @@ def quiet():
         yield
 
 
-def walked(compiled):
+def splitting(compiled):
     """Makes records on dates or several clocks take the compiled walk, or the NumPy one, whatever their number."""
     return mock.patch("ipfsurv.records.walking._compiling_pays", return_value=compiled)
 

@@ -14,7 +14,7 @@ from ipfsurv.cube.dimension import Dimension, labelled, with_intervals
 from ipfsurv.cube.schema import Intervals, check_intervals, name_cells, refuse_numbers_at_risk
 from ipfsurv.errors import DataError, check_dimensions, listing, show
 from ipfsurv.hazard.cells import CellData
-from ipfsurv.hazard.piecewise import Batch, PiecewiseHazard
+from ipfsurv.hazard.piecewise import CurveBatch, PiecewiseHazard
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
@@ -216,11 +216,11 @@ def _smoothed_errors(source: Smoothed, layout: _Layout, hazard: Floats) -> Error
 def _fitted_errors(piecewise: PiecewiseHazard) -> Errors:
     columns = piecewise.layout(None)[1]
 
-    def batch_of(group: int) -> Batch:
+    def batch_of(group: int) -> CurveBatch:
         (batch,) = piecewise.batches([], {name: values[[group]] for name, values in columns.items()})
         return batch
 
-    def across(path: Ints) -> Batch:
+    def across(path: Ints) -> CurveBatch:
         groups, place = np.unique(path, return_inverse=True)
         batches = [batch_of(group) for group in groups]
         by_cause = np.concatenate([batch.by_cause for batch in batches])

@@ -135,7 +135,7 @@ def _proportional_to_first(baseline: Baseline, mix: _Mix, rows: Ints) -> _Propor
     gradients = gradients - gradients[0]
 
     with silenced():  # those who are left get their own turn, and their warning then
-        finite = baseline.model.marks(gradients, _ROUNDING) == 0
+        finite = baseline.model.estimability(gradients, _ROUNDING) == 0
     places = np.union1d(0, np.flatnonzero(finite))
     return _Proportional(places, np.exp(eta[places] - eta[0]), gradients[places])
 

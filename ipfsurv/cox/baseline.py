@@ -65,7 +65,7 @@ class AtMaximum(Protocol):
     def clusters(self) -> Ints: ...
     @property
     def cluster_scores(self) -> Floats: ...
-    def marks(self, gradients: Floats, rounding: float) -> Floats: ...
+    def estimability(self, gradients: Floats, rounding: float) -> Floats: ...
 
 
 class Layout(NamedTuple):
@@ -265,8 +265,8 @@ class Baseline:
             gradients = eta_gradients - self.means[span]
 
             # Coefficients that are infinite or aliased can make a step zero, infinite or unknown.
-            marks = self.model.marks(gradients, _MEANS_WITHIN)
-            return np.exp(self.log_hazard[span] + eta + offset + marks), gradients
+            estimability = self.model.estimability(gradients, _MEANS_WITHIN)
+            return np.exp(self.log_hazard[span] + eta + offset + estimability), gradients
 
     def log_risks(self, x: Floats, whose: str) -> tuple[Floats, Floats]:
         """Give the log relative risk of each row of `x`, and its gradient. `whose` names the rows in an error."""

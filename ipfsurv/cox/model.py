@@ -24,7 +24,7 @@ from ipfsurv.labels.names import match_name
 from ipfsurv.results.coefficients import cluster_notes, estimate_notes
 from ipfsurv.results.convergence import unfinished
 from ipfsurv.results.identity import Identity
-from ipfsurv.results.protocols import FittedModel, marks
+from ipfsurv.results.protocols import FittedModel, estimability
 from ipfsurv.results.ratios import differ
 from ipfsurv.solvers import newton
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, renumber
@@ -178,14 +178,14 @@ class CoxModel(FittedModel):
             return np.full_like(errors, np.nan)
         return errors
 
-    def marks(self, gradients: Floats, rounding: float = _ROUNDING) -> Floats:
-        """Mark each of some log hazards or log ratios: 0 if it is finite, else −inf, inf or NaN. Add it to the value.
+    def estimability(self, gradients: Floats, rounding: float = _ROUNDING) -> Floats:
+        """Give what to add to each of some log hazards or log ratios: 0 if it is finite, else −inf, inf or NaN.
 
-        `gradients` are rows × parameters. This is `protocols.marks`, except that a ratio of linear risks can stay
-        finite while the coefficients run off.
+        `gradients` are rows × parameters. This is `protocols.estimability`, except that a ratio of linear risks can
+        stay finite while the coefficients run off.
         """
         if self.settings.risk != "linear" or self.maximum.status != "infinite":
-            return marks(self.plain_estimate, gradients, rounding)
+            return estimability(self.plain_estimate, gradients, rounding)
 
         # This is the slope of the log ratio by the log of the coefficients' size. It tends to 1 or −1 if only one of
         # the two risks grows with them, and otherwise to 0.
@@ -215,7 +215,7 @@ class CoxModel(FittedModel):
 
         with np.errstate(invalid="ignore", divide="ignore"):
             eta, gradients = self.likelihood.risk_function(x, self.beta)
-        return eta + self.data.offsets_in(columns, count) + self.marks(gradients), gradients
+        return eta + self.data.offsets_in(columns, count) + self.estimability(gradients), gradients
 
     def log_ratios(
         self, cells: Columns, against: Columns, count: int, given: set[str]
@@ -249,7 +249,7 @@ class CoxModel(FittedModel):
             top, top_gradients = log_risks(cells)
             bottom, bottom_gradients = log_risks(against)
             gradients = top_gradients - bottom_gradients
-            return top - bottom + self.marks(gradients), gradients
+            return top - bottom + self.estimability(gradients), gradients
 
     def notes(self) -> list[str]:
         notes = self._status_notes()

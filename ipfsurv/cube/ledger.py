@@ -17,9 +17,9 @@ from ipfsurv.errors import DataError, check_choice, listing, plural, warn
 from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
-Amounts = tuple[float, float, float]
+Line = tuple[float, float, float]
 """A line of the ledger has rows, deaths and time, in that order."""
-_NOTHING: Amounts = (0.0, 0.0, 0.0)
+_NOTHING: Line = (0.0, 0.0, 0.0)
 
 Column = TypeVar("Column", bound=Floats | Ints | Mask | pd.Index | None)
 """A column has a value for each row. It is None if the data have no such column."""
@@ -44,9 +44,9 @@ _OUT_OF_RANGE = (BEFORE, AFTER, "outside the bands")
 class Ledger:
     """`received` is measured on the input and `kept` on the result, so the balance is a real check."""
 
-    received: Amounts
-    kept: Amounts
-    left_out: Mapping[str, Amounts] = field(default_factory=dict)
+    received: Line
+    kept: Line
+    left_out: Mapping[str, Line] = field(default_factory=dict)
     """What was left out, by reason."""
     rows_like_money: int = 0
     """Rows whose weights look like money, until the user has been told."""
@@ -148,13 +148,13 @@ def _total(values: xr.DataArray) -> float:
     return float(values.sum()) if np.isnan(total) else total
 
 
-def _amounts(values: Iterable[float]) -> Amounts:
+def _amounts(values: Iterable[float]) -> Line:
     """Make plain floats of exactly three numbers."""
     rows, deaths, time = map(float, values)
     return rows, deaths, time
 
 
-def _add(first: Amounts, second: Amounts) -> Amounts:
+def _add(first: Line, second: Line) -> Line:
     rows, deaths, time = first
     more_rows, more_deaths, more_time = second
     return rows + more_rows, deaths + more_deaths, time + more_time
@@ -198,7 +198,7 @@ class Account:
     """What to do with a row that lacks a value: "drop" or "raise"."""
     keep: Mask | None = None
     """It is None for as long as all rows are kept."""
-    left_out: dict[str, Amounts] = field(default_factory=dict)
+    left_out: dict[str, Line] = field(default_factory=dict)
     """What has been left out, by reason."""
     unselected: Ledger | None = None
     """The ledger of rows that were taken out before these came in."""
@@ -270,7 +270,7 @@ class Account:
         own = Ledger(self._received(), kept, self.left_out, like_money)
         return own if self.unselected is None else self.unselected + own
 
-    def _received(self) -> Amounts:
+    def _received(self) -> Line:
         """Add up all that came in. A missing value counts for nothing."""
         deaths = np.count_nonzero(self.deaths) if self.deaths.dtype == bool else np.nansum(self.deaths)
 

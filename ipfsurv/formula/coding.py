@@ -14,12 +14,12 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, ModelError, SizeError, listing, show, silenced, unknown
 from ipfsurv.formula.pairs import Pairing
 from ipfsurv.formula.parsing import Formula, Term, Word, term_columns, term_text
-from ipfsurv.formula.transforms import Columns, Levels, Scores, Transform
+from ipfsurv.formula.transforms import Columns, Scores, Transform
 from ipfsurv.io import columns as checks
 from ipfsurv.labels.names import match_name
 from ipfsurv.solvers.arrays import Floats, Ints, Mask

@@ -4,10 +4,9 @@ It is fitted once. Coefficients, u-terms, ratios, curves and fitted cells are al
 so they share its variance.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,6 +40,7 @@ from ipfsurv.solvers.regression.estimate import Estimate
 from ipfsurv.solvers.regression.existence import Functionals
 from ipfsurv.solvers.regression.information import Information
 from ipfsurv.solvers.regression.profile import Profile, profile_of
+from ipfsurv.types import Labels
 
 MAX_PROFILED = 2000
 """Profile intervals take this many parameters, since each step of their search factors a square of that size."""
@@ -230,16 +230,16 @@ class HazardModel(FittedModel):
     def contrasts(self) -> Contrasts:
         return self._contrasts(None)
 
-    def against(self, reference: Mapping[str, Any] | None) -> Contrasts:
+    def against(self, reference: Labels | None) -> Contrasts:
         return self._contrasts(reference) if reference else self.contrasts
 
-    def _contrasts(self, reference: Mapping[str, Any] | None) -> Contrasts:
+    def _contrasts(self, reference: Labels | None) -> Contrasts:
         contrasts = contrasts_of(self.coding, reference)
         if self.coding.pairings:
             return without_overlap(self.coding, contrasts, self.solution.null_space())
         return contrasts
 
-    def baseline_rows(self, reference: Mapping[str, Any] | None) -> Mask:
+    def baseline_rows(self, reference: Labels | None) -> Mask:
         """Which coefficients are of the intercept, or of time alone; in a contingency table, of any one variable."""
         if self.is_contingency:
             is_baseline = [len(term_columns(term)) < 2 for term in self.coding.terms]

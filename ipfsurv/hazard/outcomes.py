@@ -17,7 +17,7 @@ import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.formula.transforms import Columns
-from ipfsurv.hazard.piecewise import ENTRIES, Batch, PiecewiseHazard, mean_survival, sums_before
+from ipfsurv.hazard.piecewise import ENTRIES, CurveBatch, PiecewiseHazard, mean_survival, sums_before
 from ipfsurv.results.curves import Population, of_mean_survival
 from ipfsurv.results.protocols import Accumulated
 from ipfsurv.solvers.arrays import Floats, blocks, divide
@@ -34,10 +34,10 @@ class Outcome(Protocol):
     def kinds(self) -> int:
         """It has this many values at each time."""
 
-    def values(self, batch: Batch, times: Floats) -> Floats:
+    def values(self, batch: CurveBatch, times: Floats) -> Floats:
         """Return the values, as curves × kinds × times."""
 
-    def gradient(self, batch: Batch, times: Floats) -> Floats:
+    def gradient(self, batch: CurveBatch, times: Floats) -> Floats:
         """Return their gradient by the log hazards, as curves × (kinds × times) × causes × intervals."""
 
 
@@ -48,13 +48,13 @@ class _Survival:
     source: PiecewiseHazard
     kinds: int = 2
 
-    def values(self, batch: Batch, times: Floats) -> Floats:
+    def values(self, batch: CurveBatch, times: Floats) -> Floats:
         current = self.source.passed(times).current
         alive = np.exp(-self.source.cumulative(batch, times))
         density = alive * batch.hazard[:, current]
         return np.stack([alive, density], axis=1)
 
-    def gradient(self, batch: Batch, times: Floats) -> Floats:
+    def gradient(self, batch: CurveBatch, times: Floats) -> Floats:
         """Apply ∂S/∂h[j] = −S s[j] and ∂f/∂h[j] = −f s[j], to which S is added in the interval that holds t."""
         values = np.nan_to_num(self.values(batch, times))
         gradient = values[..., None] * -self.source.spent(times)  # curves × kinds × times × intervals
@@ -74,7 +74,7 @@ class _TimeLived:
     source: PiecewiseHazard
     kinds: int = 1
 
-    def _by_interval(self, batch: Batch, horizon: Floats) -> tuple[Floats, Floats]:
+    def _by_interval(self, batch: CurveBatch, horizon: Floats) -> tuple[Floats, Floats]:
         """Return L[j] and ∂L[j]/∂x[j], as curves × (intervals + 1). The last entry is for after the last interval."""
         span = self.source.intervals
         spent = self.source.spent(horizon)[0]
@@ -93,11 +93,11 @@ class _TimeLived:
         mean, slope = mean_survival(steps)
         return alive * spent * mean, alive * spent * slope
 
-    def values(self, batch: Batch, times: Floats) -> Floats:
+    def values(self, batch: CurveBatch, times: Floats) -> Floats:
         lived, _ = self._by_interval(batch, times)
         return lived.sum(axis=1)[:, None, None]
 
-    def gradient(self, batch: Batch, times: Floats) -> Floats:
+    def gradient(self, batch: CurveBatch, times: Floats) -> Floats:
         """A hazard shortens life in its own interval and in all later: ∂/∂h[j] = s[j] (∂L[j]/∂x[j] − Σ_{i>j} L[i])."""
         lived, own_slope = self._by_interval(batch, times)
         by_step = own_slope - _sums_after(lived)
@@ -114,7 +114,7 @@ class _Incidence:
     source: PiecewiseHazard
     kinds: int
 
-    def values(self, batch: Batch, times: Floats) -> Floats:
+    def values(self, batch: CurveBatch, times: Floats) -> Floats:
         current, inside, whole = self.source.passed(times)
         hazard = batch.hazard[:, None]
 
@@ -124,7 +124,7 @@ class _Incidence:
         in_current = np.where(inside > 0, share[..., current] * -np.expm1(-hazard[..., current] * inside), 0)
         return in_earlier[..., current] + in_current
 
-    def gradient(self, batch: Batch, times: Floats) -> Floats:
+    def gradient(self, batch: CurveBatch, times: Floats) -> Floats:
         """A cause's hazard adds to its own deaths; any hazard takes from all deaths in its interval, and from later.
 
         With x[c, j] = h[c, j] s[j], the deaths are D[c, j] = S[j] x[c, j] m(x[j]), and so
@@ -168,7 +168,7 @@ class _Means(NamedTuple):
     """These have a further axis, of the parameters. It is empty if errors were not asked for."""
 
 
-def _gradients(outcome: Outcome, batch: Batch, times: Floats) -> Iterator[tuple[slice, Floats]]:
+def _gradients(outcome: Outcome, batch: CurveBatch, times: Floats) -> Iterator[tuple[slice, Floats]]:
     """Yield runs of the times, each with its gradient, and as long as fits in memory."""
     for some in blocks(len(times), ENTRIES // (outcome.kinds * batch.by_cause.size)):
         yield some, outcome.gradient(batch, times[some])

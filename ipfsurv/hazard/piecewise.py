@@ -6,8 +6,9 @@ that has been spent in interval j by time t, the cumulative hazard is H(t) = Σ_
 
 With risk sets, the hazard of an interval falls all at once at its end, so s[j](t) steps from 0 to 1 there.
 
-`PiecewiseHazard` works out the hazards, one `Batch` of curves at a time, and a batch gives standard errors. Throughout,
-`at` gives the covariates of the curves (None for every group), and `errors` says whether standard errors are wanted.
+`PiecewiseHazard` works out the hazards, one `CurveBatch` at a time, and a batch gives standard errors.
+Throughout, `at` gives the covariates of the curves (None for every group), and `errors` says whether standard errors
+are wanted.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,13 +21,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.cube.schema import Intervals, check_size, check_time_at_risk
 from ipfsurv.errors import ModelError
 from ipfsurv.formula.coding import Coding, place
-from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.formula.transforms import Columns
 from ipfsurv.results.curves import beyond, curve_layout, log_band
-from ipfsurv.results.protocols import Accumulated, marks
+from ipfsurv.results.protocols import Accumulated, estimability
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
 from ipfsurv.solvers.loglinear.cells import grid
 from ipfsurv.solvers.regression.estimate import Estimate
@@ -58,7 +59,7 @@ _BISECTIONS = 58
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class CurveBatch:
     """A batch holds the hazards of some curves, and what is needed for the standard error of any function of them."""
 
     by_cause: Floats
@@ -252,7 +253,7 @@ class PiecewiseHazard:
         with np.errstate(divide="ignore"):
             return np.log(self.standard[cells])
 
-    def batches(self, dims: Sequence[Dimension], columns: Columns, width: int = 1) -> Iterator[Batch]:
+    def batches(self, dims: Sequence[Dimension], columns: Columns, width: int = 1) -> Iterator[CurveBatch]:
         """Yield the hazards of the curves in order, as many at a time as fit in memory.
 
         `width` is how many numbers the caller will hold for each hazard.
@@ -275,12 +276,14 @@ class PiecewiseHazard:
 
             rows = self.coding.design.rows(self.coding.data(cells), len(curve_of_row))
             by_cause = self._hazards(rows, cells).reshape(count, -1, len(self.time))
-            yield Batch(by_cause, rows, self.estimate)
+            yield CurveBatch(by_cause, rows, self.estimate)
 
     def _hazards(self, rows: sparse.csr_array, cells: Columns) -> Floats:
         """Return exp(x · β) × the standard's rate for each row x of the design; NaN if infinite or not estimable."""
         with np.errstate(over="ignore", invalid="ignore"):
-            limits = marks(self.estimate, rows)  # 0 where the log hazard is finite, and otherwise −inf, inf or NaN
+            limits = estimability(
+                self.estimate, rows
+            )  # 0 where the log hazard is finite, and otherwise −inf, inf or NaN
             hazard = np.exp(rows @ self.estimate.parameters + limits + self.log_standard(cells))
         return np.where(limits == np.inf, np.nan, np.minimum(hazard, _CERTAIN_DEATH))
 
@@ -306,7 +309,7 @@ class PiecewiseHazard:
             whole = span.widths[:-1]
         return Passed(current, inside, np.append(whole, 0))
 
-    def cumulative(self, batch: Batch, times: Floats) -> Floats:
+    def cumulative(self, batch: CurveBatch, times: Floats) -> Floats:
         """Return the cumulative hazard H(t) = Σ_j h[j] s[j](t), as curves × times."""
         current, inside, whole = self.passed(times)
 
@@ -393,7 +396,7 @@ def _accumulate_with_errors(
     return Accumulated(dims, np.vstack(cumulatives), np.vstack(ses), (np.vstack(hazards), np.vstack(log_ses)))
 
 
-def _standard_errors(source: PiecewiseHazard, batch: Batch, times: Floats, current: Ints) -> tuple[Floats, Floats]:
+def _standard_errors(source: PiecewiseHazard, batch: CurveBatch, times: Floats, current: Ints) -> tuple[Floats, Floats]:
     """Return the standard errors of the cumulative hazard and of the hazard, each as curves × times.
 
     Their gradients are the same for every curve: ∂H(t)/∂h[j] = s[j](t), and ∂h(t)/∂h[j] = 1 if j is the `current`
@@ -411,7 +414,7 @@ def _standard_errors(source: PiecewiseHazard, batch: Batch, times: Floats, curre
     return cumulative_se, hazard_se
 
 
-def _bisect(source: PiecewiseHazard, batch: Batch, target: float, sides: Floats, probes: Floats) -> Floats:
+def _bisect(source: PiecewiseHazard, batch: CurveBatch, target: float, sides: Floats, probes: Floats) -> Floats:
     """Find when each band H(t) × exp(side × se(log H(t))) reaches a target, as curves × sides; NaN if it does not.
 
     The search is by bisection in the log of the time since the origin, and goes no further than the last of `probes`.

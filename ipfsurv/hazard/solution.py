@@ -96,14 +96,14 @@ class Solution(ABC):
 
     def is_positive(self, columns: Columns, count: int) -> Mask:
         """Whether the hazard is not forced to zero, at some covariates that have exposure."""
-        return np.isfinite(self.estimate.limit.marks(self.design_at(columns, count)))
+        return np.isfinite(self.estimate.limit.estimability(self.design_at(columns, count)))
 
     def hazard_at(self, columns: Columns, count: int) -> Floats:
         """exp(Xβ) at some covariates that have exposure, and exactly 0 where the boundary forces it to be."""
         design = self.design_at(columns, count)
         with np.errstate(over="ignore"):
             hazard = np.exp(design @ self.estimate.parameters)
-        return np.where(np.isfinite(self.estimate.limit.marks(design)), hazard, 0)
+        return np.where(np.isfinite(self.estimate.limit.estimability(design)), hazard, 0)
 
     def expected_in(self, rows: RowData) -> Floats:
         """The deaths that the modelled hazard expects in each row: Σ exposure × exp(Xβ), over the cells it passes."""

@@ -100,7 +100,7 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
             total += array.ravel()
 
         if not self._estimate.limit.determines_all:
-            total += self._estimate.marks(self._functionals(axes))
+            total += self._estimate.estimability(self._functionals(axes))
 
         has_exposure = np.ones(1, bool)
         for axis in axes:

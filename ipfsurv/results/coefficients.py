@@ -8,9 +8,9 @@ Functions named `..._fact`, `..._facts`, `..._tables` and `..._notes` give those
 
 import ast
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.distributions import chi_square_tail, critical_value, two_sided
 from ipfsurv.solvers.regression.estimate import DEGENERATE
 from ipfsurv.solvers.regression.existence import Functionals, project
+from ipfsurv.types import Labels
 
 _MOST_LISTED = 12
 """A line or two of a summary holds this many scores or names."""
@@ -52,7 +53,7 @@ def inference(estimate: Floats, se: Floats, level: float, df: float | None = Non
     return {"estimate": estimate, "se": se, "z": z, "p_value": two_sided(z, df)} | ratios
 
 
-def coefficient_table(model: FittedModel, reference: Mapping[str, Any] | None, level: float) -> pd.DataFrame:
+def coefficient_table(model: FittedModel, reference: Labels | None, level: float) -> pd.DataFrame:
     """Tabulate the coefficients by name, with their tests and intervals."""
     contrasts = model.against(reference)
     values = model.values(contrasts)
@@ -60,7 +61,7 @@ def coefficient_table(model: FittedModel, reference: Mapping[str, Any] | None, l
     return pd.DataFrame(inference(values, errors, level, model.error_df), contrasts.names)
 
 
-def with_notes(table: pd.DataFrame, model: FittedModel, reference: Mapping[str, Any] | None) -> pd.DataFrame:
+def with_notes(table: pd.DataFrame, model: FittedModel, reference: Labels | None) -> pd.DataFrame:
     """Make a table of coefficients ready to print, with the reason beside each that has no finite value."""
     aliased = model.against(reference).resting_on(model.aliased)
     estimate = table["estimate"]
@@ -87,7 +88,7 @@ def not_estimable_names(model: FittedModel) -> tuple[str, ...]:
     return tuple(model.contrasts.names[unknown])
 
 
-def reference_fact(model: FittedModel, reference: Mapping[str, Any] | None) -> dict[str, str]:
+def reference_fact(model: FittedModel, reference: Labels | None) -> dict[str, str]:
     """State each factor's reference level, and which coefficients of `diag` or `symm` are held at zero."""
     coding = model.coding
     facts = {}
@@ -196,12 +197,12 @@ def _spline_terms(model: FittedModel) -> dict[int, Term]:
     return {place: term for place, term in enumerate(model.coding.terms) if any(map(_is_basis, term))}
 
 
-def spline_rows(model: FittedModel, reference: Mapping[str, Any] | None) -> Mask:
+def spline_rows(model: FittedModel, reference: Labels | None) -> Mask:
     """Find the coefficients that belong to a term with a spline or a polynomial."""
     return np.isin(model.against(reference).terms, list(_spline_terms(model)))
 
 
-def spline_tables(model: FittedModel, reference: Mapping[str, Any] | None) -> dict[str, pd.DataFrame]:
+def spline_tables(model: FittedModel, reference: Labels | None) -> dict[str, pd.DataFrame]:
     """Tabulate Wald's test of each term with a spline or a polynomial. The table is returned under its caption."""
     terms = _spline_terms(model)
     if not terms:

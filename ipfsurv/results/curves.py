@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import DataError, EstimateWarning, ModelError, listing, plural, show, unknown, warn
 from ipfsurv.formula.coding import Coding, as_frame, wanted_columns
-from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.formula.transforms import Columns
 from ipfsurv.io import columns as checks
 from ipfsurv.labels.names import match_name
 from ipfsurv.results.protocols import Accumulated

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.cube.dimension import Levels
+from ipfsurv.formula.transforms import Columns
 from ipfsurv.records.follow_up import FollowUp
 from ipfsurv.solvers.arrays import Floats
 

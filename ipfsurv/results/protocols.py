@@ -8,10 +8,10 @@ A `Candidate` is a model that is known only as far as its likelihood. A `FittedM
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -28,18 +28,18 @@ from ipfsurv.results.summary import Result
 from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.regression.estimate import Estimate
 from ipfsurv.solvers.regression.existence import Functionals
-from ipfsurv.types import At
+from ipfsurv.types import At, Labels
 
 _ROUNDING = 1e-12
 """A standardised covariate that is no further than this from another value is the same value."""
 
 
-def marks(estimate: Estimate, gradients: Functionals, rounding: float = _ROUNDING) -> Floats:
+def estimability(estimate: Estimate, gradients: Functionals, rounding: float = _ROUNDING) -> Floats:
     """Say whether each of some log hazards or log ratios is estimable, by a number that is to be added to its value.
 
     That number is 0 if it is finite, −inf or inf if it runs off that way, and NaN if the data do not determine it.
-    `gradients` are the derivatives, as values × parameters. Unlike `Estimate.marks`, this takes a derivative within
-    `rounding` of zero for zero, and warns if aliased columns are the cause of a NaN.
+    `gradients` are the derivatives, as values × parameters. Unlike `Estimate.estimability`, this takes a derivative
+    within `rounding` of zero for zero, and warns if aliased columns are the cause of a NaN.
     """
     if estimate.limit.determines_all:
         return np.zeros(gradients.shape[0])
@@ -53,7 +53,7 @@ def marks(estimate: Estimate, gradients: Functionals, rounding: float = _ROUNDIN
             "separate effects are unknown, so the result is NaN there. Leave out those in fit.aliased.",
             EstimateWarning,
         )
-    return estimate.marks(gradients)
+    return estimate.estimability(gradients)
 
 
 Inner = TypeVar("Inner", covariant=True)
@@ -239,7 +239,7 @@ class FittedModel(Candidate):
         """These define the coefficients, against each factor's first level with data."""
         return contrasts_of(self.coding)
 
-    def against(self, reference: Mapping[str, Any] | None) -> Contrasts:
+    def against(self, reference: Labels | None) -> Contrasts:
         """Define the coefficients against the reference levels that the user chose, if any."""
         return contrasts_of(self.coding, reference) if reference else self.contrasts
 
@@ -268,7 +268,7 @@ class FittedModel(Candidate):
     def linear_predictor(self, columns: Columns, count: int) -> tuple[Floats, Functionals]:
         """Return Xβ for `count` rows of covariates, and its gradient X, as rows × parameters."""
         rows = self._design_rows(columns, count)
-        return rows @ self.estimate.parameters + marks(self.estimate, rows), rows
+        return rows @ self.estimate.parameters + estimability(self.estimate, rows), rows
 
     def log_ratios(self, cells: Columns, against: Columns, count: int, given: set[str]) -> tuple[Floats, Functionals]:
         """Return the log ratio of the hazard in each row of `cells` to that in the same row of `against`.
@@ -277,7 +277,7 @@ class FittedModel(Candidate):
         user named; the others hold stand-ins.
         """
         difference = self._design_rows(cells, count) - self._design_rows(against, count)
-        return difference @ self.estimate.parameters + marks(self.estimate, difference), difference
+        return difference @ self.estimate.parameters + estimability(self.estimate, difference), difference
 
     def _design_rows(self, columns: Columns, count: int) -> sparse.csr_array:
         return self.coding.design.rows(self.coding.data(columns), count)

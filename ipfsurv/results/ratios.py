@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipfsurv.cube.dimension import Levels
 from ipfsurv.errors import DataError, ModelError, listing, unknown
 from ipfsurv.formula.coding import Coding, as_frame
 from ipfsurv.formula.parsing import term_columns
-from ipfsurv.formula.transforms import Columns, Levels
+from ipfsurv.formula.transforms import Columns
 from ipfsurv.io.columns import column_names, select
 from ipfsurv.results.coefficients import inference
 from ipfsurv.results.protocols import FittedModel

@@ -5,11 +5,10 @@ import pandas as pd
 import pytest
 
 import ipfsurv as ips
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.formula import coding
 from ipfsurv.formula.parsing import Formula
-from ipfsurv.formula.transforms import Levels
 from tests.helpers import close, simulated
 
 RECORDS = simulated(np.random.default_rng(4), 80)

@@ -12,7 +12,7 @@ import xarray as xr
 
 import ipfsurv as ips
 from ipfsurv.cli import main
-from tests.helpers import close, walked
+from tests.helpers import close, splitting
 
 R = json.loads((Path(__file__).parents[1] / "oracle" / "cohort.json").read_text())
 AGES = [45, 55, 65, 75, 90]
@@ -53,7 +53,7 @@ def agree(fit, names, wanted):
     close(table["se"], np.ravel(wanted["se"]), 1e-6)
 
 
-@pytest.mark.parametrize("pieces", [1 << 17, 300], ids=["kept whole", "walked in parts"])
+@pytest.mark.parametrize("pieces", [1 << 17, 300], ids=["kept whole", "split in parts"])
 @pytest.mark.parametrize("case", CASES)
 def test_against_split_rows(records, case, pieces):
     model, options, names = CASES[case]
@@ -117,7 +117,7 @@ def test_on_dates_a_continuous_indicator_equals_its_factor(records, closed):
 def test_states_are_tabulated_alike_by_both_walks_and_stored(records, tmp_path):
     cubes = []
     for compiled in (False, True):
-        with walked(compiled):
+        with splitting(compiled):
             cubes.append(ips.tabulate(dated(records), **DATED))
     xr.testing.assert_allclose(*cubes)
     rows = dated(records)

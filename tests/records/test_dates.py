@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ipfsurv as ips
-from tests.helpers import close, quiet, walked
+from tests.helpers import close, quiet, splitting
 from tests.records.test_tabulate import balanced
 
 OPTIONS = {"time": "exit", "entry": "entry", "event": "died"}
@@ -16,7 +16,7 @@ AGE = {"age": ("birth", range(130))}
 
 @pytest.fixture(autouse=True, scope="module", params=["numpy", "compiled"])
 def each_walk(request):
-    with walked(request.param == "compiled"):
+    with splitting(request.param == "compiled"):
         yield
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ipfsurv as ips
-from tests.helpers import close, quiet, simulated, walked
+from tests.helpers import close, quiet, simulated, splitting
 
 BREAKS = [0, 2, 5, np.inf]
 READERS = {
@@ -51,7 +51,7 @@ def test_a_death_on_the_day_of_entry_is_in_the_first_interval_of_every_clock(row
     rows = rows.assign(born=pd.Timestamp("1950-03-01"))
     sudden = rows.head(3).assign(e=1, left=rows["diagnosed"])
     options = DATES | {"breaks": BREAKS, "scales": {"age": ("born", [50, 60, 61, 90])}, "closed": closed}
-    with walked(compiled):
+    with splitting(compiled):
         added = ips.tabulate(pd.concat([rows, sudden]), **options) - ips.tabulate(rows, **options)
     assert added["deaths"].sel(left=0, age=60) == added["deaths"].sum() == 3
     close(added["exposure"], 0)

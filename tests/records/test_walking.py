@@ -15,7 +15,7 @@ import ipfsurv as ips
 from benchmarks.workloads import REGISTRY, registry
 from ipfsurv.io.formats import arrow as binary
 from ipfsurv.records import walking
-from tests.helpers import close, quiet, walked
+from tests.helpers import close, quiet, splitting
 from tests.records.test_tabulate import balanced
 
 AWKWARD = ["2016-02-29", "2015-12-31", "2016-01-01", "2017-02-28", "2016-03-31", "2016-01-30", "2018-08-31"]
@@ -68,7 +68,7 @@ def cohorts(draw, dated):
 
 
 def outcome(records, plan, compiled):
-    with walked(compiled), quiet():
+    with splitting(compiled), quiet():
         try:
             return ips.tabulate(records, **plan)
         except ips.DataError as error:

@@ -43,20 +43,20 @@ class Estimate:
     def information(self) -> Information:
         return self.source() if callable(self.source) else self.source
 
-    def marks(self, functionals: Functionals) -> Floats:
+    def estimability(self, functionals: Functionals) -> Floats:
         """Return what to add to each row's value: 0 if the data determine it, and otherwise −inf, inf or NaN.
 
-        These are the marks of `Limit.marks`, except that a row that rests on an aliased column is NaN.
+        This is `Limit.estimability`, except that a row that rests on an aliased column is NaN.
         """
-        return np.where(self.limit.rests_on_aliased(functionals), np.nan, self.limit.marks(functionals))
+        return np.where(self.limit.rests_on_aliased(functionals), np.nan, self.limit.estimability(functionals))
 
     def values(self, functionals: Functionals) -> Floats:
         """Return Lβ, with ±inf for a row that is infinite and NaN for one that is not estimable."""
-        return functionals @ self.parameters + self.marks(functionals)
+        return functionals @ self.parameters + self.estimability(functionals)
 
     def coefficients(self, functionals: Functionals) -> Floats:
         """Return the `values` in the model without its aliased columns, which is how coefficients are reported."""
-        return functionals @ self.parameters + self.limit.marks(functionals)
+        return functionals @ self.parameters + self.limit.estimability(functionals)
 
     def variance(self, functionals: Functionals) -> Floats:
         """Return the diagonal of `covariance`, without making the whole matrix.

@@ -106,7 +106,7 @@ class Limit:
     rays: sparse.csr_array
     """These are the moves of functions that are known to fall to −∞, as rays × directions."""
     aliased: sparse.csr_array | None = None
-    """These are further directions, one for each aliased column. `marks` takes those columns as left out."""
+    """These are further directions, one for each aliased column. `estimability` takes those columns as left out."""
 
     @classmethod
     def after_newton(cls, information: Information, parameters: Floats, drifted: Mask, ignored: Mask) -> "Limit":
@@ -143,10 +143,10 @@ class Limit:
             return np.zeros(functionals.shape[0], bool)
         return abs(project(functionals, self.aliased)).sum(axis=1) > 0
 
-    def marks(self, functionals: Functionals) -> Floats:
+    def estimability(self, functionals: Functionals) -> Floats:
         """Say whether each row's function is estimable, by a number that is to be added to its computed value.
 
-        That number, the row's *mark*, is 0 if the function is finite, −inf or inf if it runs off that way, and NaN if
+        That number is 0 if the function is finite, −inf or inf if it runs off that way, and NaN if
         the data do not determine it. So adding it leaves a sound value as it is, and overwrites any other.
         """
         out = np.zeros(functionals.shape[0])

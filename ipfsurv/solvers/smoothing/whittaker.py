@@ -152,7 +152,7 @@ class Smoother:
         self.start, expected = run.last.at, self._expected(run.last.at)
         return Graduation(penalties, run, expected, poisson.deviance(self.deaths, expected))
 
-    def badness(self, found: Graduation, criterion: str) -> float:
+    def value_of_criterion(self, found: Graduation, criterion: str) -> float:
         """−2 × the Laplace approximation to the marginal likelihood, or deviance plus a charge for each df."""
         if criterion != "reml":
             return found.deviance + found.edf * (2 if criterion == "aic" else np.log(self.exposed.sum()))
@@ -173,13 +173,13 @@ class Smoother:
             penalties[free] = np.exp(logs) * self.typical
             return self.fit(np.minimum(penalties, self.stiffest))
 
-        def badness(logs: Floats) -> float:
-            return self.badness(fitted(logs), criterion)
+        def to_minimise(logs: Floats) -> float:
+            return self.value_of_criterion(fitted(logs), criterion)
 
         scan = np.log(10) * (np.arange(9, -4, -1.0) if free.sum() == 1 else np.arange(6, -4, -2.0))
-        start = np.full(free.sum(), min(scan, key=lambda log: badness(np.full(free.sum(), log))))
+        start = np.full(free.sum(), min(scan, key=lambda log: to_minimise(np.full(free.sum(), log))))
         options = {"initial_tr_radius": 1.0, "final_tr_radius": 1e-3}
-        best = minimize(badness, start, method="COBYQA", bounds=[_SEARCH] * len(start), options=options)
+        best = minimize(to_minimise, start, method="COBYQA", bounds=[_SEARCH] * len(start), options=options)
         found = fitted(best.x)
         return Graduation(np.where(free, found.penalties, given), found.run, found.expected, found.deviance)
 
