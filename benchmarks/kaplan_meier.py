@@ -29,7 +29,8 @@ def estimates(records: pd.DataFrame, by: list[str]) -> np.ndarray:
 def run() -> Section:
     work = (
         "The times and events of `continuous_records()`: a million rows, from a DataFrame to curves with log-log bands "
-        "and medians with limits. R is timed on `survfit` alone. It alone merges times that nearly tie."
+        "and medians with limits. R is timed on `survfit` alone. It merges times within about 1.5e-8, and so ties "
+        "more of them."
     )
     section = Section("Kaplan-Meier", work)
     answer = (

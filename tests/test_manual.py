@@ -55,6 +55,18 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
+def test_the_architecture_names_only_files_and_classes_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    files = [path for folder in ("ipfsurv", "tests", "docs") for path in (ROOT / folder).rglob("*.py")]
+    paths = [path.as_posix() for path in files]
+    named = re.findall(r"`([\w/]+\.py)`", page)
+    assert [name for name in named if not any(path.endswith(f"/{name}") for path in paths)] == []
+
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "ipfsurv").rglob("*.py"))
+    classes = re.findall(r"`([A-Z][a-z]\w+)[.`]", page)
+    assert [name for name in classes if not re.search(rf"^class {name}\b", source, re.M)] == []
+
+
 def test_every_class_of_result_is_listed():
     page = (ROOT / "docs" / "results.md").read_text("utf-8")
     assert [name for name in ips.__all__ if name[0].isupper() and f"`{name}`" not in page] == []

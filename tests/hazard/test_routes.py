@@ -6,6 +6,7 @@ one is refused for a reason that the manual lists.
 """
 
 from operator import attrgetter
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -214,6 +215,11 @@ def test_every_route_gives_the_same_answers(model, option):
 def test_every_public_question_is_asked():
     public = {name for name in dir(ips.HazardFit) if not name.startswith("_")}
     assert public <= {*OF_THE_MODEL, *OF_THE_COUNTS, *OF_THE_ROUTE}
+
+
+def test_the_manual_gives_the_reason_for_each_refusal():
+    page = (Path(__file__).parents[2] / "docs" / "routes.md").read_text("utf-8")
+    assert [reason for reason in REFUSALS.values() if reason not in page] == []
 
 
 def test_a_dot_on_records_stands_for_what_their_cube_would_have():
