@@ -15,7 +15,8 @@ from ipfsurv import testing
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 REFERENCE = {  # each page's title, and the folders of the package whose public names it has
-    "Reading and tabulating": ["io", "datasets", "cube"],
+    "Reading and tabulating": ["io", "datasets", "cube", "records", "grouped"],
+    "Rates and standards": ["standards"],
     "Kaplan-Meier": ["nonparametric"],
     "Hazard models": ["hazard", "selection"],
     "Cox regression": ["cox"],

@@ -78,7 +78,7 @@ def __dir__() -> list[str]:
 
 class _Package(ModuleType):
     def __setattr__(self, name: str, value: Any) -> None:
-        """Python binds each subpackage here as it loads it. The room `cox` must not hide the function `cox`."""
+        """Python binds each subpackage here as it loads it. The folder `cox` must not hide the function `cox`."""
         if not (name in _MODULE_OF and isinstance(value, ModuleType)):
             super().__setattr__(name, value)
 
