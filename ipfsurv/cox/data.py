@@ -23,7 +23,7 @@ from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.parsing import Formula, term_text
 from ipfsurv.formula.transforms import Columns
 from ipfsurv.io import columns as checks
-from ipfsurv.records.doubts import announce
+from ipfsurv.records.doubts import warn_of_records
 from ipfsurv.records.exact_times import at_exact_times, clock_measures, cut_at_states
 from ipfsurv.records.reading import Records
 from ipfsurv.results.identity import Identity, checksums, sample_of
@@ -66,13 +66,13 @@ class CoxData:
 
         records = at_exact_times(as_read)
         records.covariates.check_clusters()
-        self.ledger = records.rows.ledger()
-        announce(plan, self.ledger, {name: levels.dim.labels for name, levels in records.groups.items()})
-        if not records.rows.died.any():
+        self.ledger = records.follow_up.ledger()
+        warn_of_records(plan, self.ledger, {name: levels.dim.labels for name, levels in records.groups.items()})
+        if not records.follow_up.died.any():
             raise DataError(f"There are no events in column {plan.event!r}, so there is nothing to estimate.")
 
-        records = replace(records, rows=records.rows.detached(), covariates=records.covariates.detached())
-        self.records, self.index = records.rows, records.index
+        records = replace(records, follow_up=records.follow_up.detached(), covariates=records.covariates.detached())
+        self.records, self.index = records.follow_up, records.index
         self._cut_into_spells(records)
         self._number_strata()
         self._make_risk_sets(str(plan.weights), exact_ties)
@@ -81,12 +81,12 @@ class CoxData:
         states: dict[str, Levels] = {}
         if self.states:
             spells = cut_at_states(records, self.states)
-            records = replace(records.take(spells.owners), rows=spells.rows)
+            records = replace(records.take(spells.owners), follow_up=spells.rows)
             states = spells.states
             self.owners = spells.owners
             self.openings = np.flatnonzero(np.diff(spells.owners, prepend=-1))
 
-        self.rows, self.covariates = records.rows, records.covariates
+        self.rows, self.covariates = records.follow_up, records.covariates
         self.factors = {**records.groups, **states}
         self.dims = {name: levels.dim for name, levels in self.factors.items()}
         self.columns: Columns = {**records.columns, **states}

@@ -83,7 +83,7 @@ class CoxModel(FittedModel):
     def null(self) -> newton.Point[Information]:
         """This is the likelihood, with its derivatives, where every coefficient is zero."""
         point = self.maximum.regression.null
-        if point is None:  # the fit began from a pilot's estimate
+        if point is None:  # the fit began from the estimate on a sample of the rows; see solvers/cox/maximum.py
             point = self.likelihood.point(np.zeros(len(self.beta)))
         assert point is not None
         return point
@@ -99,7 +99,10 @@ class CoxModel(FittedModel):
 
     @cached_property
     def to_user(self) -> Floats:
-        """This matrix turns rows of scores, and of residuals like them, to the scale of the reported coefficients."""
+        """This matrix turns rows of scores, and of residuals like them, to the scale of the reported coefficients.
+
+        The coefficients are Lβ, where L is the matrix of the contrasts, so a row of scores u becomes u L⁻¹.
+        """
         return np.linalg.inv(self.contrasts.matrix.toarray()).astype(float)
 
     @cached_property

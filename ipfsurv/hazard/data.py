@@ -32,11 +32,11 @@ from ipfsurv.hazard.rows import (
 )
 from ipfsurv.io import columns
 from ipfsurv.labels.names import match_name
-from ipfsurv.records.doubts import announce
+from ipfsurv.records.doubts import warn_of_records
 from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.records.plan import Plan
 from ipfsurv.records.reading import Covariates, as_table, read_covariates
-from ipfsurv.records.tabulate import announced
+from ipfsurv.records.tabulate import finished_cube
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.standards.lookup import standard_dimensions
@@ -102,8 +102,7 @@ class HazardData:
         return self.rows.counts if isinstance(self.rows, TableRows) else self.cells
 
     @cached_property
-    def table(self) -> TableRows:
-        """The `counts` as rows."""
+    def counts_as_rows(self) -> TableRows:
         if isinstance(self.rows, TableRows):
             return self.rows
 
@@ -137,7 +136,7 @@ class HazardData:
         if isinstance(self.rows, TableRows):
             return HazardData(self.traits, rows=self.rows.with_deaths(deaths))
         if self.rows is not None and self.rows.is_excess:
-            return HazardData(Traits("cube"), rows=self.table.with_deaths(deaths))
+            return HazardData(Traits("cube"), rows=self.counts_as_rows.with_deaths(deaths))
         assert self.cells is not None
         return HazardData(Traits("cube"), replace(self.cells, deaths=deaths))
 
@@ -250,7 +249,7 @@ def _of_records(
         has_offset=plan.offset is not None,
         has_clusters=plan.cluster is not None,
         has_amounts=plan.amounts is not None,
-        is_plain=not (placed.needs_splitting or placed.causes or standard is not None),
+        can_stay_whole=not (placed.needs_splitting or placed.causes or standard is not None),
         moving=[dim.name for dim in (*placed.causes, *placed.moving)],
         at_each_death=plan.at_each_death,
     )
@@ -258,18 +257,18 @@ def _of_records(
     levels = {dim.name: dim.labels for dim in placed.groups}
 
     if traits.has_amounts:
-        cells = CellData.of_cube(announced(placed.cube(), plan))
+        cells = CellData.of_cube(finished_cube(placed.cube(), plan))
         data = _on_cells(cells, traits, settings, standard)
     elif keeps_rows(traits, settings):
         binned = CellData.of_records(placed) if route.bins else None
         if binned is not None and not settings.excess:
             binned = binned.relative_to(standard)
         rows = _record_rows(placed, traits, route, settings, standard)
-        announce(plan, rows.ledger, levels)
+        warn_of_records(plan, rows.ledger, levels)
         data = HazardData(traits, binned, rows)
     else:
         cells = CellData.of_records(placed)
-        announce(plan, cells.ledger, levels)
+        warn_of_records(plan, cells.ledger, levels)
         data = _on_cells(cells, traits, settings, standard, identity_of_records(placed))
     return replace(data, ordered=variables.ordered), variables.formula
 
@@ -295,7 +294,7 @@ def _read_records(
     factors = list(dict.fromkeys([*variables.factors, *by_standard]))
     placed = OnIntervals.read(table, replace(plan, by=factors, covariates=variables.continuous))
     if not len(placed.records):
-        announce(plan, placed.records.rows.account.ledger(0, 0), {})  # which says why no row is left
+        warn_of_records(plan, placed.records.follow_up.account.ledger(0, 0), {})  # which says why no row is left
     placed.records.covariates.check_clusters()
     return replace(placed, records=placed.records.with_used_levels()), variables
 
@@ -315,7 +314,7 @@ def _refuse_continuous(by_standard: Collection[str], variables: Variables, remed
 def _record_rows(
     placed: OnIntervals, traits: Traits, route: Route, settings: Settings, standard: Standard | None
 ) -> RowData:
-    if traits.is_plain:
+    if traits.can_stay_whole:
         return WholeRecords(placed, None, route.bins)
 
     if placed.plan.at_each_death:

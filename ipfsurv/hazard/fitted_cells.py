@@ -39,7 +39,7 @@ class FittedCells:
         self.background = np.zeros(len(self.positions))
         """The deaths that an excess hazard leaves to the standard."""
         if model.settings.excess:
-            table = model.data.table
+            table = model.data.counts_as_rows
             self.background = table.background[np.searchsorted(table.positions, self.positions)]
 
     def rows(self, part: slice) -> sparse.csr_array:

@@ -157,7 +157,7 @@ def fit(
     >>> fit.coefficients().loc["donor[LRD]", "ratio"].round(2).item()
     0.42
     """
-    solve, formula = prepare(
+    fit_formula, formula = prepare(
         data,
         model,
         time=time,
@@ -188,7 +188,7 @@ def fit(
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
-    return announced(solve(formula))
+    return finished_fit(fit_formula(formula))
 
 
 def prepare(
@@ -209,7 +209,7 @@ def prepare(
     return partial(HazardModel.of, hazard_data, settings=settings), formula
 
 
-def announced(model: HazardModel) -> HazardFit:
+def finished_fit(model: HazardModel) -> HazardFit:
     """A model as the user gets it, after any warnings."""
     warn_of_guessed_scores(model, model.data.ordered)
     warn_of(model.status, model.notes())
@@ -221,8 +221,8 @@ def fit_together(data: xr.Dataset | xr.DataArray | Frame, models: Sequence[Model
     not_of_the_data = ["standard", *(field.name for field in fields(Settings))]
     of_the_data = {name: value for name, value in options.items() if name not in not_of_the_data}
     formulas = [parse_model(data, model, of_the_data) for model in models]
-    solve, union = prepare(data, Formula.of(term for formula in formulas for term in formula.terms), **options)
+    fit_formula, union = prepare(data, Formula.of(term for formula in formulas for term in formula.terms), **options)
 
     # A bare name is a factor if the data make it one, and not because another of the models has C() around it.
     factors = {word.key for word in union.words if word.factor} - {word.key for word in union.words if not word.factor}
-    return [announced(solve(formula.with_factors(factors.__contains__))) for formula in formulas]
+    return [finished_fit(fit_formula(formula.with_factors(factors.__contains__))) for formula in formulas]

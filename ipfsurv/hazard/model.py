@@ -106,7 +106,9 @@ class HazardModel(FittedModel):
                 "An excess hazard is only a part of the hazard, so it makes no table of mortality. Ask for its "
                 "curves, which are net survival, or fit ratios to the standard."
             )
-        return HazardModel(HazardData(Traits("cube"), self.data.table.pooled()), Settings(), self.route, self.solution)
+        return HazardModel(
+            HazardData(Traits("cube"), self.data.counts_as_rows.pooled()), Settings(), self.route, self.solution
+        )
 
     def needs_a_table(self) -> ModelError:
         """The refusal of a question about cells, when the hazard varies within them."""
@@ -279,8 +281,8 @@ class HazardModel(FittedModel):
             )
 
         # On the boundary the parameters of cells are only stand-ins, so the way to the limit is walked again from zero.
-        is_real = isinstance(self.solution, RowSolution) or self.status == "converged"
-        start = self.estimate.parameters if is_real else None
+        can_start_there = isinstance(self.solution, RowSolution) or self.status == "converged"
+        start = self.estimate.parameters if can_start_there else None
 
         likelihood = self.solution.likelihood
         restart = likelihood.crude_rate() if isinstance(likelihood, ExcessLikelihood) else None
@@ -303,7 +305,7 @@ class HazardModel(FittedModel):
         if isinstance(solution, CellSolution) and solution.cells is counts:
             expected, positive = solution.fit.expected, solution.fit.support.count
         else:
-            table = self.data.table
+            table = self.data.counts_as_rows
             expected = np.zeros(counts.deaths.shape)
             expected.flat[table.positions] = solution.expected_in(table) + table.background
             positive = int(np.count_nonzero(expected))
@@ -341,7 +343,7 @@ class HazardModel(FittedModel):
         rows, solution = self.data.rows, self.solution
         if rows is None:
             raise ModelError("Residuals per record need the records. Fit them with method='newton'.")
-        if isinstance(solution, RowSolution) and solution.rows is rows:  # the kernel is then quicker
+        if isinstance(solution, RowSolution) and solution.rows is rows:  # their own likelihood is then quicker
             return rows.residuals(kind, solution.likelihood.expected(solution.estimate.parameters))
         return rows.residuals(kind, solution.expected_in(rows))
 
@@ -405,7 +407,7 @@ class HazardModel(FittedModel):
         if isinstance(self.solution, RowSolution) and self.status != "converged":
             notes += estimate_notes(self)
         elif self.aliased.any():
-            notes += estimate_notes(self)[:1]
+            notes += estimate_notes(self)[:1]  # the first is the one on aliased columns
 
         notes += [note for pairing in self.coding.pairings.values() for note in pairing.notes]
         return notes + cluster_notes(self) + self._risk_set_notes()

@@ -1,7 +1,8 @@
 """The routes through `fit`: whether the data are binned into cells, which rows are kept, and which solver is used.
 
 A route decides how fast the answer comes, and never what it is. Weights, offsets, standards, amounts and clusters
-belong to the data, an excess hazard to the likelihood, and dispersion to the variance, so every route has them.
+belong to the data, an excess hazard to the likelihood, and dispersion to the variance, so no route has its own version
+of them. `_check_options` has the few combinations that are refused.
 """
 
 from collections.abc import Collection, Sequence
@@ -58,8 +59,8 @@ class Traits:
     has_offset: bool = False
     has_clusters: bool = False
     has_amounts: bool = False
-    is_plain: bool = False
-    """Whether these are records on one clock of plain numbers, with no states, causes or standard."""
+    can_stay_whole: bool = False
+    """Whether these are records on one clock of plain numbers, with no states, causes or standard: `WholeRecords`."""
     moving: Collection[str] = ()
     """The clocks, states and causes of records, on which no record has just one level."""
     at_each_death: bool = False
@@ -90,8 +91,10 @@ def route_of(data: Traits, formula: Formula, settings: Settings) -> Route:
     of_several = [word for word in formula.words if len(word.columns) > 1]
     has_joint_functions = not all(word.factor for word in of_several)
 
-    # Only cells can hold a function of a clock with something else. They also tell best which pairs are infinite.
-    suits_rows = not formula.pairs and not any(name in data.moving for word in of_several for name in word.columns)
+    # Two kinds of term are better fitted on cells. A function of a clock with something else has no value for a whole
+    # record; and cells show exactly which coefficients of `diag` or `symm` are infinite.
+    has_function_of_clocks = any(name in data.moving for word in of_several for name in word.columns)
+    suits_rows = not (formula.pairs or has_function_of_clocks)
 
     if data.source == "grouped rows" and settings.method != "ipf":
         return Route(Solver.NEWTON_ON_ROWS, bins=False, reason="because the rows are grouped")
@@ -101,7 +104,7 @@ def route_of(data: Traits, formula: Formula, settings: Settings) -> Route:
         return Route(Solver.IPF, bins=True)
     if data.has_clusters and suits_rows:
         return Route(Solver.NEWTON_ON_ROWS, bins=True, reason="because of the clusters")
-    if data.is_plain and keeps_rows(data, settings) and suits_rows:
+    if data.can_stay_whole and keeps_rows(data, settings) and suits_rows:
         return Route(Solver.NEWTON_ON_ROWS, bins=True)
     if settings.excess:
         return Route(Solver.NEWTON_ON_CELLS, bins=True, reason="because the risk is an excess")
@@ -118,7 +121,7 @@ def keeps_rows(data: Traits, settings: Settings) -> bool:
     """Whether a fit holds on to its records: for the likelihood, for clusters, or for the residual of each."""
     if obstacle_to_binning(data) or data.has_clusters:
         return True
-    can_be_kept = not data.has_amounts and (data.is_plain or not data.at_each_death)
+    can_be_kept = not data.has_amounts and (data.can_stay_whole or not data.at_each_death)
     return settings.method == "newton" and can_be_kept
 
 

@@ -1,12 +1,16 @@
 """Data that Newton's method fits row by row: records, grouped rows, or the cells of a table taken as rows.
 
 `RowData` keeps the books: which rows and deaths are in the fit, and what a model's coding learns from. Three thin
-adapters then hand the rows to one of the two kernels in `solvers/piecewise`:
+adapters then hand the rows to one of the two likelihoods in `solvers/piecewise`. Both are
 
-| adapter | rows | kernel |
+    Σ w × (d × η at the death − Σ time × exp(η) over the row's pieces),
+
+where a row has the weight w and d deaths, η is the log hazard, and a piece is its time in one cell of the clocks.
+
+| adapter | rows | likelihood |
 | --- | --- | --- |
-| `WholeRecords` | records on one plain clock | `likelihood.py`, which never splits a record |
-| `SplitRecords` | records on any clocks, with causes or a standard | `pieces.py`, on a piece for each cell passed |
+| `WholeRecords` | records on one clock of numbers | `likelihood.py`, which never splits a record |
+| `SplitRecords` | all others: dates, scales, states, causes, standards | `pieces.py`, a piece for each cell passed |
 | `TableRows` | counts of deaths with their exposure | `pieces.py`, with each row as one piece |
 """
 
@@ -181,7 +185,7 @@ class RowData(ABC):
 
     @property
     def loglik_constant(self) -> float:
-        """The part of the log-likelihood that no parameter changes, which the kernels leave out.
+        """The part of the log-likelihood that no parameter changes, which the solvers leave out.
 
         For an excess it is minus the deaths that the standard expects. Otherwise it is Σ (offset + log standard rate)
         over the deaths.
@@ -231,7 +235,7 @@ class RowData(ABC):
     def _likelihood_of_pieces(
         self, coding: Coding, clocks: Clocks, parts: int, read: Callable[[int], Iterator[Pieces]], *, keep: bool
     ) -> HazardLikelihood:
-        """The second kernel's likelihood, of pieces that `read` gives one part at a time."""
+        """The likelihood of pieces that `read` gives one part at a time."""
         rows, columns, weights = self.dead
         rates = None if self.rates is None else self.rates.at_deaths(columns, len(rows))
         data = coding.standardise(coding.raw_to_fit(columns))
@@ -369,15 +373,16 @@ class _Survey(NamedTuple):
 
 
 class RecordRows(RowData):
-    """Individual records. A subclass surveys them in the way of its kernel, and the books are made up from that.
+    """Individual records. A subclass surveys them as its likelihood will, and the books are made up from that.
 
     A death on a break can fall where there is no exposure, and no finite hazard explains it, so it is left out. If
     the records are `also_binned`, that is judged cell by cell, so that rows and cells have the same deaths.
+    Otherwise there are no cells, and it is judged by whether anybody at all has exposure in the death's interval.
     """
 
     def __init__(self, placed: OnIntervals, rates: StandardRates | None, also_binned: bool) -> None:
-        rows = placed.records.rows.detached().apart()
-        self.placed = replace(placed, records=replace(placed.records, rows=rows))
+        rows = placed.records.follow_up.detached().apart()
+        self.placed = replace(placed, records=replace(placed.records, follow_up=rows))
         self.rates, self.covariates, self.index = rates, placed.records.covariates, placed.records.index
         self.dims = {dim.name: dim for dim in placed.dimensions}
         self.shape = [len(dim) for dim in placed.moving]
@@ -400,7 +405,7 @@ class RecordRows(RowData):
         for name, levels in self.placed.records.groups.items():
             self.used[name] = np.bincount(levels.codes, survey.time, len(levels.dim)) > 0
 
-        self.people = people(self.placed.records.rows.weights)
+        self.people = people(self.placed.records.follow_up.weights)
         takes_part = (survey.time > 0) | self.died
         if not takes_part.all():
             self.people = takes_part * (1.0 if self.people is None else self.people)
@@ -411,7 +416,7 @@ class RecordRows(RowData):
 
     @property
     def dead(self) -> Entries:  # type: ignore[override]
-        """They are gathered on demand, since the first kernel does without this copy of their covariates."""
+        """They are gathered on demand, since `WholeRecords` fits without this copy of their covariates."""
         rows = self._dead_rows
         cause = self.placed.records.cause
         columns = self._columns_at(rows, self._dead_cells, 0 if cause is None else cause.codes[rows])
@@ -432,7 +437,7 @@ class RecordRows(RowData):
         return account.ledger(self.total_deaths, time)
 
     def _weights(self, rows: Ints | slice) -> Floats:
-        weights = self.placed.records.rows.weights
+        weights = self.placed.records.follow_up.weights
         if weights is not None:
             return weights[rows]
         return np.ones(rows.stop - rows.start if isinstance(rows, slice) else len(rows))
@@ -462,7 +467,7 @@ class RecordRows(RowData):
             self._is_detached = True
 
     def residuals(self, kind: str, expected: Floats) -> pd.Series:
-        return record_residuals(kind, self.died, expected, self.placed.records.rows.weights, self.index)
+        return record_residuals(kind, self.died, expected, self.placed.records.follow_up.weights, self.index)
 
     def _identity_without_standard(self) -> Identity:
         return identity_of_records(self.placed)
@@ -470,6 +475,11 @@ class RecordRows(RowData):
     def _check_formula(self, formula: Formula) -> None:
         for word in formula.words:
             clocks = [name for name in word.columns if name not in self.columns]
+            if len(clocks) > 1:
+                raise ModelError(
+                    f"{word.text} is a function of two clocks, which needs a table of cells, and this model is fitted "
+                    "row by row. Band continuous columns with bands=, and leave out any offset."
+                )
             if clocks and len(word.columns) > 1:
                 raise ModelError(
                     f"{word.text} mixes time with a covariate. Write it as an interaction, like x:log({clocks[0]})."
@@ -477,13 +487,13 @@ class RecordRows(RowData):
 
 
 class WholeRecords(RecordRows):
-    """Records on one clock, with no causes and no standard. Each is known by where it enters and leaves."""
+    """Records on one clock of numbers, with no causes and no standard. Each is known by where it enters and leaves."""
 
     def _survey(self, also_binned: bool) -> _Survey:
         placed, count = self.placed, len(self)
         self.time = placed.clocks[0]
         assert self.time.intervals is not None
-        spells_of, died = spells_in(self.time.intervals, placed.records.rows, placed.window)
+        spells_of, died = spells_in(self.time.intervals, placed.records.follow_up, placed.window)
         self._spells_of = spells_of
         self._blocks = [(part, spells_of(part)) for part in blocks(count)]
 
@@ -550,11 +560,14 @@ class _Part:
 
 
 class SplitRecords(RecordRows):
-    """Records that are split at every break of every clock: a few at a time, and afresh whenever they are needed."""
+    """Records that are split at every break of every clock: a part of them at a time.
+
+    Unless there is only one part, the pieces are not kept, but made afresh whenever they are needed.
+    """
 
     def _survey(self, also_binned: bool) -> _Survey:
         placed, count = self.placed, len(self)
-        batch = partial(placed.batch, placed.records.rows, lambda part: np.zeros(len(part), np.int32))
+        batch = partial(placed.batch, placed.records.follow_up, lambda part: np.zeros(len(part), np.int32))
         order = _by_cluster(self.covariates.clusters, count)
         self._splitter = Splitter(batch, order, placed.window, placed.plan.closed)
 
@@ -593,7 +606,7 @@ class SplitRecords(RecordRows):
 
     def _part(self, number: int) -> _Part:
         rows, split = self._splitter.parts[number], self._splitter.split(number)
-        weights = self.placed.records.rows.weights
+        weights = self.placed.records.follow_up.weights
         if weights is None:
             return _Part(rows, split, split.spans)
         return _Part(rows, split, split.spans * np.repeat(weights[rows], np.diff(split.starts)))
@@ -657,7 +670,7 @@ def identity_of_records(placed: OnIntervals) -> Identity:
         "breaks": [(span.closed, span.breaks.tolist()) for span in spans],
         "causes": None if records.cause is None else sorted(records.cause.dim.names()),
     }
-    sums = checksums(records.rows, records.columns, records.covariates.offset) | {"standards": 1.0}
+    sums = checksums(records.follow_up, records.columns, records.covariates.offset) | {"standards": 1.0}
     every_level = {dim.name: Levels(dim, np.arange(len(dim))) for dim in (*placed.causes, *placed.moving)}
     return Identity(settings, sums, sample_of(records.columns) | every_level)
 
@@ -670,7 +683,7 @@ def _one_piece_each(rows: Ints, data: Data, offset: Floats | None, exposure: Flo
 
 
 def _by_cluster(clusters: Ints | None, count: int) -> Ints:
-    """An order of the rows in which each cluster's are together, as the second kernel needs for robust errors."""
+    """An order of the rows in which each cluster's are together, as `pieces.py` needs for robust errors."""
     return np.arange(count) if clusters is None else np.argsort(clusters, kind="stable")
 
 

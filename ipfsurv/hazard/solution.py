@@ -148,7 +148,7 @@ def solve(data: HazardData, formula: Formula, settings: Settings, solver: Solver
         assert data.rows is not None
         return RowSolution(data.rows, formula, settings, near if isinstance(near, RowSolution) else None)
     if solver is Solver.NEWTON_ON_CELLS:
-        return RowSolution(data.table, formula, settings, near if isinstance(near, RowSolution) else None)
+        return RowSolution(data.counts_as_rows, formula, settings, near if isinstance(near, RowSolution) else None)
 
     assert data.cells is not None
     method = "ipf" if solver is Solver.IPF else "newton"
@@ -337,7 +337,7 @@ class RowSolution(Solution):
         return {name: value for name, value in vars(self).items() if name != "likelihood"}
 
     def variance_of_score(self, rows: RowData, clusters: Ints) -> sparse.csr_array:
-        """For the rows that were fitted, the kernel is quicker."""
+        """For the rows that were fitted, their own likelihood is quicker."""
         if rows is not self.rows:
             return super().variance_of_score(rows, clusters)
         return self.likelihood.meat(self.estimate.parameters, clusters)

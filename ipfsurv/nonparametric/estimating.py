@@ -6,7 +6,7 @@ from ipfsurv.labels.names import as_names
 from ipfsurv.nonparametric.groups import Groups
 from ipfsurv.nonparametric.result import KaplanMeier
 from ipfsurv.nonparametric.sample import Sample, Source
-from ipfsurv.records.doubts import announce
+from ipfsurv.records.doubts import warn_of_records
 from ipfsurv.records.plan import Plan
 from ipfsurv.types import EventValues, FilePath, Frame, Missing, Names, Window
 
@@ -89,7 +89,7 @@ def kaplan_meier(
     )
     source = Source.of(records, plan)
     sample = Sample(source)
-    announce(plan, sample.ledger, {name: levels.dim.labels for name, levels in sample.factors.items()})
+    warn_of_records(plan, sample.ledger, {name: levels.dim.labels for name, levels in sample.factors.items()})
     if sample.cause is not None and not len(sample.cause):
         raise DataError(f"There are no deaths, so column {cause!r} has no causes to tell apart.")
     groups = Groups(source, sample)

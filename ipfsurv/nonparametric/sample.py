@@ -48,7 +48,7 @@ class Sample:
         self.clock_measures = clock_measures(as_read)
 
         records = at_exact_times(as_read)
-        rows = records.rows
+        rows = records.follow_up
         self.ledger = rows.ledger()
         self.factors = records.groups
         self.counts = rows.weights is None or np.array_equal(rows.weights, np.floor(rows.weights))

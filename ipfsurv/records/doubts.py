@@ -30,7 +30,7 @@ _ROWS_SEARCHED = 20_000
 """Spells are sought among this many of the first rows."""
 
 
-def announce(plan: Plan, ledger: Ledger, levels: Mapping[str, pd.Index]) -> None:
+def warn_of_records(plan: Plan, ledger: Ledger, levels: Mapping[str, pd.Index]) -> None:
     """Give the warnings that concern the records as a whole, once, however many parts they came in."""
     report(ledger)
     _warn_of_missed_follow_up(ledger, list(plan.scales))

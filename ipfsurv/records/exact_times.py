@@ -24,14 +24,14 @@ _LEAST_SIZE = 1e-280
 def clock_measures(records: Records) -> str | None:
     """What the clock shows, and from when, for records as they were read. None if it is just the column of times."""
     plan = records.plan
-    if records.rows.dated:
+    if records.follow_up.dated:
         return f"years since {plan.origin or plan.entry}"
     return None if plan.origin is None else f"the time since {plan.origin}"
 
 
 def at_exact_times(records: Records) -> Records:
     """The records with their entries, exits and switches on their clock, cut to the window of the study."""
-    rows, plan = records.rows, records.plan
+    rows, plan = records.follow_up, records.plan
 
     # These are all the moments that will be compared with each other, so all must have their ties kept.
     moments = {"exit": rows.exit}
@@ -53,7 +53,7 @@ def at_exact_times(records: Records) -> Records:
 
     switches = {name: times[f"switch of {name}"] for name in records.switches}
     empty = rows.without_length(risk_sets=True)
-    records = replace(records, rows=rows, switches=switches).without(ZERO_LENGTH, empty)
+    records = replace(records, follow_up=rows, switches=switches).leave_out(ZERO_LENGTH, empty)
 
     if plan.window is not None:
         kept = slice(None) if empty is None else ~empty
@@ -80,9 +80,9 @@ def _since(origins: Floats, rows: FollowUp, moments: list[Floats]) -> list[Float
 
 def _in_window(records: Records, start: Floats, end: Floats) -> Records:
     """The records cut to a window, which starts and ends at another time on each one's clock."""
-    rows = records.rows
+    rows = records.follow_up
     entry, exit, died, outside = trim(rows, [(*OUTSIDE_WINDOW, start, end)], "right")
-    records = replace(records, rows=FollowUp(entry, exit, died, rows.weights, rows.account))
+    records = replace(records, follow_up=FollowUp(entry, exit, died, rows.weights, rows.account))
     if outside is None:
         return records
 
@@ -104,7 +104,7 @@ class StateSpells:
 
 def cut_at_states(records: Records, names: list[str]) -> StateSpells:
     """Cut each record where any of the named states switches. A death at that moment falls in the state before it."""
-    rows = records.rows
+    rows = records.follow_up
     owners = np.arange(len(records))
     entry = np.zeros(len(records)) if rows.entry is None else rows.entry
     exit, died = rows.exit, rows.died

@@ -33,7 +33,7 @@ from ipfsurv.types import Frame
 
 @dataclass(frozen=True, eq=False)
 class OnIntervals:
-    """Records, and the dimensions of the table that they fall in. The times are still as they were recorded."""
+    """Records, and the dimensions of the table that they fall in. Follow-up is not yet cut at the breaks."""
 
     records: Records
     clocks: list[Dimension]
@@ -46,7 +46,7 @@ class OnIntervals:
         records = _with_ties(read_records(table, plan))
 
         counts_people = plan.at_each_death or plan.keep_counts
-        records = records.without(ZERO_LENGTH, records.rows.without_length(risk_sets=counts_people))
+        records = records.leave_out(ZERO_LENGTH, records.follow_up.without_length(risk_sets=counts_people))
 
         states = [state_dimension(name, column) for name, column in plan.states.items()]
         return cls(records, _clock_dimensions(records), states)
@@ -90,7 +90,7 @@ class OnIntervals:
         """The window of the study in a list, which is empty if there is none."""
         if self.plan.window is None:
             return []
-        return [(*OUTSIDE_WINDOW, *window_edges(self.plan.window, self.records.rows.dated))]
+        return [(*OUTSIDE_WINDOW, *window_edges(self.plan.window, self.records.follow_up.dated))]
 
     def cube(self) -> xr.Dataset:
         check_size({dim.name: len(dim) for dim in self.dimensions})
@@ -119,7 +119,7 @@ class OnIntervals:
 
     def bin(self, groups: binning.Groups, count: int) -> tuple[binning.Binned, Ledger]:
         """The deaths and exposure in each interval, for `count` groups. `groups` gives those of any run of rows."""
-        rows = self.records.rows.apart()
+        rows = self.records.follow_up.apart()
         intervals = self.clocks[0].intervals
         assert intervals is not None
 
@@ -139,7 +139,10 @@ class OnIntervals:
         return binned, account.ledger(binned.deaths.sum(), time)
 
     def walk(self, rows: FollowUp, groups: binning.Groups, into: binning.Binned, *, continued: bool) -> None:
-        """Add the records to some arrays, by following their life lines. The account of `rows` gets what is cut off."""
+        """Add the records to some arrays, by following their life lines. The account of `rows` gets what is cut off.
+
+        Records are `continued` if they are a later part of a large file, for which compiling the walk will pay.
+        """
         batch = partial(self.batch, rows, groups)
         walking.walk(batch, len(self.records), self.window, self.plan.closed, into, continued=continued)
 
@@ -151,7 +154,7 @@ class OnIntervals:
 
     def _clock(self, dim: Dimension, part: slice | Ints) -> Clock:
         """When some of the records reach the breaks of a dimension."""
-        records, rows = self.records, self.records.rows
+        records, rows = self.records, self.records.follow_up
         if dim.intervals is None:
             return state_clock(records.switches[dim.name][part], rows.take(part))
 
@@ -173,9 +176,9 @@ class OnIntervals:
         """The amounts and the initial exposure, by name. Each is binned as the lives were, but with other weights."""
 
         def weighted_by(factors: Floats) -> binning.Binned:
-            rows = self.records.rows
+            rows = self.records.follow_up
             weights = factors if rows.weights is None else factors * rows.weights
-            reweighted = replace(self, records=replace(self.records, rows=replace(rows, weights=weights)))
+            reweighted = replace(self, records=replace(self.records, follow_up=replace(rows, weights=weights)))
             return reweighted.bin(self.places_in_grid, len(lives.exposure))[0]
 
         sums = {}
@@ -194,7 +197,7 @@ class OnIntervals:
 
     def _time_after_death(self) -> Floats:
         """What initial exposure adds to central exposure, for each row."""
-        rows = self.records.rows
+        rows = self.records.follow_up
         dim = next(dim for dim in self.clocks if dim.name == self.plan.initial_clock)
         dead = np.flatnonzero(rows.died)
 
@@ -206,7 +209,7 @@ class OnIntervals:
         """With `keep_counts`, how many entered each interval, and how many withdrew from it alive."""
         if not self.plan.keep_counts:
             return {}
-        intervals, rows = self.clocks[0].intervals, self.records.rows
+        intervals, rows = self.clocks[0].intervals, self.records.follow_up
         assert binned.exits is not None and intervals is not None
         if intervals.starts[0] != 0:
             raise DataError("keep_counts needs breaks that start at 0.")
@@ -224,7 +227,7 @@ class OnIntervals:
 
 def _with_ties(records: Records) -> Records:
     """The records, with times that differ only by rounding made equal: to each other, to a break or to the window."""
-    plan, rows = records.plan, records.rows
+    plan, rows = records.plan, records.follow_up
     if rows.dated:
         return records
     times = [rows.exit] if rows.entry is None else [rows.exit, rows.entry]
@@ -236,8 +239,8 @@ def _with_ties(records: Records) -> Records:
         breaks = check_breaks(plan.breaks, plan.time_name)
 
         # On one plain clock, `Spells` allows for rounding at the inner breaks, which spares a search for every time.
-        is_plain = plan.closed == "right" and not (_needs_splitting(records) or plan.initial)
-        points = np.union1d(points, breaks[[0, -1]] if is_plain else breaks)
+        spells_allow_for_it = plan.closed == "right" and not (_needs_splitting(records) or plan.initial)
+        points = np.union1d(points, breaks[[0, -1]] if spells_allow_for_it else breaks)
 
     # Only 0 is the same as 0, and no time is near a point that is past them all.
     _, latest = rows.exit_range
@@ -246,12 +249,12 @@ def _with_ties(records: Records) -> Records:
 
     if exit is not rows.exit:
         rows = replace(rows, exit=exit, exit_range=(exit.min(initial=np.inf), exit.max(initial=-np.inf)))
-    return replace(records, rows=replace(rows, entry=entry[0] if entry else None))
+    return replace(records, follow_up=replace(rows, entry=entry[0] if entry else None))
 
 
 def _needs_splitting(records: Records) -> bool:
     plan = records.plan
-    return records.rows.dated or bool(plan.scales or plan.states or plan.nearest)
+    return records.follow_up.dated or bool(plan.scales or plan.states or plan.nearest)
 
 
 def _clock_dimensions(records: Records) -> list[Dimension]:
@@ -273,7 +276,7 @@ def _measures(records: Records, clock: str) -> str | None:
     if not _needs_splitting(records):
         return None
 
-    plan, dated = records.plan, records.rows.dated
+    plan, dated = records.plan, records.follow_up.dated
     column = plan.scales[clock][0] if clock in plan.scales else None
     if clock not in plan.scales:
         text = f"years since {plan.entry}" if dated else f"{plan.time} as recorded, from {plan.entry or 0}"
@@ -288,7 +291,7 @@ def _measures(records: Records, clock: str) -> str | None:
 
 def _intervals_of_follow_up(records: Records) -> Intervals:
     """The intervals that `breaks` asks for: as listed, with about equal deaths in each, or up to each death time."""
-    plan, rows = records.plan, records.rows
+    plan, rows = records.plan, records.follow_up
     name, closed = plan.time_name, plan.closed
     if not depends_on_data(plan.breaks):
         return Intervals.between(name, check_breaks(plan.breaks, name), closed)

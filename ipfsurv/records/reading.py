@@ -66,7 +66,7 @@ class Records:
     """The rows that can be used. Every array has a value for each of them, and no value is missing."""
 
     plan: Plan
-    rows: FollowUp
+    follow_up: FollowUp
     groups: Mapping[str, Levels]
     """The factors and bands, by name."""
     covariates: Covariates
@@ -83,12 +83,12 @@ class Records:
     """For each state, the date or time at which it becomes True. Infinity is never."""
 
     def __len__(self) -> int:
-        return len(self.rows.exit)
+        return len(self.follow_up.exit)
 
     @property
     def index(self) -> pd.Index:
         """The labels that these rows have in the user's table."""
-        return self.rows.account.kept(self.rows.account.index)
+        return self.follow_up.account.kept(self.follow_up.account.index)
 
     @property
     def columns(self) -> dict[str, Levels | Floats]:
@@ -98,7 +98,7 @@ class Records:
     def take(self, rows: Ints | Mask) -> "Records":
         return replace(
             self,
-            rows=self.rows.take(rows),
+            follow_up=self.follow_up.take(rows),
             groups={name: levels[rows] for name, levels in self.groups.items()},
             covariates=self.covariates.take(rows),
             cause=part_of(self.cause, rows),
@@ -108,11 +108,11 @@ class Records:
             switches={name: times[rows] for name, times in self.switches.items()},
         )
 
-    def without(self, reason: str, where: Mask | None) -> "Records":
-        """The records less some, which go into the ledger under a reason."""
+    def leave_out(self, reason: str, where: Mask | None) -> "Records":
+        """The records less some, which are entered under a reason in the account that both share."""
         if where is None or not where.any():
             return self
-        self.rows.account.drop(reason, self.rows.account.among_all(where))
+        self.follow_up.account.drop(reason, self.follow_up.account.among_all(where))
         return self.take(~where)
 
     def with_used_levels(self) -> "Records":
@@ -440,7 +440,7 @@ def _read_switches(frame: pd.DataFrame, plan: Plan, column: str, dated: bool) ->
 
 def _look_for_restarts(table: Frame, weightless: Mask | None, records: Records) -> None:
     """Warn if a clock counts from each row's entry, and the rows look like successive spells of the same people."""
-    plan, rows = records.plan, records.rows
+    plan, rows = records.plan, records.follow_up
     from_entry = [name for name, (column, _) in plan.scales.items() if column == plan.entry]
     if plan.clocks:
         restarts = rows.dated and (plan.breaks is not None or bool(from_entry))

@@ -15,7 +15,7 @@ from ipfsurv.io.formats.arrow import Piece, parquet_pieces
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.read import read_parts, typed_cleaner
 from ipfsurv.records.plan import Plan
-from ipfsurv.records.tabulate import announced, check_shared_breaks, tabulate_delayed, tabulate_part
+from ipfsurv.records.tabulate import check_shared_breaks, finished_cube, tabulate_delayed, tabulate_part
 from ipfsurv.types import FilePath
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def tabulate_on(address: str, source: pd.DataFrame | FilePath, plan: Plan, optio
             cube = _read_on_workers(source, plan, plan.reading(options))
         else:
             cube = _send(client, read_parts(source, plan.reading(options)), plan)
-        return announced(cube, plan)
+        return finished_cube(cube, plan)
 
 
 def _is_parquet(path: Path) -> bool:

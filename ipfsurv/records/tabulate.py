@@ -20,7 +20,7 @@ from ipfsurv.io import columns
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.labels.names import as_names, find_name
 from ipfsurv.records import binning
-from ipfsurv.records.doubts import announce
+from ipfsurv.records.doubts import warn_of_records
 from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.records.plan import Plan
 from ipfsurv.types import Bands, Breaks, Closed, DaskFrame, EventValues, FilePath, Frame, Missing, Names, Scales, Window
@@ -153,7 +153,7 @@ def tabulate_plan(records: Frame | DaskFrame | FilePath, plan: Plan, options: Re
         cube = _from_dask(records, plan)
     else:
         cube = tabulate_part(cast(Frame, records), plan)
-    return announced(cube, plan)
+    return finished_cube(cube, plan)
 
 
 def tabulate_part(frame: Frame, plan: Plan) -> xr.Dataset:
@@ -161,10 +161,10 @@ def tabulate_part(frame: Frame, plan: Plan) -> xr.Dataset:
     return OnIntervals.read(frame, plan).cube()
 
 
-def announced(cube: xr.Dataset, plan: Plan) -> xr.Dataset:
+def finished_cube(cube: xr.Dataset, plan: Plan) -> xr.Dataset:
     """The finished cube, once the user has been warned of what its ledger shows."""
     ledger = Ledger.of(cube)
-    announce(plan, ledger, {name: cube.indexes[name] for name in plan.grouping})
+    warn_of_records(plan, ledger, {name: cube.indexes[name] for name in plan.grouping})
     if plan.cause and not cube.sizes[plan.cause]:
         raise DataError(f"There are no deaths, so column {plan.cause!r} has no causes to tell apart.")
 
@@ -224,7 +224,7 @@ def _condensed(parts: list[Part]) -> list[Part]:
     """The parts as one cube; or as they are, for as long as their rows take less room than its cells would."""
     waiting = [part for part in parts if isinstance(part, OnIntervals) and part.needs_splitting]
     if len(waiting) == len(parts):
-        rows = sum(len(part.records.rows.account.index) for part in waiting)
+        rows = sum(len(part.records.follow_up.account.index) for part in waiting)
         cells = max(prod(map(len, part.dimensions)) for part in waiting)
         if rows * _CELLS_PER_ROW < cells:
             return parts
@@ -296,7 +296,7 @@ class _RunningTotal:
 
     def _add_in_place(self, part: OnIntervals) -> None:
         cube = self._cube
-        rows = part.records.rows.apart()
+        rows = part.records.follow_up.apart()
         shape = (prod(map(len, part.groups)), *map(len, part.moving))
         total = binning.Binned(cube["deaths"].values.reshape(-1, *shape), cube["exposure"].values.reshape(shape))
 

@@ -45,7 +45,7 @@ def _last_exit(fit: HazardFit) -> float:
     data = record_data(fit)
     if data is None or data.placed.plan.breaks is None:
         return np.inf
-    rows = data.placed.records.rows
+    rows = data.placed.records.follow_up
     return float((rows.exit - rows.entry).max() * rows.unit if rows.dated else rows.exit.max())
 
 
@@ -93,7 +93,7 @@ def _spells(fit: Fit) -> tuple[FollowUp, Mapping[str, Any]] | None:
     data = record_data(fit)
     if data is None or data.placed.needs_splitting or data.placed.plan.window is not None:
         return None
-    return data.placed.records.rows, data.columns
+    return data.placed.records.follow_up, data.columns
 
 
 def _sorts(column: Any) -> bool:

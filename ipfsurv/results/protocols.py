@@ -159,7 +159,10 @@ class Candidate(ABC):
 
     @property
     def effective_parameters(self) -> float:
-        """This is what the parameters are expected to add to twice the log-likelihood by chance alone."""
+        """This is what the parameters are expected to add to twice the log-likelihood by chance alone.
+
+        AIC and BIC charge for it, and a likelihood-ratio statistic is divided by its gain for each added parameter.
+        """
         return self.n_parameters
 
     @property

@@ -12,7 +12,7 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.schema import is_contingency, is_table
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.formula.parsing import Formula, Term, term_columns, term_text
-from ipfsurv.hazard.fitting import announced, prepare
+from ipfsurv.hazard.fitting import finished_fit, prepare
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.results.model_fit import ModelFit
@@ -204,11 +204,11 @@ def select(
             raise ModelError("For records, give the largest model to consider.")
         order = len(data.dims) if len(data.dims) <= _SATURATED_UP_TO and not options.get("dispersion") else 2
         model = f".^{order}" if len(data.dims) > 1 else "."
-    solve, scope = prepare(data, model, **options)
+    fit_formula, scope = prepare(data, model, **options)
     forced = _part_of(scope, keep, "keep")
     first = _first_model(data, scope, start, direction)
     search = _Search(scope, forced, direction, criterion, alpha)
-    begun = solve(Formula.of(term for term in scope.terms if first.has(term) or forced.has(term)))
+    begun = fit_formula(Formula.of(term for term in scope.terms if first.has(term) or forced.has(term)))
     current: Candidate = begun
     path = [{"action": "start", "term": "", "model": current.text} | statistics(current)]
     visited, fitted = {current.text}, 1
@@ -228,7 +228,7 @@ def select(
             current = best[1]
             visited.add(current.text)
             path.append(best[2] | statistics(current))
-    chosen = announced(begun if current is begun else solve(current.formula))
+    chosen = finished_fit(begun if current is begun else fit_formula(current.formula))
     warn_of_doubtful_tests([current])
     table = pd.DataFrame(path).reindex(columns=[*path[0], "lr", "lr_df", "lr_p_value"]).rename_axis("step")
     how = f"likelihood-ratio tests at {100 * alpha:.4g}%" if criterion == "lr" else criterion.upper()

@@ -261,3 +261,11 @@ def test_a_function_of_two_dimensions_is_fitted_by_amounts():
     close(joint.coefficients(), product.coefficients(), 1e-6)
     close([joint.g2, joint.aic], [product.g2, product.aic], 1e-6)
     assert "ratio_lives" in str(joint)
+
+
+def test_a_function_of_two_clocks_is_refused_on_rows_with_advice_that_works():
+    rows = drawn(np.random.default_rng(0)).assign(age=lambda rows: 50 + rows["id"])
+    options = {"time": "t", "event": "died", "breaks": BREAKS, "scales": {"now": ("age", [50, 60, 70, 80, 110])}}
+    with pytest.raises(ips.ModelError, match=r"a function of two clocks.*bands="):
+        ips.fit(rows, "I(now*t) + off", **options)
+    assert ips.fit(rows, "I(now*t) + off", **options, bands={"off": [0, 0.1, 1]}).converged

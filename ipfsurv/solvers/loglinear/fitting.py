@@ -240,7 +240,11 @@ def _enough_for_loglik(deaths: float) -> float:
 
 
 def _plainly_interior(support: Support, trial: ipf.Scaling, targets: Sequence[Floats]) -> bool:
-    """Whether a run of IPF shows that no cell is forced to zero: too few cells are small to be such a set."""
+    """Whether a run of IPF shows that no cell is forced to zero.
+
+    Such cells would be small by now, and they come in sets of at least `fewest_cells_moved`. So if fewer cells than
+    that are small or missing, there are none.
+    """
     if not (trial.converged and support.plainly_full):
         return False
     model = support.model
