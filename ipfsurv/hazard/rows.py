@@ -377,7 +377,7 @@ class RecordRows(RowData):
 
     A death on a break can fall where there is no exposure, and no finite hazard explains it, so it is left out. If
     the records are `also_binned`, that is judged cell by cell, so that rows and cells have the same deaths.
-    Otherwise there are no cells, and it is judged by whether anybody at all has exposure in the death's interval.
+    Otherwise there are no cells, and it is judged for each of the death's intervals and levels in turn.
     """
 
     def __init__(self, placed: OnIntervals, rates: StandardRates | None, also_binned: bool) -> None:
@@ -390,21 +390,33 @@ class RecordRows(RowData):
         self._is_detached = False
 
         survey = self._survey(also_binned)
-        self.died: Mask = (survey.last >= 0) & ~survey.stray
         self._find_used(survey)
+        stray = survey.stray | self._in_an_unused_level(survey.last >= 0)
+        self.died: Mask = (survey.last >= 0) & ~stray
+        self._find_people(survey)
         self._find_deaths(survey.last)
         self.total_exposure = float(survey.time.sum())
-        self.ledger = self._close_account(rows.account, survey.stray, also_binned)
+        self.ledger = self._close_account(rows.account, stray, also_binned)
 
     @abstractmethod
     def _survey(self, also_binned: bool) -> _Survey: ...
 
     def _find_used(self, survey: _Survey) -> None:
-        """Find the levels that have exposure, and the records that have a part in the fit."""
+        """Find the levels that have exposure."""
         self.used = {dim.name: _any_along(survey.exposed, axis) for axis, dim in enumerate(self.placed.moving)}
         for name, levels in self.placed.records.groups.items():
             self.used[name] = np.bincount(levels.codes, survey.time, len(levels.dim)) > 0
 
+    def _in_an_unused_level(self, died: Mask) -> Mask:
+        """Those of some deaths that are in a level of a factor where nobody has any exposure."""
+        is_unused = np.zeros(len(self), bool)
+        for name, levels in self.placed.records.groups.items():
+            if not self.used[name].all():
+                is_unused |= ~self.used[name][levels.codes]
+        return died & is_unused
+
+    def _find_people(self, survey: _Survey) -> None:
+        """Only the records that have a part in the fit count when knots are placed."""
         self.people = people(self.placed.records.follow_up.weights)
         takes_part = (survey.time > 0) | self.died
         if not takes_part.all():

@@ -62,7 +62,8 @@ def _data_facts(model: HazardModel) -> dict[str, str]:
     size = f"{model.describe_size()}; {number(model.deaths)} deaths"
     _, _, time = model.ledger.kept
     if time:
-        size += f"; exposure {number(float(f'{time:.7g}'))}"
+        # Sums of exposure are rounded, so that one which should be a whole number is shown as one.
+        size += f"; exposure {number(float(f'{time:.12g}'))}"
     facts = {"Data": size, **left_out_fact(model.ledger)}
 
     clocks = [f"{dim.name} is {dim.measures}" for dim in model.coding.dims.values() if dim.measures]

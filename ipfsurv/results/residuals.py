@@ -1,5 +1,6 @@
 """Residuals of single records."""
 
+import numpy as np
 import pandas as pd
 
 from ipfsurv.solvers import poisson
@@ -17,6 +18,7 @@ def record_residuals(kind: str, died: Mask, expected: Floats, weights: Floats | 
 
     if kind in ("deviance", "pearson"):
         values = poisson.deviates(kind, died.astype(float), expected)
+        values[died & (expected == 0)] = np.inf  # a death at time 0, which had no time to be expected in
     elif kind == "cox-snell":
         values = expected
     else:

@@ -11,7 +11,7 @@ from scipy import special
 
 from ipfsurv.arguments import public
 from ipfsurv.cube.schema import is_table
-from ipfsurv.errors import EstimateWarning, ModelError, warn
+from ipfsurv.errors import EstimateWarning, ModelError, plural, warn
 from ipfsurv.formula.parsing import Term, Word, term_columns
 from ipfsurv.hazard.fitting import fit_together
 from ipfsurv.hazard.model import HazardModel
@@ -36,6 +36,14 @@ def check_same_data(a: FittedModel, b: FittedModel) -> None:
         raise ModelError(
             f"{a.text!r} and {b.text!r} are not fitted to the same data: they differ in their {differences[0]}. "
             "Fit both to one cube, or to the same rows with the same options (drop rows with missing values first)."
+        )
+
+    # The same records can lose different deaths, since each model has its own cells in which exposure may be lacking.
+    if not np.isclose(a.deaths, b.deaths, rtol=1e-10, atol=0):
+        raise ModelError(
+            f"{a.text!r} has {plural(a.deaths, 'death')} and {b.text!r} has {plural(b.deaths, 'death')}, so their "
+            "likelihoods cannot be compared. A death at time 0, or on a break, is left out of a model in whose cell "
+            "nobody has any exposure. Give such deaths a little time, such as half a day, and fit both again."
         )
 
 

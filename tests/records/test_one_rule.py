@@ -184,3 +184,47 @@ def test_a_path_serves_for_a_dot_a_search_and_grouped_rows(rows, tmp_path):
     assert str(ips.select(path, "g + x", **NUMBERS, breaks=2)) == str(ips.select(rows, "g + x", **NUMBERS, breaks=2))
     grouped = {"deaths": "e", "exposure": "t"}
     close(ips.fit(path, "g + x", **grouped).g2, ips.fit(rows, "g + x", **grouped).g2)
+
+
+@pytest.fixture
+def lone_death():
+    """The only person aged 100 dies at time 0, so that age has a death and no exposure."""
+    rng = np.random.default_rng(0)
+    others = pd.DataFrame({"t": rng.exponential(1, 90), "e": rng.random(90) < 0.7, "age": rng.integers(96, 100, 90)})
+    rows = pd.concat([pd.DataFrame({"t": [0.0], "e": [True], "age": [100]}), others], ignore_index=True)
+    return rows.assign(none=0.0), {"time": "t", "event": "e", "breaks": [0, 1, np.inf]}
+
+
+@pytest.mark.parametrize("splits", [{}, {"scales": {"later": ("none", [0, np.inf])}}])
+def test_a_level_with_a_death_and_no_exposure_is_left_out_on_rows_as_on_cells(lone_death, splits):
+    rows, options = lone_death
+    with pytest.warns(ips.DataWarning, match="1 death without exposure"):
+        on_rows = ips.fit(rows, "t + C(age)", **options, **splits, offset="none")
+    without = ips.fit(rows[1:], "t + C(age)", **options)
+    close(on_rows.coefficients(), without.coefficients(), 1e-6)
+    assert on_rows.deaths == without.deaths
+
+
+def test_fits_that_kept_different_deaths_are_not_compared(lone_death):
+    rows, options = lone_death
+    with quiet():
+        fits = [ips.fit(rows, model, **options) for model in ("t + age", "t + C(age)")]
+    with pytest.raises(ips.ModelError, match=r"likelihoods cannot be compared.*half a day"):
+        ips.compare(fits)
+
+    mended = rows.assign(t=rows["t"].clip(lower=0.001))
+    assert ips.compare([ips.fit(mended, fit.model, **options) for fit in fits])["lr_df"].iloc[1] == 3
+
+
+@pytest.mark.parametrize("kind", ["pearson", "deviance"])
+def test_a_death_at_time_0_has_an_infinite_residual(lone_death, kind, tmp_path):
+    rows, options = lone_death
+    fit = ips.fit(rows, "t + age", **options)
+    assert np.flatnonzero(~np.isfinite(fit.residuals(kind))).tolist() == [0]
+    assert fit.residuals(kind)[0] == np.inf
+    ips.write_report(fit, tmp_path / "fit.html")
+
+
+def test_a_summary_gives_a_large_exposure_to_its_last_digit():
+    rows = pd.DataFrame({"t": [28_827_040, 7], "e": [0, 1]})
+    assert "exposure 28,827,047" in str(ips.fit(rows, "1", time="t", event="e", breaks=[0, np.inf]))
