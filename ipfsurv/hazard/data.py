@@ -156,8 +156,8 @@ def read_data(
 
     `options` are the arguments of `fit` that describe the data.
     """
-    if settings.excess and (standard is None or settings.method == "ipf"):
-        raise ModelError("risk='excess' needs standard=, the rates that the excess is over, and Newton's method.")
+    if settings.excess and standard is None:
+        raise ModelError("risk='excess' needs standard=, the rates that the excess is over.")
     given = {name: value for name, value in options.items() if value is not None}
 
     if is_table(data):
@@ -224,7 +224,8 @@ def _on_cells(
     if settings.excess:
         refuse_numbers_at_risk(cells.kind, "An excess hazard")
         rates = _standard_rates(standard, cells.dims, settings)
-        return HazardData(traits, rows=TableRows.of_cells(cells, rates, binned_from or cells.identity()))
+        rows = TableRows.of_cells(cells, rates, binned_from or cells.identity())
+        return HazardData(traits, rows=rows, binned_from=binned_from)
 
     cells = cells.relative_to(standard)
     if not traits.has_amounts:

@@ -110,8 +110,21 @@ class HazardModel(FittedModel):
             HazardData(Traits("cube"), self.data.counts_as_rows.pooled()), Settings(), self.route, self.solution
         )
 
+    @property
+    def for_pictures(self) -> "HazardModel":
+        """Grouped rows have no axes to be drawn along, so they are added up in cells, where the model allows that."""
+        traits = self.data.traits
+        can_be_added_up = not (obstacle_to_binning(traits) or self.settings.excess)
+        return self.on_cells if traits.source == "grouped rows" and can_be_added_up else self
+
     def needs_a_table(self) -> ModelError:
         """The refusal of a question about cells, when the hazard varies within them."""
+        traits = self.data.traits
+        if traits.continuous and not traits.has_offset and set(traits.continuous).isdisjoint(self.formula.columns):
+            return ModelError(
+                f"This exists only for a table of cells. {self.text!r} was fitted row by row, in a search that began "
+                f"with the continuous {listing(traits.continuous, 3)}. Fit this model again by itself."
+            )
         return ModelError(
             f"This exists only for a table of cells, and {self.text!r} was fitted row by row, "
             f"{obstacle_to_binning(self.data.traits)}. Use coefficients(), loglik, compare(), residuals('martingale') "
@@ -307,7 +320,7 @@ class HazardModel(FittedModel):
         else:
             table = self.data.counts_as_rows
             expected = np.zeros(counts.deaths.shape)
-            expected.flat[table.positions] = solution.expected_in(table) + table.background
+            expected.flat[table.positions] = solution.expected_in(table)
             positive = int(np.count_nonzero(expected))
 
         amounts = self.data.amounts
@@ -341,8 +354,11 @@ class HazardModel(FittedModel):
 
     def record_residuals(self, kind: str) -> pd.Series:
         rows, solution = self.data.rows, self.solution
-        if rows is None:
-            raise ModelError("Residuals per record need the records. Fit them with method='newton'.")
+        if rows is None or self.data.binned_from is not None:
+            raise ModelError(
+                "Residuals per record need the records, and this fit has only their cells. Give fit the records, and "
+                "method='newton' to keep them."
+            )
         if isinstance(solution, RowSolution) and solution.rows is rows:  # their own likelihood is then quicker
             return rows.residuals(kind, solution.likelihood.expected(solution.estimate.parameters))
         return rows.residuals(kind, solution.expected_in(rows))

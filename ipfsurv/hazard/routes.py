@@ -159,6 +159,8 @@ def _check_options(data: Traits, formula: Formula, settings: Settings, obstacle:
             f"This model needs Newton's method on {data.source}, {obstacle}. That does not combine with "
             "method='ipf'. Band continuous columns with bands=, or mark codes as factors with C()."
         )
+    if settings.excess:
+        raise ModelError("An excess hazard needs Newton's method, since IPF only scales. Use method='auto'.")
     numeric = [word.text for word in formula.words if not word.factor]
     if numeric:
         raise ModelError(f"IPF fits factors only, but the model has {listing(numeric)}. Use method='auto'.")

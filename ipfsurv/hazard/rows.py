@@ -27,7 +27,7 @@ import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension, Levels, labelled
 from ipfsurv.cube.ledger import NO_EXPOSURE, Account, Ledger, part_of, warn_of_deaths_without_exposure
-from ipfsurv.errors import DataError, ModelError, check_dimensions, plural, show
+from ipfsurv.errors import DataError, ModelError, check_dimensions, plural, show, warn
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.pairs import pairings_of
 from ipfsurv.formula.parsing import Formula
@@ -72,6 +72,8 @@ class StandardRates:
     def of(cls, standard: Standard, dims: Sequence[Dimension], *, is_background: bool) -> "StandardRates":
         # Cells without exposure may lack a rate. Which rates are needed is checked when they are looked up.
         shared = [dim for dim in dims if dim.name in standard_dimensions(standard)]
+        if is_background:
+            _warn_of_shared_background([dim for dim in dims if dim.role == "cause" and dim not in shared])
         unexposed = labelled(np.zeros([len(dim) for dim in shared]), shared)
         return cls(dims, standard_rates(standard, unexposed), is_background)
 
@@ -108,6 +110,16 @@ class StandardRates:
     def _name_cell(self, columns: Columns, row: int) -> str:
         places = zip(self.rates.dims, self._places(columns), strict=True)
         return "(" + ", ".join(f"{name}={show(self.rates[name].values[codes[row]])}" for name, codes in places) + ")"
+
+
+def _warn_of_shared_background(causes: Sequence[Dimension]) -> None:
+    """`causes` are the dimensions of causes that the standard lacks."""
+    for dim in causes:
+        if len(dim) > 1:
+            warn(
+                f"The standard is not by {dim.name!r}, so the whole of it is taken as the background of each of the "
+                f"{len(dim)} causes. Give a standard for each cause; or, if it is of all causes, fit them as one."
+            )
 
 
 class RowData(ABC):
@@ -167,6 +179,11 @@ class RowData(ABC):
     @property
     def is_excess(self) -> bool:
         return self.rates is not None and self.rates.is_background
+
+    @property
+    def background(self) -> Floats:
+        """The deaths in each row that an excess hazard leaves to the standard. Other models leave it none."""
+        return np.zeros(len(self))
 
     @cached_property
     def standard(self) -> Floats | None:
@@ -327,9 +344,8 @@ class TableRows(RowData):
 
     @property
     def background(self) -> Floats:
-        """The deaths in each row that an excess hazard leaves to the standard. Other models leave it none."""
         if self.rates is None or not self.is_excess:
-            return np.zeros(len(self.positions))
+            return super().background
         return self.rates.at(self.factors, len(self.positions)) * self.exposure
 
     def likelihood(self, coding: Coding) -> HazardLikelihood:
@@ -642,6 +658,16 @@ class SplitRecords(RecordRows):
         for part in self._parts():
             for pieces in self._exposed_pieces(part):
                 yield self._entries(*pieces)
+
+    @property
+    def background(self) -> Floats:
+        deaths = super().background
+        if self.rates is None or not self.is_excess:
+            return deaths
+        for part in self._parts():
+            for rows, columns, exposure in self._exposed_pieces(part):
+                np.add.at(deaths, rows, exposure * self.rates.at(columns, len(rows)))
+        return deaths
 
     def likelihood(self, coding: Coding) -> HazardLikelihood:
         raw = coding.raw_to_fit(self.columns)

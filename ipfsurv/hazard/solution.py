@@ -106,8 +106,8 @@ class Solution(ABC):
         return np.where(np.isfinite(self.estimate.limit.estimability(design)), hazard, 0)
 
     def expected_in(self, rows: RowData) -> Floats:
-        """The deaths that the modelled hazard expects in each row: Σ exposure × exp(Xβ), over the cells it passes."""
-        expected = np.zeros(len(rows))
+        """The deaths expected in each row: Σ exposure × exp(Xβ) over the cells it passes, and any background."""
+        expected = rows.background
         for owners, columns, exposure in rows.exposure_entries():
             np.add.at(expected, owners, exposure * self.hazard_at(columns, len(owners)))
         return expected

@@ -357,4 +357,4 @@ def _ratios(fit: Fit, others: pd.DataFrame, variable: str, x: Floats, against: f
         values, gradients = FittedModel.log_ratios(model, top, bottom, len(x), set(names))
     else:
         values, gradients = model.log_ratios(top, bottom, len(x), set(names))
-    return inference(values, model.errors(gradients, values), level, model.error_df)
+    return inference(values, model.errors(gradients, values), level, model.wald_df)

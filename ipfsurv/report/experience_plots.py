@@ -18,6 +18,7 @@ from ipfsurv.cube.amounts import has_amounts
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, ModelError, check_dimensions, listing
 from ipfsurv.hazard.result import HazardFit
+from ipfsurv.hazard.rows import ROW
 from ipfsurv.report import heat_map, style
 from ipfsurv.report.style import (
     Entries,
@@ -304,7 +305,7 @@ def plot_residuals(result: Smoothed | HazardFit, *, time: str | None = None, ax:
     >>> ax = ips.plot_residuals(ips.smooth(cube, penalty=100))
     """
     style.expect(result, Smoothed | HazardFit, "smooth or fit")
-    dims, values, by_amounts = _residuals(result)
+    dims, values, by_amounts = _residuals(result, time)
     along = _across(dims, time or (result.over[0] if isinstance(result, Smoothed) else None))
     groups = [dim for dim in dims if dim is not along]
     values = np.moveaxis(values, dims.index(along), -1).reshape(-1, len(along))
@@ -330,13 +331,14 @@ def plot_residuals(result: Smoothed | HazardFit, *, time: str | None = None, ax:
     return ax
 
 
-def _residuals(result: Smoothed | HazardFit) -> tuple[list[Dimension], Floats, bool]:
+def _residuals(result: Smoothed | HazardFit, across: str | None) -> tuple[list[Dimension], Floats, bool]:
     """Their dimensions, their values, and whether they are by amounts."""
     if isinstance(result, Smoothed):
         smoothing = internals(result)
         fitted = smoothing.on_grid([smoothing.method.grid.fitted] * len(smoothing.fits))
         return list(smoothing.dims), np.where(fitted, result.residuals().values, np.nan), smoothing.amounts is not None
-    cells = internals(result).goodness
+    model = internals(result)
+    cells = (model if across == ROW else model.for_pictures).goodness
     values = cells.data.on_grid(cells.deviates("deviance"), np.nan).values
     return list(cells.data.dims), values, has_amounts(cells.data.source)
 

@@ -235,7 +235,7 @@ def plot_mosaic(
     if isinstance(fit, xr.DataArray | xr.Dataset):
         fit = fitting.fit(fit, ".")
     style.expect(fit, HazardFit, "fit, or a DataArray of counts")
-    model = internals(fit)
+    model = internals(fit).for_pictures
     axes = _axes_shown(model, over)
     counts, is_in_model, residuals = _margins(model, axes, kind)
     if not counts.any():

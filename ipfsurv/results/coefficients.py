@@ -58,7 +58,7 @@ def coefficient_table(model: FittedModel, reference: Labels | None, level: float
     contrasts = model.against(reference)
     values = model.values(contrasts)
     errors = model.errors(contrasts.matrix, values)
-    return pd.DataFrame(inference(values, errors, level, model.error_df), contrasts.names)
+    return pd.DataFrame(inference(values, errors, level, model.wald_df), contrasts.names)
 
 
 def with_notes(table: pd.DataFrame, model: FittedModel, reference: Labels | None) -> pd.DataFrame:
@@ -226,7 +226,7 @@ def _test_of_term(model: FittedModel, coefficients: Functionals) -> dict[str, fl
     note = wald.note
     if df < coefficients.shape[0] and not note:
         note = "without its aliased part"
-    return {**_test_columns(wald.statistic, df, model.error_df), "note": note}
+    return {**_test_columns(wald.statistic, df, model.wald_df), "note": note}
 
 
 def _unaliased_part(model: FittedModel, coefficients: Functionals) -> Functionals:

@@ -170,6 +170,11 @@ class Candidate(ABC):
         """If the dispersion was estimated, these are its degrees of freedom, and tests are t and F."""
         return None
 
+    @property
+    def wald_df(self) -> float | None:
+        """These are the `error_df` that standard errors rest on. Robust ones owe nothing to the dispersion."""
+        return None if self.robust else self.error_df
+
     def goodness_of_fit(self) -> dict[str, float]:
         """Return `g2`, `df` and `p_value`, if the model has cells."""
         return {}

@@ -40,7 +40,7 @@ def predictions(model: FittedModel, at: At, level: float, exact: bool, name: str
 
     values, gradients = model.linear_predictor(columns, len(index))
     errors = model.errors(gradients, values)
-    table = pd.DataFrame(inference(values, errors, level, model.error_df), index)
+    table = pd.DataFrame(inference(values, errors, level, model.wald_df), index)
     return table.drop(columns=["z", "p_value"]).rename(columns={"ratio": name})
 
 
@@ -78,7 +78,7 @@ def hazard_ratios(
         index = _under_groups(groups, None if is_one_row(cells) and is_one_row(against) else index)
 
     errors = model.errors(gradients, values)
-    return pd.DataFrame(inference(values, errors, level, model.error_df), index)
+    return pd.DataFrame(inference(values, errors, level, model.wald_df), index)
 
 
 def _shared_names(coding: Coding, top: Frame, bottom: Frame) -> list[str]:

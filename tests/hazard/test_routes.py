@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib import pyplot
 
 import ipfsurv as ips
 from tests.helpers import close, quiet
@@ -51,7 +52,7 @@ OPTIONS = {
 REFUSALS = {
     "IPF fits factors only": "IPF scales margins",
     "does not combine with method='ipf'": "IPF scales margins",
-    "needs standard=, the rates that the excess is over, and Newton": "IPF scales margins",
+    "An excess hazard needs Newton's method": "IPF scales margins",
     "exists only for a table of cells": "varies within a cell",
     "mixes time with a covariate": "varies within a cell",
     "Residuals per record need the records": "keeps no records",
@@ -172,10 +173,9 @@ def answer_or_none(question, *arguments, **options):
         return None
 
 
-def questions_for(form, method, options):
+def questions_for(form, options):
     rows_are_cells = form != "grouped rows" or not {"cluster", "offset"} & set(options)
-    # An excess hazard of records is fitted to their cells, unless the records are asked for.
-    has_records = form.endswith("records") and (method == "newton" or "cluster" in options or "risk" not in options)
+    has_records = form.endswith("records")
     return OF_THE_MODEL | (OF_THE_COUNTS if rows_are_cells else {}) | (OF_THE_RECORDS if has_records else {})
 
 
@@ -190,7 +190,7 @@ def check_routes(rows, model, options):
             if fit is None:
                 continue
             fitted += 1
-            for name, question in questions_for(form, method, options).items():
+            for name, question in questions_for(form, options).items():
                 answers.setdefault(name, {})[form, method] = answer_or_none(question, fit)
 
     assert fitted >= 2
@@ -269,3 +269,47 @@ def test_a_function_of_two_clocks_is_refused_on_rows_with_advice_that_works():
     with pytest.raises(ips.ModelError, match=r"a function of two clocks.*bands="):
         ips.fit(rows, "I(now*t) + off", **options)
     assert ips.fit(rows, "I(now*t) + off", **options, bands={"off": [0, 0.1, 1]}).converged
+
+
+@pytest.mark.parametrize("cause", [{}, {"cause": "cause"}])
+def test_an_excess_hazards_residuals_allow_for_the_background_on_every_route(cause):
+    data, options = in_each_form(drawn(np.random.default_rng(0)).assign(off=0), OPTIONS["excess"] | cause)["records"]
+    with quiet():
+        binned = ips.fit(data, "t + a", **options, method="newton")
+        by_rows = ips.fit(data, "t + a", **options, offset="off")
+    close(binned.residuals("cox-snell"), by_rows.residuals("cox-snell"), 1e-6)
+    close(binned.residuals("cox-snell") @ data["w"], binned.expected.sum())
+
+
+def test_a_standard_that_would_be_the_background_of_every_cause_is_doubted():
+    data, options = in_each_form(drawn(np.random.default_rng(0)), OPTIONS["excess"] | OPTIONS["cause"])["records"]
+    with pytest.warns(ips.DataWarning, match="background of each of the 2 causes"):
+        ips.fit(data, "t + cause", **options)
+    by_cause = STANDARD * xr.DataArray([0.3, 0.7], {"cause": ["heart", "other"]})
+    assert ips.fit(data, "t + cause", **options | {"standard": by_cause}).converged
+
+
+def test_robust_limits_do_not_take_the_dispersions_degrees_of_freedom():
+    data, options = in_each_form(drawn(np.random.default_rng(0)), OPTIONS["cluster"])["records"]
+    plain, dispersed = (ips.fit(data, "t + a", **options, dispersion=each) for each in (None, "pearson"))
+    close(dispersed.coefficients(), plain.coefficients())
+    close(dispersed.hazard_ratio({"a": "z"}, {"a": "x"}), plain.hazard_ratio({"a": "z"}, {"a": "x"}))
+
+
+@pytest.mark.parametrize(("plot", "options"), [(ips.plot_residuals, {}), (ips.plot_mosaic, {"over": ["a", "b", "t"]})])
+def test_grouped_rows_are_drawn_as_their_cube_is(plot, options):
+    forms = in_each_form(drawn(np.random.default_rng(0)), {})
+    fits = [ips.fit(forms[form][0], "t + a + b", **forms[form][1]) for form in ("cube", "grouped rows")]
+    drawings = [plot(fit, **options) for fit in fits]
+    points = [[y for line in ax.lines for y in line.get_ydata()] for ax in drawings]
+    corners = [[y for each in ax.collections for tile in each.get_paths() for _, y in tile.vertices] for ax in drawings]
+    assert points[0] or corners[0]
+    close(sorted(points[0] + corners[0]), sorted(points[1] + corners[1]), 1e-6)
+    pyplot.close("all")
+
+
+def test_a_model_of_factors_from_a_search_on_rows_says_how_to_get_its_table():
+    data, options = in_each_form(drawn(np.random.default_rng(0)), {})["records"]
+    chosen = ips.select(data, "t + a + off", **options, keep="t + a", criterion="bic")
+    with pytest.raises(ips.ModelError, match="Fit this model again by itself"):
+        chosen.fit.cells()
