@@ -9,6 +9,7 @@ python3 run.py benchmark     the benchmarks; further arguments go to them
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import venv
@@ -32,7 +33,9 @@ def main() -> int:
     installed = ROOT / name / hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + extras.encode()).hexdigest()
     if not installed.exists():
         print(f"Installing into {name}; this takes a minute or two, once.", file=sys.stderr, flush=True)
-        venv.create(ROOT / name, with_pip=True)
+        # An environment that is already there is kept: `venv.create` fails on one that `python -m venv` made.
+        if not shutil.which("pip", path=programs):
+            venv.create(ROOT / name, with_pip=True)
         if failed := subprocess.call([programs / "python", "-m", "pip", "install", "-q", "-e", f".{extras}"], cwd=ROOT):
             return failed
         installed.touch()
