@@ -296,7 +296,10 @@ class Formula:
 
 def has_dot(model: Any) -> bool:
     """Whether a formula asks for every other column."""
-    return isinstance(model, str) and "" in Formula.parse(model, ["", " "]).columns
+    if not isinstance(model, str) or "." not in model:
+        return False
+    # A dot may also be a decimal point or part of a name, and only the parser can tell.
+    return "" in Formula.parse(model, ["", " "]).columns
 
 
 def removed_columns(model: str, everything: Sequence[str]) -> set[str]:
