@@ -281,9 +281,8 @@ class PiecewiseHazard:
     def _hazards(self, rows: sparse.csr_array, cells: Columns) -> Floats:
         """Return exp(x · β) × the standard's rate for each row x of the design; NaN if infinite or not estimable."""
         with np.errstate(over="ignore", invalid="ignore"):
-            limits = estimability(
-                self.estimate, rows
-            )  # 0 where the log hazard is finite, and otherwise −inf, inf or NaN
+            # These are 0 where the log hazard is finite, and otherwise −inf, inf or NaN.
+            limits = estimability(self.estimate, rows)
             hazard = np.exp(rows @ self.estimate.parameters + limits + self.log_standard(cells))
         return np.where(limits == np.inf, np.nan, np.minimum(hazard, _CERTAIN_DEATH))
 

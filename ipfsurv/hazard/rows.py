@@ -113,7 +113,7 @@ class StandardRates:
 
 
 def _warn_of_shared_background(causes: Sequence[Dimension]) -> None:
-    """`causes` are the dimensions of causes that the standard lacks."""
+    """Warn that an all-cause standard counts once for each cause. `causes` are the dimensions that it lacks."""
     for dim in causes:
         if len(dim) > 1:
             warn(
@@ -424,7 +424,7 @@ class RecordRows(RowData):
             self.used[name] = np.bincount(levels.codes, survey.time, len(levels.dim)) > 0
 
     def _in_an_unused_level(self, died: Mask) -> Mask:
-        """Those of some deaths that are in a level of a factor where nobody has any exposure."""
+        """Find the deaths in a level of a factor where nobody has any exposure."""
         is_unused = np.zeros(len(self), bool)
         for name, levels in self.placed.records.groups.items():
             if not self.used[name].all():

@@ -109,7 +109,7 @@ class Records:
         )
 
     def leave_out(self, reason: str, where: Mask | None) -> "Records":
-        """The records less some, which are entered under a reason in the account that both share."""
+        """Return the records without some rows. Those are entered under `reason` in the account, which is shared."""
         if where is None or not where.any():
             return self
         self.follow_up.account.drop(reason, self.follow_up.account.among_all(where))
@@ -121,7 +121,10 @@ class Records:
 
 
 def as_table(records: Frame | FilePath, plan: Plan | None = None, more: Sequence[str] | None = ()) -> Frame:
-    """A frame as it is; or, from a file, the columns that a plan names and some `more`. If either is None, all."""
+    """Return a frame as it is, or read a file.
+
+    Only the plan's columns and those in `more` are read. If `plan` or `more` is None, every column is read.
+    """
     if not isinstance(records, str | os.PathLike):
         return records
 

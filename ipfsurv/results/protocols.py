@@ -172,7 +172,7 @@ class Candidate(ABC):
 
     @property
     def wald_df(self) -> float | None:
-        """These are the `error_df` that standard errors rest on. Robust ones owe nothing to the dispersion."""
+        """Wald's tests and limits are t on `error_df`. With robust errors they are normal, and this is None."""
         return None if self.robust else self.error_df
 
     def goodness_of_fit(self) -> dict[str, float]:

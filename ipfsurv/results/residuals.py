@@ -18,7 +18,8 @@ def record_residuals(kind: str, died: Mask, expected: Floats, weights: Floats | 
 
     if kind in ("deviance", "pearson"):
         values = poisson.deviates(kind, died.astype(float), expected)
-        values[died & (expected == 0)] = np.inf  # a death at time 0, which had no time to be expected in
+        # A death at time 0 has no exposure, so its expected count is 0 and its residual is infinite.
+        values[died & (expected == 0)] = np.inf
     elif kind == "cox-snell":
         values = expected
     else:

@@ -146,8 +146,8 @@ class Limit:
     def estimability(self, functionals: Functionals) -> Floats:
         """Say whether each row's function is estimable, by a number that is to be added to its computed value.
 
-        That number is 0 if the function is finite, −inf or inf if it runs off that way, and NaN if
-        the data do not determine it. So adding it leaves a sound value as it is, and overwrites any other.
+        That number is 0 if the function is finite, −inf or inf if it runs off that way, and NaN if the data do not
+        determine it. So adding it leaves a sound value as it is, and overwrites any other.
         """
         out = np.zeros(functionals.shape[0])
         if self.null.shape[1] == 0:
