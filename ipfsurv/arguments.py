@@ -12,6 +12,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 import numpy as np
 
 from ipfsurv.errors import DataError, IpfsurvError
+from ipfsurv.wording import call_in_hand
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -24,17 +25,21 @@ _WORDS |= {Mapping: "a dict", Sequence: "a list", Iterable: "a list", tuple: "a 
 def public(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
     """If the function fails with an error that is not ours, blame any argument that does not fit its annotation.
 
-    Nothing is checked until then, so whatever works is allowed, and costs nothing.
+    Nothing is checked until then, so whatever works is allowed, and costs nothing. While it runs it is the call in
+    hand, to whose options advice keeps.
     """
 
     @wraps(function)
     def explained(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:
+        token = call_in_hand.set(call_in_hand.get() or function)
         try:
             return function(*arguments, **options)
         except (TypeError, ValueError, AttributeError, LookupError) as error:
             if not isinstance(error, IpfsurvError) and (message := _misfit(function, arguments, options)):
                 raise DataError(message) from error
             raise
+        finally:
+            call_in_hand.reset(token)
 
     return explained
 

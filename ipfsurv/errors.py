@@ -5,7 +5,7 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
@@ -59,24 +59,6 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         _silent.reset(token)
-
-
-_wording: ContextVar[Callable[[str], str]] = ContextVar("wording", default=str)
-
-
-@contextmanager
-def worded_by(wording: Callable[[str], str]) -> Iterator[None]:
-    """With `reworded` giving messages in other words, such as the command's."""
-    token = _wording.set(wording)
-    try:
-        yield
-    finally:
-        _wording.reset(token)
-
-
-def reworded(message: str) -> str:
-    """A note or a message as its reader needs it: under the command it names flags, and otherwise it is unchanged."""
-    return _wording.get()(message)
 
 
 def warn(message: str, category: type[IpfsurvWarning] = DataWarning) -> None:

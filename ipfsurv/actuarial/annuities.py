@@ -6,6 +6,7 @@ from ipfsurv.actuarial.steps import Steps
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import EstimateWarning, ModelError, show, warn
 from ipfsurv.solvers.arrays import Floats, divide
+from ipfsurv.wording import named, option
 
 
 def check_interest(interest: float) -> None:
@@ -43,13 +44,14 @@ def _whole_years(span: Intervals, ax: Floats) -> Floats:
     years = np.round(widths)
     if (broken := ~np.isclose(widths, years, rtol=1e-9, atol=0)).any():
         raise ModelError(
-            f"interest= values yearly payments, but {span.name} {span.names()[broken.argmax()]} is not a whole number "
-            "of years. Merge intervals with collapse."
+            f"{option('interest')} values yearly payments, but {span.name} {span.names()[broken.argmax()]} is not a "
+            f"whole number of years. Merge intervals with {named('collapse')}."
         )
     if (uneven := (years > 1) & ~np.isnan(ax).all(axis=0, where=~np.isclose(ax, years / 2))).any():
         raise ModelError(
-            f"interest= needs survival to each birthday within {span.name} {span.names()[uneven.argmax()]}, which its "
-            "ax does not give. Use single years, or leave out ax= and infant= for wider intervals."
+            f"{option('interest')} needs survival to each birthday within {span.name} "
+            f"{span.names()[uneven.argmax()]}, which its ax does not give. Use single years, or leave out "
+            f"{option('ax')} and {option('infant')} for wider intervals."
         )
     return years
 

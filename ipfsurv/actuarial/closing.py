@@ -16,6 +16,7 @@ from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import EstimateWarning, ModelError, check_choice, plural, show, warn
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.smoothing.laws import LAWS, PARAMETERS, LawFit, fit_law
+from ipfsurv.wording import either, option
 
 _LAST_AGES = (110, 120, 130)
 """The open interval starts at the first of these that few enough reach."""
@@ -42,11 +43,12 @@ class Closing:
                 raise ModelError(f"{name} must be a number that is not negative, but is {getattr(self, name)}.")
         if span.starts[-1] > _BEYOND_ANY_LIFE:
             raise ModelError(
-                f"close= needs ages in years, but {span.name!r} runs to {show(span.starts[-1])}. Name the dimension "
-                "of age with time=, or extend the hazard with smooth(law=, extrapolate=)."
+                f"{option('close')} needs ages in years, but {span.name!r} runs to {show(span.starts[-1])}. Name the "
+                f"dimension of age with {option('time')}, or extend the hazard with "
+                f"{either('smooth(law=, extrapolate=)', '--law and --extrapolate')}."
             )
         if len(span) < 2:
-            raise ModelError(f"close= fits a law to several ages, but {span.name!r} has one interval.")
+            raise ModelError(f"{option('close')} fits a law to several ages, but {span.name!r} has one interval.")
 
 
 def closed(data: Experience, closing: Closing, failures: Failures) -> tuple[Experience, Mask]:
@@ -62,7 +64,7 @@ def closed(data: Experience, closing: Closing, failures: Failures) -> tuple[Expe
             laws[group] = law
         else:
             cell, why = failures.cell(group, fitted[group].argmax()), law.reason or "the rates do not rise with age"
-            remedy = "Fit the law from a younger age (fit_from=), or merge groups."
+            remedy = f"Fit the law from a younger age ({option('fit_from')}), or merge groups."
             failures.add(group, f"The {closing.law.title()} law cannot be fitted from {cell}: {why}", remedy)
     span = _extended(data.intervals, _last_age(list(laws.values())))
     ages, first = _points(span), _first_by_law(data, closing)
@@ -106,7 +108,7 @@ def _ages_to_fit(data: Experience, closing: Closing) -> Mask:
         warn(
             f"There are too few ages from {show(closing.fit_from)} on, so the {closing.law.title()} law is fitted to "
             f"the oldest that there are, from {data.name(firsts)}. The limits take it to hold for the rest of life. "
-            "Choose the first age with fit_from=.",
+            f"Choose the first age with {option('fit_from')}.",
             EstimateWarning,
         )
     return np.where(short[:, None], oldest, fitted)

@@ -13,6 +13,7 @@ from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, listing, show
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.standards.lookup import is_age, is_duration, is_issue_age
+from ipfsurv.wording import option
 
 Along = Callable[[str | None], Experience]
 """A source seen along the dimension named, or along its own time."""
@@ -29,7 +30,9 @@ def of_cohort(along: Along, born: float) -> Experience:
     years = years or [dim for dim in data.groups if _holds_years(dim)]
     if len(years) != 1:
         names = listing(dim.name for dim in data.dims)
-        raise DataError(f"cohort= needs a dimension of age and one called 'year', but the dimensions are {names}.")
+        raise DataError(
+            f"{option('cohort')} needs a dimension of age and one called 'year', but the dimensions are {names}."
+        )
     return _path(data, years[0], born + _whole_ages(data.intervals), f"those born in {show(born)}")
 
 
@@ -48,8 +51,8 @@ def of_select_life(along: Along, issue_age: float) -> Experience:
         data = along(age)
         return _path(data, _group(data, duration), _whole_ages(data.intervals) - issue_age, who)
     raise DataError(
-        "issue_age= needs a dimension called 'duration', and either 'issue_age' or 'age' (attained), but the "
-        f"dimensions are {listing(names)}."
+        f"{option('issue_age')} needs a dimension called 'duration', and either 'issue_age' or 'age' (attained), but "
+        f"the dimensions are {listing(names)}."
     )
 
 

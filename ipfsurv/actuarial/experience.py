@@ -18,6 +18,7 @@ from ipfsurv.hazard.piecewise import CurveBatch, PiecewiseHazard
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
+from ipfsurv.wording import option
 
 Errors = Callable[[int | Ints, Floats], Floats]
 """For one group: the standard errors of quantities, from their gradient (quantities × intervals) by its hazards.
@@ -240,6 +241,8 @@ def _time_axis(dims: Sequence[Dimension], name: str | None) -> int:
     axes = {dim.name: axis for axis, dim in enumerate(dims)}
     likely = [dim.name for dim in dims if dim.role == "time"] + [usual for usual in ("age", "time") if usual in axes]
     if (name := name or next(iter(likely), None)) is None:
-        raise DataError(f"This needs a dimension of age or time intervals. Choose among {listing(axes)} with time=.")
+        raise DataError(
+            f"This needs a dimension of age or time intervals. Choose among {listing(axes)} with {option('time')}."
+        )
     check_dimensions([name], axes)
     return axes[name]

@@ -13,6 +13,7 @@ from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.curves import log_band
 from ipfsurv.solvers.arrays import divide
 from ipfsurv.solvers.distributions import critical_value
+from ipfsurv.wording import either
 
 
 @public
@@ -51,10 +52,11 @@ def follow_up_table(source: xr.Dataset | HazardFit | Smoothed, *, level: float =
         raise DataError("A follow-up table counts lives. Fit or smooth the cube without its amounts.")
     cube, names = source if isinstance(source, xr.Dataset) else source.cube, [dim.name for dim in data.dims]
     if "entered" not in cube or "withdrawn" not in cube:
-        raise DataError(
-            "A follow-up table needs the numbers entered and withdrawn. Build the cube with from_life_table, or with "
-            "tabulate(..., keep_counts=True)."
+        how = either(
+            "Build the cube with from_life_table, or with tabulate(..., keep_counts=True).",
+            "Give --entered, or use tabulate --keep-counts.",
         )
+        raise DataError(f"A follow-up table needs the numbers entered and withdrawn. {how}")
     labels = {dim.name: dim.labels for dim in data.dims if dim.name in cube.indexes}
     entered, withdrawn = (
         cube[name].reindex(labels, fill_value=0).transpose(*names).values.reshape(data.deaths.shape)

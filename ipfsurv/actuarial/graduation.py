@@ -25,6 +25,7 @@ from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
 from ipfsurv.solvers.distributions import chi_square_tail, poisson_limits, two_sided
 from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.types import Edges, Standard
+from ipfsurv.wording import named, option
 
 Test = tuple[float, float, str]
 """A statistic, its p-value, and what the statistic is."""
@@ -328,7 +329,9 @@ def graduation_tests(
     """
     data = Experience.of(source, time)
     if (standard is None) == (data.parameters is None):
-        raise ModelError("Give a result of fit or smooth; or else a cube, and the rates to test as standard=.")
+        raise ModelError(
+            f"Give a result of fit or smooth; or else a cube, and the rates to test as {option('standard')}."
+        )
     if standard is not None:
         rates = standard_rates(standard, labelled(data.exposure, data.dims)).values.reshape(data.exposure.shape)
         data = replace(data, hazard=rates, parameters=0.0)
@@ -336,7 +339,9 @@ def graduation_tests(
     tested = lives if amounts is None else amounts
     series = tested.deviations(min_expected)
     if sum(map(len, series.values())) < _FEWEST:
-        raise DataError("There are too few expected deaths for graduation tests. Lower min_expected, or merge groups.")
+        raise DataError(
+            f"There are too few expected deaths for graduation tests. Lower {named('min_expected')}, or merge groups."
+        )
     z, spent, fitted = np.concatenate(list(series.values())), _spent(source, data), standard is None
     df = len(z) - (data.parameters or 0.0) + float(np.delete(spent, list(series)).sum())
     edges = band_edges(data.intervals, bands)

@@ -18,6 +18,7 @@ from ipfsurv.solvers.smoothing.graduated import CrudeRate, Graduated, LawAtAges,
 from ipfsurv.solvers.smoothing.laws import fit_law
 from ipfsurv.solvers.smoothing.whittaker import Extension, Roughness, Smoother
 from ipfsurv.standards.lookup import is_age, words_of
+from ipfsurv.wording import either, named, option
 
 MAX_LEVELS = 3000
 """The penalty of each dimension is a dense matrix of the square of this."""
@@ -117,7 +118,8 @@ def check_grid(dims: Sequence[Dimension], wider: Sequence[Dimension], orders: Se
     for dim, order in zip(dims, orders, strict=True):
         if order not in range(1, 7) or not isinstance(order, int | np.integer) or order >= len(dim):
             raise ModelError(
-                f"order must be from 1 to 6, and below the {len(dim)} levels of {dim.name!r}, but is {order!r}."
+                f"{named('order')} must be from 1 to 6, and below the {len(dim)} levels of {dim.name!r}, but is "
+                f"{order!r}."
             )
     sizes = [len(dim) for dim in wider]
     if max(sizes) > MAX_LEVELS or prod(sizes) * orders[0] * prod(sizes[1:]) > MAX_BAND_ENTRIES:
@@ -135,7 +137,8 @@ def points_of(dim: Dimension) -> Floats:
         points[-1] = span.starts[-1] + span.shift + span.widths[-2] / 2
     if not (np.isfinite(points).all() and np.all(np.diff(points) > 0)):
         raise DataError(
-            f"To smooth over {dim.name!r} its levels must be finite and rise. Use cube.sortby({dim.name!r})."
+            f"To smooth over {dim.name!r} its levels must be finite and rise. "
+            f"{either('Use sortby on the cube', 'Sort the table by it')}."
         )
     return points
 
@@ -165,11 +168,12 @@ def widened(dim: Dimension, limit: Any) -> Dimension:
     first, last = np.diff(starts)[[0, -1]] if span is None else span.widths[[0, -1]]
     if high is not None and high > starts[-1] and np.isinf(last):
         raise ModelError(
-            f"The last interval of {dim.name!r} is open. To extrapolate, first leave it out with cube.sel."
+            f"The last interval of {dim.name!r} is open. To extrapolate, first leave it out with "
+            f"{either('cube.sel', '--where')}."
         )
     room = [0 if low is None else (starts[0] - low) / first, 0 if high is None else (high - starts[-1]) / last]
     if not max(room) < MAX_LEVELS:
-        raise SizeError(f"extrapolate={limit!r} would add over {MAX_LEVELS:,} levels to {dim.name!r}.")
+        raise SizeError(f"{option('extrapolate', limit)} would add over {MAX_LEVELS:,} levels to {dim.name!r}.")
     before = starts[0] - first * np.arange(int(room[0] + 1e-9), 0, -1)
     after = starts[-1] + last * np.arange(1, int(room[1] + 1e-9) + 1)
     starts = np.concatenate([before, starts, after])

@@ -24,6 +24,7 @@ from ipfsurv.results.curves import log_band
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.standards.lookup import as_hazards
+from ipfsurv.wording import either, named, option
 
 
 def main_columns(steps: Steps, radix: float, lost: Mask) -> dict[str, Floats]:
@@ -172,9 +173,12 @@ def life_table(
     array([74.3, 20. ])
     """
     if not 0 < radix < np.inf:
-        raise ModelError(f"radix must be a positive number, but is {radix}.")
+        raise ModelError(f"{named('radix')} must be a positive number, but is {radix}.")
     if close is None and (fit_from, close_by, close_deaths) != (80, 95, 100):
-        raise ModelError("fit_from, close_by and close_deaths have no effect without a law. Give close= (--close).")
+        raise ModelError(
+            f"{named('fit_from')}, {named('close_by')} and {named('close_deaths')} have no effect without a law. Give "
+            f"{option('close')}."
+        )
     if interest is not None:
         check_interest(interest)
     data = _experience(source, time, cohort, issue_age).starting_at(start)
@@ -214,7 +218,7 @@ def _experience(source: Any, time: str | None, cohort: float | None, issue_age: 
         return Experience.of(source, name or time) if rates is None else Experience.of_rates(rates, name or time)
 
     if cohort is not None and issue_age is not None:
-        raise ModelError("A table follows one diagonal. Give cohort= or issue_age=, not both.")
+        raise ModelError(f"A table follows one diagonal. Give {option('cohort')} or {option('issue_age')}, not both.")
     if cohort is not None:
         return of_cohort(along, cohort)
     return along(None) if issue_age is None else of_select_life(along, issue_age)
@@ -225,7 +229,8 @@ def _warn_of_shift(data: Experience) -> None:
     if span.shift and not data.published:
         warn(
             f"{span.name!r} is nearest birthday, so the row for {show(span.starts[0])} starts at exact age "
-            f"{show(span.exact.starts[0])}, and so on. The coordinate `exact_age` gives the age of each lx and ex."
+            f"{show(span.exact.starts[0])}, and so on. {either('The coordinate `exact_age`', 'The column exact_age')} "
+            "gives the age of each lx and ex."
         )
 
 

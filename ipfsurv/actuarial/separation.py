@@ -11,6 +11,7 @@ from ipfsurv.actuarial.experience import Experience
 from ipfsurv.cube.dimension import labelled
 from ipfsurv.errors import DataError, ModelError, check_choice, show, warn
 from ipfsurv.solvers.arrays import Floats
+from ipfsurv.wording import either, named, option
 
 # For each rule and sex, pieces of (m0 below which it holds, constant, slope on m0).
 _AGE_0 = {
@@ -62,7 +63,9 @@ def own_factors(data: Experience, ax: Any) -> Floats:
         return np.full(data.hazard.shape, np.nan)
     own, span = _given(data, ax), data.intervals
     if (bad := (own < 0) | (own > span.widths)).any():
-        raise DataError(f"ax must be from 0 to the interval's width, but is {show(own[bad][0])} at {data.name(bad)}.")
+        raise DataError(
+            f"{named('ax')} must be from 0 to the interval's width, but is {show(own[bad][0])} at {data.name(bad)}."
+        )
     own = np.where(np.isinf(span.widths), np.nan, own)
     wide = ~np.isnan(own) & (span.widths > 2) & (span.starts > 0)  # deaths in infancy do come that early
     if wide.any() and (own[wide] <= 1).all():
@@ -86,7 +89,10 @@ def _is_female(data: Experience, source: Any, sex: str | None) -> Any:
         if all(sexes):
             female = labels.variable.copy(data=np.reshape([found == "female" for found in sexes], labels.shape))
             return female.set_dims(dict(like.sizes)).values.ravel()
-    raise ModelError("A rule for infants depends on sex. Label it Female and Male, or pass sex='female' or sex='male'.")
+    raise ModelError(
+        f"A rule for infants depends on sex. Label it Female and Male, or pass {option('sex', 'female')} or "
+        f"{option('sex', 'male')}."
+    )
 
 
 def _given(data: Experience, ax: Any) -> Floats:
@@ -96,10 +102,15 @@ def _given(data: Experience, ax: Any) -> Floats:
             like.values[..., data.time.position(start)] = value
     elif isinstance(ax, xr.DataArray):
         if not set(ax.dims) <= set(ax.indexes) & set(like.dims):
-            raise DataError(f"ax must be labelled by dimensions of the table: {', '.join(map(str, like.dims))}.")
+            raise DataError(
+                f"{named('ax')} must be labelled by dimensions of the table: {', '.join(map(str, like.dims))}."
+            )
         like = ax.reindex_like(like).broadcast_like(like).transpose(*like.dims)
     elif np.shape(ax) in ((), (len(data.time),)):
         like.values[...] = ax
     else:
-        raise DataError(f"ax has {np.size(ax)} values for {len(data.time)} intervals. Give one each, or a dict by age.")
+        raise DataError(
+            f"ax has {np.size(ax)} values for {len(data.time)} intervals. "
+            f"{either('Give one each, or a dict by age', 'Give each as --ax AGE=YEARS')}."
+        )
     return like.values.reshape(data.hazard.shape).astype(float)

@@ -26,6 +26,7 @@ from ipfsurv.solvers.smoothing.graduated import LawAtAges, Undetermined
 from ipfsurv.solvers.smoothing.laws import FORMULAS, PARAMETERS
 from ipfsurv.solvers.smoothing.whittaker import Extension
 from ipfsurv.types import Deviate
+from ipfsurv.wording import option
 
 
 @dataclass(frozen=True, eq=False)
@@ -290,7 +291,7 @@ class Smoothed(WithInternals[Smoothing]):
     def parameters(self) -> pd.DataFrame:
         """The law's `estimate` and `se`, by group and parameter. One that is 0, on its boundary, has no `se`."""
         if self.law is None:
-            raise ModelError("There are parameters only after smoothing with law=.")
+            raise ModelError(f"There are parameters only after smoothing with {option('law')}.")
         return self._inner.parameters(self.law)
 
     @property
@@ -328,7 +329,7 @@ class Smoothed(WithInternals[Smoothing]):
     def ratio(self) -> xr.DataArray:
         """The smoothed ratio to the standard."""
         if self._inner.standard is None:
-            raise ModelError("There is a ratio only after smoothing with standard=.")
+            raise ModelError(f"There is a ratio only after smoothing with {option('standard')}.")
         return labelled(self._inner.relative, self._inner.dims, "ratio")
 
     @property

@@ -31,6 +31,7 @@ from ipfsurv.solvers.smoothing.laws import LAWS
 from ipfsurv.solvers.smoothing.whittaker import CRITERIA
 from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.types import Names, Standard
+from ipfsurv.wording import option
 
 
 @public
@@ -95,7 +96,7 @@ def smooth(
     smoothed, others = [data.dims[a] for a in axes], [a for a in range(len(data.dims)) if a not in axes]
     grid = Grid(smoothed, [*map(widened, smoothed, _each("extrapolate", extrapolate, smoothed))])
     dims = tuple(dict(zip(axes, grid.wider, strict=True)).get(axis, dim) for axis, dim in enumerate(data.dims))
-    check_size({dim.name: len(dim) for dim in dims})
+    check_size({dim.name: len(dim) for dim in dims}, advice="Extrapolate less far, or smooth fewer groups at a time.")
     method: ByDifferences | ByLaw
     if law is None:
         method = _by_differences(grid, order, penalty, criterion, relative=standard is not None)
@@ -133,7 +134,7 @@ def _smoothed_names(data: CellData, over: Names | None) -> list[str]:
         names = list(as_names(over))
     if not 1 <= len(set(names)) == len(names) <= 2:
         raise ModelError(
-            f"Name one dimension or two to smooth over, with over=. The cube has: {', '.join(data.names)}."
+            f"Name one dimension or two to smooth over, with {option('over')}. The cube has: {', '.join(data.names)}."
         )
     check_dimensions(names, data.names)
     return names
@@ -152,10 +153,12 @@ def _by_differences(grid: Grid, order: Any, penalty: Any, criterion: str, *, rel
 
 def _by_law(grid: Grid, law: str, others_given: Mapping[str, bool]) -> ByLaw:
     check_choice("law", law, LAWS)
-    if given := [f"{name}=" for name, is_given in others_given.items() if is_given]:
-        raise ModelError(f"A law takes no {' or '.join(given)}. Leave that out, or smooth without law=.")
+    if given := [f"{option(name)}" for name, is_given in others_given.items() if is_given]:
+        raise ModelError(f"A law takes no {' or '.join(given)}. Leave that out, or smooth without {option('law')}.")
     if len(grid.dims) > 1:
-        raise ModelError("A law runs along one dimension. Name only that with over=; each other level gets its own.")
+        raise ModelError(
+            f"A law runs along one dimension. Name only that with {option('over')}; each other level gets its own."
+        )
     method = ByLaw(grid.setting_apart([0]), law)
     if law == "kannisto" and method.ages[grid.observed][-1] > 2 * OLDEST:
         warn(

@@ -10,6 +10,7 @@ from ipfsurv.actuarial.experience import Experience
 from ipfsurv.errors import SizeError
 from ipfsurv.hazard.piecewise import mean_survival
 from ipfsurv.solvers.arrays import Floats, Mask, divide
+from ipfsurv.wording import either
 
 MAX_INTERVALS = 2000
 """The gradient behind the limits has the square of this many entries."""
@@ -92,7 +93,8 @@ class Steps:
         count = len(data.time)
         if count > MAX_INTERVALS:
             raise SizeError(
-                f"Limits take up to {MAX_INTERVALS:,} intervals, not {count:,}. Pass level=None, or collapse."
+                f"Limits take up to {MAX_INTERVALS:,} intervals, not {count:,}. "
+                f"{either('Pass level=None, or collapse', 'Merge intervals with --collapse')}."
             )
         later = np.triu(np.ones((count, count), bool))
         ahead = np.pad(np.nan_to_num(self.ex[:, 1:]), ((0, 0), (0, 1)))

@@ -7,6 +7,7 @@ import numpy as np
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.errors import DataError, EstimateWarning, plural, show, warn
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
+from ipfsurv.wording import named, option
 
 _THIN_TAIL = 0.01
 """The share of a group's exposure that may lie beyond an empty interval, for that to count as the end of the data."""
@@ -113,7 +114,10 @@ def _refuse_gaps(data: Experience, failures: Failures, broken: Mask) -> None:
         if unknown[group].all():
             failures.add(group, f"There is no {lacking} from {cell} on", "Merge or leave out a group without rates.")
         else:
-            remedy = "Start later (start=), merge intervals with collapse, or fill the gap with smooth."
+            remedy = (
+                f"Start later ({option('start')}), merge intervals with {named('collapse')}, or fill the gap with "
+                f"{named('smooth')}."
+            )
             failures.add(group, f"There is no {lacking} at {cell}, and a life table cannot cross a gap", remedy)
 
 
@@ -123,7 +127,7 @@ def _thin_tails(data: Experience, failures: Failures, surviving: Mask) -> Mask:
     first_gap, dying = first_where(unknown), np.nan_to_num(data.hazard) > 0
     for group in map(int, np.flatnonzero(_unfinished(data) & surviving)):
         reason = f"The data stop at {failures.cell(group, first_gap[group])}, with too many still alive"
-        remedy = "To go beyond the data, close the table by a law, such as close='kannisto' (--close)."
+        remedy = f"To go beyond the data, close the table by a law, such as {option('close', 'kannisto')}."
         failures.add(group, reason, remedy, whole=False)
     for group in map(int, np.flatnonzero(~dying.any(axis=1))):
         reason = f"Nobody dies from {failures.cell(group, 0)} on, so life expectancy has no finite estimate"

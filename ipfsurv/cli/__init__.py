@@ -12,10 +12,11 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from typing import TYPE_CHECKING, Any
 
+from ipfsurv.cli.options import flags_of
 from ipfsurv.cli.parser import build_parser
-from ipfsurv.cli.wording import Wording
-from ipfsurv.errors import IpfsurvError, IpfsurvWarning, SizeError, listing, printable, reworded, warn, worded_by
+from ipfsurv.errors import IpfsurvError, IpfsurvWarning, SizeError, listing, printable, warn
 from ipfsurv.io.progress import CLEAR_LINE, elapsed_time
+from ipfsurv.wording import under_command
 
 if TYPE_CHECKING:
     from ipfsurv.cli.output import Outcome
@@ -55,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if own_process:
         _start_quickly(with_dask=bool(getattr(args, "scheduler", None)))
-    with worded_by(Wording(args.parser, argv[1:])):
+    with under_command(flags_of(args.parser)):
         return _run(args)
 
 
@@ -110,7 +111,7 @@ def _run(args: Namespace) -> int:
     said: set[str] = set()  # a command that is run again does not repeat itself
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        text = reworded(str(message))
+        text = str(message)
         if text not in args.warnings:
             args.warnings.append(text)
         if text not in said:
@@ -125,7 +126,7 @@ def _run(args: Namespace) -> int:
             converged = _carry_out(args)
         return 0 if converged else NOT_CONVERGED
     except IpfsurvError as error:
-        _say("error", reworded(str(error)))
+        _say("error", error)
     except MemoryError:
         _say("error", "Out of memory. Use fewer breaks, levels or rows, or bin the file first with ipfsurv tabulate.")
     except KeyboardInterrupt:

@@ -9,6 +9,7 @@ from typing import Any
 
 from ipfsurv.cli import values
 from ipfsurv.errors import DataError
+from ipfsurv.wording import Flags
 
 
 def add_standard_options(add: Any) -> None:
@@ -165,6 +166,34 @@ GROUPED = ("end", "deaths", "exposure", "entered", "withdrawn")
 OF_TABLES = (*GROUPED, "count_rows", "absent")
 _OF_CLOCKS = ("breaks", "clock", "entry", "scale", "state", "window", "nearest")
 OF_RECORDS = (*_OF_CLOCKS, "weights", "amounts", "initial", "event_values", "band")
+
+
+_ARGUMENTS = {
+    "scale": "scales",
+    "band": "bands",
+    "state": "states",
+    "na": "na_values",
+    "smooth": "over",
+    "ph_transform": "transform",
+}
+"""These options stand for arguments of the library that have other names."""
+
+
+def flags_of(parser: ArgumentParser) -> Flags:
+    """List a command's flags by the arguments that they stand for, so that the library's messages can name them."""
+    flags: dict[str | tuple[str, bool], str] = {}
+    for action in parser._actions:  # noqa: SLF001 (argparse has no other way)
+        flag = next((text for text in action.option_strings if text.startswith("--")), None)
+        if flag is None:
+            continue
+
+        name = _ARGUMENTS.get(action.dest, action.dest)
+        flags.setdefault(name, flag)
+        if isinstance(action.const, bool):
+            flags[name, action.const] = flag
+        if name.startswith("no_"):
+            flags.setdefault(name.removeprefix("no_"), flag)
+    return flags
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:

@@ -16,7 +16,7 @@ import pandas as pd
 from ipfsurv.errors import DataError, require
 from ipfsurv.io.files import as_path
 from ipfsurv.io.write import TABLE_SUFFIXES, flatten, write_tables
-from ipfsurv.results.summary import Summary, in_readers_words
+from ipfsurv.results.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def plain(value: Any) -> Any:
 def deliver(outcome: Outcome, args: Namespace) -> None:
     fields = plain(outcome.fields()) if args.json else {}
     is_workbook = bool(args.output) and args.output.lower().endswith(".xlsx")
-    summaries = list(map(in_readers_words, outcome.summaries())) if is_workbook or not args.json else []
+    summaries = outcome.summaries() if is_workbook or not args.json else []
     shown = "" if args.json else "\n\n".join(map(repr, summaries))
     if args.output and args.output.lower().endswith(".nc"):
         from ipfsurv.cube.storage import save_cube

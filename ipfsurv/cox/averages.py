@@ -27,6 +27,7 @@ from ipfsurv.solvers.cox.influence import influence_of_rows
 from ipfsurv.solvers.regression.estimate import unless_degenerate
 from ipfsurv.solvers.times import just_after
 from ipfsurv.types import At
+from ipfsurv.wording import option
 
 _ENTRIES = 4_000_000
 """An array of death times, or of records, × the times asked about has at most this many entries: 32 MB."""
@@ -130,7 +131,7 @@ def _proportional_to_first(baseline: Baseline, mix: _Mix, rows: Ints) -> _Propor
         return _Proportional(np.zeros(1, int), np.ones(1), np.zeros((1, baseline.coding.design.width)))
 
     no_times = np.zeros(0)
-    eta, gradients = baseline.log_risks(mix.covariates(rows, no_times), "a row of average_over=")
+    eta, gradients = baseline.log_risks(mix.covariates(rows, no_times), f"a row of {option('average_over')}")
     eta = eta + mix.offsets[rows]
     gradients = gradients - gradients[0]
 

@@ -31,6 +31,7 @@ from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.regression.estimate import Estimate, unless_degenerate
 from ipfsurv.solvers.times import just_after
 from ipfsurv.types import At
+from ipfsurv.wording import either, option
 
 _MEANS_WITHIN = 1e-8
 """On the way to an infinite estimate, the mean covariates of a risk set are about this near their limit."""
@@ -161,7 +162,8 @@ class Baseline:
         """
         if self.varying:
             raise ModelError(
-                "With effects that change over time there is no one baseline. Use survival(times, at=...)."
+                "With effects that change over time there is no one baseline. Use "
+                f"{either('survival(times, at=...)', '--times and --at')}."
             )
 
         design = self.coding.design
@@ -215,7 +217,9 @@ class Baseline:
 
         strata = self.strata_of(columns)
         if frame is not None and (strata < 0).any():
-            raise DataError(f"Row {strata.argmin() + 1} of at= is in a combination of strata that the data lack.")
+            raise DataError(
+                f"Row {strata.argmin() + 1} of {option('at')} is in a combination of strata that the data lack."
+            )
         return Layout(dims, columns, strata)
 
     def coded(self, columns: Columns, count: int) -> tuple[CodedCovariates, Floats]:
@@ -288,7 +292,7 @@ class Baseline:
         """Sum the steps of each row's curve up to each of the times: rows × times."""
         data = self.data
         n_rows = len(rows.curves)
-        check_size({"curves": n_rows, data.time: len(times)}, "Ask for fewer curves or times: the result")
+        check_size({"curves": n_rows, data.time: len(times)}, "The result", "Ask for fewer curves or times.")
         cumulative, se = np.zeros((2, n_rows, len(times)))
 
         # A curve's rows are adjacent, so its steps are worked out once for all of its strata.

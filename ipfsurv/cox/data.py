@@ -31,6 +31,7 @@ from ipfsurv.results.summary import number
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks, in_threads
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
+from ipfsurv.wording import option
 
 MAX_ENTRIES = 500_000_000
 """The dense matrix of covariates may have this many entries, which take 4 GB."""
@@ -134,11 +135,12 @@ class CoxData:
         if fractional.any():
             raise ModelError(
                 f"The exact treatments of ties count people, so weights must be whole numbers, but {name!r} is "
-                f"{show(weights[fractional][0])} in {self.name_rows(fractional)}. Use ties='efron'."
+                f"{show(weights[fractional][0])} in {self.name_rows(fractional)}. Use {option('ties', 'efron')}."
             )
         if weights.sum() > MAX_COPIES:
             raise SizeError(
-                f"The weights stand for {weights.sum():,.0f} people; exact ties take {MAX_COPIES:,}. Use ties='efron'."
+                f"The weights stand for {weights.sum():,.0f} people; exact ties take {MAX_COPIES:,}. Use "
+                f"{option('ties', 'efron')}."
             )
         return weights.astype(np.intp)
 
@@ -257,8 +259,8 @@ class CoxData:
         if width > MAX_COEFFICIENTS or width * len(self.sets.died) > MAX_ENTRIES:
             raise SizeError(
                 f"The model has {width:,} coefficients on {len(self.rows.exit):,} rows; the limits are "
-                f"{MAX_COEFFICIENTS:,}, and {MAX_ENTRIES:,} for their product. Make a factor with many levels strata=, "
-                "or use fit."
+                f"{MAX_COEFFICIENTS:,}, and {MAX_ENTRIES:,} for their product. Make a factor with many levels "
+                f"{option('strata')}, or use fit."
             )
 
     def _people_at_entry(self) -> Floats | None:

@@ -22,6 +22,7 @@ from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.distributions import chi_square_tail
 from ipfsurv.solvers.regression.estimate import DEGENERATE
 from ipfsurv.solvers.regression.information import SINGULAR, Information
+from ipfsurv.wording import option
 
 RESIDUALS = ("martingale", "deviance", "cox-snell", "score", "dfbeta", "schoenfeld", "scaled-schoenfeld")
 TIME_TRANSFORMS = ("km", "rank", "identity", "log")
@@ -206,7 +207,7 @@ def _transformed_times(data: CoxData, transform: str) -> Floats:
         return times
     if transform == "log":
         if times.min() <= 0:
-            raise ModelError("transform='log' needs death times above zero. Use 'km' or 'rank'.")
+            raise ModelError(f"{option('transform', 'log')} needs death times above zero. Use 'km' or 'rank'.")
         return np.log(times)
 
     records = data.records
@@ -344,7 +345,10 @@ class ConvexityTest(Result):
             "Set": f"the {self.lowest:,} lowest and {self.highest:,} highest risks of {len(self.members):,} records",
             "Deaths in it": f"{number(self.observed)} observed, {number(self.expected)} expected",
         }
-        note = "A negative D speaks for a relative risk less convex than the exponential, such as risk='linear'."
+        note = (
+            "A negative D speaks for a relative risk less convex than the exponential, such as "
+            f"{option('risk', 'linear')}."
+        )
         return Summary("Arjas-Venzon test of multiplicative against additive risk", facts, notes=[note])
 
 

@@ -35,6 +35,7 @@ from ipfsurv.types import (
     Ties,
     Window,
 )
+from ipfsurv.wording import option
 
 
 @public
@@ -129,8 +130,9 @@ def cox(
     """
     if str(ties).lower() == "exact":
         raise ModelError(
-            "ties='exact' is ambiguous. R's exact is Cox's discrete likelihood (SAS: DISCRETE): use ties='discrete'. "
-            "SAS's EXACT is Kalbfleisch and Prentice's marginal likelihood: use ties='marginal'."
+            f"{option('ties', 'exact')} is ambiguous. R's exact is Cox's discrete likelihood (SAS: DISCRETE): use "
+            f"{option('ties', 'discrete')}. SAS's EXACT is Kalbfleisch and Prentice's marginal likelihood: use "
+            f"{option('ties', 'marginal')}."
         )
     check_choice("ties", ties, list(TIES))
     check_choice("risk", risk, ("exponential", "linear"))
@@ -176,9 +178,9 @@ def _formula(model: Model, records: Frame, plan: Plan, strata: list[str]) -> For
     if any(word.factor and word.key == time for word in formula.words):
         raise ModelError(f"In a Cox model time is continuous. For a step, write x:I({time} > 10).")
     if time != plan.time and plan.time in formula.columns:
-        raise ModelError(f"With clock={time!r}, write {time} for time in the model, not {plan.time}.")
+        raise ModelError(f"With {option('clock', time)}, write {time} for time in the model, not {plan.time}.")
     if time != plan.time and time in (*strata, plan.offset):
-        raise ModelError(f"clock={time!r} is also the name of the strata or the offset. Choose another.")
+        raise ModelError(f"{option('clock', time)} is also the name of the strata or the offset. Choose another.")
     for name in plan.states:
         if name in (time, plan.time, plan.event, plan.offset):
             raise ModelError(f"The state {name!r} has the name of the time, event or offset. Choose another.")

@@ -22,6 +22,7 @@ from ipfsurv.solvers import newton, poisson
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.cox.partial import PartialLikelihood
 from ipfsurv.solvers.cox.risk_sets import RiskSets
+from ipfsurv.wording import option
 
 MAX_CELLS = 2_000_000
 """The cells are listed in Python, which takes seconds at this size."""
@@ -214,7 +215,10 @@ def _analysis_of_deviance(model: CoxModel, deviance: float, n_cells: int) -> pd.
 def poisson_form(model: CoxModel) -> PoissonForm:
     """Lay a fitted model out as cells, with their deviance and its analysis."""
     if model.settings.ties not in ("breslow", "discrete") or model.settings.risk == "linear":
-        raise ModelError("A Poisson form exists only for exponential risk with ties='breslow' or ties='discrete'.")
+        raise ModelError(
+            f"A Poisson form exists only for exponential risk with {option('ties', 'breslow')} or "
+            f"{option('ties', 'discrete')}."
+        )
 
     cells = _fitted_cells(model)
     deviance = poisson.deviance(cells["count"].to_numpy(), cells["expected"].to_numpy())

@@ -23,7 +23,7 @@ def depends_on_data(breaks: Any) -> bool:
 
 def check_breaks(breaks: Any, name: str, *, open_below: bool = False) -> Floats:
     if isinstance(breaks, Sized) and not isinstance(breaks, np.ndarray):
-        check_size({name: len(breaks)})
+        check_size({name: len(breaks)}, advice="Use fewer breaks.")
     try:
         edges = np.array(list(_printed(breaks)), dtype=float)
     except (TypeError, ValueError):

@@ -16,6 +16,7 @@ from ipfsurv.io import columns
 from ipfsurv.io.columns import plain_labels
 from ipfsurv.labels.bands import parse_intervals
 from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.wording import option
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,9 @@ def with_intervals(dim: Dimension) -> Dimension:
         return dim
     intervals, places = intervals_of_rows(pd.Series(dim.labels, name=dim.name), None)
     if not np.array_equal(places, np.arange(len(dim))):
-        raise DataError(f"The levels of {dim.name!r} must rise. Sort them, or build the cube with time={dim.name!r}.")
+        raise DataError(
+            f"The levels of {dim.name!r} must rise. Sort them, or build the cube with {option('time', dim.name)}."
+        )
     return replace(dim, intervals=intervals)
 
 
@@ -144,12 +147,14 @@ def _next_starts(starts: Floats, name: str, open_from: float) -> Floats:
     if len(distinct) and distinct[-1] >= open_from:
         last = np.inf
     elif len(distinct) < 2:
-        raise DataError(f"Column {name!r} has no second start from which to tell where intervals end. Give end=.")
+        raise DataError(
+            f"Column {name!r} has no second start from which to tell where intervals end. Give {option('end')}."
+        )
     else:
         last = 2 * distinct[-1] - distinct[-2]
         warn(
             f"The last interval of {name!r} is taken to end at {show(last)}, as wide as the one before it. To set its "
-            f"end give end= (--end), or to leave it open label it '{show(distinct[-1])}+'."
+            f"end give {option('end')}, or to leave it open label it '{show(distinct[-1])}+'."
         )
     return np.append(distinct[1:], [last, np.nan])[np.searchsorted(distinct, starts)]
 

@@ -16,6 +16,7 @@ from ipfsurv.arguments import public
 from ipfsurv.errors import DataError, check_choice, listing, plural, warn
 from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.wording import option
 
 Line = tuple[float, float, float]
 """A line of the ledger has rows, deaths and time, in that order."""
@@ -240,8 +241,8 @@ class Account:
             where = where & self.keep
         if where.any():
             raise DataError(
-                f"Column {name!r} is missing in {columns.name_rows(self.index, where)}. Fill it in, or leave "
-                "such rows out with missing='drop'."
+                f"Column {name!r} is missing in {columns.name_rows(self.index, where)}. Fill it in, or leave such "
+                f"rows out with {option('missing', 'drop')}."
             )
 
     def is_kept(self) -> Mask:
@@ -339,7 +340,7 @@ def _warn_of_missing(ledger: Ledger, unknown: Mapping[str, Sequence[Any]], count
 
     if counts:
         among = f", and so {plural(lost, counted)}" if lost else ""
-        warn(f"Left out {', '.join(counts)}{among}. Pass missing='raise' to refuse such rows.")
+        warn(f"Left out {', '.join(counts)}{among}. Pass {option('missing', 'raise')} to refuse such rows.")
 
 
 def _warn_of_out_of_range(ledger: Ledger) -> None:

@@ -31,6 +31,7 @@ from ipfsurv.io.columns import event_list, plain_labels
 from ipfsurv.labels.levels import in_order
 from ipfsurv.solvers.arrays import Ints
 from ipfsurv.types import Edges, Label
+from ipfsurv.wording import either
 
 _ADDITIVE = ("deaths", "exposure", "entered", "withdrawn", *AMOUNTS, INITIAL, INITIAL_AMOUNT)
 
@@ -117,7 +118,8 @@ def _merged_intervals(old: Dimension, rule: Any) -> tuple[Dimension, Ints]:
     breaks, span = check_breaks(rule, old.name, open_below=True), old.intervals
     if span is None:
         if old.labels.dtype.kind not in "iuf":
-            raise DataError(f"{old.name!r} has levels, not intervals. Merge them with a dict: {{'new': [old, old]}}.")
+            how = either("a dict: {'new': [old, old]}", "--collapse NAME=NEW@OLD,OLD")
+            raise DataError(f"{old.name!r} has levels, not intervals. Merge them with {how}.")
         starts = old.labels.to_numpy(float)
         span = Intervals(old.name, starts, np.nextafter(starts, np.inf), "left")
     else:
@@ -128,9 +130,10 @@ def _merged_intervals(old: Dimension, rule: Any) -> tuple[Dimension, Ints]:
         breaks = np.array([found[0] if len(found) else edges[-1] for found in near])
         breaks = breaks[: -1 if breaks[-1] == breaks[-2] else None]
     if (outside := (span.starts < breaks[0]) | (span.starts >= breaks[-1])).any():
+        how = either(f"cube.sel({old.name}=slice(...))", "--where")
         raise DataError(
             f"The new breaks of {old.name!r} leave out {listing(old.labels[outside])}. Extend them, or first cut the "
-            f"cube down with cube.sel({old.name}=slice(...))."
+            f"cube down with {how}."
         )
     merged = replace(span, starts=breaks[:-1], ends=breaks[1:])
     return Dimension.spanning(merged, old.role, old.measures), np.searchsorted(breaks, span.starts, side="right") - 1

@@ -14,6 +14,7 @@ import xarray as xr
 
 from ipfsurv.errors import DataError, SizeError, check_dimensions, listing, plural, show, unknown, warn
 from ipfsurv.solvers.arrays import Floats, Mask, extremes
+from ipfsurv.wording import either, if_taken, option
 
 MAX_CELLS = 100_000_000
 """Each array of a cube this large takes 800 MB, and a fit holds several."""
@@ -129,8 +130,8 @@ def exposure_kind(cube: xr.Dataset) -> str:
 def refuse_numbers_at_risk(kind: str, purpose: str) -> None:
     if kind == "at risk":
         raise DataError(
-            f"{purpose} needs time at risk, but with breaks='deaths' exposure counts those at risk at each death. "
-            "Tabulate with a list of breaks."
+            f"{purpose} needs time at risk, but with {option('breaks', 'deaths')} exposure counts those at risk at "
+            "each death. Tabulate with a list of breaks."
         )
 
 
@@ -138,7 +139,10 @@ def check_time_at_risk(kind: str, purpose: str) -> None:
     """For what is read as a hazard."""
     refuse_numbers_at_risk(kind, purpose)
     if kind == "unit":
-        warn(f"{purpose} needs time at risk, but this table has none, so each cell counts as 1. Give exposure=.")
+        warn(
+            f"{purpose} needs time at risk, but this table has none, so each cell counts as 1. Give "
+            f"{option('exposure')}."
+        )
 
 
 def name_cells(like: xr.DataArray, where: Mask, most: int = 3) -> str:
@@ -179,7 +183,7 @@ def cube_arrays(cube: Any) -> tuple[xr.DataArray, xr.DataArray]:
     if not isinstance(cube, xr.Dataset):
         raise DataError(
             f"Expected a cube (an xarray.Dataset with deaths and exposure), but found {type(cube).__name__}. "
-            "Build one with tabulate, from_counts or from_life_table."
+            f"{either('Build one with tabulate, from_counts or from_life_table', 'Make one with ipfsurv tabulate')}."
         )
     for name in ("deaths", "exposure"):
         if name not in cube.data_vars:
@@ -197,15 +201,21 @@ def cube_arrays(cube: Any) -> tuple[xr.DataArray, xr.DataArray]:
     return deaths.transpose(*dims).astype(float, copy=False), exposure.transpose(*dims).astype(float, copy=False)
 
 
-def check_size(sizes: Mapping[str, int], what: str = "The cube") -> None:
-    """Refuse a table past the limit before it is allocated, naming its longest dimensions."""
-    if (cells := prod(sizes.values())) > MAX_CELLS:
-        longest = sorted(sizes, key=lambda dim: -sizes[dim])[:4]
-        raise SizeError(
-            f"{what} would have {cells:,} cells; the limit is {MAX_CELLS:,}. Its longest dimensions are "
-            + ", ".join(f"{dim!r} ({plural(sizes[dim], 'level')})" for dim in longest)
-            + ". Leave out an id, band a continuous column (bands=), or use fewer breaks."
-        )
+def check_size(sizes: Mapping[str, int], what: str = "The cube", advice: str | None = None) -> None:
+    """Refuse a table past the limit before it is allocated. By default, the advice is for a cube that is being made."""
+    cells = prod(sizes.values())
+    if cells <= MAX_CELLS:
+        return
+
+    if advice is None:
+        banding = if_taken("bands", f" or band a continuous column ({option('bands')})")
+        advice = f"Leave out an id{banding}, or use fewer intervals."
+    longest = sorted(sizes, key=lambda dim: -sizes[dim])[:4]
+    described = ", ".join(f"{dim!r} ({plural(sizes[dim], 'level')})" for dim in longest)
+    raise SizeError(
+        f"{what} would have {cells:,} cells; the limit is {MAX_CELLS:,}. Its longest dimensions are {described}. "
+        f"{advice}"
+    )
 
 
 def check_names(dims: Sequence[str], reserved: Iterable[str]) -> None:

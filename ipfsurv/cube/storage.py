@@ -17,6 +17,7 @@ from ipfsurv.errors import DataError
 from ipfsurv.io.files import existing
 from ipfsurv.io.write import atomically
 from ipfsurv.types import FilePath
+from ipfsurv.wording import either
 
 VERSION = "ipfsurv_format"
 _RENAMED, _AS_JSON, _RESOLUTION = "ipfsurv_names", "ipfsurv_attributes", "ipfsurv_resolution"
@@ -219,7 +220,10 @@ def open_cube(path: FilePath) -> xr.Dataset:
     """
     found = existing(path)
     if not is_stored_cube(found):
-        raise DataError(f"{found.name} is not a NetCDF file. Read a table with read_table.")
+        raise DataError(
+            f"{found.name} is not a NetCDF file. "
+            f"{either('Read a table with read_table', 'See a table with ipfsurv read')}."
+        )
     try:
         cube = _read(found, found.name)
     except DataError:

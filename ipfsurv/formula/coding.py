@@ -25,6 +25,7 @@ from ipfsurv.labels.names import match_name
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.regression.design import Data, Design
 from ipfsurv.types import At, Frame
+from ipfsurv.wording import option
 
 MAX_PARAMETERS = 20_000_000
 """A model may have no more parameters than this, since each needs a name and several numbers."""
@@ -228,7 +229,7 @@ def as_frame(at: At | None) -> Any:
         has_lists = any(np.ndim(value) for value in columns.values())
         return pd.DataFrame(columns, index=None if has_lists else [0])
     except ValueError as error:
-        raise DataError(f"at= is not a table: {error}.") from error
+        raise DataError(f"{option('at')} is not a table: {error}.") from error
 
 
 def wanted_columns(at: Frame, names: Sequence[str]) -> pd.DataFrame:
@@ -466,7 +467,7 @@ class Coding:
         """
         frame = wanted_columns(at, names)
         if frame.shape[0] == 0:
-            raise DataError("at= has no rows.")
+            raise DataError(f"{option('at')} has no rows.")
         if exact is None:
             exact = self.between_levels([frame], names)
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from ipfsurv.errors import ModelError, SizeError
 from ipfsurv.formula.transforms import columns_of, parse_expression
+from ipfsurv.wording import either, option
 
 MAX_TERMS = 5000
 """Each term costs Python time in every iteration."""
@@ -86,7 +87,10 @@ class _Parser:
     def fail(self, expected: str) -> ModelError:
         rest = self.text[self.at :].strip()
         if rest.startswith("~"):
-            return ModelError(f"Give only the right-hand side of {self.text!r}; time= and event= name the response.")
+            return ModelError(
+                f"Give only the right-hand side of {self.text!r}; {option('time')} and {option('event')} name the "
+                "response."
+            )
         found = f"{rest[:20]!r} at character {len(self.text.rstrip()) - len(rest) + 1}" if rest else "the end"
         return ModelError(
             f"Cannot read the model {self.text!r}: expected {expected}, but found {found}. Join terms with + : * ^, "
@@ -179,7 +183,10 @@ def _call(text: str) -> Word:
             not (isinstance(tree, ast.Call) and len(tree.args) == 1 and isinstance(tree.args[0], ast.Name))
             or tree.keywords
         ):
-            raise ModelError(f"In {text}, C takes one column. Choose the reference level in coefficients(reference=).")
+            raise ModelError(
+                f"In {text}, C takes one column. Choose the reference level "
+                f"{either('in coefficients(reference=)', 'with --reference')}."
+            )
         return Word(columns[0], True, text, columns)
     if paired := re.match(r"(diag|symm)\s*\(", text):
         return _pair(paired[1], text, tree)

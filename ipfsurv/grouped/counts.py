@@ -21,6 +21,7 @@ from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.grouped.rows import Cells, GroupedRows, Key
 from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.wording import option
 
 _CAUSE = re.compile(r"caus|intent|icd|ursache|oorzaak|orsak|årsa[gk]|diagnos|disease|manner|mechanism|\bsite", re.I)
 _NO_CAUSE = re.compile(r"sex|gender|year|period|quarter|month|week|date|\bage", re.I)
@@ -56,7 +57,8 @@ def counted_once(rows: GroupedRows, keys: Sequence[Key], cause: Key, exposure: s
         raise DataError(
             f"The causes in {cause.dim.name!r} must share one exposure, but {exposure!r} runs from "
             f"{show(lowest[first])} to {show(highest[first])} in {where}. Correct it, or add the column that tells "
-            f"those rows apart to by=. If each level has its own exposure, give {cause.dim.name!r} in by= instead."
+            f"those rows apart to {option('by')}. If each level has its own exposure, give {cause.dim.name!r} in "
+            f"{option('by')} instead."
         )
     usable_first = np.argsort(~usable[inside], kind="stable")
     bearers = usable_first[np.unique(strata[usable_first], return_index=True)[1]]
@@ -124,7 +126,7 @@ def warn_of_repeats(
             when = f"any sum over {name!r} counts" if name in by else "adding the rows up counts"
             warn(
                 f"Column {exposure!r} is the same for every level of {name!r}, so {when} it several times, and rates "
-                f"come out too low. If these are causes of death in one population, pass cause={name!r} (--cause)."
+                f"come out too low. If these are causes of death in one population, pass {option('cause', name)}."
             )
             return
 
@@ -210,7 +212,10 @@ def counts_cube(table: Any, options: CountOptions) -> xr.Dataset:
 
 def _warn_of_unused_counts(rows: GroupedRows) -> None:
     if found := [name for name in rows.other if name.lower() in _COUNTS and columns.is_numeric(rows.other[name])]:
-        warn(f"Each row counts once, but there is a column {found[0]!r}. If it holds counts, name it with deaths=.")
+        warn(
+            f"Each row counts once, but there is a column {found[0]!r}. If it holds counts, name it with "
+            f"{option('deaths')}."
+        )
 
 
 def _in_model(cells: Cells, options: CountOptions) -> xr.DataArray:
@@ -222,7 +227,7 @@ def _in_model(cells: Cells, options: CountOptions) -> xr.DataArray:
         warn(
             f"There is no row for {plural(int((~present).sum()), 'cell')}, at {name_cells(present, ~present.values)}. "
             "Those are taken as structural zeros, which are out of the model. If nobody was seen there, give "
-            "absent='zero' (--absent zero); if nobody could be, absent='structural' ends this warning."
+            f"{option('absent', 'zero')}; if nobody could be, {option('absent', 'structural')} ends this warning."
         )
     return present
 
@@ -236,7 +241,7 @@ def _contingency_table(counts: xr.DataArray, in_model: xr.DataArray, attrs: dict
 def cause_key(rows: GroupedRows, cause: str) -> Key:
     key = rows.group(cause, role="cause")
     if not len(key.dim):
-        raise DataError(f"Column {cause!r} is empty, so it has no causes to tell apart. Leave out cause=.")
+        raise DataError(f"Column {cause!r} is empty, so it has no causes to tell apart. Leave out {option('cause')}.")
     return key
 
 

@@ -19,6 +19,7 @@ from ipfsurv.labels.bands import could_be_interval, parse_intervals, unknown_age
 from ipfsurv.labels.levels import level_key, spelling
 from ipfsurv.labels.names import match_name
 from ipfsurv.solvers.arrays import Ints, Mask
+from ipfsurv.wording import option
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +182,9 @@ def _read_tables(tables: Sequence[Any], options: CountOptions) -> tuple[GroupedR
     if len(tables) != 2:
         raise DataError(f"Give one table, or two as [deaths, population], but found {plural(len(tables), 'table')}.")
     if options.exposure is None:
-        raise DataError("With two tables, give exposure=, the column of the second that holds the population.")
+        raise DataError(
+            f"With two tables, give {option('exposure')}, the column of the second that holds the population."
+        )
     first, second = map(columns.column_names, tables)
     keys = columns.named([*options.by, options.time])
     for name in columns.named([options.deaths, *keys, options.cause]):
@@ -191,7 +194,10 @@ def _read_tables(tables: Sequence[Any], options: CountOptions) -> tuple[GroupedR
         if match_name(name, second) is None:
             message = f"In the second table, of population: {unknown('column', name, second)}"
             if name in options.by:
-                message += f" If its levels are causes of death, pass cause={name!r}; else leave it out of by=."
+                message += (
+                    f" If its levels are causes of death, pass {option('cause', name)}; else leave it out of "
+                    f"{option('by')}."
+                )
             raise DataError(message)
     ends = [_if_among(options.end, available) for available in (first, second)]
     if options.end is not None and ends == [None, None]:
@@ -271,7 +277,9 @@ def _exclude_unmatched(deaths: _Side, population: _Side, options: CountOptions) 
     if np.array_equal(lone_deaths, deaths.account.is_kept()):
         raise DataError(f"No row of deaths matches a row of the population: {found}. Give both the same labels.")
     if deaths.account.missing == "raise":
-        raise DataError(f"The tables do not match: {found}. Mend them, or leave such rows out with missing='drop'.")
+        raise DataError(
+            f"The tables do not match: {found}. Mend them, or leave such rows out with {option('missing', 'drop')}."
+        )
     warn(f"Left out {found}. Give both tables the same labels, and a row of 0 deaths where there were none.")
     deaths.account.drop(NO_POPULATION_ROW, lone_deaths)
     population.account.drop(NO_DEATHS_ROW, lone_population)

@@ -20,6 +20,7 @@ from ipfsurv.io import columns
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.types import Frame, Missing, Names
+from ipfsurv.wording import option
 
 
 @public
@@ -89,14 +90,17 @@ def from_counts(
     0.005
     """
     if time is None and end is not None:
-        raise DataError(f"end={end!r} needs time=, the column of the intervals' starts.")
+        raise DataError(f"{option('end', end)} needs {option('time')}, the column of the intervals' starts.")
     groups = [name for name in as_names(by) if name not in (time, cause)]
     check_choice("absent", absent, (None, "zero", "structural"))
     if exposure is not None and absent is not None:
-        raise DataError("absent= is for a table without exposure. With one, a cell with no row has no time at risk.")
+        raise DataError(
+            f"{option('absent')} is for a table without exposure. With one, a cell with no row has no time at risk."
+        )
     if deaths is None and (exposure is not None or not (groups or time or cause)):
         raise DataError(
-            "Name the column of deaths or counts with deaths=; or, to count rows, give by= and no exposure."
+            f"Name the column of deaths or counts with {option('deaths')}; or, to count rows, give {option('by')} and "
+            "no exposure."
         )
     options = CountOptions(deaths, exposure, groups, time, end, cause, missing, keep_totals, absent)
     if isinstance(table, list | tuple):

@@ -16,6 +16,7 @@ from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, blocks
 from ipfsurv.solvers.loglinear.replicates import Refitter
 from ipfsurv.types import Deviate
+from ipfsurv.wording import either, named, option
 
 Sampling = Literal["poisson", "multinomial"]
 
@@ -166,17 +167,20 @@ def _check_whole_number(name: str, value: int, *, least: int) -> None:
 def _obstacle(model: HazardModel) -> str:
     """Say why tables drawn from the fit would not be like the data. The text is empty if they would."""
     if model.data.amounts is not None:
-        return "claims by amounts are not counts. Test the fit by lives, to cube[['deaths', 'exposure']]."
+        how = either("to cube[['deaths', 'exposure']]", "without --amounts")
+        return f"claims by amounts are not counts. Test the fit by lives, {how}."
     if model.settings.dispersion is not None:
-        return "dispersion= says that the counts are not Poisson, and leaves none to draw. Fit without it."
+        return f"{option('dispersion')} says that the counts are not Poisson, and leaves none to draw. Fit without it."
     if model.robust:
-        return "it would draw independent counts, which those in a cluster are not. Fit without cluster=."
+        return f"it would draw independent counts, which those in a cluster are not. Fit without {option('cluster')}."
     if model.kind == "at risk":
-        return "with breaks='deaths', the deaths themselves made the cells. Tabulate with a list of breaks."
+        return (
+            f"with {option('breaks', 'deaths')}, the deaths themselves made the cells. Tabulate with a list of breaks."
+        )
     if _has_fractions(model.goodness.data.deaths.ravel()):
         return "it draws whole numbers, and these counts have fractions. Fit the counts without their weights."
     if not model.converged and model.status != "infinite":
-        return "the fit has not converged. Raise max_iterations."
+        return f"the fit has not converged. Raise {named('max_iterations')}."
     if model.goodness.df <= 0:
         return "it has no degrees of freedom, so it fits every table exactly. Fit a smaller model."
     return ""
@@ -278,5 +282,9 @@ def sparse_note(model: HazardModel) -> list[str]:
         f"The expected count is below 5 in {under_5:,} of {plural(cells, 'cell')}{tiny}, so chi-square may give poor "
         "p-values for G², Pearson and Freeman-Tukey."
     )
-    advice = "Merge levels to test the fit." if _obstacle(model) else "bootstrap_test() (--bootstrap) simulates them."
+    advice = (
+        "Merge levels to test the fit."
+        if _obstacle(model)
+        else f"{either('bootstrap_test()', '--bootstrap')} simulates them."
+    )
     return [f"{note} {advice}"]

@@ -34,6 +34,7 @@ from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks, copied
 from ipfsurv.solvers.loglinear.cells import Cells, GridCells, ListedCells, margins_of
 from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.types import Standard
+from ipfsurv.wording import either
 
 _SMALL_GRID = 100_000
 """A grid of up to this many cells is fitted whole, however empty it is."""
@@ -227,7 +228,8 @@ class CellData:
         if isinstance(self.cells, GridCells):
             return labelled(values, self.dims, name)
 
-        check_size({dim.name: len(dim) for dim in self.dims}, "Use fit.cells() for this model: the whole grid")
+        advice = either("Use fit.cells() for this model.", "Write the cells with -o FILE.xlsx for this model.")
+        check_size({dim.name: len(dim) for dim in self.dims}, "The whole grid", advice)
         whole = np.full(self.cells.shape, fill, float)
         whole[tuple(self.cells.codes.values())] = values
         return labelled(whole, self.dims, name)

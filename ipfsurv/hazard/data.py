@@ -41,6 +41,7 @@ from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.standards.lookup import standard_dimensions
 from ipfsurv.types import FilePath, Frame, Model, Standard
+from ipfsurv.wording import either, option
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +158,7 @@ def read_data(
     `options` are the arguments of `fit` that describe the data.
     """
     if settings.excess and standard is None:
-        raise ModelError("risk='excess' needs standard=, the rates that the excess is over.")
+        raise ModelError(f"{option('risk', 'excess')} needs {option('standard')}, the rates that the excess is over.")
     given = {name: value for name, value in options.items() if value is not None}
 
     if is_table(data):
@@ -191,12 +192,15 @@ def parse_model(data: xr.Dataset | xr.DataArray | Frame, model: Model, options: 
 def _plan_of(given: Mapping[str, Any]) -> Plan:
     if "time" not in given or "event" not in given:
         raise DataError(
-            "Records need time=, event= and breaks=. If the table is already grouped, name its columns with deaths= "
-            "and exposure=. For a contingency table, from counts or raw rows, use from_counts."
+            f"Records need {option('time')}, {option('event')} and {option('breaks')}. If the table is already "
+            f"grouped, name its columns with {option('deaths')} and {option('exposure')}. For a contingency table, "
+            f"{either('from counts or raw rows, use from_counts', 'give --counts or --count-rows')}."
         )
     of_counts = [name for name in ("exposure", "end") if name in given]
     if of_counts:
-        raise ModelError(f"{listing(of_counts)}: for grouped rows, which need deaths= in place of event=.")
+        raise ModelError(
+            f"{listing(of_counts)}: for grouped rows, which need {option('deaths')} in place of {option('event')}."
+        )
     return Plan(**given)
 
 
@@ -282,14 +286,14 @@ def _read_records(
     if plan.event in formula.columns and plan.event != plan.cause:
         raise ModelError(f"The event {plan.event!r} is the response, so it cannot be in the model.")
     if plan.time in formula.columns and plan.breaks is None and plan.scales:
-        raise ModelError(f"{plan.time!r} is in the model, so it needs breaks=.")
+        raise ModelError(f"{plan.time!r} is in the model, so it needs {option('breaks')}.")
     if plan.time in formula.columns and plan.time not in plan.made:
         raise ModelError(f"The intervals of {plan.time!r} are called {plan.clock!r}, so use that name in the model.")
 
     available = columns.column_names(table)
     by_standard = [n for n in standard_dimensions(standard) if n not in plan.made and match_name(n, available)]
     variables = Variables.of(table, formula, plan.made)
-    remedy = "Make it a clock, with scales=, and give the covariate another name."
+    remedy = f"Make it a clock, with {option('scales')}, and give the covariate another name."
     _refuse_continuous(by_standard, variables, remedy)
 
     factors = list(dict.fromkeys([*variables.factors, *by_standard]))
@@ -320,8 +324,8 @@ def _record_rows(
 
     if placed.plan.at_each_death:
         raise ModelError(
-            "With breaks='deaths', a fit to records takes no cause and no standard. List the breaks, or use cox for "
-            "one cause at a time."
+            f"With {option('breaks', 'deaths')}, a fit to records takes no cause and no standard. List the breaks, or "
+            "use cox for one cause at a time."
         )
     check_names([dim.name for dim in placed.dimensions], ())
     check_size({dim.name: len(dim) for dim in placed.moving}, "The grid of the clocks")
@@ -343,7 +347,7 @@ class _GroupedOptions:
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "_GroupedOptions":
         names = [field.name for field in fields(cls)]
-        _refuse_unused(given, names, "for records only, but with deaths= the rows are counts")
+        _refuse_unused(given, names, f"for records only, but with {option('deaths')} the rows are counts")
         return cls(**{name: given[name] for name in names if name in given})
 
     def covariates_among(self, names: list[Any]) -> list[str]:
@@ -366,7 +370,7 @@ def _of_grouped_rows(
     grouped = GroupedRows(table, [options.deaths, options.exposure], named, options.end, keep_totals=False)
     without_totals = pd.DataFrame({name: grouped.labels(name) for name in grouped.frame}, copy=False)
     variables = Variables.of(without_totals, formula, columns.named([options.time]))
-    remedy = "Name its intervals with time=, or give the standard a copy of the column under another name."
+    remedy = f"Name its intervals with {option('time')}, or give the standard a copy of the column under another name."
     _refuse_continuous(by_standard, variables, remedy)
 
     by = [name for name in dict.fromkeys([*variables.factors, *by_standard]) if name != options.time]

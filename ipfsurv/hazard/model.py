@@ -41,6 +41,7 @@ from ipfsurv.solvers.regression.existence import Functionals
 from ipfsurv.solvers.regression.information import Information
 from ipfsurv.solvers.regression.profile import Profile, profile_of
 from ipfsurv.types import Labels
+from ipfsurv.wording import either, option
 
 MAX_PROFILED = 2000
 """Profile intervals take this many parameters, since each step of their search factors a square of that size."""
@@ -125,10 +126,13 @@ class HazardModel(FittedModel):
                 f"This exists only for a table of cells. {self.text!r} was fitted row by row, in a search that began "
                 f"with the continuous {listing(traits.continuous, 3)}. Fit this model again by itself."
             )
+        instead = either(
+            "coefficients(), loglik, compare(), residuals('martingale') and curves(at=...)",
+            "the coefficients, ipfsurv compare, --residuals martingale and --times",
+        )
         return ModelError(
             f"This exists only for a table of cells, and {self.text!r} was fitted row by row, "
-            f"{obstacle_to_binning(self.data.traits)}. Use coefficients(), loglik, compare(), residuals('martingale') "
-            "and curves(at=...), or band the covariates."
+            f"{obstacle_to_binning(self.data.traits)}. Use {instead}, or band the covariates."
         )
 
     @property
@@ -290,7 +294,7 @@ class HazardModel(FittedModel):
         if width > MAX_PROFILED:
             raise SizeError(
                 f"The model has {width:,} parameters, and profile intervals take {MAX_PROFILED:,}. Use the Wald "
-                "intervals of coefficients()."
+                f"intervals of {either('coefficients()', 'the coefficients')}."
             )
 
         # On the boundary the parameters of cells are only stand-ins, so the way to the limit is walked again from zero.
@@ -357,7 +361,7 @@ class HazardModel(FittedModel):
         if rows is None or self.data.binned_from is not None:
             raise ModelError(
                 "Residuals per record need the records, and this fit has only their cells. Give fit the records, and "
-                "method='newton' to keep them."
+                f"{option('method', 'newton')} to keep them."
             )
         if isinstance(solution, RowSolution) and solution.rows is rows:  # their own likelihood is then quicker
             return rows.residuals(kind, solution.likelihood.expected(solution.estimate.parameters))

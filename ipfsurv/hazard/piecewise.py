@@ -32,6 +32,7 @@ from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
 from ipfsurv.solvers.loglinear.cells import grid
 from ipfsurv.solvers.regression.estimate import Estimate
 from ipfsurv.types import At
+from ipfsurv.wording import either, option
 
 ENTRIES = 2_000_000
 """An array for one batch of curves has about this many entries, which take 16 MB."""
@@ -178,8 +179,8 @@ class PiecewiseHazard:
         dim = self._with_role("time")
         if dim is None:
             raise ModelError(
-                "Curves need a dimension of time intervals. Build the cube with time=, or name the dimension to "
-                "follow with fit(cube, model, time=...)."
+                f"Curves need a dimension of time intervals. Build the cube with {option('time')}, or name the "
+                f"dimension to follow with {either('fit(cube, model, time=...)', '--time')}."
             )
         return dim
 
@@ -235,7 +236,11 @@ class PiecewiseHazard:
     def layout(self, at: At | None) -> tuple[list[Dimension], Columns]:
         """Return the dimensions of the curves, and their covariates."""
         dims, columns = curve_layout(self.coding, at, self.covariates(), self._groups)
-        check_size({dim.name: len(dim) for dim in (*dims, self.time)}, "Choose fewer curves with at=: their table")
+        check_size(
+            {dim.name: len(dim) for dim in (*dims, self.time)},
+            "The table of curves",
+            f"Choose fewer with {option('at')}.",
+        )
         return dims, columns
 
     def log_standard(self, columns: Mapping[str, Any]) -> Floats | float:
@@ -322,7 +327,9 @@ class PiecewiseHazard:
 
         Adding this to a result blanks those times. A result that would be too large is refused here.
         """
-        check_size({"curves": prod(map(len, dims)), "times": len(times)}, "Ask for fewer curves or times: the result")
+        check_size(
+            {"curves": prod(map(len, dims)), "times": len(times)}, "The result", "Ask for fewer curves or times."
+        )
         return np.where(beyond(times, self.intervals.ends[-1], extrapolate), np.nan, 0)
 
     def accumulate(self, times: Floats, at: At | None, extrapolate: bool, errors: bool) -> Accumulated:
@@ -374,7 +381,7 @@ def _accumulate_with_errors(
 ) -> Accumulated:
     """Return the cumulative hazard and the hazard, with standard errors. `late` is what `too_late` gives."""
     sizes = {"times": len(times), source.time_name: len(source.time)}
-    check_size(sizes, "Ask for bands at fewer times: their weights")
+    check_size(sizes, "The weights of the bands", "Ask for fewer times.")
 
     current = source.passed(times).current
     early = np.where(times < source.origin, np.nan, 0)

@@ -25,6 +25,7 @@ from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.regression.profile import Profile
 from ipfsurv.types import At, Deviate, Frame, Labels, Times
+from ipfsurv.wording import either, option
 
 _OF_RECORDS = ("martingale", "cox-snell", "deviance", "pearson")
 
@@ -217,7 +218,7 @@ class HazardFit(ModelFit[HazardModel]):
         """
         hazard = self._inner.curves
         if hazard.cause is None:
-            raise ModelError("Cumulative incidence needs competing causes. Tabulate or fit with cause=.")
+            raise ModelError(f"Cumulative incidence needs competing causes. Tabulate or fit with {option('cause')}.")
         values = hazard.change_times if times is None else check_times(times)
         people = Population.of(average_over, weights)
         dims, incidence, _ = outcomes.incidence(hazard, values, at, people, extrapolate, False)
@@ -246,7 +247,10 @@ class HazardFit(ModelFit[HazardModel]):
 
     def _profile(self) -> Profile | None:
         if self._inner.data.amounts is not None:
-            raise ModelError("Claims by amounts have no likelihood to profile. Use the intervals of coefficients().")
+            raise ModelError(
+                "Claims by amounts have no likelihood to profile. Use the intervals of "
+                f"{either('coefficients()', 'the coefficients')}."
+            )
         return self._inner.profile() if self.converged or self.status == "infinite" else None
 
     @property

@@ -16,6 +16,7 @@ from ipfsurv.errors import ModelError, check_choice, listing
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.results.convergence import check_iteration_options
 from ipfsurv.types import Dispersion
+from ipfsurv.wording import either, option
 
 MAX_DIMENSIONS = 60
 """A table cannot have more dimensions than this, since NumPy's arrays have at most 64 axes."""
@@ -141,15 +142,17 @@ def _check_options(data: Traits, formula: Formula, settings: Settings, obstacle:
     needs_records = obstacle or ("because of the clusters" if data.has_clusters else "")
     if data.has_amounts and needs_records:
         raise ModelError(
-            f"amounts= is fitted to a table, and this model needs the records, {needs_records}. Band continuous "
-            "columns with bands=; or give the amounts as weights=, with cluster= the column of policies."
+            f"{option('amounts')} is fitted to a table, and this model needs the records, {needs_records}. Band "
+            f"continuous columns with {option('bands')}; or give the amounts as {option('weights')}, with "
+            f"{option('cluster')} the column of policies."
         )
     if data.has_amounts and settings.excess:
-        raise ModelError("An excess hazard is fitted by lives. Leave out the amounts: cube[['deaths', 'exposure']].")
+        amounts = either("the amounts: cube[['deaths', 'exposure']]", "--amounts")
+        raise ModelError(f"An excess hazard is fitted by lives. Leave out {amounts}.")
     if settings.dispersion is not None and obstacle and data.source == "records":
         raise ModelError(
-            f"dispersion= is for tables, and this model is fitted to records, {obstacle}. Use cluster= for robust "
-            "errors."
+            f"{option('dispersion')} is for tables, and this model is fitted to records, {obstacle}. Use "
+            f"{option('cluster')} for robust errors."
         )
 
     if settings.method != "ipf":
@@ -157,10 +160,15 @@ def _check_options(data: Traits, formula: Formula, settings: Settings, obstacle:
     if obstacle:
         raise ModelError(
             f"This model needs Newton's method on {data.source}, {obstacle}. That does not combine with "
-            "method='ipf'. Band continuous columns with bands=, or mark codes as factors with C()."
+            f"{option('method', 'ipf')}. Band continuous columns with {option('bands')}, or mark codes as factors "
+            "with C()."
         )
     if settings.excess:
-        raise ModelError("An excess hazard needs Newton's method, since IPF only scales. Use method='auto'.")
+        raise ModelError(
+            f"An excess hazard needs Newton's method, since IPF only scales. Use {option('method', 'auto')}."
+        )
     numeric = [word.text for word in formula.words if not word.factor]
     if numeric:
-        raise ModelError(f"IPF fits factors only, but the model has {listing(numeric)}. Use method='auto'.")
+        raise ModelError(
+            f"IPF fits factors only, but the model has {listing(numeric)}. Use {option('method', 'auto')}."
+        )

@@ -52,6 +52,7 @@ from ipfsurv.solvers.piecewise.spells import Spells
 from ipfsurv.solvers.regression.design import Data
 from ipfsurv.standards.lookup import standard_dimensions, standard_rates
 from ipfsurv.types import Standard
+from ipfsurv.wording import option
 
 ROW = "row"
 """Grouped rows are held as a table with this one dimension."""
@@ -506,7 +507,7 @@ class RecordRows(RowData):
             if len(clocks) > 1:
                 raise ModelError(
                     f"{word.text} is a function of two clocks, which needs a table of cells, and this model is fitted "
-                    "row by row. Band continuous columns with bands=, and leave out any offset."
+                    f"row by row. Band continuous columns with {option('bands')}, and leave out any offset."
                 )
             if clocks and len(word.columns) > 1:
                 raise ModelError(

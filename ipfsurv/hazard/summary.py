@@ -21,6 +21,7 @@ from ipfsurv.results.coefficients import (
 from ipfsurv.results.summary import Summary, chi_square, left_out_fact, number, outcome
 from ipfsurv.solvers.arrays import Mask
 from ipfsurv.types import Labels
+from ipfsurv.wording import either
 
 MOST_PARAMETERS = 20_000
 """Above this a summary leaves out the coefficients, which would cost far more than the fit and never be read."""
@@ -42,7 +43,10 @@ def summarise(model: HazardModel, reference: Labels | None, level: float) -> Sum
 
         width = model.coding.design.width
         if width > MOST_PARAMETERS:
-            raise SizeError(f"The model has {width:,} parameters: ask for coefficients() to see them.")
+            raise SizeError(
+                f"The model has {width:,} parameters: "
+                f"{either('ask for coefficients() to see them', 'write them with -o FILE.csv')}."
+            )
         facts |= reference_fact(model, reference) | score_facts(model)
         tables = _tables(model, reference, level)
         facts |= _amounts_fact(model)

@@ -22,6 +22,7 @@ from ipfsurv.hazard.solution import design_on_cells
 from ipfsurv.results.summary import Result, Summary, level_names
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.loglinear.cells import Axes, GridCells
+from ipfsurv.wording import either
 
 MAX_ENTRIES = 50_000_000
 """The dense matrix that takes out the means of a term may have this many entries, which take 400 MB."""
@@ -44,7 +45,9 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
         if not set(coding.formula.columns) <= set(coding.dims):
             raise model.needs_a_table()
         if joint := [word for word in coding.formula.words if len(word.columns) > 1]:
-            raise ModelError(f"A model with {joint[0].text} has no u-terms. Use coefficients().")
+            raise ModelError(
+                f"A model with {joint[0].text} has no u-terms. Use {either('coefficients()', 'the coefficients')}."
+            )
 
         self._model, self._errors = model, errors
         self._estimate = model.estimate
@@ -117,7 +120,8 @@ class UTerms(Result, Mapping[Any, xr.DataArray]):
             entries = self._size(axes) * self._size(term_axes)
             if entries > MAX_ENTRIES:
                 raise SizeError(
-                    f"This u-term needs {entries:,} weights; the limit is {MAX_ENTRIES:,}. Use coefficients()."
+                    f"This u-term needs {entries:,} weights; the limit is {MAX_ENTRIES:,}. Use "
+                    f"{either('coefficients()', 'the coefficients')}."
                 )
 
             removal: Floats = np.ones((1, 1))

@@ -20,6 +20,7 @@ from ipfsurv.labels.levels import in_order, lookalikes, spelling
 from ipfsurv.labels.names import as_names, find_name
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 from ipfsurv.types import EventValues
+from ipfsurv.wording import either, option
 
 UNSELECTED = "ipfsurv_unselected"
 """This attribute of a frame holds the ledger of rows that were taken out of it."""
@@ -247,8 +248,8 @@ def days(column: pd.Series, zone: tzinfo | str | None = None) -> Floats:
         return np.full(len(column), np.nan)
     if not is_dates(column):
         raise DataError(
-            f"Column {column.name!r} must be dates like the others, but holds {column.dtype} values. Convert it with "
-            "pandas.to_datetime, or read the file with read_table."
+            f"Column {column.name!r} must be dates like the others, but holds {column.dtype} values. "
+            f"{how_to_get_dates()}"
         )
 
     own_zone = time_zone(column)
@@ -299,8 +300,8 @@ def _evident_deaths(column: pd.Series, labels: pd.Index) -> list[bool]:
     meanings = [_EVENT_WORDS.get(str(label).strip().lower()) for label in labels]
     if None in meanings:
         raise DataError(
-            f"Column {column.name!r} has the codes {listing(sorted(labels, key=str))}, so it is not clear which "
-            "mean a death. Name them with event_values= (--event-values)."
+            f"Column {column.name!r} has the codes {listing(sorted(labels, key=str))}, so it is not clear which mean "
+            f"a death. Name them with {option('event_values')}."
         )
     return [meaning == 1 for meaning in meanings]
 
@@ -322,8 +323,16 @@ def _refuse_codes_for_labels(column: pd.Series, event_values: list[Any]) -> None
     if len(labels) > 1 and in_words and asked_by_code:
         raise DataError(
             f"Column {column.name!r} holds the labels {listing(labels, 20)}, not codes such as "
-            f"{listing(event_values)}. Name the labels that mean a death in event_values= (--event-values)."
+            f"{listing(event_values)}. Name the labels that mean a death in {option('event_values')}."
         )
+
+
+def how_to_get_dates() -> str:
+    """Say what to do with a column of dates that has come as text or as numbers."""
+    return either(
+        "Convert it with pandas.to_datetime, or read the file with read_table.",
+        "See how it is read with ipfsurv read; --date-format and --na may help.",
+    )
 
 
 def looks_like_censoring(name: str) -> bool:

@@ -11,6 +11,7 @@ from typing import IO, Any
 
 from ipfsurv.errors import DataError, unknown, warn
 from ipfsurv.types import FilePath
+from ipfsurv.wording import either, option
 
 
 def as_path(path: FilePath) -> Path:
@@ -113,7 +114,7 @@ def _guess_code_page(block: bytes, position: int, lines: int, path: Path) -> str
     if (broken := as_utf8.count("\ufffd")) * 2 < sum(not c.isascii() for c in as_utf8) - broken:
         raise DataError(
             f"{path.name} is UTF-8 but for the byte {block[position]:#x} on line {number}. Correct that line, or set "
-            "encoding= (--encoding)."
+            f"{option('encoding')}."
         )
     western = foreign.decode("cp1252", "replace")
     runs = any(not any(c.isascii() for c in western[i : i + 3]) for i in range(len(western) - 2))
@@ -121,8 +122,8 @@ def _guess_code_page(block: bytes, position: int, lines: int, path: Path) -> str
     encoding = best.encoding if best else "latin-1" if "\ufffd" in western else "cp1252"
     line = block[block.rfind(b"\n", 0, position) + 1 :].splitlines()[0].decode(encoding, "replace")
     warn(
-        f"{path.name} is not UTF-8. In the encoding {encoding}, line {number} reads {line[:70]!r}. "
-        "If that is wrong, set encoding= (--encoding)."
+        f"{path.name} is not UTF-8. In the encoding {encoding}, line {number} reads {line[:70]!r}. If that is wrong, "
+        f"set {option('encoding')}."
     )
     return encoding
 
@@ -187,7 +188,11 @@ _HTML_TAGS = ("html", "head", "meta", "body", "table", "div", "style", "title", 
 def format_of(path: Path, start: bytes) -> str:
     """The name of a format that is read, with "text" for whatever shows no other. `start` is not compressed."""
     if re.match(rb"\x89HDF|CDF[\x01\x02\x05]", start):
-        raise DataError(f"{path.name} is a stored cube: open it with open_cube. Other NetCDF and HDF5 is not read.")
+        raise DataError(
+            f"{path.name} is a stored cube: "
+            f"{either('open it with open_cube', 'write its cells with ipfsurv tabulate -o cells.csv')}. Other NetCDF "
+            "and HDF5 is not read."
+        )
     for pattern, kind in _READ.items():
         if re.match(pattern, start, re.DOTALL):
             return kind

@@ -7,6 +7,7 @@ from numbers import Integral
 
 from ipfsurv.errors import DataError, listing
 from ipfsurv.labels.names import find_name
+from ipfsurv.wording import named, option
 
 
 @dataclass(frozen=True)
@@ -31,18 +32,21 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise DataError(f"decimal must be '.' or ',', but is {self.decimal!r}.")
+            raise DataError(f"{named('decimal')} must be '.' or ',', but is {self.decimal!r}.")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
-            raise DataError(f"separator must be one character, such as ';', but is {self.separator!r}.")
+            raise DataError(f"{named('separator')} must be one character, such as ';', but is {self.separator!r}.")
         lines = [*self.header_rows, *([] if self.last_row is None else [self.last_row])]
         if not all(isinstance(line, Integral) for line in lines) or any(a > b for a, b in pairwise(lines)):
             raise DataError(
-                f"header_row and last_row must be the numbers of lines, in order, but are {listing(lines)}."
+                f"{named('header_row')} and {named('last_row')} must be the numbers of lines, in order, but are "
+                f"{listing(lines)}."
             )
         if not all(isinstance(name, str) and name.strip() for name in (*(self.names or ()), *self.wide)):
             raise DataError("names and wide must be names for columns, as text.")
         if self.value is not None and not self.wide:
-            raise DataError("value= (--value) is for a wide table. Also name what runs across it, with wide= (--wide).")
+            raise DataError(
+                f"{option('value')} is for a wide table. Also name what runs across it, with {option('wide')}."
+            )
 
     @property
     def header_rows(self) -> list[int]:
@@ -58,5 +62,5 @@ def choose_table(names: Collection[str], sheet: str | None, file: str) -> str:
     if sheet is not None:
         return find_name(sheet, names, "table")
     if len(names) > 1:
-        raise DataError(f"{file} holds several tables: {listing(names, 20)}. Choose one with sheet= (--sheet).")
+        raise DataError(f"{file} holds several tables: {listing(names, 20)}. Choose one with {option('sheet')}.")
     return next(iter(names))

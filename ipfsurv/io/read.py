@@ -28,6 +28,7 @@ from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.labels.names import as_names, find_name
 from ipfsurv.types import FilePath, Names
+from ipfsurv.wording import option
 
 Parts = Iterator[tuple[Cleaner, pd.DataFrame, float]]
 """Frames, each with the file's cleaner and the share of the file read so far."""
@@ -37,9 +38,7 @@ def raw_parts(path: Path, options: ReadOptions) -> Parts:
     try:
         yield from _parts(path, options, in_archive=False)
     except UnicodeError as error:
-        raise DataError(
-            f"{path.name} is not in the expected encoding ({error}). Set encoding= (--encoding)."
-        ) from error
+        raise DataError(f"{path.name} is not in the expected encoding ({error}). Set {option('encoding')}.") from error
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise DataError(f"{path.name} cannot be read: {error}. Check that it is whole, and readable.") from error
 
@@ -208,7 +207,10 @@ def _unpacked_parts(path: FilePath, options: ReadOptions) -> Iterator[tuple[Clea
     with progress_bar("Reading") as update:
         for cleaner, frame, done in raw_parts(found, replace(options, columns=None) if options.wide else options):
             if cleaner.header is None and (options.names is not None or options.last_row is not None):
-                raise DataError(f"{found.name} has no lines to count or to name: leave out names= and last_row=.")
+                raise DataError(
+                    f"{found.name} has no lines to count or to name: leave out {option('names')} and "
+                    f"{option('last_row')}."
+                )
             cleaner.options = options
             if has_packed_keys(frame):
                 frame, cleaner.has_flags = unpacked(frame), True

@@ -16,6 +16,7 @@ from math import inf
 from typing import Any
 
 from ipfsurv.errors import DataError, listing, show, warn
+from ipfsurv.wording import option
 
 
 def _words(text: str) -> frozenset[str]:
@@ -420,6 +421,6 @@ def _inclusive(read: Sequence[Label], labels: Sequence[Any], column: str, otherw
     if otherwise or any(label.form == "single" for label in ordered):
         return True
     raise DataError(
-        f"The labels of column {column!r} do not show whether upper bounds are included: {listing(labels)}. "
-        "Write them as [0,5), or give columns of starts and ends (time=, end=)."
+        f"The labels of column {column!r} do not show whether upper bounds are included: {listing(labels)}. Write "
+        f"them as [0,5), or give columns of starts and ends ({option('time')}, {option('end')})."
     )

@@ -13,6 +13,7 @@ from ipfsurv.results.curves import log_band, log_log_band
 from ipfsurv.solvers.arrays import Floats, blocks, divide
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.solvers.nonparametric.product_limit import ProductLimit, has_passed
+from ipfsurv.wording import either, option
 
 _BAND_BLOCK = 1 << 14
 """Death times whose bands are made at once. A quantile needs none beyond where the upper band has passed its level."""
@@ -20,7 +21,10 @@ _BAND_BLOCK = 1 << 14
 
 def incidence(groups: Groups, times: Any) -> xr.DataArray:
     if groups.cause is None:
-        raise ModelError("Cumulative incidence needs competing causes. Give kaplan_meier their column as cause=.")
+        raise ModelError(
+            "Cumulative incidence needs competing causes. "
+            f"{either('Give kaplan_meier their column', 'Give their column')} as {option('cause')}."
+        )
     time, causes = groups.time_dimension(times), range(len(groups.cause))
     values = groups.at_times(lambda curve: [curve.incidence(cause) for cause in causes], len(causes), time)
     return labelled(values, [*groups.dims, groups.cause, time], "cumulative_incidence")
@@ -96,11 +100,13 @@ def long_table(groups: Groups, times: Any, level: float) -> pd.DataFrame:
 def mean_events(groups: Groups, times: Any, level: float) -> xr.Dataset:
     rows = groups.rows
     if rows.clusters is None:
-        raise ModelError("The mean number of events needs to know whose they are. Name that column with cluster=.")
+        raise ModelError(
+            f"The mean number of events needs to know whose they are. Name that column with {option('cluster')}."
+        )
     if (rows.entry is None or np.all(rows.entry == -np.inf)) and np.bincount(rows.clusters).max() > 1:
         raise ModelError(
             "Every row starts at time 0, so a person's spells do not follow one another. Give each one's start as "
-            "entry= and, with dates, the person's own start as origin=."
+            f"{option('entry')} and, with dates, the person's own start as {option('origin')}."
         )
     z, time = critical_value(level), groups.time_dimension(times)
     found = groups.at_times(
@@ -113,7 +119,7 @@ def mean_events(groups: Groups, times: Any, level: float) -> xr.Dataset:
 
 def quantiles(groups: Groups, q: float, level: float) -> xr.Dataset:
     if not 0 < q < 1:
-        raise ModelError(f"q must be between 0 and 1, but is {q}.")
+        raise ModelError(f"{either('q', '--quantiles')} must be between 0 and 1, but is {q}.")
     z = critical_value(level)
 
     def crossings(curve: ProductLimit) -> list[float]:

@@ -106,7 +106,7 @@ class Groups:
 
     def time_dimension(self, times: Any) -> Dimension:
         dim = Dimension(self.time_name, pd.Index(self.death_times if times is None else check_times(times)))
-        check_size({d.name: len(d) for d in (*self.dims, *self.causes, dim)}, "Give fewer times: the curves")
+        check_size({d.name: len(d) for d in (*self.dims, *self.causes, dim)}, "The curves", "Give fewer times.")
         return dim
 
     def each(self, values: Callable[[ProductLimit], Any], shape: Sequence[int], absent: float = np.nan) -> Floats:

@@ -18,6 +18,7 @@ from ipfsurv.solvers.arrays import Ints, renumber
 from ipfsurv.solvers.distributions import chi_square_tail
 from ipfsurv.solvers.nonparametric.log_rank import compare_groups
 from ipfsurv.solvers.nonparametric.risk_table import Rows
+from ipfsurv.wording import either, named, option
 
 MAX_GROUPS = 2000
 """The variance costs death times × the square of this."""
@@ -84,11 +85,11 @@ class LogRankTest(Result):
 
 def log_rank(groups: Groups, rho: float, strata: Sequence[str]) -> LogRankTest:
     if not np.isfinite(rho):
-        raise ModelError(f"rho must be a finite number, such as 0 or 1, but is {rho}.")
+        raise ModelError(f"{named('rho')} must be a finite number, such as 0 or 1, but is {rho}.")
     compared = [dim.name for dim in groups.dims if dim.name not in strata]
     if not compared:
         beside = f", besides the strata {listing(strata)}" if groups.dims else ""
-        raise ModelError(f"The log-rank test needs groups to compare. Name their columns with by={beside}.")
+        raise ModelError(f"The log-rank test needs groups to compare. Name their columns with {option('by')}{beside}.")
     if not strata:
         return _test(groups.rows, groups.dims, groups.places, None, rho, (), groups.counts, groups.ledger)
     sample = _with_strata(groups, strata)
@@ -103,7 +104,9 @@ def _with_strata(groups: Groups, strata: Sequence[str]) -> Sample:
         sample = Sample(groups.source, strata)
     ledger = sample.ledger
     if ledger.received != groups.ledger.received:
-        raise DataError("The records have changed since the curves were made. Call kaplan_meier again.")
+        raise DataError(
+            f"The records have changed since the curves were made. {either('Call kaplan_meier again', 'Run it again')}."
+        )
     lost = {reason: amounts for reason, amounts in ledger.left_out.items() if reason not in groups.ledger.left_out}
     report(Ledger(ledger.received, ledger.kept, lost))
     return sample

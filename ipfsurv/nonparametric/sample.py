@@ -71,7 +71,7 @@ class Sample:
     def places(self, names: Sequence[str]) -> Ints:
         """Each row's place in the full grid of some factors, in a type that could hold twice as many."""
         sizes = {name: len(self.factors[name].dim) for name in names}
-        check_size(sizes, "The set of all groups")
+        check_size(sizes, "The set of all groups", "Group by fewer columns, and by no id.")
         place = np.zeros(len(self.rows), np.min_scalar_type(2 * prod(sizes.values())))
         for name, size in sizes.items():
             place *= size

@@ -7,6 +7,7 @@ from ipfsurv.errors import plural, silenced
 from ipfsurv.nonparametric.groups import Groups, index_of, levels_at
 from ipfsurv.nonparametric.log_rank import log_rank
 from ipfsurv.results.summary import Summary, chi_square, left_out_fact
+from ipfsurv.wording import either, named
 
 _TESTED_GROUPS = 20
 """With more, the log-rank test is left until it is asked for, so that printing stays quick."""
@@ -29,9 +30,12 @@ def summarise(groups: Groups, median: xr.Dataset, level: float) -> Summary:
     if tables["Survival"].iloc[:, -3:].isna().to_numpy().any():
         notes.append("A dash is a median, or a limit of one, that is not reached in follow-up.")
     if len(groups.curves) > _TESTED_GROUPS:
-        notes.append(f"With more than {_TESTED_GROUPS} groups, the log-rank test is left to log_rank.")
+        notes.append(
+            f"With more than {_TESTED_GROUPS} groups, the log-rank test is "
+            f"{either('left to log_rank', 'given only with --rho 0')}."
+        )
     if groups.recurrent:
-        notes.append("Clusters go on after an event. If events recur, read mean_events, and not survival.")
+        notes.append(f"Clusters go on after an event. If events recur, read {named('mean_events')}, and not survival.")
     return Summary("Kaplan-Meier estimate", facts | left_out_fact(groups.ledger), tables, notes)
 
 

@@ -12,6 +12,7 @@ from ipfsurv.raking.margins import Levels, Margin, grouped
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
 from ipfsurv.solvers.loglinear.cells import GridCells, margins_of
 from ipfsurv.solvers.loglinear.layouts import Listed
+from ipfsurv.wording import option
 
 Groups = dict[int, Ints]
 """By axis, the group of each of a margin's levels."""
@@ -103,7 +104,7 @@ def _check_agreement(a: Margin, b: Margin, tolerance: float, rescaled: bool) -> 
         if excess.shape[axis] > 1 or len(a.levels[axis]) == len(b.levels[axis]) == 1
     ]
     where = f"at ({', '.join(places)})" if places else "in total"
-    advice = "Correct them, or pass rescale=True (--rescale) to adjust later margins to earlier ones."
+    advice = f"Correct them, or pass {option('rescale', True)} to adjust later margins to earlier ones."
     if rescaled:
         advice = f"The zeros of {b.name} keep rescaling from mending that. Correct them, or give that margin first."
     raise DataError(

@@ -14,6 +14,7 @@ from ipfsurv.labels.bands import could_be_interval, parse_intervals
 from ipfsurv.raking.tables import Table, as_margin, is_table
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear.cells import Axes, sum_to
+from ipfsurv.wording import option
 
 _SHORT_FLOAT_STEPS = 8
 """A share in a short float has been summed and divided in it, so it may be off by several of its last digits."""
@@ -109,8 +110,8 @@ def _check_targets(margin: xr.DataArray, name: str, free: bool) -> None:
     if margin.dtype.kind == "f" and (unknowns := np.isnan(margin.values)).any():
         if not free:
             raise DataError(
-                f"{what} is nan at {first_cell(margin, unknowns)}. Fill it in, or pass missing='free' (--missing free) "
-                "to leave such targets unconstrained."
+                f"{what} is nan at {first_cell(margin, unknowns)}. Fill it in, or pass {option('missing', 'free')} to "
+                "leave such targets unconstrained."
             )
         margin = margin.fillna(0)
     check_counts(margin, what)

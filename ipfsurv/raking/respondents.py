@@ -12,6 +12,7 @@ from ipfsurv.io import columns
 from ipfsurv.raking.weight_targets import Targets, places_in
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 from ipfsurv.types import Frame, Missing
+from ipfsurv.wording import named, option
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +69,8 @@ def _base_weights(frame: pd.DataFrame, weights: Any) -> Floats:
     values = weights.array if isinstance(weights, pd.Series) else np.asarray(weights)
     if values.shape != (len(frame),):
         raise DataError(
-            f"weights must be a column's name, or a number for each of the {plural(len(frame), 'row')}, but has the "
-            f"shape {values.shape}."
+            f"{named('weights')} must be a column's name, or a number for each of the {plural(len(frame), 'row')}, "
+            f"but has the shape {values.shape}."
         )
     return columns.numbers(pd.Series(values, frame.index, name="weights"), negative=False)
 
@@ -78,7 +79,7 @@ def _left_out(what: str, rows: str, missing: Missing) -> str:
     if missing == "raise":
         raise DataError(
             f"There is no value for {what} in {rows}. Fill it in (a level such as 'unknown' needs a target), or pass "
-            "missing='drop' (--missing drop) to give such rows no weight."
+            f"{option('missing', 'drop')} to give such rows no weight."
         )
     return f"There is no value for {what} in {rows}: left out, with a missing weight."
 

@@ -12,6 +12,7 @@ from ipfsurv.errors import plural
 from ipfsurv.raking.integers import in_whole_numbers
 from ipfsurv.raking.margins import Margin
 from ipfsurv.results.summary import Result, Summary, number, outcome, size_text
+from ipfsurv.wording import either, named
 
 Verdict = Literal["converged", "boundary", "infeasible", "iteration limit"]
 
@@ -121,14 +122,15 @@ def notes_on(raked: Raked) -> list[str]:
         first = ", ".join(f"{name}={column.iloc[0]}" for name, column in raked.forced_zeros.items())
         return [
             f"The margins can be met only with zero in {plural(len(raked.forced_zeros), 'cell')} where the seed is "
-            f"positive (the first: {first}). The table is that limit, and `forced_zeros` lists them."
+            f"positive (the first: {first}). The table is that limit, and {either('`forced_zeros`', '--json')} lists "
+            "them."
         ]
     if raked.status == "infeasible":
         return [_infeasible(raked.conflicts)]
     worst = raked.errors["relative"].idxmax()
     return [
         f"The margins were not met after {plural(raked.iterations, 'iteration')}: {worst} is off by "
-        f"{number(raked.errors.loc[worst, 'absolute'])}. Raise max_iterations or tolerance."
+        f"{number(raked.errors.loc[worst, 'absolute'])}. Raise {named('max_iterations')} or {named('tolerance')}."
     ]
 
 

@@ -12,6 +12,7 @@ from ipfsurv.errors import DataError, SizeError, plural, warn
 from ipfsurv.io import columns
 from ipfsurv.io.cleaning.floats import is_short
 from ipfsurv.types import Frame
+from ipfsurv.wording import either
 
 Table: TypeAlias = xr.DataArray | pd.Series | Frame
 """Numbers with named labels. A frame has the numbers in its last column."""
@@ -104,7 +105,8 @@ def _array(factors: Mapping[Hashable, columns.Factor], numbers: pd.Series) -> xr
     shape = [len(factor.labels) for factor in factors.values()]
     if prod(shape) > _MOST_CELLS:
         raise SizeError(
-            f"The columns {list(factors)} cross in {prod(shape):,} cells. Leave some out, or use rake_weights."
+            f"The columns {list(factors)} cross in {prod(shape):,} cells. Leave some out, or use "
+            f"{either('rake_weights', 'ipfsurv weights')}."
         )
     cells = np.zeros(len(numbers), np.intp)
     for factor in factors.values():

@@ -10,12 +10,16 @@ from ipfsurv.io.columns import patterns
 from ipfsurv.raking.weight_targets import Targets, common_codes
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.calibration import calibrate
+from ipfsurv.wording import option
 
 _SHORT_FLOATS = 1e-6
 """The relative error that 32-bit floats can leave in a sum."""
 _MOST_ROUNDING = 0.025
 """Shares that miss their whole by more than this lack a level, however few digits they have."""
-_RESCALE = "Correct them, or pass rescale=True (--rescale)"
+
+
+def _how_to_rescale() -> str:
+    return f"Correct them, or pass {option('rescale', True)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,9 @@ def on_one_scale(margins: Sequence[Targets], base: Floats, total: float | None, 
     if _could_be_people(margins, wholes, len(base)):
         wholes = [None] * len(margins)
         if total is None:
-            notes.append("The targets are taken as counts. If they are percentages, give the weights' total=.")
+            notes.append(
+                f"The targets are taken as counts. If they are percentages, give the weights' {option('total')}."
+            )
     counts = [margin for margin, whole in zip(margins, wholes, strict=True) if whole is None]
     if counts and not rescale:
         _check_totals(margins, wholes, counts[0])
@@ -69,7 +75,7 @@ def _whole_of(margin: Targets, rescale: bool) -> int | None:
     if total >= 2:
         return None
     if not rescale:
-        raise DataError(f"The shares of {margin.name} add up to {total:.7g}, not 1. {_RESCALE} to scale them.")
+        raise DataError(f"The shares of {margin.name} add up to {total:.7g}, not 1. {_how_to_rescale()} to scale them.")
     return 1
 
 
@@ -89,7 +95,7 @@ def _check_totals(margins: Sequence[Targets], wholes: Sequence[int | None], firs
         if abs(own - total) > (0 if exact else _SHORT_FLOATS * total) and (whole is None or total <= 2 * whole):
             raise DataError(
                 f"The targets of {first.name} and {margin.name} disagree in total: {show(total)} against {show(own)}. "
-                f"{_RESCALE} to adjust later margins to earlier ones."
+                f"{_how_to_rescale()} to adjust later margins to earlier ones."
             )
 
 
@@ -109,7 +115,7 @@ def _in_agreement(margin: Targets, total: float, earlier: Sequence[tuple[Targets
             worst = np.argmax(np.abs(own_sums - sums) * apart)
             holder, places = (margin, ours) if worst in ours else (other, theirs)
             cell = replace(holder, levels=holder.levels[shared]).cell(np.argmax(places == worst))
-            advice = _RESCALE if own_sums[worst] and sums[worst] else "Correct them"
+            advice = _how_to_rescale() if own_sums[worst] and sums[worst] else "Correct them"
             raise DataError(
                 f"The targets of {other.name} and {margin.name} disagree at {cell}: {sums[worst] / total:.4%} of the "
                 f"total against {own_sums[worst] / total:.4%}. {advice}."

@@ -18,6 +18,7 @@ from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.calibration import MAX_ITERATIONS, Bounds, Calibration, calibrate
 from ipfsurv.solvers.loglinear.ipf import TOLERANCE
 from ipfsurv.types import Frame, Missing
+from ipfsurv.wording import named, option
 
 
 @public
@@ -81,7 +82,7 @@ def rake_weights(
     check_iteration_options(tolerance, max_iterations)
     check_choice("missing", missing, ["raise", "drop"])
     if total is not None and not 0 < total < np.inf:
-        raise DataError(f"total must be a positive number, but is {total}.")
+        raise DataError(f"{named('total')} must be a positive number, but is {total}.")
     limits, given = _limits(bounds), read_targets(margins, columns.column_names(rows))
     sample = read_respondents(rows, given, weights, missing)
     base = sample.base.to_numpy()
@@ -117,7 +118,9 @@ def _limits(bounds: Sequence[float | None] | None) -> Bounds:
         lower, upper = 0.0 if bounds[0] is None else bounds[0], np.inf if bounds[1] is None else bounds[1]
         if max(lower, 0) < upper:
             return max(float(lower), 0.0), float(upper)
-    raise DataError(f"bounds must be the least and then the greatest new / old weight, such as (0.3, 3), not {bounds}.")
+    raise DataError(
+        f"{named('bounds')} must be the least and then the greatest new / old weight, such as (0.3, 3), not {bounds}."
+    )
 
 
 def _open_cells(sample: Respondents, margins: Sequence[Targets], bounds: Bounds) -> Mask:
@@ -167,7 +170,7 @@ def _check_mean_ratio(old: float, new: float, bounds: Bounds, tolerance: float) 
         raise DataError(
             f"The bounds cannot be met. They limit new / old weight to between {bounds[0]:g} and {bounds[1]:g}, but "
             f"the old weights add up to {old:,.10g} and the targets to {new:,.10g}, a ratio of {new / old:.6g}. "
-            f"Multiply the bounds by that, or pass total={old:.10g} (--total) to keep the old total."
+            f"Multiply the bounds by that, or pass {option('total', float(f'{old:.10g}'))} to keep the old total."
         )
 
 
@@ -192,7 +195,9 @@ def _not_met(raked: Calibration, table: pd.DataFrame, bounds: Bounds) -> str:
     miss = f"{worst['margin']}={worst['level']} has {worst['after']:,.7g} for a target of {worst['target']:,.7g}"
     if raked.status == "iteration limit":
         steps = plural(raked.iterations, "iteration")
-        return f"The margins were not met after {steps}: {miss}. Raise max_iterations or tolerance."
+        return (
+            f"The margins were not met after {steps}: {miss}. Raise {named('max_iterations')} or {named('tolerance')}."
+        )
     if bounds == (0, np.inf):
         reason, advice = "no weights can meet them with the combinations of levels that the sample has", "Merge"
     else:

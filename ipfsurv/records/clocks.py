@@ -17,6 +17,7 @@ from ipfsurv.errors import DataError, listing
 from ipfsurv.records.follow_up import FollowUp
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.times import ROUNDING
+from ipfsurv.wording import option
 
 FIRST_MONTH = -12 * 1970
 """This is January of the year 0. Months and days are counted from January 1970."""
@@ -225,8 +226,8 @@ def to_nearest(span: Intervals) -> Intervals:
     fractions = span.breaks[span.breaks != np.floor(span.breaks)]
     if len(fractions):
         raise DataError(
-            f"With nearest=, the breaks of {span.name!r} are whole ages, but they include {listing(fractions)}. Give "
-            "the ages themselves: 60 stands for 59.5 to 60.5."
+            f"With {option('nearest')}, the breaks of {span.name!r} are whole ages, but they include "
+            f"{listing(fractions)}. Give the ages themselves: 60 stands for 59.5 to 60.5."
         )
     return replace(span, shift=-0.5)
 

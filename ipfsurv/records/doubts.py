@@ -14,6 +14,7 @@ from ipfsurv.records.follow_up import FollowUp
 from ipfsurv.records.plan import Plan
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.types import Frame
+from ipfsurv.wording import named, option
 
 _MONEY = re.compile(
     r"amounts?|amt|sa|sum(assured|insured)|face(amount|value)?|benefits?|pension|annuity|salary|premium|reserve|"
@@ -41,12 +42,15 @@ def warn_of_records(plan: Plan, ledger: Ledger, levels: Mapping[str, pd.Index]) 
 
     if plan.event_values is None and columns.looks_like_censoring(plan.event):
         warn(
-            f"Column {plan.event!r} looks like a censoring flag, but its 1 is read as a death. If 0 means a death, set "
-            "event_values=0 (--event-values 0). If 1 does, event_values=1 ends this warning."
+            f"Column {plan.event!r} looks like a censoring flag, but its 1 is read as a death. If 0 means a death, "
+            f"set {option('event_values', 0)}. If 1 does, {option('event_values', 1)} ends this warning."
         )
     _, deaths, _ = ledger.received
     if plan.event_values is not None and not deaths:
-        warn(f"No row of column {plan.event!r} has the event_values {listing(columns.event_list(plan.event_values))}.")
+        warn(
+            f"No row of column {plan.event!r} has the {named('event_values')} "
+            f"{listing(columns.event_list(plan.event_values))}."
+        )
 
 
 def _warn_of_missed_follow_up(ledger: Ledger, scales: Sequence[str]) -> None:
@@ -96,9 +100,9 @@ def _warn_of_money(name: str | None, ledger: Ledger) -> None:
     weightless, _, _ = ledger.left_out.get(ZERO_WEIGHT, (0, 0, 0))
     if ledger.rows_like_money > (rows - weightless) / 2:
         warn(
-            f"The weights {name!r} look like money, but count as people, which makes confidence limits far too narrow. "
-            f"If they are sums assured or the like, give them to tabulate or fit as amounts={name!r} (--amounts). If "
-            "they are people, calling the column 'count' ends this warning."
+            f"The weights {name!r} look like money, but count as people, which makes confidence limits far too "
+            "narrow. If they are sums assured or the like, give them to tabulate or fit as "
+            f"{option('amounts', name)}. If they are people, calling the column 'count' ends this warning."
         )
 
 

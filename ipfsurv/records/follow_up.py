@@ -10,6 +10,7 @@ from ipfsurv.errors import DataError
 from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.types import Moment, Window
+from ipfsurv.wording import either, named, option
 
 DAYS_IN_YEAR = 365.25
 OUTSIDE_WINDOW = ("before the window", "after the window")
@@ -97,8 +98,11 @@ def window_edges(window: Window, dated: bool) -> tuple[float, float]:
         low = high = np.nan
 
     if not low < high < np.inf:
-        like = "('2015-01-01', '2020-01-01')" if dated else "(0, 10)"
-        raise DataError(f"window must be a start (or None) and a later end, like {like}, but is {window!r}.")
+        like = ("2015-01-01", "2020-01-01") if dated else (0, 10)
+        raise DataError(
+            f"{named('window')} must be a start (or {either('None', 'nothing')}) and a later end, like "
+            f"{option('window', like)}, but is {window!r}."
+        )
     return low, high
 
 

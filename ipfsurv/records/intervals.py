@@ -29,6 +29,7 @@ from ipfsurv.records.reading import Records, read_records
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.times import just_before, snapped, tied
 from ipfsurv.types import Frame
+from ipfsurv.wording import named, option
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,7 +213,7 @@ class OnIntervals:
         intervals, rows = self.clocks[0].intervals, self.records.follow_up
         assert binned.exits is not None and intervals is not None
         if intervals.starts[0] != 0:
-            raise DataError("keep_counts needs breaks that start at 0.")
+            raise DataError(f"{named('keep_counts')} needs breaks that start at 0.")
 
         entered = np.cumsum(binned.exits[:, ::-1], axis=1)[:, ::-1]
         withdrawn = binned.exits - binned.deaths[0]
@@ -297,12 +298,14 @@ def _intervals_of_follow_up(records: Records) -> Intervals:
         return Intervals.between(name, check_breaks(plan.breaks, name), closed)
 
     if isinstance(plan.breaks, str) and plan.breaks != "deaths":
-        raise DataError(f"breaks must be a list of numbers, a count or 'deaths', but is {plan.breaks!r}.")
+        raise DataError(f"{named('breaks')} must be a list of numbers, a count or 'deaths', but is {plan.breaks!r}.")
     died = rows.died
     if not len(died):
         report(rows.account.ledger(0, 0))  # which says why no row is left
     if not died.any():
-        raise DataError(f"breaks={plan.breaks!r} places the breaks by the deaths, but there are none. List the breaks.")
+        raise DataError(
+            f"{option('breaks', plan.breaks)} places the breaks by the deaths, but there are none. List the breaks."
+        )
     if rows.dated:
         raise DataError("With dates, list the breaks in years since entry, or turn the dates into a duration.")
 

@@ -12,6 +12,7 @@ from ipfsurv.io.options import ReadOptions
 from ipfsurv.labels.names import as_names
 from ipfsurv.records.conditions import Condition
 from ipfsurv.types import Bands, Breaks, EventValues, Scales, Window
+from ipfsurv.wording import either, named, option
 
 
 @dataclass(frozen=True)
@@ -58,47 +59,63 @@ class Plan:
 
     def _check_clocks(self) -> None:
         if not isinstance(self.clock, str | None):
-            raise DataError(f"clock must be a name for time, such as 'age', but is {self.clock!r}.")
+            raise DataError(f"{named('clock')} must be a name for time, such as 'age', but is {self.clock!r}.")
         for name, scale in self.scales.items():
             if not isinstance(scale, tuple | list) or len(scale) != 2 or not isinstance(scale[0], str | None):
                 raise DataError(f"The scale {name!r} must be (column, breaks), like ('age_at_entry', [40, 50, 60]).")
         if not all(isinstance(text, str) for pair in self.states.items() for text in pair):
+            example = option("states", {"insulin": "date_of_insulin"})
             raise DataError(
-                "states must give a column for each name, like {'insulin': 'date_of_insulin'}, "
-                f"but is {self.states!r}."
+                f"{named('states')} must give a column for each name, like {example}, but is {self.states!r}."
             )
 
     def _check_counting(self) -> None:
         """Refuse to count people, at each death or as they enter each interval, where there is no one way to."""
         is_cut = bool(self.scales or self.states or self.window is not None)
         if self.at_each_death and is_cut:
-            raise DataError("breaks='deaths' counts those at risk on one clock: it takes no scales, states or window.")
+            raise DataError(
+                f"{option('breaks', 'deaths')} counts those at risk on one clock: it takes no {named('scales')}, "
+                f"{named('states')} or {named('window')}."
+            )
         if self.keep_counts and (is_cut or self.entry or self.cause or self.at_each_death):
             raise DataError(
-                "keep_counts needs plain follow-up from time 0: no entry, scales, states, cause, window or 'deaths'."
+                f"{named('keep_counts')} needs plain follow-up from time 0: no {named('entry')}, {named('scales')}, "
+                f"{named('states')}, {named('cause')}, {named('window')} or 'deaths'."
             )
 
     def _check_census(self) -> None:
         if self.amounts is not None and self.amounts == self.weights:
             raise DataError(f"Column {self.amounts!r} is both the amounts and the weights, which count people. Choose.")
         if self.at_each_death and (self.amounts is not None or self.initial):
-            raise DataError("amounts= and initial= need time at risk, but breaks='deaths' counts people. List breaks.")
+            raise DataError(
+                f"{option('amounts')} and {option('initial')} need time at risk, but {option('breaks', 'deaths')} "
+                "counts people. List breaks."
+            )
         for name in self.nearest:
             if name not in self.clocks:
-                raise DataError(f"In nearest=: {unknown('clock', name, self.clocks)}")
+                raise DataError(f"In {option('nearest')}: {unknown('clock', name, self.clocks)}")
         if self.time_name in self.nearest and (depends_on_data(self.breaks) or self.keep_counts):
-            raise DataError("nearest= needs breaks that are listed as whole ages, and does not go with keep_counts.")
+            raise DataError(
+                f"{option('nearest')} needs breaks that are listed as whole ages, and does not go with "
+                f"{named('keep_counts')}."
+            )
         if not isinstance(self.initial, bool | np.bool_ | str):
-            raise DataError(f"initial= is True or the name of a clock, but is {self.initial!r}.")
+            raise DataError(f"{option('initial')} is True or the name of a clock, but is {self.initial!r}.")
         if self.initial and self.clocks and self.initial_clock not in self.clocks:
-            raise DataError(f"In initial=: {unknown('clock', self.initial, self.clocks)}")
+            raise DataError(f"In {option('initial')}: {unknown('clock', self.initial, self.clocks)}")
 
     def check_intervals(self) -> None:
         """Refuse a plan that is to cut follow-up into intervals, and has none."""
         if self.breaks is None and self.clock is not None:
-            raise DataError("clock= is a name for the intervals of breaks=. Give both, or name a scale in scales=.")
+            raise DataError(
+                f"{option('clock')} is a name for the intervals of {option('breaks')}. Give both, or name a scale in "
+                f"{option('scales')}."
+            )
         if not self.clocks:
-            raise DataError("Give breaks=: a list such as [0, 1, 5, inf], a number of intervals, or 'deaths'.")
+            raise DataError(
+                f"Give {option('breaks')}: a list such as {either('[0, 1, 5, inf]', '0,1,5,inf')}, a number of "
+                "intervals, or 'deaths'."
+            )
 
     @property
     def start(self) -> str | None:
@@ -133,8 +150,8 @@ class Plan:
         ages = [name for name in self.clocks if name.lower() == "age"]
         if len(ages) != 1:
             raise DataError(
-                f"Initial exposure runs to the end of one clock's interval, and the clocks are {listing(self.clocks)}. "
-                f"Name it, like initial={self.clocks[0]!r}."
+                "Initial exposure runs to the end of one clock's interval, and the clocks are "
+                f"{listing(self.clocks)}. Name it, like {option('initial', self.clocks[0])}."
             )
         return ages[0]
 

@@ -28,6 +28,7 @@ from ipfsurv.records.plan import Plan
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 from ipfsurv.solvers.times import snapped_to_own
 from ipfsurv.types import FilePath, Frame
+from ipfsurv.wording import either, option
 
 _THREADED_ROWS = 300_000
 """With more rows than this, reading the columns side by side repays the waking of a thread."""
@@ -244,7 +245,7 @@ def _is_dated(frame: pd.DataFrame, plan: Plan) -> bool:
         return False
     if plan.start is None and plan.time in dates:
         raise DataError(
-            f"Column {plan.time!r} holds dates, so follow-up needs its start: name that column with entry=."
+            f"Column {plan.time!r} holds dates, so follow-up needs its start: name that column with {option('entry')}."
         )
     for name in numbers:
         if frame[name].notna().any():
@@ -259,8 +260,7 @@ def _refuse_dates_as_text(column: pd.Series) -> None:
     first = next(iter(column.dropna()), None)
     if isinstance(first, str) and _LIKE_A_DATE.match(first):
         raise DataError(
-            f"Column {column.name!r} holds dates as text, such as {show(first)}. Convert it with pandas.to_datetime, "
-            "or read the file with read_table."
+            f"Column {column.name!r} holds dates as text, such as {show(first)}. {columns.how_to_get_dates()}"
         )
 
 
@@ -320,7 +320,8 @@ def _followed_to_the_end(
     if in_force.any():
         raise DataError(
             f"The exit {plan.time!r} is empty in {columns.name_rows(frame.index, in_force)}. If they are still in "
-            "force, give the study's dates with window=(start, end) (--window), and they are followed to its end."
+            f"force, give the study's dates with {either('window=(start, end)', '--window START,END')}, and they are "
+            "followed to its end."
         )
     return exit, None
 
@@ -353,7 +354,7 @@ def _read_origin(frame: pd.DataFrame, plan: Plan, rows: FollowUp) -> Floats | No
         frame[plan.origin],
         origin > rows.entry,
         f"is the origin, so it cannot be after the entry {plan.entry!r}",
-        "Correct those rows; or, to follow everybody from their origin, leave out entry=.",
+        f"Correct those rows; or, to follow everybody from their origin, leave out {option('entry')}.",
     )
     return origin
 
@@ -420,7 +421,7 @@ def _holds_ages(column: pd.Series) -> bool:
 
 def _ages_at_entry(column: pd.Series) -> Floats:
     ages = columns.numbers(column)
-    advice = "If it holds dates, convert it with pandas.to_datetime, or read the file with read_table."
+    advice = f"It may hold dates. {columns.how_to_get_dates()}"
     columns.refuse(column, np.abs(ages) > _OLDEST, "must be dates like the others, or years of age at entry", advice)
     return ages
 
@@ -452,7 +453,7 @@ def _look_for_restarts(table: Frame, weightless: Mask | None, records: Records) 
         )
     else:
         restarts = records.origin is None and (rows.dated or plan.origin is not None)
-        advice = "To count from each person's first entry, or from birth, name that column in origin= (--origin)."
+        advice = f"To count from each person's first entry, or from birth, name that column in {option('origin')}."
     if not restarts:
         return
 

@@ -15,8 +15,9 @@ from ipfsurv.io.formats.arrow import Piece, parquet_pieces
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.read import read_parts, typed_cleaner
 from ipfsurv.records.plan import Plan
-from ipfsurv.records.tabulate import check_shared_breaks, finished_cube, tabulate_delayed, tabulate_part
+from ipfsurv.records.tabulate import check_shared_breaks, finished_cube, on_worker, tabulate_delayed, tabulate_part
 from ipfsurv.types import FilePath
+from ipfsurv.wording import call_with_flags, current_flags
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -65,7 +66,7 @@ def _read_on_workers(path: Path, plan: Plan, options: ReadOptions) -> xr.Dataset
     pieces = [dask.delayed(piece, traverse=False) for piece in parquet_pieces(path.resolve(), options)]
     shared_options = dask.delayed(options, traverse=False)
 
-    frames = [dask.delayed(_read)(piece, shared_options) for piece in pieces]
+    frames = [on_worker(_read)(piece, shared_options) for piece in pieces]
     return tabulate_delayed(frames, plan)
 
 
@@ -79,7 +80,7 @@ def _send(client: "Client", parts: Iterable[pd.DataFrame], plan: Plan) -> xr.Dat
     total: list[xr.Dataset] = []  # it is empty at first, and then holds one cube
 
     for frame in parts:
-        running.append(client.submit(tabulate_part, frame, plan, pure=False))
+        running.append(client.submit(call_with_flags, current_flags(), tabulate_part, frame, plan, pure=False))
         if len(running) > _PARTS_IN_FLIGHT:
             oldest = running.popleft().result()
             total = [add_cubes([*total, oldest])]

@@ -1,8 +1,9 @@
 """Records to a cube: from a frame, from a file in parts, or from the partitions of a Dask DataFrame."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any, cast
 
@@ -24,6 +25,7 @@ from ipfsurv.records.doubts import warn_of_records
 from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.records.plan import Plan
 from ipfsurv.types import Bands, Breaks, Closed, DaskFrame, EventValues, FilePath, Frame, Missing, Names, Scales, Window
+from ipfsurv.wording import call_with_flags, current_flags
 
 Part = OnIntervals | xr.Dataset
 """Some of the records, before or after they are binned."""
@@ -206,10 +208,16 @@ def tabulate_delayed(frames: Sequence[object], plan: Plan) -> xr.Dataset:
     dask = require("dask", "dask", "Tabulating a Dask DataFrame")
     shared_plan = dask.delayed(plan, traverse=False)
 
-    sums = [dask.delayed(_partition)(frame, shared_plan) for frame in frames]
+    sums = [on_worker(_partition)(frame, shared_plan) for frame in frames]
     while len(sums) > 1:
-        sums = [dask.delayed(_gathered)(sums[i : i + _FAN_IN]) for i in range(0, len(sums), _FAN_IN)]
-    return dask.delayed(add_parts)(sums[0]).compute()
+        sums = [on_worker(_gathered)(sums[i : i + _FAN_IN]) for i in range(0, len(sums), _FAN_IN)]
+    return on_worker(add_parts)(sums[0]).compute()
+
+
+def on_worker(function: Callable[..., Any]) -> Any:
+    """Make a delayed function, whose messages are written for the reader of this call."""
+    dask = require("dask", "dask", "Tabulating a Dask DataFrame")
+    return dask.delayed(partial(call_with_flags, current_flags(), function))
 
 
 def _partition(frame: pd.DataFrame, plan: Plan) -> list[Part]:

@@ -20,6 +20,7 @@ from ipfsurv.report import style
 from ipfsurv.report.curve import MOST_CURVES, clock_label, spelled_out, value_label
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats
+from ipfsurv.wording import option
 
 Fit = HazardFit | CoxFit
 _LOW_MIDDLE_HIGH = (0.1, 0.5, 0.9)
@@ -73,7 +74,7 @@ def as_rows(at: Any) -> pd.DataFrame:
     frame = as_frame(at)
     rows = select(frame, column_names(frame))
     if not len(rows):
-        raise DataError("at= has no rows.")
+        raise DataError(f"{option('at')} has no rows.")
     return rows
 
 

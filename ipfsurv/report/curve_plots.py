@@ -23,6 +23,7 @@ from ipfsurv.results.curves import check_times
 from ipfsurv.results.protocols import FittedModel, internals
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.types import At, Times
+from ipfsurv.wording import either, option
 
 _HIGH_SURVIVAL = 0.8
 """If no curve falls below this, the axis does not go down to 0."""
@@ -126,8 +127,9 @@ def _with_numbers_at_risk(plot: Plot, at_risk: bool | Times | None, ax: Axes | N
         return plot
     if not counted(plot.curves):
         raise ModelError(
-            "This fit knows deaths and exposure, but not the numbers at risk. Draw it with plot_survival(fit, "
-            "over=kaplan_meier(...)), or fit a cube that was tabulated with keep_counts=True."
+            "This fit knows deaths and exposure, but not the numbers at risk. "
+            f"{either('Draw it with plot_survival(fit, over=kaplan_meier(...)), or fit', 'Fit')} a cube that was "
+            f"tabulated with {option('keep_counts', True)}."
         )
     return replace(plot, at_risk=True if is_flag else np.unique(check_times(at_risk)))
 
@@ -139,7 +141,7 @@ def _clock_of(km: KaplanMeier) -> str:
 def _refuse_for_kaplan_meier(**options: object) -> None:
     for name, value in options.items():
         if value is not None:
-            raise ModelError(f"{name}= is for a model. Kaplan-Meier curves are of the groups in its by=.")
+            raise ModelError(f"{name}= is for a model. Kaplan-Meier curves are of the groups in its {option('by')}.")
 
 
 @public
@@ -314,9 +316,13 @@ def _values(fit: Fit, variable: str) -> Floats:
     if variable not in coding.formula.columns:
         raise ModelError(unknown("covariate", variable, coding.formula.columns))
     if variable in coding.by_level:
-        raise ModelError(f"{variable!r} has a ratio for each level, and no curve between them. Use plot_ratios.")
+        raise ModelError(
+            f"{variable!r} has a ratio for each level, and no curve between them.{either(' Use plot_ratios.', '')}"
+        )
     if isinstance(fit, CoxFit) and variable == internals(fit).data.time:
-        raise ModelError(f"A Cox model has no ratio along its own clock, {variable!r}. Use fit, or plot_schoenfeld.")
+        raise ModelError(
+            f"A Cox model has no ratio along its own clock, {variable!r}. Use fit{either(', or plot_schoenfeld', '')}."
+        )
     if variable not in coding.dims:
         return values_of(fit, variable)
     dim = coding.dims[variable]
@@ -344,7 +350,7 @@ def _other_covariates(fit: Fit, variable: str, at: Any) -> tuple[pd.DataFrame, l
         return typical(fit, names, modifiers), modifiers
     given = as_rows(at)
     if strays := [name for name in given if name not in names]:
-        raise DataError(f"In at=: {unknown('other covariate', strays[0], names)}")
+        raise DataError(f"In {option('at')}: {unknown('other covariate', strays[0], names)}")
     usual = typical(fit, [name for name in names if name not in given], [])
     return given.assign(**{name: usual[name].iloc[0] for name in usual}), list(dict.fromkeys([*modifiers, *given]))
 

@@ -22,6 +22,7 @@ from ipfsurv.report.curve_choice import Choice, Fit, covariates, is_excess, reco
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.nonparametric.risk_table import RiskTable, Rows
+from ipfsurv.wording import either, option
 
 _MOST_VALUES = 10
 """A number with no more values than this sorts the records into groups, as a factor does."""
@@ -240,7 +241,9 @@ def hazards(choice: Choice, level: float) -> list[Curve]:
     assert isinstance(choice.fit, HazardFit)
     span, groups = internals(choice.fit).curves.intervals, groups_of(choice)
     if span.risk_sets:
-        raise ModelError("With one interval per death there is no hazard between deaths. Use plot_survival.")
+        raise ModelError(
+            f"With one interval per death there is no hazard between deaths.{either(' Use plot_survival.', '')}"
+        )
     starts = span.starts[span.starts < (last := max(group.end for group in groups))]
     curves = []
     for curve in _evaluate(choice, (starts + np.append(starts[1:], last)) / 2, "hazard", level, groups):
@@ -256,7 +259,7 @@ def product_limit(km: KaplanMeier, name: str, level: float | None) -> list[Curve
     estimate = internals(km)
     if len(estimate.curves) > MOST_CURVES:
         raise ModelError(
-            f"There are {len(estimate.curves):,} groups, and a plot takes {MOST_CURVES}. Put fewer in by=."
+            f"There are {len(estimate.curves):,} groups, and a plot takes {MOST_CURVES}. Put fewer in {option('by')}."
         )
     groups = {}
     for place, own in estimate.curves.items():

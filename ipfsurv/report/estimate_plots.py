@@ -21,6 +21,7 @@ from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import Labels, Names
+from ipfsurv.wording import either
 
 _MOST_POINTS = 3000
 """More only blacken the plot, and swell the file."""
@@ -147,7 +148,7 @@ def plot_deviates(fit: HazardFit, *, over: Names | None = None, ax: Axes | None 
     axes = tuple(axis for axis, name in enumerate(data.names) if name in names)
     dims = [data.dims[axis] for axis in axes]
     if not dims or np.prod([len(dim) for dim in dims], dtype=float) > 1e6:
-        raise ModelError("A heat map shows up to a million cells. Choose a margin with over=.")
+        raise ModelError(f"A heat map shows up to a million cells.{either(' Choose a margin with over=.', '')}")
     deaths, expected, exposure = (
         data.cells.margin(values, axes).reshape([len(dim) for dim in dims]) for values in (*cells.counts, data.seed)
     )

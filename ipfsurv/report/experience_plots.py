@@ -38,6 +38,7 @@ from ipfsurv.report.style import (
 from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import selected_in
 from ipfsurv.solvers.arrays import Floats
+from ipfsurv.wording import option
 
 _MOST_BARS = 70
 """More merge into each other, and become bands."""
@@ -69,7 +70,9 @@ class Estimates:
         across = max(dims, key=lambda dim: (is_numeric(dim) and len(dim) > 2, len(dim)))
         groups = [dim for dim in dims if dim is not across]
         if data[name].size > _MOST_ROWS * len(across):
-            raise ModelError(f"There are too many groups of {listing([d.name for d in groups])}. Keep fewer with by=.")
+            raise ModelError(
+                f"There are too many groups of {listing([d.name for d in groups])}. Keep fewer with {option('by')}."
+            )
         endings = {"by amounts": "", "by lives": "_lives"} if f"{name}_lives" in data else {"": ""}
         bases = {}
         for basis, ending in endings.items():
@@ -347,7 +350,7 @@ def _across(dims: list[Dimension], name: str | None) -> Dimension:
     named = {dim.name: dim for dim in dims}
     likely = [dim.name for dim in dims if dim.role == "time"] + [usual for usual in ("age", "time") if usual in named]
     if (name := name or next(iter(likely), None)) is None:
-        raise ModelError(f"Residuals are drawn by age or time. Choose among {listing(named)} with time=.")
+        raise ModelError(f"Residuals are drawn by age or time. Choose among {listing(named)} with {option('time')}.")
     check_dimensions([name], named, ModelError)
     return named[name]
 

@@ -29,6 +29,7 @@ from ipfsurv.results.protocols import internals
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.types import Deviate, Names
+from ipfsurv.wording import either
 
 _GAPS = (0.03, 0.013, 0.005)
 """Between tiles, at the first and later splits in one direction."""
@@ -257,14 +258,17 @@ def plot_mosaic(
 def _axes_shown(model: HazardModel, over: Names | None) -> list[int]:
     data = model.goodness.data
     if data.names == [ROW] and not model.has_cells:
-        raise ModelError("A mosaic shows a table, and this is a fit to grouped rows. Make a cube with from_counts.")
+        raise ModelError(
+            "A mosaic shows a table, and this is a fit to grouped rows. "
+            f"{either('Make a cube with from_counts', 'Leave out --rows')}."
+        )
     names = data.names if over is None else list(dict.fromkeys(as_names(over)))
     check_dimensions(names, data.names, ModelError)
     axes = [data.names.index(name) for name in names]
     if not 0 < len(axes) <= _MOST_DIMENSIONS or prod(len(data.dims[axis]) for axis in axes) > _MOST_TILES:
         raise ModelError(
-            f"A mosaic shows from 1 to {_MOST_DIMENSIONS} dimensions, and up to {_MOST_TILES:,} cells. Choose a "
-            "margin with over=."
+            f"A mosaic shows from 1 to {_MOST_DIMENSIONS} dimensions, and up to {_MOST_TILES:,} "
+            f"cells.{either(' Choose a margin with over=.', '')}"
         )
     return axes
 

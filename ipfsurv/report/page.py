@@ -20,12 +20,12 @@ from matplotlib.axes import Axes
 
 import ipfsurv
 from ipfsurv.arguments import public
-from ipfsurv.errors import DataError, IpfsurvError, printable, reworded, silenced
+from ipfsurv.errors import DataError, IpfsurvError, printable, silenced
 from ipfsurv.io.write import atomically
 from ipfsurv.labels.names import as_names
 from ipfsurv.report.sections import Section, sections
 from ipfsurv.report.style import without_pyplot
-from ipfsurv.results.summary import Result, Summary, formatted, in_readers_words, table_html
+from ipfsurv.results.summary import Result, Summary, formatted, table_html
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.types import FilePath, Labels
 
@@ -128,7 +128,6 @@ def _without_repeats(found: Sequence[Section]) -> list[Section]:
 
 
 def _page(chosen: Sequence[Section], title: str | None, command: str | None, warnings: Sequence[str]) -> str:
-    chosen = [replace(section, summary=in_readers_words(section.summary)) for section in chosen]
     parts = []
     for section in chosen:
         tables = [(caption, table.copy) for caption, table in section.summary.tables.items()]
@@ -160,7 +159,7 @@ def _exhibit(make: Callable[[], pd.DataFrame | Axes], most_rows: int) -> dict[st
                 return {"blocks": blocks, "is_long": len(made) > _LONG_TABLE}
             return {"picture": base64.b64encode(_as_svg(made)).decode()}
     except IpfsurvError as error:
-        return {"reason": reworded(str(error))}
+        return {"reason": str(error)}
 
 
 def _as_svg(ax: Any) -> bytes:

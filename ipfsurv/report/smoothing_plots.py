@@ -39,6 +39,7 @@ from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.solvers.smoothing.graduated import LawAtAges
 from ipfsurv.types import Label, Labels
+from ipfsurv.wording import either, option
 
 _POINTS_OF_A_LAW = 200
 """About so many make it a curve, however wide the intervals."""
@@ -288,7 +289,7 @@ def plot_smoothed(
     places = {dim: chosen.get(dim.name, _usual_places(smoothing, dim)) for dim in others}
     groups = list(product(*places.values()))
     if not groups:
-        raise ModelError("at= has no levels, so there is nothing to draw.")
+        raise ModelError(f"{option('at')} has no levels, so there is nothing to draw.")
     lines = Line.of_groups(smoothing, along, groups)
     ax = style.axes(ax, along.name, "Hazard" + _by_amounts(smoothing))
     handles, entries = _draw_lines(ax, lines, critical_value(level))
@@ -326,7 +327,7 @@ def _view(lines: Sequence[Line], critical: float, has_points: bool) -> tuple[flo
     reach = np.exp(np.fmin(critical * se, np.log(_WIDEST_IN_VIEW)))
     values = np.concatenate([hazard / reach, hazard * reach, crude if has_points else []])
     if not len(values := values[(values > 0) & np.isfinite(values)]):
-        raise ModelError("There are no fitted rates to draw here. Choose other groups with at=.")
+        raise ModelError(f"There are no fitted rates to draw here. Choose other groups with {option('at')}.")
     in_data = ~np.isnan(crude)
     floor = crude[crude > 0].min() / _DEEPEST if (crude > 0).any() else 0
     is_diving = (hazard[in_data] < floor).any()
@@ -362,7 +363,7 @@ def plot_surface(smoothed: Smoothed, *, at: Labels | None = None, ax: Axes | Non
     """
     style.expect(smoothed, Smoothed, "smooth")
     if len(smoothed.over) != 2:
-        raise ModelError("A surface needs smoothing over two dimensions. Use plot_smoothed.")
+        raise ModelError(f"A surface needs smoothing over two dimensions.{either(' Use plot_smoothed.', '')}")
     smoothing, chosen = internals(smoothed), _positions(smoothed, at)
     fixed = {dim: chosen.get(dim.name, [0])[0] for dim in smoothing.groups}
     table = smoothed.to_dataset().isel({dim.name: place for dim, place in fixed.items()}).transpose(*smoothed.over)

@@ -20,6 +20,7 @@ from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.loglinear.cells import grid
 from ipfsurv.solvers.times import just_before
 from ipfsurv.types import At, Frame, Times
+from ipfsurv.wording import either, option
 
 _TAKEN = re.compile(
     "curve|(curve_)?end|estimate|se|lower|upper|(survival|hazard|cumulative_(hazard|incidence))(_se|_lower|_upper)?"
@@ -49,8 +50,8 @@ def curve_layout(
         return _curves_at(coding, as_frame(at), names)
 
     if continuous := [name for name in names if name not in coding.dims]:
-        raise ModelError(f"Curves depend on the continuous {listing(continuous)}. Give covariates with at=.")
-    check_size({dim.name: len(dim) for dim in groups}, "Choose curves with at=: the set of all groups")
+        raise ModelError(f"Curves depend on the continuous {listing(continuous)}. Give covariates with {option('at')}.")
+    check_size({dim.name: len(dim) for dim in groups}, "The set of all groups", f"Choose curves with {option('at')}.")
 
     levels = grid([len(dim) for dim in groups], tuple(range(len(groups))))
     return list(groups), {dim.name: Levels(dim, levels[axis]) for axis, dim in enumerate(groups)}
@@ -83,7 +84,8 @@ def beyond(times: Floats, ends: Floats | float, extrapolate: bool) -> Mask:
     late = (just_before(times) > ends) & (not extrapolate)
     if late.any():
         warn(
-            f"Follow-up ends at {show(float(np.min(ends)))}, so later times are NaN. Pass extrapolate=True to go on.",
+            f"Follow-up ends at {show(float(np.min(ends)))}, so later times are NaN. Pass "
+            f"{option('extrapolate', True)} to go on.",
             EstimateWarning,
         )
     return late
@@ -144,7 +146,10 @@ class Population:
         if records is not None:
             return cls(as_frame(records), weights)
         if weights is not None:
-            raise DataError("weights= names a column of average_over=, which was not given.")
+            raise DataError(
+                f"{either('weights=', '--average-weights')} names a column of {option('average_over')}, which was not "
+                "given."
+            )
         return None
 
     def has(self, name: str) -> bool:
@@ -177,12 +182,15 @@ class Population:
         given = [] if at is None else checks.column_names(at)
         known = list(dict.fromkeys([*names, *coding.dims]))
         if strays := [name for name in given if match_name(name, known) is None]:
-            raise DataError(f"In at=: {unknown('covariate', strays[0], known)}")
+            raise DataError(f"In {option('at')}: {unknown('covariate', strays[0], known)}")
 
         brought = [name for name in names if match_name(name, given) is None]
         _refuse_running_clocks(coding, brought)
         if absent := [name for name in brought if not self.has(name)]:
-            raise DataError(f"average_over= has no column {listing(absent)}. Add it, or set it for everyone with at=.")
+            raise DataError(
+                f"{option('average_over')} has no column {listing(absent)}. Add it, or set it for everyone with "
+                f"{option('at')}."
+            )
         return brought
 
     def _complete_rows(self, names: Sequence[str]) -> tuple[pd.DataFrame, Floats]:
@@ -194,7 +202,7 @@ class Population:
         incomplete = gaps.any(axis=1).to_numpy()
         kept = ~incomplete & (weights > 0)
         if not kept.any():
-            raise DataError("average_over= has no complete row that stands for anybody.")
+            raise DataError(f"{option('average_over')} has no complete row that stands for anybody.")
 
         if incomplete.any():
             lacking = listing(frame.columns[gaps.any()])
@@ -212,7 +220,8 @@ def _refuse_running_clocks(coding: Coding, brought: Sequence[str]) -> None:
         if dim is not None and dim.intervals is not None and dim.measures:
             raise ModelError(
                 f"{dim.name!r} is a clock ({dim.measures}), but a curve follows one clock and holds the others still. "
-                f"Set {dim.name!r} for everyone with at=, or model its value at entry as an ordinary covariate."
+                f"Set {dim.name!r} for everyone with {option('at')}, or model its value at entry as an ordinary "
+                "covariate."
             )
 
 

@@ -21,6 +21,7 @@ from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.solvers.regression.profile import Profile
 from ipfsurv.types import At, Frame, Labels, Names, Status, Times
+from ipfsurv.wording import either, option
 
 Model = TypeVar("Model", bound=FittedModel, covariant=True)
 
@@ -257,7 +258,7 @@ class FittedCurves(WithInternals[Model]):
             `estimate`, `lower` and `upper`, by curve or group. Each is NaN if it is not reached in follow-up.
         """
         if not 0 < q < 1:
-            raise ModelError(f"q must be between 0 and 1, but is {q}.")
+            raise ModelError(f"{either('q', '--quantiles')} must be between 0 and 1, but is {q}.")
 
         # A share q has died when the cumulative hazard reaches −log(1 − q).
         target = float(-np.log1p(-q))
@@ -387,7 +388,8 @@ class ModelFit(FittedCurves[Model]):
             By name, both ways. It is NaN for a coefficient that has no standard error.
         """
         model = self._inner
-        check_size({"rows": model.n_parameters, "columns": model.n_parameters}, "Use coefficients(): the covariance")
+        advice = f"Use the errors that {either('coefficients()', 'the coefficients')} give."
+        check_size({"rows": model.n_parameters, "columns": model.n_parameters}, "The covariance", advice)
 
         contrasts = model.against(reference)
         errors = model.errors(contrasts.matrix, model.values(contrasts))
@@ -421,8 +423,8 @@ class ModelFit(FittedCurves[Model]):
         profile = None if model.robust else self._profile()
         if profile is None:
             raise ModelError(
-                "Profile intervals need a fit at its maximum, of independent records (no cluster=). Use the Wald "
-                "intervals of coefficients()."
+                f"Profile intervals need a fit at its maximum, of independent records (no {option('cluster')}). Use "
+                f"the Wald intervals {either('of coefficients()', 'of the coefficients')}."
             )
 
         # At each limit, the profile log-likelihood is this far below its maximum.

@@ -29,6 +29,7 @@ from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.regression.estimate import Estimate
 from ipfsurv.solvers.regression.existence import Functionals
 from ipfsurv.types import At, Labels
+from ipfsurv.wording import either
 
 _ROUNDING = 1e-12
 """A standardised covariate that is no further than this from another value is the same value."""
@@ -50,7 +51,8 @@ def estimability(estimate: Estimate, gradients: Functionals, rounding: float = _
     if estimate.limit.rests_on_aliased(gradients).any():
         warn(
             "The model has aliased columns, which vary together in the data and do not in what was asked for. Their "
-            "separate effects are unknown, so the result is NaN there. Leave out those in fit.aliased.",
+            "separate effects are unknown, so the result is NaN there. Leave out those "
+            f"{either('in fit.aliased', 'that --json lists as aliased')}.",
             EstimateWarning,
         )
     return estimate.estimability(gradients)

@@ -20,6 +20,7 @@ from ipfsurv.results.protocols import FittedModel
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.loglinear.cells import grid
 from ipfsurv.types import At, Frame
+from ipfsurv.wording import option
 
 
 def is_one_row(at: At) -> bool:
@@ -111,7 +112,7 @@ def _check_determined(coding: Coding, top: Columns, bottom: Columns, within: Seq
     needed = {name for term in changing_terms for name in term_columns(term)}
 
     if absent := sorted(needed - {*top, *within}):
-        each = ", or ask for each level with within=" if set(absent) <= set(coding.dims) else ""
+        each = f", or ask for each level with {option('within')}" if set(absent) <= set(coding.dims) else ""
         raise ModelError(f"In this model the ratio depends on {listing(absent)}. Give its value on both sides{each}.")
 
 
@@ -133,9 +134,11 @@ def _in_each_level(
     """
     for name in within:
         if name in given:
-            raise DataError(f"{name!r} is in within=, so leave it out of the two sides of the ratio.")
+            raise DataError(f"{name!r} is in {option('within')}, so leave it out of the two sides of the ratio.")
         if name in coding.formula.columns and name not in coding.dims:
-            raise ModelError(f"within= takes factors, but {name!r} is continuous. List its values on both sides.")
+            raise ModelError(
+                f"{option('within')} takes factors, but {name!r} is continuous. List its values on both sides."
+            )
         if name not in coding.dims:
             raise DataError(unknown("factor", name, coding.dims))
 

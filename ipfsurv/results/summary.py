@@ -9,7 +9,7 @@ import re
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from html import escape
 from textwrap import wrap
 
@@ -19,7 +19,7 @@ import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
-from ipfsurv.errors import plural, printable, reworded
+from ipfsurv.errors import plural, printable
 from ipfsurv.solvers.arrays import Floats
 
 _MOST_ROWS = 60
@@ -346,12 +346,6 @@ def _for_the_output(text: str) -> str:
             escaped = character.encode("ascii", "backslashreplace").decode()
             text = text.replace(character, _IN_ASCII.get(character, escaped))
     return text
-
-
-def in_readers_words(summary: Summary) -> Summary:
-    """Return a summary with its facts and notes `reworded`, so that under the command they name its flags."""
-    facts = {name: reworded(fact) for name, fact in summary.facts.items()}
-    return replace(summary, facts=facts, notes=[reworded(note) for note in summary.notes])
 
 
 class Result(ABC):

@@ -19,6 +19,7 @@ from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.protocols import Candidate, FittedModel, internals
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import chi_square_tail
+from ipfsurv.wording import option
 
 
 def check_same_data(a: FittedModel, b: FittedModel) -> None:
@@ -173,8 +174,8 @@ def compare(
         inside &= ~(inside.T & np.tri(len(models), dtype=bool))  # of two equal models, the first is the smaller
         if len(alone := np.flatnonzero(~inside.any(axis=0) & ~inside.any(axis=1))):
             raise ModelError(
-                f"{names[alone[0]]!r} is not nested with any other model, so there is no likelihood-ratio test. "
-                "Add a model that contains both, or compare by AIC with test=False (--no-test)."
+                f"{names[alone[0]]!r} is not nested with any other model, so there is no likelihood-ratio test. Add a "
+                f"model that contains both, or compare by AIC with {option('test', False)}."
             )
         for j, row in enumerate(rows):
             smaller = np.flatnonzero(inside[:, j])

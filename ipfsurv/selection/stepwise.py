@@ -20,6 +20,7 @@ from ipfsurv.results.protocols import Candidate, FittedModel, internals
 from ipfsurv.results.summary import Result, Summary, left_out_fact
 from ipfsurv.selection.comparison import likelihood_ratio, statistics, warn_of_doubtful_tests
 from ipfsurv.types import FilePath, FitOptions, Frame, Model
+from ipfsurv.wording import named
 
 _SATURATED_UP_TO = 4
 """Dimensions. Beyond this the saturated model has dozens of terms to drop one by one."""
@@ -198,7 +199,7 @@ def select(
     check_choice("direction", direction, ("backward", "forward", "both"))
     check_choice("criterion", criterion, ("aic", "bic", "lr"))
     if not 0 < alpha < 1:
-        raise ModelError(f"alpha must be between 0 and 1, but is {alpha}.")
+        raise ModelError(f"{named('alpha')} must be between 0 and 1, but is {alpha}.")
     if model is None:
         if not is_table(data):
             raise ModelError("For records, give the largest model to consider.")

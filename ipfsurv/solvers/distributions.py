@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ipfsurv.errors import ModelError
+from ipfsurv.wording import named
 
 
 def chi_square_tail(statistic: float, df: float) -> float:
@@ -18,7 +19,7 @@ def two_sided(z: Any, df: float | None = None) -> Any:
 
 def critical_value(level: float, df: float | None = None) -> float:
     if not 0 < level < 1:
-        raise ModelError(f"level must be between 0 and 1, such as 0.95, but is {level}.")
+        raise ModelError(f"{named('level')} must be between 0 and 1, such as 0.95, but is {level}.")
     return float(special.ndtri((1 + level) / 2) if df is None else special.stdtrit(df, (1 + level) / 2))
 
 

@@ -13,6 +13,7 @@ from ipfsurv.cube.schema import Intervals, cube_arrays, exposure_kind, intervals
 from ipfsurv.errors import DataError, listing, show, unknown, warn
 from ipfsurv.labels.levels import spelling
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
+from ipfsurv.wording import either
 
 _ROUNDING = 1e-9
 """Breaks that differ by less are the same break, worked out in two ways."""
@@ -145,10 +146,11 @@ def _check_bands(labels: Floats, their_starts: Floats, dim: str) -> None:
     skipped = (their_starts > ages[0]) & (their_starts < ages[-1]) & ~np.isin(their_starts, ages)
     if not ((are_round or are_even) and skipped.any()):
         return
+    how = either(f", with standard.sel({dim}=cube[{dim!r}].values)", "'s file")
     message = (
         f"The levels {listing(ages, 3)} of {dim!r} look like the starts of bands, which span several of the "
-        "standard's. Tabulate by the standard's ages; or, if these are exact ages, keep only them in the standard, "
-        f"with standard.sel({dim}=cube[{dim!r}].values)."
+        "standard's. Tabulate by the standard's ages; or, if these are exact ages, keep only them in the "
+        f"standard{how}."
     )
     if not is_issue_age(dim):
         raise DataError(message)
@@ -162,7 +164,8 @@ def _warn_of_other_origins(theirs: Intervals, ours: Intervals | None, starts: Fl
         warn(
             f"In the {nearest}, {dim!r} is age nearest birthday, but the {other} is not marked so. They are matched "
             f"by label, which is half a year out if the {other} is by age last birthday. Make both on one basis: for "
-            "a published table, from_rates(nearest=True) (--standard-nearest) says that it is by age nearest birthday."
+            f"a published table, {either('from_rates(nearest=True)', '--standard-nearest')} says that it is by age "
+            "nearest birthday."
         )
     first, their_first = starts.min(), theirs.starts.min()
     is_clock = ours is not None and ours.closed == "right"
@@ -170,7 +173,7 @@ def _warn_of_other_origins(theirs: Intervals, ours: Intervals | None, starts: Fl
         warn(
             f"The standard's {dim!r} starts at {show(their_first)}, and the cube's at {show(first)}. Both are read as "
             "completed years, so policy years that count from 1 are a year out: subtract 1 from them. For a select "
-            "table, from_rates(issue_age=) does so."
+            f"table, {either('from_rates(issue_age=)', '--standard-issue-age')} does so."
         )
 
 
@@ -314,7 +317,12 @@ def _no_rate(hazards: xr.DataArray, exposure: xr.DataArray, where: Mask) -> str:
     ]
     has = f" It has {' and '.join(ranges)}." if ranges else ""
     is_select = any(is_duration(str(dim)) for dim in hazards.dims) and "select_period" not in hazards.attrs
-    hint = " For a select table to run on into its ultimate rates, use from_rates(issue_age=)." if is_select else ""
+    hint = (
+        " For a select table to run on into its ultimate rates, use "
+        f"{either('from_rates(issue_age=)', '--standard-issue-age')}."
+        if is_select
+        else ""
+    )
     return (
         f"The standard has no usable rate for {name_cells(exposure, where)}.{has} Extend it, or leave those cells "
         f"out.{hint}"

@@ -20,6 +20,7 @@ from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.standards.lookup import hazards_of, implied_intervals, is_age, is_issue_age, names_probabilities
 from ipfsurv.types import Frame, Names
+from ipfsurv.wording import named, option
 
 _ULTIMATE = r"\s*(ult(\.|imate)?)?\s*"
 
@@ -34,7 +35,9 @@ def completed_years(column: pd.Series) -> Floats:
     """Durations from 0, and NaN in the ultimate block. A select table starts at issue, which shows how it counts."""
     column = column.mask(column.astype(str).str.fullmatch(_ULTIMATE, case=False, na=True))
     if column.isna().all():
-        raise DataError(f"Column {column.name!r} has no durations. For ultimate rates alone, give their ages as time=.")
+        raise DataError(
+            f"Column {column.name!r} has no durations. For ultimate rates alone, give their ages as {option('time')}."
+        )
     if not are_starts(column):
         intervals, places = intervals_of_rows(column, None)
         column = pd.Series(np.append(intervals.starts, np.nan)[places], column.index, name=column.name)
@@ -43,7 +46,7 @@ def completed_years(column: pd.Series) -> Floats:
     if listed[0] > 1 or (np.diff(listed) != 1).any():
         raise DataError(
             f"The durations of a select table must be every year from 0 or from 1, but {column.name!r} has "
-            f"{listing(listed)}. For a table with wider intervals, name the issue age in by=."
+            f"{listing(listed)}. For a table with wider intervals, name the issue age in {option('by')}."
         )
     return years - listed[0]
 
@@ -125,19 +128,22 @@ def from_rates(
     array([0.0103, 0.0167])
     """
     if (rate is None) == (q is None):
-        raise DataError("Name one column: rate= for hazards, or q= for probabilities of dying.")
+        raise DataError(f"Name one column: {option('rate')} for hazards, or {option('q')} for probabilities of dying.")
     if not 0 < per < np.inf:
-        raise DataError(f"per must be a positive number, such as 1000, but is {show(per)}.")
+        raise DataError(f"{named('per')} must be a positive number, such as 1000, but is {show(per)}.")
     names = as_names(rate if q is None else q)
     if q is None and names_probabilities(names[0]):
-        warn(f"Column {names[0]!r} is read as hazards. If it holds probabilities, name it with q=, not rate=.")
+        warn(
+            f"Column {names[0]!r} is read as hazards. If it holds probabilities, name it with {option('q')}, not "
+            f"{option('rate')}."
+        )
     groups = [name for name in as_names(by) if name not in (time, issue_age)]
     rows = GroupedRows(table, names, [*groups, time, issue_age], end, keep_totals=True)
     if not len(rows):
         raise DataError("The table has no rows.")
     values = np.column_stack([rows.amounts[name] for name in names]) / per
     for name, column in zip(names, values.T, strict=True) if q is not None else ():
-        advice = "If the table is per 1,000, give per=1000 (--standard-per)."
+        advice = f"If the table is per 1,000, give {option('per', 1000)}."
         columns.refuse(rows.frame[name], column > 1, f"must be a probability, at most {show(per)}", advice)
     keys = rows.keys(groups, None)
     if issue_age is None and len(names) == 1:
@@ -145,7 +151,7 @@ def from_rates(
     elif end is None:
         hazards = _select(rows, keys, time, issue_age, values, is_q=q is not None)
     else:
-        raise DataError("A select table is in single years, so it takes no end=.")
+        raise DataError(f"A select table is in single years, so it takes no {option('end')}.")
     return hazards if q is None else hazards.assign_attrs(given="q")
 
 
@@ -154,7 +160,7 @@ def _by_time(
 ) -> xr.DataArray:
     ages = [key.dim.name for key in keys if is_age(key.dim.name)]
     if ages and rows.frame[time].isna().any():
-        advice = f"If those rows are the ultimate rates of a select table, give issue_age={ages[0]!r}."
+        advice = f"If those rows are the ultimate rates of a select table, give {option('issue_age', ages[0])}."
         columns.refuse(rows.frame[time], rows.frame[time].isna().to_numpy(), "must not be empty", advice)
     with silenced() if _in_single_years(rows.frame[time]) and is_q else nullcontext():
         keys = [*keys, rows.time(time)]
@@ -163,7 +169,7 @@ def _by_time(
     if intervals.ends[-1] == np.inf and any(map(is_issue_age, ages)):
         warn(
             f"The rates of the last {time!r} are taken to stay the same for life. If they are ultimate rates, which "
-            f"rise with attained age, give issue_age={ages[0]!r}."
+            f"rise with attained age, give {option('issue_age', ages[0])}."
         )
     if rows.end is None and columns.is_numeric(rows.frame[time]):
         _warn_of_holes(intervals)
@@ -184,7 +190,8 @@ def _warn_of_holes(intervals: Intervals) -> None:
     if (wider := np.flatnonzero(intervals.ends[:-1] > usual.ends[:-1] + 1e-9)).size:
         warn(
             f"The row of {intervals.name} {show(intervals.starts[wider[0]])} is taken to run to "
-            f"{show(intervals.ends[wider[0]])}, further than those before it. If rows are missing, give end=."
+            f"{show(intervals.ends[wider[0]])}, further than those before it. If rows are missing, give "
+            f"{option('end')}."
         )
 
 
@@ -205,8 +212,9 @@ def _grid(rows: GroupedRows, used: Mask, keys: Sequence[Key], values: Floats, li
     if (repeated := pd.Index(places).duplicated(keep=False)).any():
         where = np.isin(np.arange(len(rows)), (np.flatnonzero(used) if lines is None else lines[used])[repeated])
         raise DataError(
-            f"Rates do not add, so the table must give each cell once, but cells repeat in "
-            f"{columns.name_rows(rows.frame.index, where)}. Name the columns that tell them apart in by=, or keep one."
+            "Rates do not add, so the table must give each cell once, but cells repeat in "
+            f"{columns.name_rows(rows.frame.index, where)}. Name the columns that tell them apart in {option('by')}, "
+            "or keep one."
         )
     grid.flat[places] = values[used]
     return grid
@@ -221,14 +229,14 @@ def _from_probabilities(q: Floats, intervals: Intervals) -> tuple[Floats, Interv
     if (revived := ended & (q < 1)).any():
         raise DataError(
             f"q is 1 before {intervals.name} {show(intervals.starts[np.nonzero(revived)[-1][0]])}, where it is less "
-            "again. Only a table's last rows can be 1. If the table is per 1,000, give per=1000."
+            f"again. Only a table's last rows can be 1. If the table is per 1,000, give {option('per', 1000)}."
         )
     hazards = hazards_of(q, widths)
     hazards = np.where(ended, np.take_along_axis(hazards, ended.argmax(axis=-1)[..., None], axis=-1), hazards)
     if widths[-1] == np.inf:
         warn(
             f"A probability does not tell the rate in the open interval from {intervals.name} "
-            f"{show(intervals.starts[-1])}, so that is NaN. Give the table's mx as rate=, if it has them."
+            f"{show(intervals.starts[-1])}, so that is NaN. Give the table's mx as {option('rate')}, if it has them."
         )
     elif ended[..., -1].any() and not (q[..., -1] < 1).any():
         intervals = replace(intervals, ends=np.append(intervals.ends[:-1], np.inf))
@@ -242,7 +250,10 @@ def _select(
     count = values.shape[1]
     lines = np.repeat(np.arange(len(rows)), count)
     if count > 1 and issue_age not in (None, time):
-        raise DataError("With a column for each duration, name the column of ages as time=, and leave out issue_age=.")
+        raise DataError(
+            f"With a column for each duration, name the column of ages as {option('time')}, and leave out "
+            f"{option('issue_age')}."
+        )
     ages = whole_years(rows.frame[issue_age or time])[lines]
     if count > 1:
         durations = np.tile(np.arange(count, dtype=float), len(rows))

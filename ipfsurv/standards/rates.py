@@ -29,6 +29,7 @@ from ipfsurv.solvers.loglinear.cells import GridCells, margins_of
 from ipfsurv.standards.lookup import marked_per, standard_dimensions, standard_rates
 from ipfsurv.standards.standardised import standardised_rates
 from ipfsurv.types import Names, Standard, StandardPopulation
+from ipfsurv.wording import either, named
 
 _ROUGH = 1e-3
 """A tolerance for hazards that serve only as weights."""
@@ -238,5 +239,8 @@ def smr(
 
 def _deaths_for_full_credibility(rule: Any) -> float:
     if np.shape(rule) != (2,) or not all(isinstance(part, float) and 0 < part < 1 for part in rule):
-        raise ModelError(f"credibility must be a chance and a relative error, such as (0.9, 0.05), but is {rule!r}.")
+        raise ModelError(
+            f"{named('credibility')} must be a chance and a relative error, such as "
+            f"{either('(0.9, 0.05)', '0.9,0.05')}, but is {rule!r}."
+        )
     return (critical_value(rule[0]) / rule[1]) ** 2

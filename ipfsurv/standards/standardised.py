@@ -33,6 +33,7 @@ from ipfsurv.solvers.arrays import Floats, Ints, divide
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.standards.lookup import implied_intervals, is_age, stated_intervals
 from ipfsurv.types import Names
+from ipfsurv.wording import named, option
 
 _OLDEST = 100
 """So few live longer that a cube which reaches this age covers an open age group."""
@@ -62,7 +63,7 @@ def as_weights(population: Any, deaths: xr.DataArray, kept: Sequence[str]) -> xr
         population = population["exposure"]
     if not isinstance(population, xr.DataArray):
         raise DataError(
-            f"population must be weights by label (a dict, Series, DataArray or cube) or one of "
+            f"{named('population')} must be weights by label (a dict, Series, DataArray or cube) or one of "
             f"{listing(POPULATIONS)}, but is {type(population).__name__}."
         )
     check_counts(population, "The population")
@@ -80,7 +81,8 @@ def as_weights(population: Any, deaths: xr.DataArray, kept: Sequence[str]) -> xr
             raise DataError(f"The population needs labels on {dim!r}: weights are never matched by position.")
     if not set(population.dims) & set(free):
         raise DataError(
-            "Nothing is left to standardise over. Leave the population's dimension, such as age, out of by=."
+            "Nothing is left to standardise over. Leave the population's dimension, such as age, out of "
+            f"{option('by')}."
         )
     return population
 
@@ -121,8 +123,9 @@ def _dimension_for(weights: xr.DataArray, deaths: xr.DataArray, free: Sequence[s
         if len(found) == 1:
             return found[0]
     raise DataError(
-        f"Cannot tell which dimension the population is by, among those not in by=: {listing(free) or '(none)'}. "
-        "Call the cube's ages 'age', or give a Series whose index is named as the dimension."
+        f"Cannot tell which dimension the population is by, among those not in {option('by')}: "
+        f"{listing(free) or '(none)'}. Call the cube's ages 'age', or give a Series whose index is named as the "
+        "dimension."
     )
 
 
@@ -275,7 +278,7 @@ def _warn_of_empty_bands(exposure: xr.DataArray, weights: xr.DataArray) -> None:
     if (empty := (exposure == 0) & (weights > 0)).any():
         warn(
             f"There is no exposure at {name_cells(empty, empty.values)}, so the standardised rate of each such group "
-            "is NaN. Merge ages with collapse, or leave them out.",
+            f"is NaN. Merge ages with {named('collapse')}, or leave them out.",
             EstimateWarning,
         )
 

@@ -18,7 +18,6 @@ from ipfsurv.cli.inputs.files import read_frame
 from ipfsurv.cli.inputs.standard import standard_of
 from ipfsurv.cli.options import OF_RECORDS, given, refuse_unused
 from ipfsurv.cli.output import Outcome
-from ipfsurv.cli.wording import arguments_called
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.cube.schema import long_table
 from ipfsurv.errors import DataError
@@ -26,6 +25,7 @@ from ipfsurv.formula.parsing import variables_of
 from ipfsurv.hazard.fitting import fit
 from ipfsurv.results.summary import Summary
 from ipfsurv.standards.published import from_rates
+from ipfsurv.wording import flags_called
 
 _OF_CLOSING = ["close", "fit_from", "close_by", "close_deaths"]
 _OF_THE_TABLE = [
@@ -85,7 +85,7 @@ def _published(args: Namespace) -> xr.DataArray:
     by = list(dict.fromkeys([*args.by, *(name for name, _ in args.where)]))
     options = given(args, "rate", "q", "time", "end", "per")
     frame = read_frame(args.file, args)
-    with arguments_called(issue_age="issue_ages"):
+    with flags_called(issue_age="--issue-ages"):
         rates = from_rates(frame, **options, by=by, issue_age=args.issue_ages, nearest=bool(args.nearest))
     return reshaped(xr.Dataset({"deaths": rates, "exposure": rates}), args)["deaths"].rename(rates.name)
 

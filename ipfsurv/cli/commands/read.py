@@ -6,7 +6,7 @@ import pandas as pd
 
 from ipfsurv.cli.inputs.files import read_frame
 from ipfsurv.cli.output import Outcome
-from ipfsurv.errors import listing, plural, reworded
+from ipfsurv.errors import listing, plural
 from ipfsurv.io.findings import Findings, recording
 from ipfsurv.labels.levels import in_order
 from ipfsurv.results.summary import Summary, number
@@ -72,5 +72,5 @@ def _runs(found: Findings) -> pd.DataFrame:
     for lines, reason in runs:
         text = found.left_out[lines[0]][1]
         span = str(lines[0]) if len(lines) == 1 else f"{lines[0]}–{lines[-1]}"
-        rows.append((span, reworded(reason), text if len(text) <= _TEXT_WIDTH else text[: _TEXT_WIDTH - 1] + "…"))
+        rows.append((span, reason, text if len(text) <= _TEXT_WIDTH else text[: _TEXT_WIDTH - 1] + "…"))
     return pd.DataFrame(rows, columns=["lines", "reason", "text"])

@@ -15,7 +15,7 @@ import pandas as pd
 from ipfsurv.cli.inputs.files import is_bundled, read_frame
 from ipfsurv.cli.options import given
 from ipfsurv.cli.output import Outcome
-from ipfsurv.errors import DataError, reworded, silenced, warn
+from ipfsurv.errors import DataError, silenced, warn
 from ipfsurv.io import columns
 from ipfsurv.io.files import START, as_path, existing, find_encoding, format_of, uncompressed
 from ipfsurv.io.formats import archive
@@ -170,7 +170,7 @@ def run(args: Namespace) -> Outcome:
     else:
         write_with_column(existing(args.file), options, column, as_path(args.output))
     args.output = None  # it is written, and is no table of results
-    fields = {name: getattr(weighted, name) for name in _FIELDS} | {"notes": list(map(reworded, weighted.notes))}
+    fields = {name: getattr(weighted, name) for name in _FIELDS} | {"notes": list(weighted.notes)}
     return Outcome(
         lambda: [summary], lambda: fields | {"weights": weighted.weights.tolist()}, dict, [weighted], weighted.converged
     )

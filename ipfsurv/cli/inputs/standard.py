@@ -8,12 +8,12 @@ import xarray as xr
 
 from ipfsurv.cli.inputs.files import read_array, read_frame
 from ipfsurv.cli.options import given, refuse_unused
-from ipfsurv.cli.wording import arguments_called
 from ipfsurv.errors import DataError, listing
 from ipfsurv.io import columns
 from ipfsurv.labels.names import find_name
 from ipfsurv.standards.lookup import is_age, is_duration, is_issue_age, names_probabilities
 from ipfsurv.standards.published import from_rates
+from ipfsurv.wording import flags_called, named
 
 _OF_A_TABLE = ("standard_rate", "standard_q", "standard_time", "standard_per", "standard_issue_age", "standard_nearest")
 
@@ -29,7 +29,7 @@ def standard_of(args: Namespace) -> Any:
         refuse_unused(args, _OF_A_TABLE, "the standard is a stored cube")
         return open_cube(args.standard)
     flags = {name.removeprefix("standard_"): value for name, value in given(args, *_OF_A_TABLE).items()}
-    with arguments_called(**{name.removeprefix("standard_"): name for name in _OF_A_TABLE}):
+    with flags_called(**{name.removeprefix("standard_"): named(name) for name in _OF_A_TABLE}):
         return read_standard(args, flags)
 
 

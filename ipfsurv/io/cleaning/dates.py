@@ -10,8 +10,9 @@ from pyarrow import compute
 
 from ipfsurv.errors import DataError
 from ipfsurv.io.cleaning.distinct import as_arrow, to_numpy
+from ipfsurv.wording import option
 
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_MONTHS = ("january february march april may june july august september october november december").split()  # noqa: SIM905
 _NAME = "(" + "|".join(f"{month}|{month[:3]}" for month in _MONTHS) + r"|sept)\.?"
 _CLOCK = r"(?:[ t:,]+([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}(?:\.[0-9]+)?))? ?([ap]m)? ?(?:z|utc|[+-]00:?00)?)?"
 _SHORT, _YEAR = "([0-9]{1,2})", "([0-9]{4}|[0-9]{2})"
@@ -47,13 +48,13 @@ def _parse(text: str, day_first: bool | None) -> datetime:
     if order != "ymd" and len(match[3]) == 2:
         raise DataError(
             "has a two-digit year, so its century is ambiguous. Write years in full, or give a format such as "
-            "date_format='%d/%m/%y' (--date-format), which reads 69-99 as 1969-1999 and 00-68 as 2000-2068"
+            f"{option('date_format', '%d/%m/%y')}, which reads 69-99 as 1969-1999 and 00-68 as 2000-2068"
         )
     if order == "??y":
         if day_first is None and int(match[1]) != int(match[2]):
             raise DataError(
-                "is ambiguous: it could have its day or its month first. Say which, with day_first=True or "
-                "day_first=False (--day-first or --month-first)"
+                f"is ambiguous: it could have its day or its month first. Say which, with {option('day_first', True)} "
+                f"or {option('day_first', False)}"
             )
         order = "dmy" if day_first else "mdy"
     parts = dict(zip(order, match.groups(), strict=False))

@@ -16,6 +16,7 @@ from ipfsurv.io import findings
 from ipfsurv.io.cleaning.numbers import NUMBER
 from ipfsurv.labels.bands import interval_order, nested_intervals
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.wording import option
 
 
 class Support(IntEnum):
@@ -648,7 +649,7 @@ def _announce_totals(table: Table, proved: list[Finding], totals: Mask) -> None:
         return
     warn(
         f"Left out {plural(totals.sum(), 'row')} of totals, marked {_marks(table, proved)}. To keep such rows, pass "
-        "keep_totals=True (--keep-totals)."
+        f"{option('keep_totals', True)}."
     )
     if findings.wanted():
         for finding in proved:

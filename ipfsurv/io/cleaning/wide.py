@@ -15,6 +15,7 @@ from ipfsurv.io.cleaning.totals import has_plain_word
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.text.lines import is_value, is_word
 from ipfsurv.labels.bands import could_be_interval, interval_order
+from ipfsurv.wording import option
 
 HEADING = "group"
 """The column for labels that stand on rows of their own, above the rows that they belong to."""
@@ -42,13 +43,16 @@ class Across:
         split = {name: _split(name, parts.get(name, ())) for name in frame}
         across = _numbered_columns(split) or _last_numbers(frame, split)
         if not across:
-            raise DataError(f"wide= found no columns of numbers to turn into rows among {listing(frame.columns)}.")
+            raise DataError(
+                f"{option('wide')} found no columns of numbers to turn into rows among {listing(frame.columns)}."
+            )
         levels = _levels({name: split[name] for name in across}, options)
         labels = [name for name in frame if name not in across]
         new = [*options.wide, *dict.fromkeys(found[-1] for found in levels.values())]
         if taken := [name for name in new if name in labels or new.count(name) > 1]:
             raise DataError(
-                f"The table would have two columns called {taken[0]!r}. Choose another name in wide= or value=."
+                f"The table would have two columns called {taken[0]!r}. Choose another name in {option('wide')} or "
+                f"{option('value')}."
             )
         findings.fact("Wide", f"{listing(across, 4)} become rows")
         return cls(labels, levels, options.wide)
@@ -124,7 +128,7 @@ def _check_numbers(columns: Sequence[pd.Series]) -> None:
         word = words.iloc[[np.argmax(words.map(is_word))]]
         raise DataError(
             f"Column {texts[0].name!r}, line {word.index[0]}: found {word.iloc[0]!r} among the numbers of a wide "
-            "table. Correct it, or list it in na_values= (--na)."
+            f"table. Correct it, or list it in {option('na_values')}."
         )
 
 
@@ -205,7 +209,7 @@ def _levels(across: Parts, options: ReadOptions) -> Parts:
     varying = [place for place, row in enumerate(rows) if len(set(row)) > 1] or [depth - 1]
     if len(options.wide) > len(varying):
         raise DataError(
-            f"wide= has {len(options.wide)} names, but only {len(varying)} of the header's rows can be used."
+            f"{option('wide')} has {len(options.wide)} names, but only {len(varying)} of the header's rows can be used."
         )
     numbered = {place: 2 * sum(map(_is_numbered, rows[place])) > len(across) for place in varying}
     chosen: list[int] = []
@@ -215,8 +219,9 @@ def _levels(across: Parts, options: ReadOptions) -> Parts:
     rest = [place for place in varying if place not in chosen]
     if rest and options.value is not None:
         raise DataError(
-            f"value= names one column, but the header also has {listing(dict.fromkeys(rows[rest[0]]))}. "
-            "Leave value= out to keep those as columns, or give wide= a name for each row of the header."
+            f"{option('value')} names one column, but the header also has {listing(dict.fromkeys(rows[rest[0]]))}. "
+            f"Leave {option('value')} out to keep those as columns, or give {option('wide')} a name for each row of "
+            "the header."
         )
     return {
         name: (

@@ -12,6 +12,7 @@ from ipfsurv.io import findings
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.text.lines import Line, cell_at, count_values, filled, is_axis, is_value, is_word, reach, value_columns
 from ipfsurv.labels.names import match_name
+from ipfsurv.wording import option
 
 SAMPLE_LINES = 300
 """From which the separator and the header are judged: more than any preamble."""
@@ -38,7 +39,7 @@ class Header:
 
     @property
     def where(self) -> str:
-        return f"the header on line {self.rows[-1][0]}" if self.rows else "names="
+        return f"the header on line {self.rows[-1][0]}" if self.rows else option("names")
 
 
 def find_header(lines: Sequence[Line], options: ReadOptions) -> Header:
@@ -71,7 +72,7 @@ def _as_told(lines: Sequence[Line], options: ReadOptions) -> Header | None:
     if len(rows) == 1:
         number, cells = lines[rows[0]]
         lines = [*lines[: rows[0]], (number, _uncommented(cells, lines[rows[0] + 1 :]) or cells), *lines[rows[0] + 1 :]]
-    return _joined(lines, rows, "as header_row= says")
+    return _joined(lines, rows, f"as {option('header_row')} says")
 
 
 def _none_at_all(lines: Sequence[Line], options: ReadOptions) -> Header | None:
@@ -82,8 +83,8 @@ def _none_at_all(lines: Sequence[Line], options: ReadOptions) -> Header | None:
     number, cells = lines[first]
     values = value_columns(lines[first + 1 : first + 6])
     if values and all(is_word(cell_at(cells, place)) for place in values):
-        warn(f"Line {number} is taken as a header, which names= replaces: {listing(filled(cells), 4)}.")
-        return _joined(lines, [first], "replaced by names=")
+        warn(f"Line {number} is taken as a header, which {option('names')} replaces: {listing(filled(cells), 4)}.")
+        return _joined(lines, [first], f"replaced by {option('names')}")
     return Header([() for _ in options.names], [], first, "")
 
 
@@ -157,8 +158,8 @@ def _by_shape(lines: Sequence[Line]) -> Header:
     rows = _with_rows_above(lines, _with_rows_below(lines, [best]))
     if skipped := [lines[i][0] for i in full if i < rows[0] and count_values(lines[i][1]) > 1]:
         warn(
-            f"Took line {lines[best][0]} as the header, and skipped the numbers on line {skipped[0]}. Set header_row= "
-            "if wrong."
+            f"Took line {lines[best][0]} as the header, and skipped the numbers on line {skipped[0]}. Set "
+            f"{option('header_row')} if wrong."
         )
     evidence = "the fullest row above the data" if len(rows) == 1 else "one row alone leaves names blank or repeated"
     return _joined(lines, rows, evidence)
@@ -171,7 +172,7 @@ def _check_for_data(line: Line, below: Sequence[Line]) -> None:
     if not values or is_axis(cells, below):
         return
     advice = (
-        "If the file has no header, give names= (--names). If it is the header, say so with header_row= (--header-row)."
+        f"If the file has no header, give {option('names')}. If it is the header, say so with {option('header_row')}."
     )
     alike = values == value_columns(below[:5])
     recurs = any(cell.strip() in (cell_at(row, i) for _, row in below) for i, cell in enumerate(cells) if is_word(cell))
@@ -259,7 +260,7 @@ def _renamed(header: Header, names: Sequence[str], following: Sequence[Line]) ->
     least, most = (Counter(map(size, rows)).most_common(1)[0][0] for size in (reach, len))
     if not least <= len(names) <= most:
         raise DataError(
-            f"names= has {plural(len(names), 'name')}, but the rows have {least} values. Name every column."
+            f"{option('names')} has {plural(len(names), 'name')}, but the rows have {least} values. Name every column."
         )
     return replace(header, parts=[(name,) for name in names])
 
@@ -272,7 +273,7 @@ def _with_distinct_names(header: Header, options: ReadOptions) -> Header:
     if options.columns is None or options.wide or any(match_name(name, repeated) for name in options.columns):
         raise DataError(
             f"{header.where[0].upper()}{header.where[1:]} repeats {listing(repeated)}. Give each column its own name, "
-            "as with names= (--names); or if the header has several lines, list them in header_row= (--header-row)."
+            f"as with {option('names')}; or if the header has several lines, list them in {option('header_row')}."
         )
     parts = [(name, f"(column {i + 1})") if name in repeated else header.parts[i] for i, name in enumerate(names)]
     return replace(header, parts=parts)

@@ -14,6 +14,7 @@ from ipfsurv.errors import SizeError
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.kernel import Kernel
+from ipfsurv.wording import option
 
 MAX_STEPS = 20_000_000_000
 """Of the recursion: minutes for each iteration."""
@@ -188,6 +189,6 @@ class Subsets:
 def _check_size(found: int, limit: int, what: str) -> None:
     if found > limit:
         raise SizeError(
-            f"Discrete ties would need {found:,} {what}; the limit is {limit:,}. "
-            "Use ties='marginal', which is exact too and has no such limit, or ties='efron'."
+            f"Discrete ties would need {found:,} {what}; the limit is {limit:,}. Use {option('ties', 'marginal')}, "
+            f"which is exact too and has no such limit, or {option('ties', 'efron')}."
         )

@@ -10,6 +10,7 @@ from ipfsurv.errors import ModelError
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide, renumber, running
 from ipfsurv.solvers.cox.risk_sets import RiskSets
 from ipfsurv.solvers.nonparametric.risk_table import Rows
+from ipfsurv.wording import named
 
 _BLOCK_CELLS = 1 << 20
 """Of death times × groups, held at once."""
@@ -50,7 +51,9 @@ def _emphasis(sets: RiskSets, rho: float) -> Floats:
     steps = np.column_stack([np.log1p(-np.where(emptied, 0, sets.deaths / sets.at_risk)), emptied])
     log_survival, times_emptied = (sets.segments.cumsum(steps) - steps).T
     if rho < 0 and times_emptied.any():
-        raise ModelError(f"Pooled survival is 0 before the last death, so rho={rho} gives no weight. Use rho >= 0.")
+        raise ModelError(
+            f"Pooled survival is 0 before the last death, so {named('rho')} of {rho} gives no weight. Use rho >= 0."
+        )
     return np.where(times_emptied > 0, 0, np.exp(rho * log_survival))
 
 
