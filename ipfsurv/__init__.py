@@ -16,6 +16,7 @@ _EXPORTS = {
     "actuarial.life_tables": ["life_table"],
     "actuarial.smoothed": ["Smoothed"],
     "actuarial.smoothing": ["smooth"],
+    "assumed": ["assumptions"],
     "cox.diagnostics": ["ConvexityTest"],
     "cox.fitting": ["TiesComparison", "compare_ties", "cox"],
     "cox.poisson_form": ["PoissonForm"],

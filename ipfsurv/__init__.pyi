@@ -4,6 +4,7 @@ from ipfsurv.actuarial.graduation import graduation_tests as graduation_tests
 from ipfsurv.actuarial.life_tables import life_table as life_table
 from ipfsurv.actuarial.smoothed import Smoothed as Smoothed
 from ipfsurv.actuarial.smoothing import smooth as smooth
+from ipfsurv.assumed import assumptions as assumptions
 from ipfsurv.cox.diagnostics import ConvexityTest as ConvexityTest
 from ipfsurv.cox.fitting import TiesComparison as TiesComparison
 from ipfsurv.cox.fitting import compare_ties as compare_ties

@@ -1,4 +1,4 @@
-"""Turning an argument of the wrong type into an error that names it."""
+"""What every public function does around its work: it keeps its assumptions, and names an argument of a wrong type."""
 
 import inspect
 import reprlib
@@ -11,6 +11,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
 
+from ipfsurv.assumed import inherit, recording, stamp
 from ipfsurv.errors import DataError, IpfsurvError
 from ipfsurv.wording import call_in_hand
 
@@ -23,17 +24,22 @@ _WORDS |= {Mapping: "a dict", Sequence: "a list", Iterable: "a list", tuple: "a 
 
 
 def public(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """If the function fails with an error that is not ours, blame any argument that does not fit its annotation.
+    """Mark a function that users call.
 
-    Nothing is checked until then, so whatever works is allowed, and costs nothing. While it runs it is the call in
-    hand, to whose options advice keeps.
+    While it runs it is the call in hand, to whose options advice keeps. Its result carries what it assumed, and what
+    its arguments had. If it fails with an error that is not ours, any argument that does not fit its annotation is
+    blamed. Nothing is checked until then, so whatever works is allowed, and costs nothing.
     """
 
     @wraps(function)
     def explained(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:
         token = call_in_hand.set(call_in_hand.get() or function)
         try:
-            return function(*arguments, **options)
+            with recording() as record:
+                inherit(record, (*arguments, *options.values()))
+                answer = function(*arguments, **options)
+                stamp(answer, record)
+                return answer
         except (TypeError, ValueError, AttributeError, LookupError) as error:
             if not isinstance(error, IpfsurvError) and (message := _misfit(function, arguments, options)):
                 raise DataError(message) from error

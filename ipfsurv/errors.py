@@ -61,6 +61,10 @@ def silenced() -> Iterator[None]:
         _silent.reset(token)
 
 
+def is_silenced() -> bool:
+    return _silent.get()
+
+
 def warn(message: str, category: type[IpfsurvWarning] = DataWarning) -> None:
     """Warn at the first caller outside the package."""
     if _silent.get():

@@ -77,6 +77,12 @@ def if_taken(name: str, advice: str) -> str:
     return advice if takes(name) else ""
 
 
+def option_of(function: str, name: str, value: Any = _NO_VALUE) -> str:
+    """Spell an option of another function. In Python that function is named, unless the call in hand has it too."""
+    spelled = option(name, value)
+    return spelled if takes(name) else either(f"{function}({spelled})", spelled)
+
+
 def named(name: str) -> str:
     """Spell an option as the subject of a sentence: `max_iterations`, or `--max-iterations`."""
     flags = _flags.get()

@@ -268,7 +268,8 @@ class GraduationTests(Result):
                 notes.append(f"Too few deaths are expected in {plural(thin, 'group')} for separate tests.")
         if self.group_tests is not None:
             tables["Tests in each group: p-values"] = _p_values(self.group_tests)
-        return Summary("Graduation tests by amounts" if self.by_amounts else "Graduation tests", facts, tables, notes)
+        title = "Graduation tests by amounts" if self.by_amounts else "Graduation tests"
+        return self._with_assumptions(Summary(title, facts, tables, notes))
 
     def _ratio_tables(self, caption: str, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         names = ["actual", "expected", "ratio", "lower", "upper"]

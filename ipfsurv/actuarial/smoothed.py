@@ -435,4 +435,4 @@ class Smoothed(WithInternals[Smoothing]):
         Summary
             Facts, tables and notes, which print as text or show in a notebook.
         """
-        return summarise(self._inner)
+        return self._with_assumptions(summarise(self._inner))

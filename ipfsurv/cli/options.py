@@ -168,7 +168,7 @@ _OF_CLOCKS = ("breaks", "clock", "entry", "scale", "state", "window", "nearest")
 OF_RECORDS = (*_OF_CLOCKS, "weights", "amounts", "initial", "event_values", "band")
 
 
-_ARGUMENTS = {
+ARGUMENTS = {
     "scale": "scales",
     "band": "bands",
     "state": "states",
@@ -187,7 +187,7 @@ def flags_of(parser: ArgumentParser) -> Flags:
         if flag is None:
             continue
 
-        name = _ARGUMENTS.get(action.dest, action.dest)
+        name = ARGUMENTS.get(action.dest, action.dest)
         flags.setdefault(name, flag)
         if isinstance(action.const, bool):
             flags[name, action.const] = flag

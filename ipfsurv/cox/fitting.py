@@ -259,7 +259,7 @@ class TiesComparison(Result):
         model = internals(first)
         facts = {"Data": model.data.describe(), **left_out_fact(model.ledger)}
         facts |= model.data.clock_facts() | score_facts(model)
-        return Summary(f"Four treatments of ties: {first.model}", facts, tables, [note])
+        return self._with_assumptions(Summary(f"Four treatments of ties: {first.model}", facts, tables, [note]))
 
 
 @public

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.arguments import public
+from ipfsurv.assumed import assumed_fact
 from ipfsurv.cox import averages, diagnostics
 from ipfsurv.cox.model import CoxModel
 from ipfsurv.cox.poisson_form import PoissonForm, poisson_form
@@ -278,7 +279,7 @@ class CoxFit(ModelFit[CoxModel]):
         """
         model = self._inner
         title = f"Cox regression: {self.model}"
-        facts = _fitting_facts(model)
+        facts = _fitting_facts(model) | assumed_fact(self)
         notes = model.notes() + _weighted_efron_notes(model)
         if not model.coding.design.width:  # there are no coefficients to show or to test
             return Summary(title, facts, {}, notes)

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.assumed import assume
 from ipfsurv.cube.schema import Intervals, check_intervals, check_names, intervals_of
-from ipfsurv.errors import DataError, show, unknown, warn
+from ipfsurv.errors import DataError, show, unknown
 from ipfsurv.io import columns
 from ipfsurv.io.columns import plain_labels
 from ipfsurv.labels.bands import parse_intervals
 from ipfsurv.solvers.arrays import Floats, Ints
-from ipfsurv.wording import option
+from ipfsurv.wording import option, option_of, takes
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,15 +148,17 @@ def _next_starts(starts: Floats, name: str, open_from: float) -> Floats:
     if len(distinct) and distinct[-1] >= open_from:
         last = np.inf
     elif len(distinct) < 2:
-        raise DataError(
-            f"Column {name!r} has no second start from which to tell where intervals end. Give {option('end')}."
-        )
+        how = f"Give {option('end')}" if takes("end") else "Label it with its span, like 60-64"
+        raise DataError(f"Column {name!r} has no second start from which to tell where intervals end. {how}.")
     else:
         last = 2 * distinct[-1] - distinct[-2]
-        warn(
-            f"The last interval of {name!r} is taken to end at {show(last)}, as wide as the one before it. To set its "
-            f"end give {option('end')}, or to leave it open label it '{show(distinct[-1])}+'."
+        assumed = f"The last interval of {name!r} is taken to end at {show(last)}"
+        remedy = option_of("from_counts", "end")
+        warning = (
+            f"{assumed}, as wide as the one before it. To set its end give {remedy}, or to leave it open label it "
+            f"'{show(distinct[-1])}+'."
         )
+        assume(assumed, "the one before it is as wide", remedy, warning=warning)
     return np.append(distinct[1:], [last, np.nan])[np.searchsorted(distinct, starts)]
 
 

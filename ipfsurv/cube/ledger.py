@@ -16,7 +16,7 @@ from ipfsurv.arguments import public
 from ipfsurv.errors import DataError, check_choice, listing, plural, warn
 from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
-from ipfsurv.wording import option
+from ipfsurv.wording import if_taken, option
 
 Line = tuple[float, float, float]
 """A line of the ledger has rows, deaths and time, in that order."""
@@ -339,8 +339,9 @@ def _warn_of_missing(ledger: Ledger, unknown: Mapping[str, Sequence[Any]], count
         lost += deaths
 
     if counts:
+        advice = if_taken("missing", f" Pass {option('missing', 'raise')} to refuse such rows.")
         among = f", and so {plural(lost, counted)}" if lost else ""
-        warn(f"Left out {', '.join(counts)}{among}. Pass {option('missing', 'raise')} to refuse such rows.")
+        warn(f"Left out {', '.join(counts)}{among}.{advice}")
 
 
 def _warn_of_out_of_range(ledger: Ledger) -> None:

@@ -140,7 +140,7 @@ def check_time_at_risk(kind: str, purpose: str) -> None:
     refuse_numbers_at_risk(kind, purpose)
     if kind == "unit":
         warn(
-            f"{purpose} needs time at risk, but this table has none, so each cell counts as 1. Give "
+            f"{purpose} needs time at risk, but this table has none, so each cell counts as 1. Make the cube with "
             f"{option('exposure')}."
         )
 

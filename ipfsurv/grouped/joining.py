@@ -15,8 +15,8 @@ from ipfsurv.errors import DataError, listing, plural, show, unknown, warn
 from ipfsurv.grouped.counts import CountOptions, cause_key, counted_once, ending_with_exposure, warn_of_repeats
 from ipfsurv.grouped.rows import Cells, GroupedRows, Key
 from ipfsurv.io import columns
-from ipfsurv.labels.bands import could_be_interval, parse_intervals, unknown_ages
-from ipfsurv.labels.levels import level_key, spelling
+from ipfsurv.labels.bands import band_order, could_be_interval, parse_intervals, unknown_ages
+from ipfsurv.labels.matching import are_same_levels, match_labels
 from ipfsurv.labels.names import match_name
 from ipfsurv.solvers.arrays import Ints, Mask
 from ipfsurv.wording import option
@@ -34,23 +34,23 @@ class Match:
     """What to tell the user, if finer intervals were pooled."""
 
 
-def match_levels(deaths: Dimension, population: Dimension) -> Match:
+def _match(deaths: Dimension, population: Dimension) -> Match:
     """By span for intervals, and else by spelling."""
     if deaths.intervals is not None and population.intervals is not None:
         return _by_span(deaths.intervals, population.intervals)
     return _as_ages(deaths, population) or _by_spelling(deaths, population)
 
 
-def plain_spelling(label: Any) -> str:
-    """One spelling for 2019, 2019.0 and "2019", for "01" and 1, and whatever the case and the spaces."""
-    text = spelling(level_key(str(label)))
-    return (text.lstrip("0") or "0") if text.isdecimal() else text
-
-
 def _by_spelling(deaths: Dimension, population: Dimension) -> Match:
-    of_deaths, spellings = pd.factorize(pd.Index([plain_spelling(label) for label in deaths.labels], dtype=object))
+    """Levels of the deaths that all match one of the population become one level, spelled as the first of them."""
+    theirs = match_labels(deaths.labels, population.labels)
+    unmatched = len(population) + np.arange(len(deaths))
+    of_deaths, counterparts = pd.factorize(np.where(theirs >= 0, theirs, unmatched))
     labels = deaths.labels[np.unique(of_deaths, return_index=True)[1]]
-    of_population = spellings.get_indexer([plain_spelling(label) for label in population.labels])
+
+    # The population, too, may spell one level in several ways.
+    of_population = pd.Index(counterparts).get_indexer(np.arange(len(population)))
+    of_population = np.where(of_population >= 0, of_population, match_labels(population.labels, labels))
     return Match(replace(deaths, labels=labels), of_deaths, of_population)
 
 
@@ -95,7 +95,7 @@ def _cover_each_other(deaths: Intervals, dying: Ints, population: Intervals, liv
 def _as_ages(deaths: Dimension, population: Dimension) -> Match | None:
     """Groups such as "5 años" and 5, or "100+" and 100 to 110, by their spans; None for other groups."""
     dims = deaths, population
-    if {*map(plain_spelling, deaths.labels)} == {*map(plain_spelling, population.labels)}:
+    if are_same_levels(deaths.labels, population.labels):
         return None
     if all(are_starts(pd.Series(dim.labels)) for dim in dims):
         return None
@@ -113,12 +113,16 @@ def _as_ages(deaths: Dimension, population: Dimension) -> Match | None:
     return replace(match, pooling=spans.pooling)
 
 
+def _could_be_bands(labels: Sequence[str]) -> bool:
+    return all(map(could_be_interval, labels)) or band_order(labels) is not None
+
+
 def _sorted_spans(dim: Dimension) -> tuple[Intervals, Ints] | None:
     """The intervals that the levels name, in order, and the level of each; None if they are no set of intervals."""
     labels = [str(label) for label in dim.labels]
     unknown = unknown_ages(labels)
     levels = np.array([level for level, label in enumerate(labels) if label not in unknown], int)
-    if not len(levels) or not all(could_be_interval(labels[level]) for level in levels):
+    if not len(levels) or not _could_be_bands([labels[level] for level in levels]):
         return None
     try:
         starts, ends, _ = parse_intervals([labels[level] for level in levels], dim.name)
@@ -158,7 +162,7 @@ def joined_cube(tables: Sequence[Any], options: CountOptions) -> xr.Dataset:
     summed = _summed_keys(dying, living, ours, theirs)
     count = len(ours)
     ours, theirs = ours + [pair[0] for pair in summed], theirs + [pair[1] for pair in summed]
-    matches = [match_levels(a.dim, b.dim) for a, b in zip(ours, theirs, strict=True)]
+    matches = [_match(a.dim, b.dim) for a, b in zip(ours, theirs, strict=True)]
     for match in matches[:count]:
         if match.pooling:
             warn(match.pooling)
@@ -238,7 +242,7 @@ def _summed_keys(
         is_complete = all(np.array_equal(key.codes < 0, rows.totals) for key, rows in ((a, dying), (b, living)))
         if not is_complete or not (_splits_cells(a, ours) or _splits_cells(b, theirs)):
             continue
-        if (match_levels(a.dim, b.dim).of_population >= 0).any():
+        if (_match(a.dim, b.dim).of_population >= 0).any():
             pairs.append((a, b))
         else:
             warn(

@@ -26,7 +26,7 @@ from ipfsurv.cube.schema import Intervals, check_size, check_time_at_risk
 from ipfsurv.errors import ModelError
 from ipfsurv.formula.coding import Coding, place
 from ipfsurv.formula.transforms import Columns
-from ipfsurv.results.curves import beyond, curve_layout, log_band
+from ipfsurv.results.curves import beyond, curve_layout, how_to_get_fewer_curves, log_band
 from ipfsurv.results.protocols import Accumulated, estimability
 from ipfsurv.solvers.arrays import Floats, Ints, blocks, divide
 from ipfsurv.solvers.loglinear.cells import grid
@@ -239,7 +239,7 @@ class PiecewiseHazard:
         check_size(
             {dim.name: len(dim) for dim in (*dims, self.time)},
             "The table of curves",
-            f"Choose fewer with {option('at')}.",
+            how_to_get_fewer_curves(),
         )
         return dims, columns
 

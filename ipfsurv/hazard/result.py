@@ -273,4 +273,4 @@ class HazardFit(ModelFit[HazardModel]):
         Summary
             Facts, tables and notes, which print as text or show in a notebook.
         """
-        return summarise(self._inner, reference, level)
+        return self._with_assumptions(summarise(self._inner, reference, level))

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 from ipfsurv.errors import DataError, unknown, warn
 from ipfsurv.types import FilePath
-from ipfsurv.wording import either, option
+from ipfsurv.wording import either, option_of
 
 
 def as_path(path: FilePath) -> Path:
@@ -114,7 +114,7 @@ def _guess_code_page(block: bytes, position: int, lines: int, path: Path) -> str
     if (broken := as_utf8.count("\ufffd")) * 2 < sum(not c.isascii() for c in as_utf8) - broken:
         raise DataError(
             f"{path.name} is UTF-8 but for the byte {block[position]:#x} on line {number}. Correct that line, or set "
-            f"{option('encoding')}."
+            f"{option_of('read_table', 'encoding')}."
         )
     western = foreign.decode("cp1252", "replace")
     runs = any(not any(c.isascii() for c in western[i : i + 3]) for i in range(len(western) - 2))
@@ -123,7 +123,7 @@ def _guess_code_page(block: bytes, position: int, lines: int, path: Path) -> str
     line = block[block.rfind(b"\n", 0, position) + 1 :].splitlines()[0].decode(encoding, "replace")
     warn(
         f"{path.name} is not UTF-8. In the encoding {encoding}, line {number} reads {line[:70]!r}. If that is wrong, "
-        f"set {option('encoding')}."
+        f"set {option_of('read_table', 'encoding')}."
     )
     return encoding
 

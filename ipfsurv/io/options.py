@@ -7,7 +7,7 @@ from numbers import Integral
 
 from ipfsurv.errors import DataError, listing
 from ipfsurv.labels.names import find_name
-from ipfsurv.wording import named, option
+from ipfsurv.wording import named, option, option_of
 
 
 @dataclass(frozen=True)
@@ -62,5 +62,7 @@ def choose_table(names: Collection[str], sheet: str | None, file: str) -> str:
     if sheet is not None:
         return find_name(sheet, names, "table")
     if len(names) > 1:
-        raise DataError(f"{file} holds several tables: {listing(names, 20)}. Choose one with {option('sheet')}.")
+        raise DataError(
+            f"{file} holds several tables: {listing(names, 20)}. Choose one with {option_of('read_table', 'sheet')}."
+        )
     return next(iter(names))

@@ -28,7 +28,7 @@ from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.labels.names import as_names, find_name
 from ipfsurv.types import FilePath, Names
-from ipfsurv.wording import option
+from ipfsurv.wording import option, option_of
 
 Parts = Iterator[tuple[Cleaner, pd.DataFrame, float]]
 """Frames, each with the file's cleaner and the share of the file read so far."""
@@ -38,7 +38,9 @@ def raw_parts(path: Path, options: ReadOptions) -> Parts:
     try:
         yield from _parts(path, options, in_archive=False)
     except UnicodeError as error:
-        raise DataError(f"{path.name} is not in the expected encoding ({error}). Set {option('encoding')}.") from error
+        raise DataError(
+            f"{path.name} is not in the expected encoding ({error}). Set {option_of('read_table', 'encoding')}."
+        ) from error
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise DataError(f"{path.name} cannot be read: {error}. Check that it is whole, and readable.") from error
 
@@ -209,7 +211,7 @@ def _unpacked_parts(path: FilePath, options: ReadOptions) -> Iterator[tuple[Clea
             if cleaner.header is None and (options.names is not None or options.last_row is not None):
                 raise DataError(
                     f"{found.name} has no lines to count or to name: leave out {option('names')} and "
-                    f"{option('last_row')}."
+                    f"{option_of('read_table', 'last_row')}."
                 )
             cleaner.options = options
             if has_packed_keys(frame):

@@ -1,22 +1,26 @@
-"""Labels of intervals, such as <1, 1-4, 85+, (0,5], Y_GE85 and unter 1 Jahr, as numbers.
+"""The one reader of bands: labels such as <1, 1-4, 85+, (0,5], Y_GE85, unter 1 Jahr and Under $25,000, as numbers.
 
 The words of European languages and the codes of statistical offices come first, in lower case without accents, as
 `words_and_numbers` gives them. Then comes what one label says by itself, and last how the rest of its column settles
 what it left open. So a word that is missing here does not stop a label from being read: its numbers and its neighbours
 place it.
+
+A column is read for one of two jobs. `parse_intervals` gives the starts and ends, by which time is laid out and
+overlaps are pooled. `read_bands` also says which ends belong to each band, by which numbers are placed in them.
 """
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from math import inf
 from typing import Any
 
-from ipfsurv.errors import DataError, listing, show, warn
-from ipfsurv.wording import option
+from ipfsurv.assumed import assume
+from ipfsurv.errors import DataError, listing, show
+from ipfsurv.wording import if_taken, option
 
 
 def _words(text: str) -> frozenset[str]:
@@ -84,6 +88,9 @@ _FORMS = {
     "over": re.compile(rf"(?:>|over|above|more than) ?{_N}"),
     "single": re.compile(_N),
 }
+_THOUSANDS = "(?<=[0-9])[{}](?=[0-9]{{3}}(?![0-9]))"
+_THE_REST = ("y_open", "open-ended age class", "offene altersklasse", "classe d'âge ouverte")
+"""Eurostat has this code for all the ages above the others, and these labels of it in its three languages."""
 _KNOWN = FROM | LINKS | OVER | UNDER | UP_TO | UNITS.keys()
 
 
@@ -107,7 +114,17 @@ def _of_form(form: str, numbers: Sequence[float], **details: Any) -> Label:
 
 
 def _text(label: Any) -> str:
-    return re.sub("[‐-―−]", "-", str(label).casefold())
+    """A label in lower case, with plain hyphens, and without signs of currency or separators of thousands."""
+    text = re.sub("[‐-―−]", "-", str(label).casefold())
+    bare = "".join(character for character in text if unicodedata.category(character) != "Sc")
+    if bare.lstrip().startswith(("[", "(")):  # here a comma stands between the two ends
+        return bare
+
+    # Money has no thousandths, so there a point before three digits is a separator too.
+    if bare != text:
+        bare = re.sub(_THOUSANDS.format("."), "", bare)
+        bare = re.sub(r"([0-9]+(?:\.[0-9]+)?)k\b", lambda found: f"{1000 * float(found[1]):.0f}", bare)
+    return re.sub(_THOUSANDS.format(", '’\u00a0\u202f"), "", bare)
 
 
 def read_plain(label: Any) -> Label | None:
@@ -212,14 +229,51 @@ def turned_into_dates(labels: Sequence[Any]) -> str | None:
 
 def interval_order(labels: Sequence[Any]) -> list[Any] | None:
     """The labels in order, if all are surely interval labels in one unit, and not all are single numbers."""
+    return _in_order(labels, _read_surely)
+
+
+def band_order(labels: Sequence[Any]) -> list[Any] | None:
+    """As `interval_order`, but for bands of anything that is measured or counted, such as minutes or cars."""
+    return _in_order(labels, _read_quantity)
+
+
+def are_bands(labels: Sequence[Any]) -> bool:
+    """Say whether some labels are bands of a quantity, as opposed to names or codes that happen to hold numbers."""
+    read = [_read_quantity(label) for label in labels]
+    return any(label is not None and (label.form != "single" or label.unit) for label in read)
+
+
+def _in_order(labels: Sequence[Any], reader: Callable[[Any], Label | None]) -> list[Any] | None:
     read = {}
     for label in labels:
-        if (found := Label("open", inf, inf) if _is_the_rest(label) else _read_surely(label)) is None:
+        if (found := Label("open", inf, inf) if _is_the_rest(label) else reader(label)) is None:
             return None
         read[label] = found
     if all(label.form == "single" for label in read.values()) or len({r.unit for r in read.values()} - {None}) > 1:
         return None
     return sorted(labels, key=lambda label: _bounds(read[label]))
+
+
+def _read_quantity(label: Any) -> Label | None:
+    """A sure label, or one whose only unknown words follow a number, as a unit does. "Ward 1" is neither."""
+    if (sure := _read_surely(label)) is not None:
+        return sure
+    worded = read_label(label)
+    if worded is None or worded.low_unit or _DATE.fullmatch(str(label).strip()):
+        return None
+
+    words = tokens(label)
+    opening = set(takewhile(lambda word: not _is_number(word), words))
+    if opening & (worded.unknown_words | UNITS.keys()) or "_" in words:  # these are codes, such as V01-V09
+        return None
+    return worded
+
+
+def unit_of_labels(labels: Sequence[Any]) -> str | None:
+    """The unit of time in which `parse_intervals` gives these labels, such as "month", if they state one."""
+    read = _with_units([found for found in map(read_label, labels) if found is not None])
+    units = {unit for label in read for unit in (label.unit, label.low_unit) if unit}
+    return "year" if len(units) > 1 else next(iter(units), None)
 
 
 def nested_intervals(labels: Sequence[Any]) -> dict[int, list[int]]:
@@ -255,8 +309,7 @@ def _read_surely(label: Any) -> Label | None:
 
 
 def _is_the_rest(label: Any) -> bool:
-    """Eurostat's code for all the ages above the others."""
-    return str(label).strip().casefold() == "y_open"
+    return str(label).strip().casefold().replace("’", "'") in _THE_REST
 
 
 def _bounds(label: Label) -> tuple[float, float]:
@@ -283,27 +336,115 @@ def _opens_with_infants(labels: Sequence[Any]) -> bool:
     return read[0] is not None and read[0].low == 1 == min(label.low for label in read if label)
 
 
+@dataclass(frozen=True)
+class Band:
+    """A band has two ends, each of which may belong to it or not."""
+
+    start: float
+    end: float
+    has_start: bool = True
+    has_end: bool = False
+
+    def holds(self, numbers: Any) -> Any:
+        """Say which of an array of numbers are in the band."""
+        above = numbers >= self.start if self.has_start else numbers > self.start
+        below = numbers <= self.end if self.has_end else numbers < self.end
+        return above & below
+
+    def contains(self, other: "Band") -> bool:
+        return self.start <= other.start and other.end <= self.end
+
+
 def parse_intervals(labels: Sequence[Any], column: str) -> tuple[list[float], list[float], str]:
     """The start and end of each distinct label, and the closed side. The labels come in the column's order.
 
     Whether `1-4` ends at 4 or at 5 is decided from the whole column: by whether the next label starts at 4 or at 5.
     """
+    read, spans = _read_spans(labels, column)
+    closed = next((label.closed for label in read if label.closed), None) or _side_by_signs(read, spans)
+    return [start for start, _ in spans], [end for _, end in spans], closed
+
+
+def read_bands(labels: Sequence[Any], column: str) -> list[Band]:
+    """Read each distinct label as a band. Where two share an end, their signs say whose it is, as in ≤30 and >60."""
+    read, spans = _read_spans(labels, column)
+    if len(read) == 2 and {label.form for label in read} == {"at most", "over"} and len({*_signed_ends(read)}) == 1:
+        # Nothing says that the numbers of ≤30 and >30 are whole, so 30.5 is over 30.
+        spans = [_bounds(label) for label in read]
+    is_right_closed = _side_by_signs(read, spans) == "right"
+
+    # For each end that a sign speaks of, this says whether it belongs to the band below it.
+    goes_below = {}
+    for label, (start, end) in zip(read, spans, strict=True):
+        if label.form in ("over", "open") and start == label.low:
+            goes_below[start] = label.form == "over"
+        elif label.form in ("at most", "under", "up to") and end == label.high:
+            goes_below[end] = label.form == "at most"
+
+    bands = []
+    starts, ends = ({span[side] for span in spans} for side in (0, 1))
+    for text, label, (start, end) in zip(labels, read, spans, strict=True):
+        if label.form == "bracket":
+            bands.append(Band(start, end, label.closed == "left", str(text).rstrip().endswith("]")))
+            continue
+
+        is_as_written = label.form == "range" and end == label.high
+        has_start = not goes_below.get(start, is_right_closed and start in ends)
+        has_end = goes_below.get(end, is_right_closed if end in starts else is_as_written)
+        if label.form in ("under", "at most"):
+            start = -inf
+        bands.append(Band(start, end, has_start, has_end))
+    return bands
+
+
+def _signed_ends(read: Sequence[Label]) -> list[float]:
+    return [label.low if label.form == "over" else label.high for label in read]
+
+
+def _side_by_signs(read: Sequence[Label], spans: Sequence[tuple[float, float]]) -> str:
+    """Bands are closed on the left, unless all the signs at their shared ends say otherwise, as ≤30 and >60 do."""
+    sides = set()
+    for label, (start, end) in zip(read, spans, strict=True):
+        if (label.form == "at most" and end == label.high) or (label.form == "over" and start == label.low):
+            sides.add("right")
+        elif label.form in ("under", "up to", "open"):
+            sides.add("left")
+    return "right" if sides == {"right"} else "left"
+
+
+def _read_spans(labels: Sequence[Any], column: str) -> tuple[list[Label], list[tuple[float, float]]]:
+    """Each label as it was read, and its start and end."""
     if message := turned_into_dates(labels):
         raise DataError(f"Column {column!r} has the labels {message}")
+
     numbered = [label for label in labels if not _is_the_rest(label)] or labels
     read, guessed = _read_column(numbered, column)
-    read = _with_units(read)
+    read = _with_infants(_with_units(read))
     mixed = len({unit for label in read for unit in (label.unit, label.low_unit) if unit}) > 1
-    found = _spans_in_years(read, labels, column) if mixed else _spans(read, _inclusive(read, labels, column))
-    spans = dict(zip(numbered, found, strict=True))
-    rest = (max((end for _, end in found), default=0), inf)
-    starts, ends = [spans.get(label, rest)[0] for label in labels], [spans.get(label, rest)[1] for label in labels]
-    if backwards := [label for label, a, b in zip(labels, starts, ends, strict=True) if b <= a]:
+    found = _spans_in_years(read, labels, column) if mixed else _spans(read, _step(read, labels, column))
+
+    oldest = max((end for _, end in found), default=0)
+    readings = dict(zip(numbered, read, strict=True))
+    spans = dict.fromkeys(labels, (oldest, inf)) | dict(zip(numbered, found, strict=True))
+    if backwards := [label for label, (start, end) in spans.items() if end <= start]:
         raise DataError(f"Column {column!r} has labels that end before they start: {listing(backwards)}.")
+
     if guessed:
         guesses = "; ".join(f"{show(label)} is taken as {_in_words(*spans[label])}" for label in guessed)
-        warn(f"In column {column!r}, going by the other labels, {guesses}. To settle it, write labels like <1 and 85+.")
-    return starts, ends, next((label.closed for label in read if label.closed), "left")
+        remedy = "labels like <1 and 85+"
+        warning = f"In column {column!r}, going by the other labels, {guesses}. To settle it, write {remedy}."
+        assume(f"In {column!r}, {guesses}", "of its place among the other labels", remedy, warning=warning)
+    return [readings.get(label, Label("open", oldest, inf)) for label in labels], [spans[label] for label in labels]
+
+
+def _with_infants(read: list[Label]) -> list[Label]:
+    """Before 1-4 and 5-9, which include their upper bounds, the label 0-1 can only mean under 1."""
+    ordered = sorted(read, key=_bounds)
+    if len(ordered) < 3 or (ordered[0].form, *_bounds(ordered[0])) != ("range", 0, 1):
+        return read
+    if ordered[1].low != 1 or ordered[1].form != "range" or ordered[2].low != ordered[1].high + 1:
+        return read
+    return [replace(label, form="under") if label == ordered[0] else label for label in read]
 
 
 def _in_words(start: float, end: float) -> str:
@@ -370,13 +511,18 @@ def _with_units(read: list[Label]) -> list[Label]:
     return read
 
 
-def _spans(read: Sequence[Label], inclusive: bool) -> list[tuple[float, float]]:
-    """In the labels' own units."""
+def _spans(read: Sequence[Label], step: float) -> list[tuple[float, float]]:
+    """In the labels' own units. A range reaches one `step` past its upper bound."""
     spans = []
     for label in read:
-        starts_after = inclusive and label.form == "over" and _ends_at(read, label.low)
-        ends_after = label.form == "single" or (inclusive and label.form in ("range", "at most"))
-        spans.append((label.low + 1 if starts_after else label.low, label.high + 1 if ends_after else label.high))
+        start, end = _bounds(label)
+        if label.form == "over" and _ends_at(read, start):
+            start = round(start + step, 9)
+        if label.form == "single":
+            end += 1
+        elif label.form in ("range", "at most"):
+            end = round(end + step, 9)
+        spans.append((start, end))
     return spans
 
 
@@ -387,7 +533,7 @@ def _spans_in_years(read: Sequence[Label], labels: Sequence[Any], column: str) -
     years = [replace(label, low=starts[label]) for label in read if label not in ends]
     # As 364 days or 11 months do, a range that stops short of the next start shows that bounds are included.
     shown = any(label.form == "range" and end > label.high * YEARS_IN[str(label.unit)] for label, end in ends.items())
-    in_years = iter(_spans(years, _inclusive(years, labels, column, otherwise=shown)))
+    in_years = iter(_spans(years, _step(years, labels, column, otherwise=shown)))
     return [(starts[label], ends[label]) if label in ends else next(in_years) for label in read]
 
 
@@ -405,22 +551,36 @@ def _ends_at(read: Sequence[Label], value: float) -> bool:
     return any(label.high == value and label.form in ("range", "at most", "single") for label in read)
 
 
-def _inclusive(read: Sequence[Label], labels: Sequence[Any], column: str, otherwise: bool = False) -> bool:
-    """Whether ranges include their upper bounds. `otherwise` says that they do, should the gaps not show it."""
+def _step(read: Sequence[Label], labels: Sequence[Any], column: str, otherwise: bool = False) -> float:
+    """How far a range reaches past its upper bound: 1 for 0-4, 5-9; 0.1 for 18.5-24.9, 25-29.9; and 0 for 0-5, 5-10.
+
+    `otherwise` says that it is 1, should the gaps between the labels not show it.
+    """
     ordered = sorted(set(read), key=_bounds)
-    gaps = {b.low - a.high for a, b in pairwise(ordered) if a.form in ("range", "at most") and b.form != "over"}
-    if not any(label.form in ("range", "at most") for label in ordered):
-        return True
-    if min(gaps, default=0) < 0 or {0, 1} <= gaps:
+    bounded = [label for label in ordered if label.form in ("range", "at most")]
+    if not bounded:
+        return 1
+
+    neighbours = [(a, b) for a, b in pairwise(ordered) if a.form in ("range", "at most")]
+    gaps = {round(b.low - a.high, 9) for a, b in neighbours if b.form != "over"}
+    steps = gaps & {0, 0.001, 0.01, 0.1, 1}
+    if min(gaps, default=0) < 0 or (0 in steps and len(steps) > 1):
         raise DataError(
             f"The labels of column {column!r} overlap, or mix the styles 0-4, 5-9 and 0-5, 5-10: {listing(labels)}. "
             "Use one set of intervals in one style."
         )
-    if gaps & {0, 1}:
-        return 1 in gaps
-    if otherwise or any(label.form == "single" for label in ordered):
-        return True
+    if steps:
+        return min(steps)
+
+    # "Over 64" leaves 64 to the band before it.
+    is_followed_by_over = any(b.form == "over" and b.low == a.high for a, b in neighbours)
+    if is_followed_by_over and any(label.high % 1 for label in bounded):
+        return 0
+    if otherwise or is_followed_by_over or any(label.form == "single" for label in ordered):
+        return 1
+
+    with_ends = if_taken("end", f", or give columns of starts and ends ({option('time')}, {option('end')})")
     raise DataError(
         f"The labels of column {column!r} do not show whether upper bounds are included: {listing(labels)}. Write "
-        f"them as [0,5), or give columns of starts and ends ({option('time')}, {option('end')})."
+        f"them as [0,5){with_ends}."
     )

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ipfsurv.labels.bands import interval_order
+from ipfsurv.labels.bands import band_order
 
 
 def level_key(label: str) -> str:
@@ -21,7 +21,7 @@ def _natural(label: Any) -> list[Any]:
 def in_order(labels: Sequence[Any]) -> list[Any]:
     """Numbers by value, interval labels by interval, and other text with 2 before 10."""
     if any(isinstance(label, str) for label in labels):
-        return interval_order(labels) or sorted(labels, key=_natural)
+        return band_order(labels) or sorted(labels, key=_natural)
     try:
         return sorted(labels)
     except TypeError:
@@ -38,6 +38,14 @@ def lookalikes(labels: Iterable[Any]) -> list[list[str]]:
 
 
 def spelling(value: Any) -> str:
-    """One spelling for 2, 2.0 and "2", and for "Dead" and "dead"."""
-    text = str(value).strip().casefold()
-    return {"true": "1", "false": "0"}.get(text, re.sub(r"^(-?\d+)\.0$", r"\1", text))
+    """One spelling for 2, 2.0, "2" and "02", for True and 1, and for text whatever its case and spaces."""
+    text = level_key(str(value))
+    if text in ("true", "false"):
+        return str(int(text == "true"))
+    return re.sub(r"^(-?)0*([0-9]+?)(\.0)?$", r"\1\2", text)
+
+
+def have_own_order(labels: Sequence[str]) -> bool:
+    """Say whether labels are bands, or differ only in their numbers, as "stage 2" and "stage 10" do."""
+    without_numbers = {re.sub("[0-9]+([.][0-9]+)?", "", label) for label in labels}
+    return len(without_numbers) == 1 or band_order(labels) is not None

@@ -13,7 +13,7 @@ from ipfsurv.results.curves import log_band, log_log_band
 from ipfsurv.solvers.arrays import Floats, blocks, divide
 from ipfsurv.solvers.distributions import critical_value
 from ipfsurv.solvers.nonparametric.product_limit import ProductLimit, has_passed
-from ipfsurv.wording import either, option
+from ipfsurv.wording import either, option, option_of
 
 _BAND_BLOCK = 1 << 14
 """Death times whose bands are made at once. A quantile needs none beyond where the upper band has passed its level."""
@@ -101,12 +101,14 @@ def mean_events(groups: Groups, times: Any, level: float) -> xr.Dataset:
     rows = groups.rows
     if rows.clusters is None:
         raise ModelError(
-            f"The mean number of events needs to know whose they are. Name that column with {option('cluster')}."
+            "The mean number of events needs to know whose they are. Name that column with "
+            f"{option_of('kaplan_meier', 'cluster')}."
         )
     if (rows.entry is None or np.all(rows.entry == -np.inf)) and np.bincount(rows.clusters).max() > 1:
         raise ModelError(
             "Every row starts at time 0, so a person's spells do not follow one another. Give each one's start as "
-            f"{option('entry')} and, with dates, the person's own start as {option('origin')}."
+            f"{option_of('kaplan_meier', 'entry')} and, with dates, the person's own start as "
+            f"{option_of('kaplan_meier', 'origin')}."
         )
     z, time = critical_value(level), groups.time_dimension(times)
     found = groups.at_times(

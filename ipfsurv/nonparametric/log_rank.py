@@ -18,7 +18,7 @@ from ipfsurv.solvers.arrays import Ints, renumber
 from ipfsurv.solvers.distributions import chi_square_tail
 from ipfsurv.solvers.nonparametric.log_rank import compare_groups
 from ipfsurv.solvers.nonparametric.risk_table import Rows
-from ipfsurv.wording import either, named, option
+from ipfsurv.wording import either, named, option_of
 
 MAX_GROUPS = 2000
 """The variance costs death times × the square of this."""
@@ -89,7 +89,10 @@ def log_rank(groups: Groups, rho: float, strata: Sequence[str]) -> LogRankTest:
     compared = [dim.name for dim in groups.dims if dim.name not in strata]
     if not compared:
         beside = f", besides the strata {listing(strata)}" if groups.dims else ""
-        raise ModelError(f"The log-rank test needs groups to compare. Name their columns with {option('by')}{beside}.")
+        raise ModelError(
+            "The log-rank test needs groups to compare. Name their columns with "
+            f"{option_of('kaplan_meier', 'by')}{beside}."
+        )
     if not strata:
         return _test(groups.rows, groups.dims, groups.places, None, rho, (), groups.counts, groups.ledger)
     sample = _with_strata(groups, strata)

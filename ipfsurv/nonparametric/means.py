@@ -13,7 +13,7 @@ from ipfsurv.results.curves import check_times
 from ipfsurv.solvers.arrays import divide
 from ipfsurv.solvers.distributions import critical_value, two_sided
 from ipfsurv.solvers.nonparametric.product_limit import RestrictedMean
-from ipfsurv.wording import option
+from ipfsurv.wording import option_of
 
 _UNKNOWN = RestrictedMean(np.nan, np.nan)
 
@@ -40,7 +40,10 @@ def restricted_means(groups: Groups, horizon: Any, level: float) -> xr.Dataset:
 
 def mean_differences(groups: Groups, horizon: Any, reference: Mapping[str, Any], level: float) -> xr.Dataset:
     if len(groups.curves) < 2:
-        raise ModelError(f"A difference needs two groups or more. Name the columns that make them with {option('by')}.")
+        raise ModelError(
+            "A difference needs two groups or more. Name the columns that make them with "
+            f"{option_of('kaplan_meier', 'by')}."
+        )
     critical, place = critical_value(level), groups.place_of(reference)
     if place is None:
         raise ModelError(f"There are no records in the reference group {dict(reference)}. Choose another.")

@@ -269,4 +269,4 @@ class KaplanMeier(WithInternals[Groups]):
         Summary
             Facts, tables and notes, which print as text or show in a notebook.
         """
-        return summarise(self._inner, self.median(level=level), level)
+        return self._with_assumptions(summarise(self._inner, self.median(level=level), level))

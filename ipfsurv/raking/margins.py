@@ -10,7 +10,7 @@ import xarray as xr
 
 from ipfsurv.cube.schema import check_counts, first_cell
 from ipfsurv.errors import DataError, listing, show, unknown
-from ipfsurv.labels.bands import could_be_interval, parse_intervals
+from ipfsurv.labels.matching import match_levels
 from ipfsurv.raking.tables import Table, as_margin, is_table
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear.cells import Axes, sum_to
@@ -150,41 +150,16 @@ def _matched(seed: xr.DataArray, margin: xr.DataArray, dim: Hashable, name: str)
     if (dim in seed.indexes or dim not in seed.dims) != (dim in margin.indexes):
         raise DataError(f"Only one of the seed and {name} has labels on {dim!r}. Label both: order is never assumed.")
     ours, theirs = seed.get_index(dim) if dim in seed.dims else seed[dim].to_index(), margin.get_index(dim)
-    places = _in_bands(ours, theirs, str(dim))
-    if places is None:
-        places = theirs.astype(object).get_indexer(ours.astype(object))
-    if ours.dtype.kind == "O" and (places < 0).all():  # a Series gives labels such as intervals as text
-        places = theirs.map(str).get_indexer(ours.map(str))
+    places = match_levels(ours, theirs, str(dim))
     if (places < 0).any():
         is_wanted = (margin > 0).any([other for other in margin.dims if other != dim]).values
         if len(extra := theirs[is_wanted & ~np.isin(np.arange(len(theirs)), places)]):
             raise DataError(f"The seed lacks a level of {dim!r} in {name}. {unknown('level', extra[0], ours.unique())}")
         raise DataError(
             f"There is no target for {dim}={listing(ours[places < 0].unique())} in {name}. Add one; it may be 0, or "
-            "with missing='free' empty."
+            f"with {option('missing', 'free')} empty."
         )
     return places
-
-
-def _in_bands(ours: pd.Index, theirs: pd.Index, dim: str) -> Ints | None:
-    """Where the seed has numbers and the margin bands such as 5-9, the band of each number or −1."""
-    if ours.dtype.kind not in "iuf" or theirs.dtype.kind in "iuf":
-        return None
-    if all(isinstance(label, pd.Interval) for label in theirs):
-        inside = np.array([[number in band for band in theirs] for number in ours])
-    elif all(isinstance(label, str) for label in theirs) and any(map(could_be_interval, theirs)):
-        try:
-            starts, ends, _ = parse_intervals(list(theirs), dim)
-        except DataError:
-            return None
-        numbers = ours.to_numpy()[:, None]
-        above = np.where([label.startswith("(") for label in theirs], numbers > starts, numbers >= starts)
-        inside = above & np.where([label.endswith("]") for label in theirs], numbers <= ends, numbers < ends)
-    else:
-        return None
-    if (twice := inside.sum(axis=1) > 1).any():
-        raise DataError(f"The bands {listing(theirs[inside[twice][0]])} of {dim!r} overlap. Give each level one band.")
-    return np.where(inside.any(axis=1), inside.argmax(axis=1), -1)
 
 
 def _check_strays(seed: xr.DataArray, margin: xr.DataArray, strays: Mask, name: str) -> None:

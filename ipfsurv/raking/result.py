@@ -112,7 +112,7 @@ class Raked(Result):
             "Targets that cannot all be met": self.conflicts,
         }
         filled = {caption: table for caption, table in tables.items() if len(table)}
-        return Summary("Iterative proportional fitting", facts, filled, notes_on(self))
+        return self._with_assumptions(Summary("Iterative proportional fitting", facts, filled, notes_on(self)))
 
 
 def notes_on(raked: Raked) -> list[str]:

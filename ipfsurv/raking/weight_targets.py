@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.errors import DataError, listing, plural, show
-from ipfsurv.grouped.joining import plain_spelling
 from ipfsurv.io import columns
+from ipfsurv.labels.matching import match_levels
 from ipfsurv.labels.names import find_name, match_name
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.types import Frame
@@ -111,17 +111,20 @@ def _checked(table: pd.DataFrame, available: Sequence[Any]) -> Targets:
     return targets
 
 
-def common_codes(*groups: Any) -> list[Ints]:
-    """A code for each label of each group, by which 1, 1.0 and "1" are one level.
+def common_codes(targets: pd.Series, labels: Any) -> tuple[Ints, Ints]:
+    """Number the levels of a column of targets, and give some other labels the numbers of those that they match.
 
-    If the first group tells apart labels that are alike, such as "a" and "A", then all must match exactly.
+    A label that matches none gets a number of its own.
     """
-    texts = [[str(label) for label in columns.plain_labels(group)] for group in groups]
-    keys = {text: plain_spelling(text) for group in texts for text in set(group)}
-    if len({keys[text] for text in texts[0]}) < len(set(texts[0])):
-        keys = {text: text for text in keys}
-    codes = pd.factorize(np.array([keys[text] for group in texts for text in group], object))[0]
-    return np.split(codes, np.cumsum([len(group) for group in texts])[:-1])
+    of_targets, levels = pd.factorize(columns.plain_labels(targets))
+    of_labels, others = pd.factorize(columns.plain_labels(labels))
+
+    # Targets that are intervals of pandas have become text, which no longer says all that they did.
+    as_given = targets.iloc[np.unique(of_targets, return_index=True)[1]]
+    are_intervals = isinstance(as_given.iloc[0], pd.Interval) and others.dtype.kind in "iuf"
+    places = match_levels(others, as_given if are_intervals else levels, str(targets.name))
+    places = np.where(places >= 0, places, len(levels) + np.arange(len(others)))
+    return of_targets, places[of_labels]
 
 
 def places_in(targets: Targets, factors: Mapping[str, columns.Factor]) -> Ints:

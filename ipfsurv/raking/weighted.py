@@ -90,7 +90,7 @@ class Weighted(Result):
         sums = self.margins[["before", "target", "after"]]
         shares = (100 * sums / sums.groupby("margin").transform("sum")).round(6).add_suffix(" %")
         table = pd.concat([self.margins["respondents"], shares, sums[["target", "after"]].round(4)], axis=1)
-        return Summary("Raked weights", facts, {"Margins": table}, self.notes)
+        return self._with_assumptions(Summary("Raked weights", facts, {"Margins": table}, self.notes))
 
 
 def _range(values: pd.Series) -> str:

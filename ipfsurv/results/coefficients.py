@@ -7,7 +7,6 @@ Functions named `..._fact`, `..._facts`, `..._tables` and `..._notes` give those
 """
 
 import ast
-import re
 from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from scipy import linalg, sparse, special
 from ipfsurv.errors import listing, plural, warn
 from ipfsurv.formula.parsing import Term, Word, term_text
 from ipfsurv.formula.transforms import Scores
-from ipfsurv.labels.levels import in_order
+from ipfsurv.labels.levels import have_own_order, in_order
 from ipfsurv.results.protocols import FittedModel
 from ipfsurv.results.summary import coefficient_names, level_names
 from ipfsurv.solvers.arrays import Floats, Mask
@@ -131,9 +130,8 @@ def warn_of_guessed_scores(model: FittedModel, ordered: Collection[str]) -> None
         name = scores.dim.name
         levels = list(scores.by_level())
 
-        # Two levels give the same fit in either order, and levels that all hold numbers have an order of their own.
-        numbered = all(re.search("[0-9]", level) for level in levels)
-        alphabetical = levels == in_order(levels) and not numbered
+        # Two levels give the same fit in either order, so they need no warning.
+        alphabetical = levels == in_order(levels) and not have_own_order(levels)
         if scores.by_position and len(levels) > 2 and alphabetical and name not in ordered:
             example = ", ".join(f"{level!r}: {place}" for place, level in enumerate(levels[:3]))
             if len(levels) > 3:

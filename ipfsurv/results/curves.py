@@ -20,7 +20,7 @@ from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.loglinear.cells import grid
 from ipfsurv.solvers.times import just_before
 from ipfsurv.types import At, Frame, Times
-from ipfsurv.wording import either, option
+from ipfsurv.wording import either, if_taken, option, takes
 
 _TAKEN = re.compile(
     "curve|(curve_)?end|estimate|se|lower|upper|(survival|hazard|cumulative_(hazard|incidence))(_se|_lower|_upper)?"
@@ -51,10 +51,14 @@ def curve_layout(
 
     if continuous := [name for name in names if name not in coding.dims]:
         raise ModelError(f"Curves depend on the continuous {listing(continuous)}. Give covariates with {option('at')}.")
-    check_size({dim.name: len(dim) for dim in groups}, "The set of all groups", f"Choose curves with {option('at')}.")
+    check_size({dim.name: len(dim) for dim in groups}, "The set of all groups", how_to_get_fewer_curves())
 
     levels = grid([len(dim) for dim in groups], tuple(range(len(groups))))
     return list(groups), {dim.name: Levels(dim, levels[axis]) for axis, dim in enumerate(groups)}
+
+
+def how_to_get_fewer_curves() -> str:
+    return f"Choose curves with {option('at')}." if takes("at") else "Fit a model with fewer groups."
 
 
 def _curves_at(coding: Coding, at: Frame, names: Sequence[str]) -> tuple[list[Dimension], Columns]:
@@ -83,9 +87,9 @@ def beyond(times: Floats, ends: Floats | float, extrapolate: bool) -> Mask:
     """Find the times that are past the `ends` of follow-up, and warn of them. With `extrapolate`, there are none."""
     late = (just_before(times) > ends) & (not extrapolate)
     if late.any():
+        advice = if_taken("extrapolate", f" Pass {option('extrapolate', True)} to go on.")
         warn(
-            f"Follow-up ends at {show(float(np.min(ends)))}, so later times are NaN. Pass "
-            f"{option('extrapolate', True)} to go on.",
+            f"Follow-up ends at {show(float(np.min(ends)))}, so later times are NaN.{advice}",
             EstimateWarning,
         )
     return late

@@ -9,7 +9,7 @@ import re
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from textwrap import wrap
 
@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.assumed import RestsOnAssumptions, assumed_fact
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
 from ipfsurv.errors import plural, printable
@@ -348,11 +349,14 @@ def _for_the_output(text: str) -> str:
     return text
 
 
-class Result(ABC):
+class Result(RestsOnAssumptions, ABC):
     """A result shows its summary wherever it is printed."""
 
     @abstractmethod
     def summary(self) -> Summary: ...
+
+    def _with_assumptions(self, summary: Summary) -> Summary:
+        return replace(summary, facts={**summary.facts, **assumed_fact(self)})
 
     def __repr__(self) -> str:
         return repr(self.summary())

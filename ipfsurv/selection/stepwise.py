@@ -103,7 +103,7 @@ class Selection(Result):
         model = internals(self.fit)
         facts = {"Search": search, **left_out_fact(model.ledger, "observation" if model.is_contingency else "death")}
         path = self.path[[*shown, "model"]].round({"g2": 8, "lr": 8})
-        return Summary(f"Selected model: {self.model}", facts, {"Path": path}, [note])
+        return self._with_assumptions(Summary(f"Selected model: {self.model}", facts, {"Path": path}, [note]))
 
 
 class _Search:

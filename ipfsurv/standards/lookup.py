@@ -11,7 +11,7 @@ import xarray as xr
 from ipfsurv.cube.dimension import are_starts, intervals_of_rows
 from ipfsurv.cube.schema import Intervals, cube_arrays, exposure_kind, intervals_of, name_cells, refuse_numbers_at_risk
 from ipfsurv.errors import DataError, listing, show, unknown, warn
-from ipfsurv.labels.levels import spelling
+from ipfsurv.labels.matching import match_labels
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
 from ipfsurv.wording import either
 
@@ -80,7 +80,7 @@ def places_in(standard: xr.DataArray, cells: xr.DataArray, dim: str) -> Ints:
         raise DataError(
             f"The standard needs distinct labels on {dim!r}: rates are matched by label, never by position."
         )
-    by_label = _by_label(standard, cells, dim)
+    by_label = match_labels(cells.get_index(dim), standard.get_index(dim))
     has_ends = intervals_of(cells, dim) is not None or intervals_of(standard, dim) is not None
     if not _are_numbers(cells, dim) and ((by_label >= 0).all() or not (has_ends or is_age(dim))):
         return by_label
@@ -95,12 +95,6 @@ def places_in(standard: xr.DataArray, cells: xr.DataArray, dim: str) -> Ints:
         return by_label
     _warn_of_other_origins(theirs, ours, starts, dim)
     return _by_span(theirs, starts, None if ours is None else ours.ends)
-
-
-def _by_label(standard: xr.DataArray, cells: xr.DataArray, dim: str) -> Ints:
-    known = {spelling(label): place for place, label in enumerate(standard[dim].values)}
-    exact = standard.indexes[dim].get_indexer(cells.get_index(dim))
-    return np.where(exact >= 0, exact, [known.get(spelling(label), -1) for label in cells[dim].values])
 
 
 def _intervals_of_standard(standard: xr.DataArray, dim: str, ours: Intervals | None) -> Intervals | None:

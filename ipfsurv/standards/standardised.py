@@ -27,7 +27,8 @@ from ipfsurv.cube.schema import (
 )
 from ipfsurv.datasets.populations import POPULATIONS
 from ipfsurv.errors import DataError, EstimateWarning, check_dimensions, listing, plural, show, unknown, warn
-from ipfsurv.labels.levels import spelling
+from ipfsurv.labels.bands import are_bands
+from ipfsurv.labels.matching import are_same_levels, match_labels
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats, Ints, divide
 from ipfsurv.solvers.distributions import critical_value
@@ -116,8 +117,8 @@ def _of_series(weights: pd.Series) -> xr.DataArray:
 
 def _dimension_for(weights: xr.DataArray, deaths: xr.DataArray, free: Sequence[str]) -> str:
     """For weights that do not name theirs: the one with the same labels, or that of age."""
-    labels = set(map(spelling, weights[weights.dims[0]].values))
-    same = [dim for dim in free if set(map(spelling, deaths[dim].values)) == labels]
+    labels = weights[weights.dims[0]].values
+    same = [dim for dim in free if are_same_levels(deaths[dim].values, labels)]
     ages = [dim for dim in free if is_age(dim)]
     for found in (same, ages, [] if weights.dims[0] else free):
         if len(found) == 1:
@@ -135,19 +136,21 @@ def _renamed(weights: xr.DataArray, old: str, new: str) -> xr.DataArray:
 
 def common_bands(deaths: xr.DataArray, weights: xr.DataArray, dim: str, *, is_kept: bool) -> Bands:
     """The finest bands that are made of whole levels of both. Warns of whatever only one of them has."""
-    ours, theirs = ([spelling(label) for label in data[dim].values] for data in (deaths, weights))
+    ours, theirs = deaths.get_index(dim), weights.get_index(dim)
     has_ends = [intervals_of(data, dim) is not None for data in (deaths, weights)]
-    spans = None
-    if not is_kept and (all(has_ends) or set(ours) != set(theirs)) and (any(has_ends) or is_age(dim)):
+    are_spans = any(has_ends) or are_bands(ours) or are_bands(theirs) or is_age(dim)
+    if not is_kept and are_spans and (all(has_ends) or not are_same_levels(ours, theirs)):
         spans = _spans(deaths, weights, dim)
-    if spans is not None:
-        return _by_span(*spans, deaths.sum([other for other in deaths.dims if other != dim]).values)
-    if absent := [label for label, text in zip(deaths[dim].values, ours, strict=True) if text not in theirs]:
+        if spans is not None:
+            return _by_span(*spans, deaths.sum([other for other in deaths.dims if other != dim]).values)
+
+    absent = ours[match_labels(ours, theirs) < 0]
+    if len(absent):
         raise DataError(
             f"The population has no weight for {listing(absent)} in {dim!r}; it has {listing(weights[dim].values)}. "
             "Add them, or leave those levels out of the cube."
         )
-    of_population = np.array([ours.index(text) if text in ours else -1 for text in theirs])
+    of_population = match_labels(theirs, ours)
     if not is_kept and (of_population < 0).any():
         _warn_of_truncation(dim, list(weights[dim].values[of_population < 0]))
     return Bands(list(deaths[dim].values), np.arange(len(ours)), of_population)

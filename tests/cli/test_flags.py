@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ipfsurv as ips
-from ipfsurv.cli.wording import ALIASES
+from ipfsurv.cli.options import ARGUMENTS
 from tests.cli.parsers import PARSERS
 from tests.helpers import close
 
@@ -24,7 +24,8 @@ COMMANDS = {
     "rake": ["ipf", "Raked"],
     "weights": ["rake_weights"],
 }
-OTHER_NAMES = ALIASES | {"test": "no_test", "replicates": "bootstrap", "kind": "residuals", "per": "residuals_per"}
+OTHER_NAMES = {argument: option for option, argument in ARGUMENTS.items()}
+OTHER_NAMES |= {"test": "no_test", "replicates": "bootstrap", "kind": "residuals", "per": "residuals_per"}
 WITHOUT_A_FLAG = {"progress", "names"}
 """Progress shows on any terminal, and the command profiles every coefficient."""
 
@@ -39,7 +40,7 @@ def options(name):
 def test_every_function_has_a_command():
     functions = {name for name in ips.__all__ if inspect.isfunction(getattr(ips, name))}
     left = functions - {name for names in COMMANDS.values() for name in names}
-    assert {name for name in left if not name.startswith("plot_")} == {"combine", "write_report"}
+    assert {name for name in left if not name.startswith("plot_")} == {"assumptions", "combine", "write_report"}
     assert set(COMMANDS) == set(PARSERS)
 
 

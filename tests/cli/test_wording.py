@@ -80,6 +80,7 @@ def test_only_the_command_speaks_of_flags_and_they_exist(messages):
 def test_every_option_that_a_message_names_exists(modules):
     calls = [node for module in modules for node in ast.walk(module) if isinstance(node, ast.Call)]
     spelled = [call.args[0] for call in calls if getattr(call.func, "id", "") in ("option", "if_taken")]
+    spelled += [call.args[1] for call in calls if getattr(call.func, "id", "") == "option_of"]
     names = {name.value for name in spelled if isinstance(name, ast.Constant)}
 
     public = [getattr(ips, name) for name in ips.__all__]

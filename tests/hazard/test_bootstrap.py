@@ -149,7 +149,7 @@ def test_bad_options_are_named(options):
 def test_the_note_follows_cochrans_rule(expected, words):
     found = note(ips.fit(cube_of([sum(expected) - 20, 5, 5, 5, 5], expected), "1"))
     assert words in found
-    assert ("--bootstrap" in found) == bool(words)
+    assert ("bootstrap_test()" in found) == bool(words)
 
 
 def test_the_summary_says_how_the_tables_were_drawn():

@@ -14,7 +14,7 @@ from ipfsurv.io.cleaning.marks import NOT_A_NUMBER
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.labels.bands import could_be_interval, interval_order, turned_into_dates
 from ipfsurv.labels.levels import level_key
-from ipfsurv.wording import option
+from ipfsurv.wording import option_of
 
 
 class Spellings:
@@ -42,7 +42,8 @@ class Spellings:
             return values
         warn(
             f"Column {column!r} has levels that differ only by case or spaces: {listing(changes)} read as "
-            f"{listing(dict.fromkeys(changes.values()))}. To keep them apart, pass {option('text', [column])}."
+            f"{listing(dict.fromkeys(changes.values()))}. To keep them apart, pass "
+            f"{option_of('read_table', 'text', [column])}."
         )
         return values.mask(values.isin(changes), values.map(changes))
 
@@ -148,7 +149,8 @@ class ColumnTypes:
             odd = meant.values[~numeric]
             raise DataError(
                 f"Column {name!r}, line {odd.index[0]}: found {odd.iloc[0]!r} after many numbers. Correct it, list it "
-                f"in {option('na_values')}, or read the column as text with {option('text')}."
+                f"in {option_of('read_table', 'na_values')}, or read the column as text with "
+                f"{option_of('read_table', 'text')}."
             )
         return self._numbers(meant, name)
 
@@ -234,7 +236,7 @@ class ColumnTypes:
             warn(
                 f"Column {name!r} is mostly numbers, but is read as text because of "
                 f"{listing(labels[strays].unique(), 3)} (first on line {strays[0]}). Correct those cells, or list "
-                f"them in {option('na_values')}."
+                f"them in {option_of('read_table', 'na_values')}."
             )
         return cells.read_as(as_labels(labels))
 

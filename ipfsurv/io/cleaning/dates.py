@@ -10,7 +10,7 @@ from pyarrow import compute
 
 from ipfsurv.errors import DataError
 from ipfsurv.io.cleaning.distinct import as_arrow, to_numpy
-from ipfsurv.wording import option
+from ipfsurv.wording import option_of
 
 _MONTHS = ("january february march april may june july august september october november december").split()  # noqa: SIM905
 _NAME = "(" + "|".join(f"{month}|{month[:3]}" for month in _MONTHS) + r"|sept)\.?"
@@ -48,13 +48,14 @@ def _parse(text: str, day_first: bool | None) -> datetime:
     if order != "ymd" and len(match[3]) == 2:
         raise DataError(
             "has a two-digit year, so its century is ambiguous. Write years in full, or give a format such as "
-            f"{option('date_format', '%d/%m/%y')}, which reads 69-99 as 1969-1999 and 00-68 as 2000-2068"
+            f"{option_of('read_table', 'date_format', '%d/%m/%y')}, which reads 69-99 as 1969-1999 and 00-68 as "
+            "2000-2068"
         )
     if order == "??y":
         if day_first is None and int(match[1]) != int(match[2]):
             raise DataError(
-                f"is ambiguous: it could have its day or its month first. Say which, with {option('day_first', True)} "
-                f"or {option('day_first', False)}"
+                "is ambiguous: it could have its day or its month first. Say which, with "
+                f"{option_of('read_table', 'day_first', True)} or {option_of('read_table', 'day_first', False)}"
             )
         order = "dmy" if day_first else "mdy"
     parts = dict(zip(order, match.groups(), strict=False))

@@ -9,7 +9,7 @@ from pyarrow import compute
 
 from ipfsurv.errors import DataError, warn
 from ipfsurv.io.cleaning.distinct import as_arrow, to_numpy
-from ipfsurv.wording import option
+from ipfsurv.wording import option_of
 
 _GAP = "[ '’]"
 _EXPONENT = r"([eE][+-]?[0-9]+)?"
@@ -59,15 +59,16 @@ def choose_decimal(values: pd.Series, column: str, elsewhere: set[str], point_is
         decimal = "," if mark == "." else "."
         warn(
             f"Column {column!r}: {doubtful.iloc[0]!r} is read as thousands, since its smaller numbers have no "
-            f"decimals while the others all have three. If that is wrong, set {option('decimal', mark)}."
+            "decimals while the others all have three. If that is wrong, set "
+            f"{option_of('read_table', 'decimal', mark)}."
         )
         return decimal
     if point_is_usual and not elsewhere and not doubtful.str.contains(",").any():
         return "."
     raise DataError(
         f"Column {column!r}, line {doubtful.index[0]}: {doubtful.iloc[0]!r} is ambiguous, since its mark could be a "
-        f"decimal mark or a thousands separator. Say which is the decimal mark, with {option('decimal', '.')} or "
-        f"{option('decimal', ',')}."
+        "decimal mark or a thousands separator. Say which is the decimal mark, with "
+        f"{option_of('read_table', 'decimal', '.')} or {option_of('read_table', 'decimal', ',')}."
     )
 
 
@@ -86,7 +87,7 @@ def to_numbers(values: pd.Series, column: str, decimal: str) -> pd.Series:
     if (wrong := ~(values.str.fullmatch(SPELLINGS[decimal]) | typed)).any():
         raise DataError(
             f"Column {column!r}, line {values.index[wrong][0]}: {values[wrong].iloc[0]!r} is not a number with the "
-            f"decimal mark {decimal!r}. Correct it, or set {option('decimal')}."
+            f"decimal mark {decimal!r}. Correct it, or set {option_of('read_table', 'decimal')}."
         )
     plain = values.str.replace(f"{_GAP}|[+]|" + ("," if decimal == "." else r"\."), "", regex=True)
     plain = plain.str.replace(",", ".", regex=False).mask(typed, values)

@@ -15,7 +15,7 @@ from ipfsurv.io.formats.arrow import EXACT
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.labels.names import as_names, match_name
 from ipfsurv.solvers.arrays import Floats
-from ipfsurv.wording import option
+from ipfsurv.wording import option_of
 
 _DAY = 86_400
 _FIRST, _END = np.datetime64("0001-01-01", "s"), np.datetime64("10000-01-01", "s")
@@ -81,7 +81,7 @@ def as_dates(column: pd.Series, count: Count) -> pd.Series:
         row = int(np.argmax(outside))
         raise DataError(
             f"Column {column.name!r} has a date outside the years 1 to 9999 in row {row + 1}, stored as "
-            f"{show(values[row])}. Correct it, or leave the column out with {option('columns')}."
+            f"{show(values[row])}. Correct it, or leave the column out with {option_of('read_table', 'columns')}."
         )
     if count.meaning == "date":
         seconds = np.floor(seconds / _DAY) * _DAY

@@ -21,7 +21,7 @@ from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.text.header import SAMPLE_LINES, find_header
 from ipfsurv.io.text.layout import Layout
 from ipfsurv.labels.names import find_name
-from ipfsurv.wording import option
+from ipfsurv.wording import option_of
 
 CellError = tuple[int, int, str]
 """The row and column from 0, and the text."""
@@ -140,7 +140,7 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
     if len(tables) > 1:
         warn(
             f"Read the sheet {tables[0]!r} of {path.name}. It also has {listing(tables[1:])}: choose with "
-            f"{option('sheet')}."
+            f"{option_of('read_table', 'sheet')}."
         )
     _write_errors(rows, path, tables[0])
     return Sheet(tables[0], rows, sheets[tables[0]].merged_cell_ranges or ())

@@ -12,7 +12,7 @@ from ipfsurv.io import findings
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.text.lines import Line, cell_at, count_values, filled, is_axis, is_value, is_word, reach, value_columns
 from ipfsurv.labels.names import match_name
-from ipfsurv.wording import option
+from ipfsurv.wording import option, option_of
 
 SAMPLE_LINES = 300
 """From which the separator and the header are judged: more than any preamble."""
@@ -72,7 +72,7 @@ def _as_told(lines: Sequence[Line], options: ReadOptions) -> Header | None:
     if len(rows) == 1:
         number, cells = lines[rows[0]]
         lines = [*lines[: rows[0]], (number, _uncommented(cells, lines[rows[0] + 1 :]) or cells), *lines[rows[0] + 1 :]]
-    return _joined(lines, rows, f"as {option('header_row')} says")
+    return _joined(lines, rows, f"as {option_of('read_table', 'header_row')} says")
 
 
 def _none_at_all(lines: Sequence[Line], options: ReadOptions) -> Header | None:
@@ -159,7 +159,7 @@ def _by_shape(lines: Sequence[Line]) -> Header:
     if skipped := [lines[i][0] for i in full if i < rows[0] and count_values(lines[i][1]) > 1]:
         warn(
             f"Took line {lines[best][0]} as the header, and skipped the numbers on line {skipped[0]}. Set "
-            f"{option('header_row')} if wrong."
+            f"{option_of('read_table', 'header_row')} if wrong."
         )
     evidence = "the fullest row above the data" if len(rows) == 1 else "one row alone leaves names blank or repeated"
     return _joined(lines, rows, evidence)
@@ -172,7 +172,8 @@ def _check_for_data(line: Line, below: Sequence[Line]) -> None:
     if not values or is_axis(cells, below):
         return
     advice = (
-        f"If the file has no header, give {option('names')}. If it is the header, say so with {option('header_row')}."
+        f"If the file has no header, give {option_of('read_table', 'names')}. If it is the header, say so with "
+        f"{option_of('read_table', 'header_row')}."
     )
     alike = values == value_columns(below[:5])
     recurs = any(cell.strip() in (cell_at(row, i) for _, row in below) for i, cell in enumerate(cells) if is_word(cell))
@@ -273,7 +274,8 @@ def _with_distinct_names(header: Header, options: ReadOptions) -> Header:
     if options.columns is None or options.wide or any(match_name(name, repeated) for name in options.columns):
         raise DataError(
             f"{header.where[0].upper()}{header.where[1:]} repeats {listing(repeated)}. Give each column its own name, "
-            f"as with {option('names')}; or if the header has several lines, list them in {option('header_row')}."
+            f"as with {option_of('read_table', 'names')}; or if the header has several lines, list them in "
+            f"{option_of('read_table', 'header_row')}."
         )
     parts = [(name, f"(column {i + 1})") if name in repeated else header.parts[i] for i, name in enumerate(names)]
     return replace(header, parts=parts)

@@ -24,7 +24,7 @@ from ipfsurv.io.text.lines import (
     reach,
     value_columns,
 )
-from ipfsurv.wording import named, option
+from ipfsurv.wording import named, option_of
 
 SECTION = "table"
 """The column that holds the titles of several tables with one header."""
@@ -80,8 +80,8 @@ class Layout:
         if long := [(number, cells) for number, cells in kept if len(cells) > width and reach(cells) > width]:
             raise DataError(
                 f"Line {long[0][0]} has {reach(long[0][1])} values, but {self.header.where} has {width} names. Quote "
-                f"values that contain the separator, or set {option('separator')}, {option('header_row')} or "
-                f"{option('last_row')}."
+                f"values that contain the separator, or set {option_of('read_table', 'separator')}, "
+                f"{option_of('read_table', 'header_row')} or {option_of('read_table', 'last_row')}."
             )
         named = max((place + 1 for place, parts in enumerate(self.header.parts) if parts), default=0)
         self._short += [number for number, cells in kept if len(cells) < named]
@@ -166,7 +166,7 @@ class Layout:
     def _end_at_next_table(self, line: Line) -> None:
         warn(
             f"Another table seems to start on line {self._next_header}, and is not read. To read it, set "
-            f"{option('header_row', self._next_header)}."
+            f"{option_of('read_table', 'header_row', self._next_header)}."
         )
         self.held.append(line)
         self.ended = "in another table"
@@ -184,7 +184,7 @@ class Layout:
         if any(self._words_among_values(cells) and not cell_at(cells, 0) for _, cells in self.held[:count]):
             warn(
                 f"Lines {self.held[0][0]} to {self.held[-1][0]} are left out as notes, since they have words where "
-                f"the table has values. To end the table yourself, set {option('last_row')}."
+                f"the table has values. To end the table yourself, set {option_of('read_table', 'last_row')}."
             )
             count = 0
         elif doubtful := list(takewhile(self._could_be_row, self.held[count:])):
@@ -208,7 +208,7 @@ class Layout:
             return len(doubtful)
         warn(
             f"Left out {listing([filled(cells)[0] for _, cells in doubtful], 3)}, from line {doubtful[0][0]}, as a "
-            f"note under the table. If it is data with empty cells, set {option('last_row', last)}."
+            f"note under the table. If it is data with empty cells, set {option_of('read_table', 'last_row', last)}."
         )
         return 0
 
@@ -237,7 +237,7 @@ class Layout:
         if not whole or SECTION in frame:
             raise DataError(
                 f"Another table, {titles[1]!r}, starts on line {min(self._sections)}. Read one at a time, with "
-                f"{option('header_row')} and {option('last_row')}."
+                f"{option_of('read_table', 'header_row')} and {option_of('read_table', 'last_row')}."
             )
         warn(f"Joined the file's {len(titles)} tables. Column {SECTION!r} has their titles: {listing(titles)}.")
         places = np.searchsorted(list(self._sections), frame.index)

@@ -1,0 +1,140 @@
+"""What a result takes for granted: how an assumption is recorded, warned of, and carried from one result to the next.
+
+Each call of a public function keeps one record. It opens with the assumptions of the call's arguments, `assume` adds to
+it, and the result takes it along: in its attributes if it is a table, and otherwise in the result itself.
+"""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ipfsurv.errors import DataError, is_silenced, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ATTRIBUTE = "ipfsurv_assumptions"
+
+
+class Assumption(NamedTuple):
+    assumed: str
+    """This is a sentence without its full stop, such as "'alder' is taken as age"."""
+    because: str
+    """This is the evidence, as a clause."""
+    option: str
+    """This is what would settle it."""
+
+
+_record: ContextVar[list[Assumption] | None] = ContextVar("record", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[list[Assumption]]:
+    """Keep a record of assumptions. A call within another adds to the same one."""
+    outer = _record.get()
+    record = [] if outer is None else outer
+    token = _record.set(record)
+    try:
+        yield record
+    finally:
+        _record.reset(token)
+
+
+def assume(assumed: str, because: str, option: str, *, warning: bool | str = False) -> None:
+    """Record an assumption, once for each call.
+
+    If its evidence is weak or mixed it needs a `warning`: True for one made of the other three texts, or its own text.
+    """
+    if is_silenced():
+        return
+
+    assumption = Assumption(assumed, because, option)
+    record = _record.get()
+    if record is not None:
+        if assumption in record:
+            return
+        record.append(assumption)
+
+    if isinstance(warning, str):
+        warn(warning)
+    elif warning:
+        warn(f"{assumed}, because {because}. To settle it, give {option}.")
+
+
+class RestsOnAssumptions:
+    """A dataclass of this kind keeps the record of the call that made it, which is complete once that returns."""
+
+    def __post_init__(self) -> None:
+        vars(self)[_ATTRIBUTE] = _record.get()
+
+
+def assumed_by(result: Any) -> list[Assumption]:
+    """List the assumptions behind a result, a cube or a table. Anything else has none."""
+    if isinstance(result, RestsOnAssumptions):
+        return list(vars(result).get(_ATTRIBUTE) or ())
+
+    attributes = getattr(result, "attrs", None)
+    if not isinstance(attributes, dict) or _ATTRIBUTE not in attributes:
+        return []
+    try:
+        return [Assumption(*map(str, each)) for each in json.loads(attributes[_ATTRIBUTE])]
+    except (TypeError, ValueError):  # a damaged note must not keep a cube from being used
+        return []
+
+
+def inherit(record: list[Assumption], arguments: Iterable[Any]) -> None:
+    """Add the assumptions of a call's arguments to its record. An argument may be a list of cubes or of fits."""
+    for argument in arguments:
+        is_list_of_results = isinstance(argument, list | tuple) and argument and _can_have_any(argument[0])
+        for each in argument if is_list_of_results else [argument]:
+            record.extend(assumption for assumption in assumed_by(each) if assumption not in record)
+
+
+def _can_have_any(value: Any) -> bool:
+    return isinstance(value, RestsOnAssumptions) or hasattr(value, "attrs")
+
+
+def stamp(table: Any, record: list[Assumption]) -> None:
+    """Write a record into the attributes of a result of xarray or pandas. Other results are left as they are."""
+    attributes = getattr(table, "attrs", None)
+    if record and isinstance(attributes, dict):
+        attributes[_ATTRIBUTE] = json.dumps(record)
+
+
+def assumed_fact(result: Any) -> dict[str, str]:
+    """State a result's assumptions for its summary, if it has any."""
+    sentences = [f"{each.assumed}, because {each.because} ({each.option})." for each in assumed_by(result)]
+    return {"Assumed": " ".join(sentences)} if sentences else {}
+
+
+def assumptions(result: Any) -> "pd.DataFrame":
+    """List what was taken for granted in reaching a result, why, and how to settle it.
+
+    Parameters
+    ----------
+    result : any result
+        A cube, a fit, a life table, a table of rates, or anything else that the package made. It also has the
+        assumptions of what it was made from.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each: what was `assumed`, the evidence in `because`, and the `option` that settles it. There are no
+        rows if everything was declared or evident.
+
+    Examples
+    --------
+    >>> import ipfsurv as ips
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"age": ["60-69", "70+"], "deaths": [20, 80], "years": [1000, 1000]})
+    >>> cube = ips.from_counts(table, deaths="deaths", exposure="years", time="age")
+    >>> ips.assumptions(ips.life_table(cube, interest=0.04))["option"].tolist()
+    ["unit='years'"]
+    """
+    import pandas as pd
+
+    if not _can_have_any(result):
+        raise DataError(f"Expected a result or a cube, but found {type(result).__name__}.")
+    return pd.DataFrame(assumed_by(result), columns=list(Assumption._fields))
