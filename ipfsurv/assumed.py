@@ -63,17 +63,22 @@ def assume(assumed: str, because: str, option: str, *, warning: bool | str = Fal
         warn(f"{assumed}, because {because}. To settle it, give {option}.")
 
 
+def assumed_so_far() -> list[Assumption]:
+    """List what the call in hand has assumed."""
+    return list(_record.get() or ())
+
+
 class RestsOnAssumptions:
     """A dataclass of this kind keeps the record of the call that made it, which is complete once that returns."""
 
     def __post_init__(self) -> None:
-        vars(self)[_ATTRIBUTE] = _record.get()
+        vars(self)["_assumptions"] = _record.get()
 
 
 def assumed_by(result: Any) -> list[Assumption]:
     """List the assumptions behind a result, a cube or a table. Anything else has none."""
     if isinstance(result, RestsOnAssumptions):
-        return list(vars(result).get(_ATTRIBUTE) or ())
+        return list(vars(result).get("_assumptions") or ())
 
     attributes = getattr(result, "attrs", None)
     if not isinstance(attributes, dict) or _ATTRIBUTE not in attributes:
@@ -109,7 +114,7 @@ def assumed_fact(result: Any) -> dict[str, str]:
     return {"Assumed": " ".join(sentences)} if sentences else {}
 
 
-def assumptions(result: Any) -> "pd.DataFrame":
+def assumptions(result: object) -> "pd.DataFrame":
     """List what was taken for granted in reaching a result, why, and how to settle it.
 
     Parameters

@@ -60,6 +60,11 @@ Names: TypeAlias = str | Sequence[str]
 Start: TypeAlias = Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series
 """Coefficients, in order or by name."""
 
+Meanings: TypeAlias = Mapping[str, str]
+"""What each dimension measures: "age", "issue age", "calendar", "cohort", "duration", "policy year" or "other"."""
+Unit: TypeAlias = str | Mapping[str, str]
+"""The unit of time: "years", "months", "weeks", "days" or "decimal years"; or by name, the unit of each column."""
+
 Closed: TypeAlias = Literal["right", "left"]
 Missing: TypeAlias = Literal["drop", "raise"]
 Ties: TypeAlias = Literal["efron", "breslow", "discrete", "marginal"]
@@ -79,6 +84,8 @@ class _RowOptions(TypedDict, total=False):
     states: Mapping[str, str] | None
     offset: str | None
     cluster: str | None
+    robust: bool | None
+    unit: Unit | None
     missing: Missing
     tolerance: float
     max_iterations: int
@@ -96,6 +103,7 @@ class FitOptions(_RowOptions, total=False):
     closed: Closed
     nearest: Names | None
     amounts: str | None
+    meanings: Meanings | None
     deaths: str | None
     exposure: str | None
     end: str | None

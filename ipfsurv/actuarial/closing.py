@@ -11,7 +11,7 @@ import numpy as np
 
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.actuarial.thin_data import Failures, first_where, stranded
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.evidence import BEYOND_ANY_LIFE
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import EstimateWarning, ModelError, check_choice, plural, show, warn
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
@@ -24,7 +24,6 @@ _FEW_ENOUGH = 0.01
 """The share of those alive at 80 who may reach the open interval, where the hazard stops rising."""
 _OLDEST_YEARS = 20
 """For data that stop early: long enough to fix a slope, and short enough to leave out younger ages' other causes."""
-_BEYOND_ANY_LIFE = 150
 
 
 @dataclass(frozen=True)
@@ -41,10 +40,10 @@ class Closing:
         for name in ("fit_from", "close_by", "close_deaths"):
             if not getattr(self, name) >= 0:
                 raise ModelError(f"{name} must be a number that is not negative, but is {getattr(self, name)}.")
-        if span.starts[-1] > _BEYOND_ANY_LIFE:
+        if span.starts[-1] > BEYOND_ANY_LIFE:
             raise ModelError(
                 f"{option('close')} needs ages in years, but {span.name!r} runs to {show(span.starts[-1])}. Name the "
-                f"dimension of age with {option('time')}, or extend the hazard with "
+                f"dimension of age with {option('time')}, give its {option('unit')}, or extend the hazard with "
                 f"{either('smooth(law=, extrapolate=)', '--law and --extrapolate')}."
             )
         if len(span) < 2:
@@ -82,7 +81,7 @@ def closed(data: Experience, closing: Closing, failures: Failures) -> tuple[Expe
 
     arrays: dict[str, Any] = {name: _padded(getattr(data, name), span, 0) for name in ("deaths", "exposure")}
     arrays |= {"hazard": hazard, "by_cause": _padded(data.by_cause, span, np.nan)}
-    return replace(data, time=Dimension.spanning(span, "time"), errors=errors, **arrays), by_law
+    return replace(data, time=data.along(span), errors=errors, **arrays), by_law
 
 
 def _padded(values: Floats, span: Intervals, fill: float) -> Floats:

@@ -8,60 +8,72 @@ from typing import Any
 import numpy as np
 
 from ipfsurv.actuarial.experience import BY_INTERVAL, Experience
+from ipfsurv.assumed import assume
+from ipfsurv.cube import evidence
 from ipfsurv.cube.dimension import Dimension, with_intervals
+from ipfsurv.cube.meaning import Meaning, converted
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, listing, show
 from ipfsurv.solvers.arrays import Floats, Ints
-from ipfsurv.standards.lookup import is_age, is_duration, is_issue_age
 from ipfsurv.wording import option
 
 Along = Callable[[str | None], Experience]
 """A source seen along the dimension named, or along its own time."""
 
-_CALENDAR = ("year", "period", "calendar", "calendar_year", "date")
-
 
 def of_cohort(along: Along, born: float) -> Experience:
     """Age x takes the rate of the year `born` + x."""
     data = along(None)
-    ages = [dim.name for dim in data.dims if _is_attained_age(dim.name)]
-    data = along(ages[0]) if ages and data.time.name not in ages else data
-    years = [dim for dim in data.groups if dim.name.lower() in _CALENDAR]
-    years = years or [dim for dim in data.groups if _holds_years(dim)]
-    if len(years) != 1:
+    age = evidence.find(data.dims, "age")
+    if age is not None and age.name != data.time.name:
+        data = along(age.name)
+
+    year = evidence.find(data.groups, "calendar")
+    if year is None:
         names = listing(dim.name for dim in data.dims)
         raise DataError(
-            f"{option('cohort')} needs a dimension of age and one called 'year', but the dimensions are {names}."
+            f"{option('cohort')} needs a dimension of age and one called 'year', or said in {option('meanings')} to "
+            f"be the calendar, but the dimensions are {names}."
         )
-    return _path(data, years[0], born + _whole_ages(data.intervals), f"those born in {show(born)}")
+    return _path(data, year, born + _whole_ages(data.intervals), f"those born in {show(born)}")
 
 
 def of_select_life(along: Along, issue_age: float) -> Experience:
     """By attained age from `issue_age`, whether the source is by age at issue or by attained age."""
     data, who = along(None), f"those who enter at {show(issue_age)}"
-    names = [dim.name for dim in data.dims]
-    issue, age, duration = (next(filter(test, names), None) for test in (is_issue_age, _is_attained_age, is_duration))
-    if issue is not None and duration is not None and age is None:
-        data = along(duration)
-        data = _path(data, _group(data, issue), np.full(len(data.time), issue_age), who)
-        span = data.intervals
-        attained = replace(span, name="age", starts=span.starts + issue_age, ends=span.ends + issue_age)
-        return replace(data, time=Dimension.spanning(attained, "time"))
-    if age is not None and duration is not None and issue is None:
-        data = along(age)
-        return _path(data, _group(data, duration), _whole_ages(data.intervals) - issue_age, who)
-    raise DataError(
-        f"{option('issue_age')} needs a dimension called 'duration', and either 'issue_age' or 'age' (attained), but "
-        f"the dimensions are {listing(names)}."
+    issue, age = evidence.find(data.dims, "issue age"), evidence.find(data.dims, "age")
+    duration = evidence.find(data.dims, "duration", "policy year")
+    if duration is None or (issue is None) == (age is None):
+        names = listing(dim.name for dim in data.dims)
+        raise DataError(
+            f"{option('issue_age')} needs a dimension called 'duration', and either 'issue_age' or 'age' (attained), "
+            f"but the dimensions are {names}. Under other names, say what they are in {option('meanings')}."
+        )
+
+    first_year = _first_year(duration)
+    if age is not None:
+        data = along(age.name)
+        durations = _whole_ages(data.intervals) - issue_age + first_year
+        return _path(data, _group(data, duration.name), durations, who)
+
+    assert issue is not None
+    data = along(duration.name)
+    data = _path(data, _group(data, issue.name), np.full(len(data.time), issue_age), who)
+    span, later = data.intervals, issue_age - first_year
+    attained = replace(span, name="age", starts=span.starts + later, ends=span.ends + later)
+    return replace(
+        data, time=Dimension.spanning(attained, "time", Meaning("age", "years", data.time.meaning.time_unit))
     )
 
 
-def _is_attained_age(name: str) -> bool:
-    return is_age(name) and not is_issue_age(name)
-
-
-def _holds_years(dim: Dimension) -> bool:
-    return dim.labels.dtype.kind in "iuf" and 1500 < dim.labels.min() <= dim.labels.max() < 2500
+def _first_year(duration: Dimension) -> int:
+    """The label of the year of issue: 1 if the years are declared to be policy years, and otherwise 0."""
+    starts = evidence.starts_of(duration)
+    if duration.meaning.kind is None and starts is not None and starts.min() == 1:
+        choice = [option("meanings", {duration.name: kind}) for kind in ("policy year", "duration")]
+        assumed = f"{duration.name!r} is taken as completed years, which count from 0"
+        assume(assumed, "nothing else was declared, although it starts at 1", " or ".join(choice), warning=True)
+    return int(duration.meaning.kind == "policy year")
 
 
 def _group(data: Experience, name: str) -> Dimension:
@@ -86,8 +98,8 @@ def _places(dim: Dimension, values: Floats) -> Ints:
 
 
 def _path(data: Experience, across: Dimension, values: Floats, who: str) -> Experience:
-    """Without the dimension `across`: each interval is taken at its own value of that. Beyond the data it is empty."""
-    places = _places(across, values)
+    """Without the dimension `across`: each interval is taken at its own value of that, in years, if there is one."""
+    places = _places(across, converted(values, "years", evidence.known_unit(across) or "years"))
     if not (inside := places >= 0).any():
         names = across.names()
         raise DataError(f"There are no cells for {who}: {across.name!r} runs from {names[0]} to {names[-1]}.")

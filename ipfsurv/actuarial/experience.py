@@ -9,10 +9,13 @@ import xarray as xr
 from scipy import sparse
 
 from ipfsurv.actuarial.smoothed import Smoothed
+from ipfsurv.cube import evidence
 from ipfsurv.cube.amounts import has_amounts, in_effective_lives
+from ipfsurv.cube.declaring import declared_dimensions
 from ipfsurv.cube.dimension import Dimension, labelled, with_intervals
+from ipfsurv.cube.meaning import Declared, converted, per
 from ipfsurv.cube.schema import Intervals, check_intervals, name_cells, refuse_numbers_at_risk
-from ipfsurv.errors import DataError, check_dimensions, listing, show
+from ipfsurv.errors import DataError, listing, show
 from ipfsurv.hazard.cells import CellData
 from ipfsurv.hazard.piecewise import CurveBatch, PiecewiseHazard
 from ipfsurv.hazard.result import HazardFit
@@ -49,8 +52,10 @@ class Experience:
     """Rates alone, with no deaths behind them. Each that is known has an exposure of 1."""
 
     @classmethod
-    def of(cls, source: Any, time: str | None = None) -> "Experience":
+    def of(cls, source: Any, time: str | None = None, declared: Declared | None = None) -> "Experience":
+        """`declared` is for the dimensions of a fit or a smoothing. A cube comes with its own."""
         dims, cells, arrays = _arrays(source, time)
+        dims = declared_dimensions(dims, declared or Declared())
         refuse_numbers_at_risk(cells.kind, "A table by age or time")
         layout = _Layout.of(dims, time)
         deaths, exposure, hazard = map(layout.arrange, arrays)
@@ -80,9 +85,7 @@ class Experience:
     @classmethod
     def of_rates(cls, rates: xr.DataArray, time: str | None = None) -> "Experience":
         """The hazard is infinite where all die, which `from_rates` writes as 2 / width."""
-        marked = [name for name in rates.dims if rates[name].attrs.get("role") == "time"]
-        dims = [Dimension.of(rates, str(name), "time" if name in marked else None) for name in rates.dims]
-        layout = _Layout.of(dims, time)
+        layout = _Layout.of(Dimension.all_of(rates), time)
         if (impossible := rates.values < 0).any():
             raise DataError(f"A rate cannot be negative, but is so at {name_cells(rates, impossible)}.")
         along, hazard = with_intervals(layout.time), layout.arrange(rates.values.astype(float))[:, 0]
@@ -126,11 +129,40 @@ class Experience:
         def errors(group: int | Ints, gradient: Floats) -> Floats:
             return self.errors(group, np.pad(gradient, ((0, 0), (first, 0))))
 
-        return replace(self, time=Dimension.spanning(later, "time"), errors=errors if first else self.errors, **arrays)
+        return replace(self, time=self.along(later), errors=errors if first else self.errors, **arrays)
 
     def with_open_end(self) -> "Experience":
         span = replace(self.intervals, ends=np.append(self.intervals.ends[:-1], np.inf))
-        return replace(self, time=Dimension.spanning(span, "time"))
+        return replace(self, time=self.along(span))
+
+    def along(self, span: Intervals) -> Dimension:
+        """The dimension of time, on other intervals."""
+        return replace(self.time.over(span), role="time")
+
+    def in_unit(self, unit: str, own_unit: str) -> "Experience":
+        """With time, which is in `own_unit`, and exposure both in another unit."""
+        span = self.intervals
+        starts, ends, shift = (converted(times, own_unit, unit) for times in (span.starts, span.ends, span.shift))
+        time = self.along(replace(span, starts=starts, ends=ends, shift=float(shift)))
+        time = replace(time, meaning=replace(time.meaning, unit=unit, time_unit=unit))
+
+        # Each unit of exposure becomes `longer` of the new ones, and each hazard falls in proportion.
+        longer = per(self.time.meaning.time_unit or own_unit, unit)
+        hazard = self.hazard / longer
+        if self.published and unit == "years" and np.isinf(span.ends[-1]):
+            hazard[np.isclose(hazard[:, -1], 2, rtol=1e-12), -1] = np.inf  # a last q of 1, as in `of_rates`
+
+        def errors(group: int | Ints, gradient: Floats) -> Floats:
+            return self.errors(group, gradient / longer)
+
+        return replace(
+            self,
+            time=time,
+            exposure=self.exposure * longer,
+            hazard=hazard,
+            by_cause=self.by_cause / longer,
+            errors=errors,
+        )
 
 
 BY_INTERVAL = ("deaths", "exposure", "hazard", "by_cause")
@@ -237,12 +269,8 @@ def _fitted_errors(piecewise: PiecewiseHazard) -> Errors:
 
 
 def _time_axis(dims: Sequence[Dimension], name: str | None) -> int:
-    """The one named, the one marked as time, or else one that is called age or time."""
-    axes = {dim.name: axis for axis, dim in enumerate(dims)}
-    likely = [dim.name for dim in dims if dim.role == "time"] + [usual for usual in ("age", "time") if usual in axes]
-    if (name := name or next(iter(likely), None)) is None:
-        raise DataError(
-            f"This needs a dimension of age or time intervals. Choose among {listing(axes)} with {option('time')}."
-        )
-    check_dimensions([name], axes)
-    return axes[name]
+    axis = evidence.follow(dims, name)
+    if axis is None or (name is None and evidence.starts_of(axis) is None and evidence.weigh(axis).kind is None):
+        names = listing(dim.name for dim in dims)
+        raise DataError(f"This needs a dimension of age or time intervals. Choose among {names} with {option('time')}.")
+    return list(dims).index(axis)

@@ -15,7 +15,10 @@ from ipfsurv.actuarial.smoothed import LivesAndAmounts, Smoothed
 from ipfsurv.arguments import public
 from ipfsurv.cube.amounts import has_amounts
 from ipfsurv.cube.breaks import check_breaks
+from ipfsurv.cube.declaring import with_declarations
 from ipfsurv.cube.dimension import Dimension, labelled
+from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.meaning import Declared
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, ModelError, plural, warn
 from ipfsurv.hazard.result import HazardFit
@@ -23,8 +26,9 @@ from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Result, Summary, group_index, level_names, number
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
 from ipfsurv.solvers.distributions import chi_square_tail, poisson_limits, two_sided
+from ipfsurv.standards.checks import check_match
 from ipfsurv.standards.lookup import standard_rates
-from ipfsurv.types import Edges, Standard
+from ipfsurv.types import Edges, Meanings, Standard, Unit
 from ipfsurv.wording import named, option
 
 Test = tuple[float, float, str]
@@ -294,6 +298,8 @@ def graduation_tests(
     bands: Edges | None = None,
     min_expected: float = 5.0,
     time: str | None = None,
+    meanings: Meanings | None = None,
+    unit: Unit | None = None,
 ) -> GraduationTests:
     """Test whether a fitted, smoothed or standard table stays true to the deaths.
 
@@ -313,6 +319,10 @@ def graduation_tests(
         certain as so many deaths.
     time : str, optional
         The dimension of age or time, if the cube has several.
+    meanings : dict, optional
+        What dimensions measure, as {"alder": "age"}, if that was not declared when the cube was made.
+    unit : {"years", "months", "weeks", "days"}, optional
+        The unit of its time and exposure, likewise.
 
     Returns
     -------
@@ -328,7 +338,8 @@ def graduation_tests(
     >>> bool(result.tests.loc["chi-square", "p_value"] < 0.01)
     True
     """
-    data = Experience.of(source, time)
+    source = with_declarations(source, meanings, unit)
+    data = Experience.of(source, time, Declared.of(meanings, unit))
     if (standard is None) == (data.parameters is None):
         raise ModelError(
             f"Give a result of fit or smooth; or else a cube, and the rates to test as {option('standard')}."
@@ -336,6 +347,8 @@ def graduation_tests(
     if standard is not None:
         rates = standard_rates(standard, labelled(data.exposure, data.dims)).values.reshape(data.exposure.shape)
         data = replace(data, hazard=rates, parameters=0.0)
+        assert isinstance(source, xr.Dataset)
+        check_match(standard, data.dims, Ledger.of(source), float(data.deaths.sum()), float(data.expected.sum()))
     lives, amounts = _tallies(source, data)
     tested = lives if amounts is None else amounts
     series = tested.deviations(min_expected)

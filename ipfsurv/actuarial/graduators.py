@@ -1,14 +1,15 @@
 """Graduating one group, by differences or by a law, on a grid that may have levels extrapolated or set apart."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ipfsurv.cube import evidence
 from ipfsurv.cube.dimension import Dimension, with_intervals
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, ModelError, SizeError
@@ -17,7 +18,6 @@ from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.smoothing.graduated import CrudeRate, Graduated, LawAtAges, OpenEnded, Patched, Undetermined
 from ipfsurv.solvers.smoothing.laws import fit_law
 from ipfsurv.solvers.smoothing.whittaker import Extension, Roughness, Smoother
-from ipfsurv.standards.lookup import is_age, words_of
 from ipfsurv.wording import either, named, option
 
 MAX_LEVELS = 3000
@@ -25,8 +25,11 @@ MAX_LEVELS = 3000
 MAX_BAND_ENTRIES = 30_000_000
 """Of the banded matrix that is factored at every iteration: 240 MB."""
 
-OLDEST = 130
-"""Ages that start beyond this are not in years."""
+_FEW_LEVELS = 9
+"""A dimension with no more levels than this, and no sign of being an age, is of groups."""
+
+Totals = Callable[[str], tuple[Floats, Floats]]
+"""This gives the deaths and the exposure of each level of a dimension, by its name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +44,21 @@ class Grid:
     """Positions in `dims`."""
     is_open: bool = False
 
-    def setting_apart(self, fewest: Sequence[int]) -> "Grid":
+    def setting_apart(self, fewest: Sequence[int], totals: Totals) -> "Grid":
         """With infancy and an open interval out of the curve, if that leaves the levels that each axis needs."""
-        ages = [axis for axis, dim in enumerate(self.dims) if _is_age(dim)]
+        ages = [axis for axis, dim in enumerate(self.dims) if evidence.is_an_age(dim)]
         times = [axis for axis, dim in enumerate(self.dims) if dim.role == "time"]
-        if not ages and not times:
+
+        # Where no dimension is known to be an age, the rates may still show that one is.
+        asked = ages[:1] or [axis for axis, dim in enumerate(self.dims) if axis in times or len(dim) > _FEW_LEVELS]
+        infancies = {axis: _infancy(self.dims[axis], totals) for axis in asked}
+        axis = next(iter([*ages, *(axis for axis, levels in infancies.items() if levels), *times]), None)
+        if axis is None:
             return self
-        axis = (ages + times)[0]
+
         dim = self.dims[axis]
         span = _intervals(dim)
-        grid = replace(self, axis=axis, infancy=_infancy(dim), is_open=span is not None and np.isinf(span.ends[-1]))
+        grid = replace(self, axis=axis, infancy=infancies[axis], is_open=span is not None and np.isinf(span.ends[-1]))
         return grid if len(dim) - len(grid.apart) >= fewest[axis] else self
 
     @property
@@ -91,22 +99,9 @@ class Grid:
         return np.arange(prod(self.shape)).reshape(self.shape).take([self.places[self.axis][level]], self.axis).ravel()
 
 
-def _is_age(dim: Dimension) -> bool:
-    """By its name, or by what its clock was started from."""
-    if is_age(dim.name):
-        return True
-    return bool(re.match(r"years since (born|dob|birth|birth.?date|date.?of.?birth)\b", (dim.measures or "").lower()))
-
-
-def _infancy(dim: Dimension) -> list[int]:
-    """The levels that hold the first year of life, if this is an age in years that starts at birth."""
+def _infancy(dim: Dimension, totals: Totals) -> list[int]:
     span = _intervals(dim)
-    starts = dim.labels.to_numpy(float) if span is None else span.starts
-    in_years = 1 < starts[-1] <= OLDEST and not words_of(dim.name) & {"days", "weeks", "months", "day", "week", "month"}
-    if not (_is_age(dim) and in_years and starts[0] == 0):
-        return []
-    levels = np.flatnonzero(starts < 1)
-    return levels.tolist() if starts[len(levels)] <= 5 else []
+    return evidence.infancy(dim if span is None else replace(dim, labels=pd.Index(span.starts)), *totals(dim.name))
 
 
 def _intervals(dim: Dimension) -> Intervals | None:
@@ -178,9 +173,9 @@ def widened(dim: Dimension, limit: Any) -> Dimension:
     after = starts[-1] + last * np.arange(1, int(room[1] + 1e-9) + 1)
     starts = np.concatenate([before, starts, after])
     if span is None:
-        return Dimension(dim.name, plain_labels(list(starts)))
+        return replace(dim, labels=plain_labels(list(starts)))
     ends = np.concatenate([before + first, span.ends, after + last])
-    return Dimension.spanning(replace(span, starts=starts, ends=ends), dim.role)
+    return dim.over(replace(span, starts=starts, ends=ends))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from ipfsurv.assumed import assumed_fact
+from ipfsurv.cube.meaning import time_unit_of
 from ipfsurv.errors import plural
 from ipfsurv.results.summary import Summary, number
 
@@ -47,6 +49,7 @@ def life_table_summary(table: xr.Dataset) -> Summary:
     facts = {"Tables": f"{count:,}, of {table.sizes[time]} intervals of {time}"}
     if is_life:
         facts |= life_facts(table, time)
+    facts |= assumed_fact(table)
     partial = count > 2 or len(ages) < table.sizes[time]
     notes = [EXTRACT] if partial else []
     return Summary("Life table" if is_life else "Follow-up life table", facts, tables, notes)
@@ -58,6 +61,8 @@ def life_facts(table: xr.Dataset, time: str | None) -> dict[str, str]:
     facts = {"Radix": number(attrs["radix"])} if "radix" in attrs else {}
     if "ex" in table:
         facts["ex"] = str(attrs.get("ex", table["ex"].attrs.get("long_name", "life expectancy")))
+    if (unit := time_unit_of(table)) not in (None, "years"):
+        facts["Unit"] = f"times are in {unit}"
     if "basis" in attrs:
         facts["Basis"] = f"by {attrs['basis']}"
     if "cohort" in attrs:

@@ -1,6 +1,7 @@
 """`life_table`: from hazards to survivors and life expectancy."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -16,15 +17,32 @@ from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.actuarial.steps import Steps
 from ipfsurv.actuarial.thin_data import Failures, first_where, usable_hazards
 from ipfsurv.arguments import public
+from ipfsurv.cube import evidence
+from ipfsurv.cube.declaring import with_declarations
 from ipfsurv.cube.dimension import dataset, labelled
+from ipfsurv.cube.evidence import BEYOND_ANY_LIFE
+from ipfsurv.cube.meaning import Declared, per
 from ipfsurv.cube.schema import check_time_at_risk
 from ipfsurv.errors import EstimateWarning, ModelError, show, warn
+from ipfsurv.hazard.outcomes import note_shared_hazard
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.results.curves import log_band
+from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.distributions import critical_value
-from ipfsurv.standards.lookup import as_hazards
+from ipfsurv.standards.hazards import Holds, as_hazards, holding
+from ipfsurv.types import Meanings, Unit
 from ipfsurv.wording import either, named, option
+
+_HOLDS: dict[str, Holds] = {
+    "mx": "hazard",
+    **dict.fromkeys(("qx", "qx_by_cause"), "probability"),
+    **dict.fromkeys(("px", "lx", "lx_lower", "lx_upper"), "survivors"),
+    **dict.fromkeys(("dx", "dx_by_cause"), "count"),
+    **dict.fromkeys(("ax", "Lx", "Tx", "ex", "ex_se", "ex_lower", "ex_upper"), "time"),
+    **dict.fromkeys(("annuity_due", "assurance", "pure_endowment"), "amount"),
+}
+"""This says what kind of number each column is."""
 
 
 def main_columns(steps: Steps, radix: float, lost: Mask) -> dict[str, Floats]:
@@ -78,6 +96,7 @@ def described(table: xr.Dataset, data: Experience, steps: Steps, failures: Failu
     for name, payment in payments.items():
         if name in table.data_vars:
             table[name].attrs.update(long_name=payment, partial=int(partial))
+    table = table.assign({name: holding(table[name], kind) for name, kind in _HOLDS.items() if name in table.data_vars})
     if data.by_amounts:
         table.attrs["basis"] = "amounts"
     if span.shift:
@@ -109,6 +128,8 @@ def life_table(
     interest: float | None = None,
     cohort: float | None = None,
     issue_age: float | None = None,
+    meanings: Meanings | None = None,
+    unit: Unit | None = None,
 ) -> xr.Dataset:
     """Make a life table for every group of a cube, a fit, a smoothed surface or a table of rates.
 
@@ -151,6 +172,11 @@ def life_table(
         A year of birth. From age × year, the table takes age x in the year `cohort` + x.
     issue_age : float, optional
         From duration × issue age or attained age, the select table of those who enter at this age.
+    meanings : dict, optional
+        What dimensions measure, as {"alder": "age"}, if that was not declared when the cube was made.
+    unit : {"years", "months", "weeks", "days"}, optional
+        The unit of its time and exposure, likewise.
+        The table is in that unit; but `interest`, `issue_age` and the ages of closing are in years.
 
     Returns
     -------
@@ -181,11 +207,22 @@ def life_table(
         )
     if interest is not None:
         check_interest(interest)
-    data = _experience(source, time, cohort, issue_age).starting_at(start)
+
+    # These options are about years of age. The table is then worked out in years, and put back into its own unit.
+    needs_ages = any(value is not None for value in (infant, close, cohort, issue_age))
+    source = with_declarations(source, meanings, unit)
+    seen = _Seen(source, Declared.of(meanings, unit), time, needs_ages or interest is not None, needs_ages)
+    data = _experience(seen, cohort, issue_age)
+    own_unit = seen.units.get(data.time.name, "years") if seen.needs_years else "years"
+    as_given = data.in_unit(own_unit, "years") if own_unit != "years" else data
+
+    data = data.starting_at(None if start is None else data.time.labels[as_given.time.position(start)])
+    as_given = as_given.starting_at(start)
     check_time_at_risk(data.kind, "A life table")
-    _warn_of_shift(data)
+    _warn_of_shift(as_given)
     data = data.with_open_end() if open_last else data
-    own, failures, by_law = own_factors(data, ax), Failures(data), np.zeros(data.hazard.shape, bool)
+    own = own_factors(as_given.with_open_end() if open_last else as_given, ax) * per(own_unit, "years")
+    failures, by_law = Failures(data), np.zeros(data.hazard.shape, bool)
     if close is not None:
         data, by_law = closed(data, Closing(close, fit_from, close_by, close_deaths), failures)
         failures.data = data
@@ -202,26 +239,87 @@ def life_table(
         columns |= present_values(data.intervals, steps, factors, interest)
     if data.cause is not None:
         columns |= by_cause(data, columns, pooled | by_law)
+        if isinstance(source, HazardFit):
+            model = internals(source)
+            note_shared_hazard(data.cause, model.formula.columns, has_standard=model.standard is not None)
     if pooled.any():
         columns["pooled"] = pooled
     if close is not None:
         columns["by_law"] = by_law
+    _warn_of_long_lives(data, columns["ex"])
+
+    if own_unit != "years":
+        data = data.in_unit(own_unit, "years")
+        columns = _in_unit(columns, own_unit, data)
     options = {"close": close, "interest": interest, "cohort": cohort, "issue_age": issue_age}
     attrs = {"radix": radix, "method": method} | {name: value for name, value in options.items() if value is not None}
     return described(dataset(columns, data.dims, attrs), data, steps, failures)
 
 
-def _experience(source: Any, time: str | None, cohort: float | None, issue_age: float | None) -> Experience:
-    rates = as_hazards(source) if isinstance(source, xr.DataArray) else None
+@dataclass
+class _Seen:
+    """This shows a source along any of its dimensions, with exposure in that dimension's unit, or both in years."""
 
-    def along(name: str | None) -> Experience:
-        return Experience.of(source, name or time) if rates is None else Experience.of_rates(rates, name or time)
+    source: Any
+    declared: Declared
+    time: str | None
+    needs_years: bool
+    needs_ages: bool
+    units: dict[str, str] = field(default_factory=dict)
+    """This has the unit of each dimension that has been put into years."""
 
+    def along(self, name: str | None) -> Experience:
+        if isinstance(self.source, xr.DataArray):
+            data = Experience.of_rates(as_hazards(self.source), name or self.time)
+        else:
+            data = Experience.of(self.source, name or self.time, self.declared)
+
+        time = data.time
+        own_unit = (
+            evidence.unit_for_years(time, is_age=self.needs_ages) if self.needs_years else evidence.known_unit(time)
+        )
+        if own_unit is None:
+            return data
+
+        unit = "years" if self.needs_years else own_unit
+        self.units[time.name] = own_unit
+        return data if {own_unit, time.meaning.time_unit} <= {unit, None} else data.in_unit(unit, own_unit)
+
+
+def _experience(seen: _Seen, cohort: float | None, issue_age: float | None) -> Experience:
     if cohort is not None and issue_age is not None:
         raise ModelError(f"A table follows one diagonal. Give {option('cohort')} or {option('issue_age')}, not both.")
     if cohort is not None:
-        return of_cohort(along, cohort)
-    return along(None) if issue_age is None else of_select_life(along, issue_age)
+        return of_cohort(seen.along, cohort)
+    return seen.along(None) if issue_age is None else of_select_life(seen.along, issue_age)
+
+
+def _in_unit(columns: Mapping[str, Any], unit: str, data: Experience) -> dict[str, Any]:
+    """Put the columns of a table in years into another unit, in which `data` already are."""
+    changed = {}
+    for name, values in columns.items():
+        if isinstance(values, xr.DataArray):
+            changed[name] = values.assign_coords(data.time.coords())
+        elif _HOLDS.get(name) == "time":
+            changed[name] = values * per("years", unit)
+        elif _HOLDS.get(name) == "hazard":
+            changed[name] = values / per("years", unit)
+    return {**columns, **changed}
+
+
+def _warn_of_long_lives(data: Experience, ex: Floats) -> None:
+    """Exposure in days or months, beside ages in years, makes every rate far too low."""
+    time, ages = data.time, data.intervals.starts
+    if time.meaning.time_unit is not None or not evidence.is_an_age(time) or not evidence.could_be_adult_ages(ages):
+        return
+
+    mean_ages = ages[0] + ex[:, 0]
+    if np.isfinite(mean_ages).any() and np.nanmin(mean_ages) > BEYOND_ANY_LIFE:
+        units = option("unit", {time.name: "years", "exposure": "days"})
+        warn(
+            f"People in this table live to {np.nanmin(mean_ages):,.0f} on average. If its ages are in years and its "
+            f"exposure or its rates are not, give the unit of each, like {units}."
+        )
 
 
 def _warn_of_shift(data: Experience) -> None:

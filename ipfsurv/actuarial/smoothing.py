@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from ipfsurv.actuarial.graduators import OLDEST, ByDifferences, ByLaw, Grid, check_grid, graduate, widened
+from ipfsurv.actuarial.graduators import ByDifferences, ByLaw, Grid, check_grid, graduate, widened
 from ipfsurv.actuarial.smoothed import Smoothed, Smoothing, boundary_note, undetermined_note
 from ipfsurv.arguments import public
+from ipfsurv.cube import evidence
 from ipfsurv.cube.amounts import has_amounts, in_effective_lives
+from ipfsurv.cube.declaring import with_declarations
 from ipfsurv.cube.dimension import Dimension, labelled
+from ipfsurv.cube.evidence import BEYOND_ANY_LIFE
 from ipfsurv.cube.schema import check_size, refuse_numbers_at_risk
 from ipfsurv.errors import (
     ConvergenceWarning,
@@ -27,10 +31,12 @@ from ipfsurv.errors import (
 from ipfsurv.hazard.cells import CellData
 from ipfsurv.io.progress import progress_bar
 from ipfsurv.labels.names import as_names
+from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.smoothing.laws import LAWS
 from ipfsurv.solvers.smoothing.whittaker import CRITERIA
+from ipfsurv.standards.checks import check_match
 from ipfsurv.standards.lookup import standard_rates
-from ipfsurv.types import Names, Standard
+from ipfsurv.types import Meanings, Names, Standard, Unit
 from ipfsurv.wording import option
 
 
@@ -45,6 +51,8 @@ def smooth(
     extrapolate: Mapping[str, float | tuple[float | None, float | None]] | None = None,
     standard: Standard | None = None,
     law: Literal["gompertz", "makeham", "kannisto", "beard"] | None = None,
+    meanings: Meanings | None = None,
+    unit: Unit | None = None,
 ) -> Smoothed:
     """Smooth the log hazard by Whittaker-Henderson graduation, over one dimension or two, or fit a law to it.
 
@@ -71,6 +79,10 @@ def smooth(
     law : {"gompertz", "makeham", "kannisto", "beard"}, optional
         Fit this law instead, by Poisson likelihood at the midpoints of one dimension. With g = a exp(b × age), the
         hazards are g, c + g, g / (1 + g) and g / (1 + k g). It takes no `penalty`, `criterion`, `order` or `standard`.
+    meanings : dict, optional
+        What dimensions measure, as {"alder": "age"}, if that was not declared when the cube was made.
+    unit : {"years", "months", "weeks", "days"}, optional
+        The unit of its time and exposure, likewise.
 
     Returns
     -------
@@ -89,8 +101,10 @@ def smooth(
     ['a', 'b', 'c']
     """
     check_choice("criterion", criterion, CRITERIA)
-    data = _cells(cube).relative_to(standard)
+    data = _cells(with_declarations(cube, meanings, unit)).relative_to(standard)
     refuse_numbers_at_risk(data.kind, "Smoothing")
+    if standard is not None:
+        check_match(standard, data.dims, data.ledger, data.total_deaths, float(data.seed.sum()))
     names = _smoothed_names(data, over)
     axes = sorted((data.names.index(name) for name in names), key=lambda axis: -len(data.dims[axis]))
     smoothed, others = [data.dims[a] for a in axes], [a for a in range(len(data.dims)) if a not in axes]
@@ -99,10 +113,10 @@ def smooth(
     check_size({dim.name: len(dim) for dim in dims}, advice="Extrapolate less far, or smooth fewer groups at a time.")
     method: ByDifferences | ByLaw
     if law is None:
-        method = _by_differences(grid, order, penalty, criterion, relative=standard is not None)
+        method = _by_differences(grid, data, order, penalty, criterion, relative=standard is not None)
     else:
         unused = {"penalty": penalty is not None, "criterion": criterion != "reml", "standard": standard is not None}
-        method = _by_law(grid, law, unused | {"order": order not in (2, None)})
+        method = _by_law(grid, data, law, unused | {"order": order not in (2, None)})
     rates = None if standard is None else standard_rates(standard, labelled(np.zeros([*map(len, dims)]), dims)).values
     deaths, seed = (v.transpose(*others, *axes).reshape(-1, *map(len, smoothed)) for v in (data.deaths, data.seed))
     fits = []
@@ -128,8 +142,8 @@ def _cells(cube: xr.Dataset) -> CellData:
 
 def _smoothed_names(data: CellData, over: Names | None) -> list[str]:
     if over is None:
-        names = [dim.name for dim in data.dims if dim.role == "time" or len(data.dims) == 1]
-        names = names or [name for name in data.names if name == "age"]
+        axis = evidence.follow(data.dims, argument="over")
+        names = [] if axis is None else [axis.name]
     else:
         names = list(as_names(over))
     if not 1 <= len(set(names)) == len(names) <= 2:
@@ -140,18 +154,20 @@ def _smoothed_names(data: CellData, over: Names | None) -> list[str]:
     return names
 
 
-def _by_differences(grid: Grid, order: Any, penalty: Any, criterion: str, *, relative: bool) -> ByDifferences:
+def _by_differences(
+    grid: Grid, data: CellData, order: Any, penalty: Any, criterion: str, *, relative: bool
+) -> ByDifferences:
     """A standard has its own rates for infancy and the open interval, so a ratio to it needs nothing set apart."""
     orders, given = _each("order", order, grid.dims, 2), _each("penalty", penalty, grid.dims)
     if not all(value is None or _is_positive(value) for value in given):
         raise ModelError(f"A penalty must be a positive number, but is {penalty!r}. To have it chosen, leave it out.")
     check_grid(grid.dims, grid.wider, orders)
     if not relative:
-        grid = grid.setting_apart([each + 1 for each in orders])
+        grid = grid.setting_apart([each + 1 for each in orders], partial(_totals, data))
     return ByDifferences(grid, orders, np.array(given, float), criterion)
 
 
-def _by_law(grid: Grid, law: str, others_given: Mapping[str, bool]) -> ByLaw:
+def _by_law(grid: Grid, data: CellData, law: str, others_given: Mapping[str, bool]) -> ByLaw:
     check_choice("law", law, LAWS)
     if given := [f"{option(name)}" for name, is_given in others_given.items() if is_given]:
         raise ModelError(f"A law takes no {' or '.join(given)}. Leave that out, or smooth without {option('law')}.")
@@ -159,13 +175,26 @@ def _by_law(grid: Grid, law: str, others_given: Mapping[str, bool]) -> ByLaw:
         raise ModelError(
             f"A law runs along one dimension. Name only that with {option('over')}; each other level gets its own."
         )
-    method = ByLaw(grid.setting_apart([0]), law)
-    if law == "kannisto" and method.ages[grid.observed][-1] > 2 * OLDEST:
-        warn(
-            f"Kannisto's law levels off at one death for each unit of exposure, which should be a year, but "
-            f"{grid.dims[0].name!r} does not look like years. Beard's law estimates that level in any unit."
-        )
+    method = ByLaw(grid.setting_apart([0], partial(_totals, data)), law)
+    if law == "kannisto":
+        _warn_unless_in_years(grid.dims[0], method.ages[grid.observed][-1])
     return method
+
+
+def _warn_unless_in_years(dim: Dimension, oldest: float) -> None:
+    unit = dim.meaning.time_unit or evidence.known_unit(dim)
+    if unit == "years" or (unit is None and oldest <= BEYOND_ANY_LIFE):
+        return
+    found = f"is in {unit}" if unit else "does not look like years"
+    warn(
+        f"Kannisto's law levels off at one death for each unit of exposure, which should be a year, but {dim.name!r} "
+        f"{found}. Beard's law estimates that level in any unit."
+    )
+
+
+def _totals(data: CellData, name: str) -> tuple[Floats, Floats]:
+    others = tuple(axis for axis, other in enumerate(data.names) if other != name)
+    return data.deaths.sum(axis=others), data.exposure.sum(axis=others)
 
 
 def _report_trouble(smoothing: Smoothing) -> None:

@@ -12,6 +12,7 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from typing import TYPE_CHECKING, Any
 
+from ipfsurv.assumed import recording
 from ipfsurv.cli.options import flags_of
 from ipfsurv.cli.parser import build_parser
 from ipfsurv.errors import IpfsurvError, IpfsurvWarning, SizeError, listing, printable, warn
@@ -85,7 +86,7 @@ def _carry_out(args: Namespace) -> bool:
 
 def _outcome(args: Namespace) -> "Outcome":
     """Run the command that the arguments name."""
-    with elapsed_time():
+    with elapsed_time(), recording() as args.assumptions:
         outcome: Outcome = import_module(f"ipfsurv.cli.commands.{args.command}").run(args)
     return outcome
 

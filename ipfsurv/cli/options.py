@@ -19,6 +19,8 @@ def add_standard_options(add: Any) -> None:
     add("--standard-time", metavar="COLUMN", help="its ages, or the durations of a select table")
     add("--standard-per", type=float, metavar="X", help="the base of its figures, such as 1000")
     add("--standard-issue-age", metavar="COLUMN", help="the ages of a select table that has a row for each duration")
+    add("--standard-meaning", **repeated(values.pair, "COLUMN=MEANING"), dest="standard_meanings", help="as --meaning")
+    add("--standard-unit", type=values.unit, metavar="UNIT", help="the unit of its times, which its rates are per")
     add("--standard-nearest", action="store_const", const=True, help="its ages are nearest birthday")
 
 
@@ -44,6 +46,7 @@ def add_any_data(parser: ArgumentParser, *, models: bool = True) -> None:
     add_grouped(parser)
     add_records(parser, models=models)
     add_binning(parser)
+    add_meanings(parser)
 
 
 def add_time(parser: ArgumentParser) -> None:
@@ -52,6 +55,22 @@ def add_time(parser: ArgumentParser) -> None:
     kept = "keep only these: sex=Male, match=0,1, age=40:99 or entered=2010-01-01:2014-12-31; may be repeated"
     add("--where", **repeated(values.pair, "NAME=VALUES"), help=kept)
     add("--missing", choices=["drop", "raise"], default="drop", help="leave out rows with missing values, or refuse")
+
+
+def add_meanings(parser: ArgumentParser, *, dimensions: bool = True) -> None:
+    add = parser.add_argument_group(
+        "meaning", "What is not declared is assumed, and listed in the summary."
+    ).add_argument
+    units = "of times and exposure: years, months, weeks or days; 'decimal years' for dates like 2000.5"
+    add("--unit", type=values.unit, metavar="UNIT", help=units + ("; or time=days,age=years" if dimensions else ""))
+    if dimensions:
+        kinds = "age, 'issue age', calendar, cohort, duration, 'policy year' or other; may be repeated"
+        add("--meaning", "--meanings", **repeated(values.pair, "NAME=MEANING"), dest="meanings", help=kinds)
+
+
+def add_robust(add: Any) -> None:
+    add("--robust", action="store_const", const=True, help="robust errors, as sampling weights need")
+    add("--no-robust", action="store_const", const=False, dest="robust", help="weights with fractions count people")
 
 
 def add_grouped(parser: ArgumentParser) -> None:
@@ -82,6 +101,7 @@ def add_records(parser: ArgumentParser, *, models: bool = True, states: bool = T
     if models:
         add("--offset", **_COLUMN, help="a known part of the log hazard")
         add("--cluster", **_COLUMN, help="groups of related rows, for robust errors")
+        add_robust(add)
 
 
 def add_binning(parser: ArgumentParser) -> None:
@@ -198,6 +218,12 @@ def flags_of(parser: ArgumentParser) -> Flags:
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(args, name, None)) not in (None, [])}
+
+
+def declarations(args: Namespace) -> dict[str, Any]:
+    """Those of the arguments `meanings` and `unit` that were given."""
+    meanings = dict(getattr(args, "meanings", ()))
+    return ({"meanings": meanings} if meanings else {}) | given(args, "unit")
 
 
 def refuse_unused(args: Namespace, names: Sequence[str], reason: str) -> None:

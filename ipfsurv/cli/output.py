@@ -114,7 +114,8 @@ def deliver(outcome: Outcome, args: Namespace) -> None:
             reference=dict(getattr(args, "reference", ())),
             level=getattr(args, "level", 0.95),
         )
-    _print(json.dumps(fields | {"warnings": args.warnings}, indent=2, allow_nan=False) if args.json else shown)
+    said = {"warnings": args.warnings, "assumptions": [each._asdict() for each in args.assumptions]}
+    _print(json.dumps(fields | said, indent=2, allow_nan=False) if args.json else shown)
 
 
 def _print(text: str) -> None:

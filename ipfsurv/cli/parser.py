@@ -30,7 +30,7 @@ def _answers(parser: ArgumentParser) -> None:
     add("--against", **covariates, help="the covariates of their denominator")
     add("--within", **NAMES, metavar="FACTOR", help="give the ratios in each level of these")
     add("--covariance", **switch, help="also give the covariance of the coefficients")
-    add("--exact", **switch, help="a clock's numbers are points in time, even at the starts of intervals")
+    add("--exact", **switch, help="a clock's numbers are points in time, even if it is in single years")
 
 
 def _options_of_fit(parser: ArgumentParser) -> None:
@@ -91,6 +91,7 @@ def _options_of_cox(parser: ArgumentParser) -> None:
     options.add_iteration(add)
     options.add_time(parser)
     options.add_records(parser)
+    options.add_meanings(parser, dimensions=False)
     options.add_estimates(parser)
     _answers(parser)
 
@@ -105,12 +106,14 @@ def _options_of_km(parser: ArgumentParser) -> None:
     add("--strata", **NAMES, metavar="COLUMN", default=[], help="test within the levels of these")
     add("--cause", metavar="COLUMN", help="the cause of death, for cumulative incidence")
     add("--cluster", metavar="COLUMN", help="groups of related rows, for robust errors")
+    options.add_robust(add)
     add("--mean-events", action="store_true", help="also give the mean number of recurrent events; needs --cluster")
     add("--origin", metavar="COLUMN", help="when the clock reads 0, such as birth; with dates, by default the entry")
     add("--clock", metavar="NAME", help="a name for time in the results, such as age")
     add("--window", type=values.window, metavar="START,END", help="the study's dates, year first")
     options.add_time(parser)
     options.add_records(parser, models=False, states=False)
+    options.add_meanings(parser, dimensions=False)
     options.add_estimates(parser)
 
 

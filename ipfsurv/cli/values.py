@@ -69,6 +69,11 @@ def merge(text: str) -> tuple[str, Any]:
     return name, {label: names(levels)} if at else numbers(value)
 
 
+def unit(text: str) -> str | dict[str, str]:
+    """A unit, or NAME=UNIT for each of some columns."""
+    return dict(map(pair, names(text))) if "=" in text else text
+
+
 def separator(text: str) -> str:
     return "\t" if text in ("tab", "\\t") else text
 

@@ -24,7 +24,7 @@ from ipfsurv.formula.parsing import Formula, term_text
 from ipfsurv.formula.transforms import Columns
 from ipfsurv.io import columns as checks
 from ipfsurv.records.doubts import warn_of_records
-from ipfsurv.records.exact_times import at_exact_times, clock_measures, cut_at_states
+from ipfsurv.records.exact_times import at_exact_times, clock_meaning, cut_at_states
 from ipfsurv.records.reading import Records
 from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.results.summary import number
@@ -63,7 +63,7 @@ class CoxData:
         """`states` are those that the model or the strata use. No record is cut for any other."""
         plan = as_read.plan
         self.time, self.strata_names, self.offset_name, self.states = plan.time_name, strata, plan.offset, states
-        self.clock_measures = clock_measures(as_read)
+        self.clock = clock_meaning(as_read)
 
         records = at_exact_times(as_read)
         records.covariates.check_clusters()
@@ -193,8 +193,8 @@ class CoxData:
 
     def clock_facts(self) -> dict[str, str]:
         """What the clock and each state measure, and from when."""
-        states = [f"{name} is {self.dims[name].measures}" for name in self.states]
-        facts = {"Time": self.clock_measures, "States": "; ".join(states)}
+        states = [f"{name} is {self.dims[name].meaning.description}" for name in self.states]
+        facts = {"Time": self.clock.description, "States": "; ".join(states)}
         return {name: text for name, text in facts.items() if text}
 
     def identity(self, ties: str, risk: str) -> Identity:

@@ -14,6 +14,7 @@ from ipfsurv.errors import ModelError, check_choice
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.variables import Variables, columns_to_read, parse_on_rows
 from ipfsurv.labels.names import as_names
+from ipfsurv.records.doubts import warn_of_sampling_weights
 from ipfsurv.records.plan import Plan
 from ipfsurv.records.reading import as_table, read_records
 from ipfsurv.results.coefficients import score_facts, warn_of_guessed_scores
@@ -33,6 +34,7 @@ from ipfsurv.types import (
     Risk,
     Start,
     Ties,
+    Unit,
     Window,
 )
 from ipfsurv.wording import option
@@ -56,6 +58,8 @@ def cox(
     weights: str | None = None,
     offset: str | None = None,
     cluster: str | None = None,
+    robust: bool | None = None,
+    unit: Unit | None = None,
     event_values: EventValues | None = None,
     missing: Missing = "drop",
     start: Start | None = None,
@@ -95,11 +99,16 @@ def cox(
     strata : str or list, optional
         Columns whose combinations each have a baseline hazard of their own.
     weights : str, optional
-        The column of how many people each row stands for. For sampling weights, also give `cluster`.
+        The column of how many people each row stands for. For sampling weights, also give `robust=True`.
     offset : str, optional
         The column of a known part of the log hazard.
     cluster : str, optional
         The column that groups dependent rows, for robust standard errors.
+    robust : bool, optional
+        True gives robust standard errors with each row as its own cluster, as sampling weights need. False says that
+        weights count people, even if they have fractions. With `cluster`, errors are robust whatever this says.
+    unit : {"years", "months", "weeks", "days", "decimal years"}, optional
+        The unit of the times. "decimal years" says that entries and exits are dates such as 2000.5.
     event_values : label or list, optional
         The values of `event` that mean a death, if it is coded otherwise.
     missing : {"drop", "raise"}, default "drop"
@@ -147,6 +156,8 @@ def cox(
         weights=weights,
         offset=offset,
         cluster=cluster,
+        robust=robust,
+        unit=unit,
         event_values=event_values,
         states=states or {},
         clock=clock,
@@ -162,6 +173,7 @@ def cox(
     data = CoxData(read_records(records, plan), as_names(strata), used_states, ties in ("discrete", "marginal"))
 
     fitted = CoxModel.of(data, variables.formula, Settings(ties, risk, tolerance, max_iterations), start)
+    warn_of_sampling_weights(data.ledger, robust, plan.has_clusters)
     warn_of_guessed_scores(fitted, variables.ordered)
     warn_of(fitted.status, fitted.notes())
     return CoxFit(fitted)

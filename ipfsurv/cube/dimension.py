@@ -2,8 +2,8 @@
 
 # xarray imports Dask with its first array, and Dask this module, which cannot load once the main thread has ended.
 import concurrent.futures.process  # noqa: F401
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.assumed import assume
+from ipfsurv.cube.meaning import IN_A_YEAR, Meaning, first_known
 from ipfsurv.cube.schema import Intervals, check_intervals, check_names, intervals_of
 from ipfsurv.errors import DataError, show, unknown
 from ipfsurv.io import columns
 from ipfsurv.io.columns import plain_labels
-from ipfsurv.labels.bands import parse_intervals
+from ipfsurv.labels.bands import parse_intervals, unit_of_labels
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.wording import option, option_of, takes
 
@@ -28,17 +29,31 @@ class Dimension:
     labels: pd.Index
     intervals: Intervals | None = None
     role: str | None = None
-    measures: str | None = None
-    """For a clock or a state, what it shows and from when, such as "years since born"."""
+    meaning: Meaning = field(default_factory=Meaning)
 
     @classmethod
-    def spanning(cls, intervals: Intervals, role: str | None = None, measures: str | None = None) -> "Dimension":
-        return cls(intervals.name, plain_labels(intervals.starts), intervals, role, measures)
+    def spanning(cls, intervals: Intervals, role: str | None = None, meaning: Meaning | None = None) -> "Dimension":
+        return cls(intervals.name, plain_labels(intervals.starts), intervals, role, meaning or Meaning())
 
     @classmethod
     def of(cls, data: xr.Dataset | xr.DataArray, name: str, role: str | None = None) -> "Dimension":
-        labels, measures = pd.Index(data[name].values, tupleize_cols=False), data[name].attrs.get("measures")
-        return cls(name, labels, intervals_of(data, name), role, measures if isinstance(measures, str) else None)
+        labels = pd.Index(data[name].values, tupleize_cols=False)
+        return cls(name, labels, intervals_of(data, name), role, Meaning.of(data[name].attrs))
+
+    @classmethod
+    def all_of(cls, data: xr.Dataset | xr.DataArray, names: Iterable[Any] | None = None) -> list["Dimension"]:
+        """The dimensions of a table, or some of them. One that is marked as its time has that role."""
+        names = [str(name) for name in (data.dims if names is None else names)]
+        return [cls.of(data, name, "time" if data[name].attrs.get("role") == "time" else None) for name in names]
+
+    def over(self, intervals: Intervals) -> "Dimension":
+        """The same dimension, with its role and meaning, on other intervals."""
+        return Dimension.spanning(intervals, self.role, self.meaning)
+
+    @property
+    def is_clock(self) -> bool:
+        """Whether time runs along it, as opposed to its being a group or a band."""
+        return self.role == "time" or (self.intervals is not None and self.meaning.description is not None)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -58,7 +73,7 @@ class Dimension:
 
     def coords(self) -> dict[str, Any]:
         """The marks sit on the index, where `sel`, `sum` and NetCDF keep them."""
-        marks: dict[str, Any] = {"measures": self.measures} if self.measures else {}
+        marks = self.meaning.attributes()
         if self.intervals is None:
             return {self.name: (self.name, self.labels.to_numpy(), marks)}
         marks["closed"] = self.intervals.closed
@@ -71,6 +86,11 @@ class Dimension:
             self.name: (self.name, self.labels.to_numpy(), marks),
             f"{self.name}_end": (self.name, self.intervals.ends),
         }
+
+
+def unit_among(dims: Iterable[Dimension]) -> str | None:
+    """The unit of time of the table that has these dimensions, if it is known."""
+    return first_known(dim.meaning.time_unit for dim in dims)
 
 
 def labelled(values: Any, dims: Sequence[Dimension], name: str | None = None) -> xr.DataArray:
@@ -101,7 +121,13 @@ def with_intervals(dim: Dimension) -> Dimension:
         raise DataError(
             f"The levels of {dim.name!r} must rise. Sort them, or build the cube with {option('time', dim.name)}."
         )
-    return replace(dim, intervals=intervals)
+    return replace(dim, intervals=intervals, meaning=with_unit_of_labels(dim.meaning, dim.labels))
+
+
+def with_unit_of_labels(meaning: Meaning, labels: Iterable[Any]) -> Meaning:
+    """Labels such as "12-23 months" make the unit of their dimension evident."""
+    unit = f"{unit_of_labels([label for label in labels if isinstance(label, str)])}s"
+    return replace(meaning, unit=unit) if unit in IN_A_YEAR else meaning
 
 
 def are_starts(time: pd.Series) -> bool:

@@ -49,8 +49,10 @@ class Ledger:
     kept: Line
     left_out: Mapping[str, Line] = field(default_factory=dict)
     """What was left out, by reason."""
-    rows_like_money: int = 0
-    """Rows whose weights look like money, until the user has been told."""
+    seen: Mapping[str, float] = field(default_factory=dict, compare=False)
+    """How many records showed each of the things that `records/doubts.py` looks for. It judges by the whole file."""
+    longest: float | None = field(default=None, compare=False)
+    """The longest follow-up of one record. It is kept only where a check may need it."""
 
     def __add__(self, other: "Ledger") -> "Ledger":
         left_out = {}
@@ -59,7 +61,20 @@ class Ledger:
 
         received = _add(self.received, other.received)
         kept = _add(self.kept, other.kept)
-        return Ledger(received, kept, left_out, self.rows_like_money + other.rows_like_money)
+        seen = {sign: self.seen.get(sign, 0) + other.seen.get(sign, 0) for sign in {**self.seen, **other.seen}}
+        longest = max((each for each in (self.longest, other.longest) if each is not None), default=None)
+        return Ledger(received, kept, left_out, seen, longest)
+
+    def with_time_scaled(self, factor: float) -> "Ledger":
+        """Return the same ledger in another unit of time."""
+
+        def scaled(line: Line) -> Line:
+            rows, deaths, time = line
+            return rows, deaths, time * factor
+
+        left_out = {reason: scaled(line) for reason, line in self.left_out.items()}
+        longest = None if self.longest is None else self.longest * factor
+        return Ledger(scaled(self.received), scaled(self.kept), left_out, self.seen, longest)
 
     def attrs(self) -> dict[str, str]:
         """Write the ledger as text, which NetCDF stores and xarray carries along."""
@@ -68,8 +83,10 @@ class Ledger:
             "kept": _amounts(self.kept),
             "left_out": {reason: _amounts(amounts) for reason, amounts in self.left_out.items()},
         }
-        if self.rows_like_money:
-            content["rows_like_money"] = self.rows_like_money
+        if self.seen:
+            content["seen"] = {sign: float(rows) for sign, rows in sorted(self.seen.items())}
+        if self.longest is not None:
+            content["longest"] = float(self.longest)
         return {"ledger": json.dumps(content)}
 
     @classmethod
@@ -80,10 +97,11 @@ class Ledger:
             received = _amounts(content["received"])
             kept = _amounts(content["kept"])
             left_out = {reason: _amounts(amounts) for reason, amounts in content["left_out"].items()}
-            like_money = int(content.get("rows_like_money", 0))
+            seen = {sign: float(rows) for sign, rows in content.get("seen", {}).items()}
+            longest = float(content["longest"]) if "longest" in content else None
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise DataError("The cube's 'ledger' attribute is damaged. Delete it, or build the cube again.") from error
-        return cls(received, kept, left_out, like_money)
+        return cls(received, kept, left_out, seen, longest)
 
     @classmethod
     def of(cls, cube: xr.Dataset) -> "Ledger":
@@ -203,7 +221,9 @@ class Account:
     """What has been left out, by reason."""
     unselected: Ledger | None = None
     """The ledger of rows that were taken out before these came in."""
-    weights_like_money: bool = False
+    seen: Mapping[str, float] = field(default_factory=dict)
+    longest: float | None = None
+    """These two go into the ledger as they are."""
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))
@@ -266,9 +286,8 @@ class Account:
         """Draw up the balance, given the deaths and time that were found in the result."""
         rows_left_out = sum(rows for rows, _, _ in self.left_out.values())
         kept = (len(self.index) - rows_left_out, float(deaths), float(time))
-        like_money = len(self.index) if self.weights_like_money else 0
 
-        own = Ledger(self._received(), kept, self.left_out, like_money)
+        own = Ledger(self._received(), kept, self.left_out, self.seen, self.longest)
         return own if self.unselected is None else self.unselected + own
 
     def _received(self) -> Line:

@@ -12,10 +12,13 @@ import numpy as np
 import xarray as xr
 
 from ipfsurv.arguments import public
+from ipfsurv.assumed import assume
 from ipfsurv.cube.amounts import AMOUNTS, INITIAL, INITIAL_AMOUNT, has_amounts
 from ipfsurv.cube.breaks import check_breaks
 from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.evidence import time_dimension
 from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.meaning import Meaning, time_unit_of
 from ipfsurv.cube.schema import (
     Intervals,
     check_intervals,
@@ -24,14 +27,13 @@ from ipfsurv.cube.schema import (
     dimensions,
     in_dimension_order,
     intervals_of,
-    time_dimension,
 )
 from ipfsurv.errors import DataError, check_dimensions, listing, show, unknown
 from ipfsurv.io.columns import event_list, plain_labels
 from ipfsurv.labels.levels import in_order
 from ipfsurv.solvers.arrays import Ints
 from ipfsurv.types import Edges, Label
-from ipfsurv.wording import either
+from ipfsurv.wording import either, option
 
 _ADDITIVE = ("deaths", "exposure", "entered", "withdrawn", *AMOUNTS, INITIAL, INITIAL_AMOUNT)
 
@@ -111,7 +113,11 @@ def _merged_levels(old: Dimension, rule: Mapping[Any, Any]) -> tuple[Dimension, 
         )
     targets = [renamed.get(position, label) for position, label in enumerate(kept)]
     labels = {label: place for place, label in enumerate(dict.fromkeys(targets))}
-    return Dimension(old.name, plain_labels(list(labels))), np.array([labels[label] for label in targets])
+
+    # Merged levels are no longer the intervals of a clock, though they still measure the same thing.
+    meaning = replace(old.meaning, description=None)
+    new = Dimension(old.name, plain_labels(list(labels)), meaning=meaning)
+    return new, np.array([labels[label] for label in targets])
 
 
 def _merged_intervals(old: Dimension, rule: Any) -> tuple[Dimension, Ints]:
@@ -136,7 +142,7 @@ def _merged_intervals(old: Dimension, rule: Any) -> tuple[Dimension, Ints]:
             f"cube down with {how}."
         )
     merged = replace(span, starts=breaks[:-1], ends=breaks[1:])
-    return Dimension.spanning(merged, old.role, old.measures), np.searchsorted(breaks, span.starts, side="right") - 1
+    return old.over(merged), np.searchsorted(breaks, span.starts, side="right") - 1
 
 
 @public
@@ -168,6 +174,7 @@ def combine(cubes: Iterable[xr.Dataset]) -> xr.Dataset:
     for cube in cubes:
         cube_arrays(cube)
     _check_same_measures(cubes)
+    _check_same_unit(cubes)
     return add_cubes(cubes)
 
 
@@ -184,6 +191,17 @@ def _check_same_measures(cubes: Sequence[xr.Dataset]) -> None:
             "The cubes do not all have initial exposure on one clock, so they do not add. Tabulate all with the same "
             f"initial=, or leave it out with cube.drop_vars({INITIAL!r})."
         )
+
+
+def _check_same_unit(cubes: Sequence[xr.Dataset]) -> None:
+    units = list(dict.fromkeys(map(time_unit_of, cubes)))
+    known = [unit for unit in units if unit is not None]
+    if len(known) > 1:
+        raise DataError(f"The cubes' exposure is in {listing(known)}, so they do not add. Make them in one unit.")
+    if known and None in units:
+        remedy = f"each cube its {option('unit')} when it is made"
+        assumed = f"The exposure of all the cubes is taken to be in {known[0]}"
+        assume(assumed, "some of them are, and the others have no unit", remedy, warning=known != ["years"])
 
 
 def add_cubes(cubes: Sequence[xr.Dataset]) -> xr.Dataset:
@@ -221,6 +239,10 @@ def _like(labels: Any, dim: Dimension) -> Any:
 
 
 def _union(name: str, cubes: Sequence[xr.Dataset]) -> Dimension:
+    meaning = Meaning()
+    for cube in cubes:
+        meaning = meaning.joined(Meaning.of(cube[name].attrs), name)
+
     spans = [span for cube in cubes if (span := intervals_of(cube, name)) is not None]
     if spans:
         pairs = np.unique(np.concatenate([np.column_stack([span.starts, span.ends]) for span in spans]), axis=0)
@@ -233,7 +255,7 @@ def _union(name: str, cubes: Sequence[xr.Dataset]) -> Dimension:
                 "a year apart. Tabulate them with the same nearest=."
             )
         check_intervals(merged := replace(spans[0], starts=pairs[:, 0], ends=pairs[:, 1]))
-        return Dimension.spanning(merged, cubes[0][name].attrs.get("role"), Dimension.of(cubes[0], name).measures)
+        return Dimension.spanning(merged, cubes[0][name].attrs.get("role"), meaning)
     lists = [list(cube.get_index(name)) for cube in cubes]
     if len({isinstance(label, str) for labels in lists for label in labels}) > 1:
         lists = [[str(label) for label in labels] for labels in lists]
@@ -247,4 +269,4 @@ def _union(name: str, cubes: Sequence[xr.Dataset]) -> Dimension:
             union = list(sorter.static_order())
         except CycleError:
             union = list(dict.fromkeys(label for labels in lists for label in labels))
-    return Dimension(name, plain_labels(union), measures=Dimension.of(cubes[0], name).measures)
+    return Dimension(name, plain_labels(union), meaning=meaning)

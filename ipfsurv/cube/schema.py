@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.errors import DataError, SizeError, check_dimensions, listing, plural, show, unknown, warn
+from ipfsurv.errors import DataError, SizeError, listing, plural, show, unknown, warn
 from ipfsurv.solvers.arrays import Floats, Mask, extremes
 from ipfsurv.wording import either, if_taken, option
 
@@ -100,18 +100,6 @@ def check_intervals(intervals: Intervals) -> None:
 
 def dimensions(cube: xr.Dataset) -> tuple[str, ...]:
     return tuple(dict.fromkeys(str(dim) for name in ("deaths", "exposure") for dim in cube[name].dims))
-
-
-def time_dimension(cube: xr.Dataset, name: str | None = None) -> str | None:
-    """The dimension along which survival runs: the one named, the one marked, or the only one with intervals."""
-    dims = dimensions(cube)
-    if name is not None:
-        check_dimensions([name], dims)
-        return name
-    spanned = [dim for dim in dims if intervals_of(cube, dim) is not None]
-    marked = [dim for dim in spanned if cube[dim].attrs.get("role") == "time"]
-    usual = [dim for dim in spanned if dim in ("time", "age")]
-    return next((found[0] for found in (marked, spanned, usual) if len(found) == 1), None)
 
 
 def cause_dimension(cube: xr.Dataset) -> str | None:

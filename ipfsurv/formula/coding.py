@@ -5,7 +5,7 @@ A *word* of a formula is a column or a function of columns, such as `sex` or `ns
 columns × rows, which `Numeric` centres and scales for the solvers. `Coding` holds all of this for one model.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from math import prod
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension, Levels
+from ipfsurv.cube.meaning import IN_A_YEAR
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, ModelError, SizeError, listing, show, silenced, unknown
 from ipfsurv.formula.pairs import Pairing
@@ -47,15 +48,38 @@ def _is_measured(dim: Dimension, column: pd.Series) -> bool:
     return numeric_levels and column.dtype.kind in "iuf"
 
 
-def lies_between(dim: Dimension, column: pd.Series) -> bool:
-    """Say whether any value is a number that names no level. An interval is named by its start."""
-    if not _is_measured(dim, column):
-        return False
+def _names_a_level(dim: Dimension, values: Floats) -> Mask:
+    """Find the numbers that stand for a whole level, and not for a point in time.
 
-    levels = dim.labels.to_numpy(float)
-    if dim.intervals is not None and dim.intervals.risk_sets:
-        levels = dim.intervals.breaks
-    return not np.isin(checks.numbers(column, infinite=True), levels).all()
+    Age 60 names the year from 60 to 61, as the year 2019 names its own. But 60 is no name for 60 to 70. The levels of
+    risk sets, and one that has no finite start, can be named in no other way.
+    """
+    intervals = dim.intervals
+    if intervals is None:
+        return np.isin(values, dim.labels.to_numpy(float))
+    if intervals.risk_sets:
+        return np.isin(values, intervals.breaks)
+
+    is_single = np.isclose(intervals.widths, IN_A_YEAR[dim.meaning.unit or "years"]) | (intervals.widths == 1)
+    return np.isin(values, intervals.starts[is_single]) | np.isinf(values)
+
+
+def place_each(dim: Dimension, column: pd.Series, *, by_level: bool) -> Levels:
+    """Read each value of a column by itself, as the name of a level or as a point, whatever stands beside it."""
+    if not _is_measured(dim, column):
+        return place(dim, column, exact=False, by_level=by_level)
+
+    values = checks.numbers(column, infinite=True)
+    are_names = _names_a_level(dim, values)
+    if are_names.all() or not are_names.any() or dim.intervals is None:
+        return place(dim, column, exact=not are_names.all(), by_level=by_level)
+
+    names = place(dim, column[are_names], exact=False, by_level=by_level)
+    points = place(dim, column[~are_names], exact=True, by_level=by_level)
+    codes, numbers = np.empty(len(values), np.intp), values.copy()
+    codes[are_names], codes[~are_names] = names.codes, points.codes
+    numbers[are_names] = dim.intervals.points[names.codes]
+    return Levels(dim, codes, np.where(np.isfinite(numbers), numbers, values))
 
 
 def place(dim: Dimension, column: pd.Series, *, exact: bool, by_level: bool) -> Levels:
@@ -451,34 +475,28 @@ class Coding:
         categorical = {name for word in (*self.factors, *self.pairings) for name in word.columns}
         return categorical | {scores.dim.name for scores in self.scores}
 
-    def between_levels(self, frames: Sequence[Frame], names: Sequence[str]) -> set[str]:
-        """Find the dimensions among `names` for which any of these frames has a number that names no level."""
-        dims = [name for name in names if name in self.dims]
-        chosen = [wanted_columns(frame, dims) for frame in frames]
-        return {name for name in dims for frame in chosen if lies_between(self.dims[name], frame[name])}
-
     def read(
-        self, at: Frame, names: Sequence[str], exact: Collection[str] | None = None
+        self, at: Frame, names: Sequence[str], exact: bool | None = None
     ) -> tuple[dict[str, Levels | Floats], pd.Index]:
         """Read the covariates at which to predict. Return them by name, with the index of their rows.
 
-        The numbers of a dimension in `exact` are points on its scale; those of any other stand for their levels. By
-        default a dimension is exact if any of its numbers is between levels, so that no curve mixes the two readings.
+        If `exact` is true, every number of a dimension is a point on its scale; and if false, it stands for the level
+        that holds it. By default, `place_each` decides for each number.
         """
         frame = wanted_columns(at, names)
         if frame.shape[0] == 0:
             raise DataError(f"{option('at')} has no rows.")
-        if exact is None:
-            exact = self.between_levels([frame], names)
 
         found: dict[str, Levels | Floats] = {}
         for name in names:
             column = frame[name]
             checks.refuse(column, column.isna().to_numpy(), "needs a value for a prediction", "Fill it in.")
-            if name in self.dims:
-                found[name] = place(self.dims[name], column, exact=name in exact, by_level=name in self.by_level)
-            else:
+            if name not in self.dims:
                 found[name] = checks.numbers(column)
+            elif exact is None:
+                found[name] = place_each(self.dims[name], column, by_level=name in self.by_level)
+            else:
+                found[name] = place(self.dims[name], column, exact=exact, by_level=name in self.by_level)
         return found, frame.index
 
     def references(self, chosen: Mapping[str, Any] | None) -> dict[str, int]:

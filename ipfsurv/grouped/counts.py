@@ -5,7 +5,6 @@ of one cell and, where sex or region is summed over, of one sex or region. The r
 causes, or their subdivisions.
 """
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +13,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.assumed import assume
 from ipfsurv.cube.dimension import check_dimension_names, dataset, labelled
+from ipfsurv.cube.evidence import could_be_calendar_years, names_a_cause, names_a_population, names_counts
 from ipfsurv.cube.ledger import Account
+from ipfsurv.cube.meaning import Declared
 from ipfsurv.cube.schema import ALIASES, name_cells
 from ipfsurv.errors import DataError, plural, show, warn
 from ipfsurv.grouped.rows import Cells, GroupedRows, Key
@@ -23,9 +25,6 @@ from ipfsurv.io import columns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.wording import option
 
-_CAUSE = re.compile(r"caus|intent|icd|ursache|oorzaak|orsak|årsa[gk]|diagnos|disease|manner|mechanism|\bsite", re.I)
-_NO_CAUSE = re.compile(r"sex|gender|year|period|quarter|month|week|date|\bage", re.I)
-"""Columns whose levels each have an exposure of their own, even where it is equal: one census can serve five years."""
 _MOST_SUSPECTS = 6
 """Each column that is tried as the cause costs several passes over the rows."""
 _SAMPLE = 10_000
@@ -103,10 +102,9 @@ def _strata(cells: Ints, causes: Ints, others: Sequence[Ints], exposure: Floats)
     return _combined([cells, *splitting], len(cells)), kinds
 
 
-def warn_of_repeats(
-    rows: GroupedRows, by: Sequence[str], time: str | None, exposure: str, deaths: Floats | None
-) -> None:
+def warn_of_repeats(rows: GroupedRows, options: "CountOptions", exposure: str, deaths: Floats | None) -> None:
     """Warn if exposure is the same on the rows of each level of what looks like a cause."""
+    by, time = options.by, options.time
     used = ~rows.totals & (rows.amounts[exposure] > 0)
     values = rows.amounts[exposure][used]
     populations = _codes(pd.Series(values))
@@ -116,18 +114,23 @@ def warn_of_repeats(
     labels = {name: rows.labels(name)[used] for name in (*by, *rows.other)}
     codes = pd.DataFrame({name: _codes(column) for name, column in labels.items()}, copy=False)
     cells = np.zeros(len(values), np.intp) if time is None else _codes(rows.labels(time)[used])
-    suspects = [name for name in labels if _could_be_cause(name, labels[name], values, exposure)]
-    suspects.sort(key=lambda name: (not _CAUSE.search(name), columns.is_numeric(labels[name]), codes[name].max()))
+    undeclared = [name for name in labels if options.declared.kind_of(name) is None]
+    suspects = [name for name in undeclared if _could_be_cause(name, labels[name], values, exposure)]
+    suspects.sort(key=lambda name: (not names_a_cause(name), columns.is_numeric(labels[name]), codes[name].max()))
     sample = populations <= np.searchsorted(np.cumsum(np.bincount(populations)), _SAMPLE)
     for name in suspects[:_MOST_SUSPECTS]:
         if _repeat_over(name, codes[sample], cells[sample], values[sample]) and _repeat_over(
             name, codes, cells, values
         ):
             when = f"any sum over {name!r} counts" if name in by else "adding the rows up counts"
-            warn(
+            as_cause, as_group = option("cause", name), option("meanings", {name: "other"})
+            warning = (
                 f"Column {exposure!r} is the same for every level of {name!r}, so {when} it several times, and rates "
-                f"come out too low. If these are causes of death in one population, pass {option('cause', name)}."
+                f"come out too low. If these are causes of death in one population, pass {as_cause}. If each has its "
+                f"own, {as_group} ends this warning."
             )
+            assumed = f"Each level of {name!r} is taken to have its own {exposure!r}"
+            assume(assumed, "it was not named as the cause", f"{as_cause} or {as_group}", warning=warning)
             return
 
 
@@ -147,18 +150,17 @@ def _mostly_shared(codes: Ints) -> bool:
 def _could_be_cause(name: str, labels: pd.Series, values: Floats, exposure: str) -> bool:
     """Equal exposures also come by design, as round numbers in the arms of a study. More must speak for a cause."""
     levels = labels.nunique()
-    if levels < 2 or _CAUSE.search(name):
+    if levels < 2 or names_a_cause(name):
         return bool(levels > 1)
-    if _NO_CAUSE.search(name) or columns.is_dates(labels):
+    if names_a_cause(name) is False or columns.is_dates(labels):
         return False
-    if columns.is_numeric(labels) and labels.between(1800, 2200).all():
+    if columns.is_numeric(labels) and could_be_calendar_years(labels.min(), labels.max()):
         return False
     are_head_counts = bool(np.any((values > 1000) & (values % 10 != 0)))
     varies = values.min() < values.max()
-    return are_head_counts or bool(varies and (levels > 2 or "pop" in exposure.casefold()))
+    return are_head_counts or bool(varies and (levels > 2 or names_a_population(exposure)))
 
 
-_COUNTS = ("n", "count", "counts", "freq", "frequency", "deaths")
 _FEW_DEATHS = 0.01
 """The share of deaths that the oldest ages may lose for want of exposure, and still borrow the rate before them."""
 
@@ -176,7 +178,8 @@ class CountOptions:
     cause: str | None
     missing: str
     keep_totals: bool
-    absent: str | None = None
+    absent: str | None
+    declared: Declared
 
 
 def counts_cube(table: Any, options: CountOptions) -> xr.Dataset:
@@ -196,7 +199,7 @@ def counts_cube(table: Any, options: CountOptions) -> xr.Dataset:
         usable = ~np.isnan(deaths) & (cause[0].codes >= 0)
         rows.amounts[options.exposure] = counted_once(rows, keys, cause[0], options.exposure, usable)
     elif options.exposure is not None:
-        warn_of_repeats(rows, options.by, options.time, options.exposure, deaths)
+        warn_of_repeats(rows, options, options.exposure, deaths)
     spent = np.zeros(len(rows)) if options.exposure is None else rows.amounts[options.exposure]
     account = Account(rows.frame.index, deaths, spent, options.missing)
     rows.exclude_gaps(account, [*keys, *cause], "observation" if options.exposure is None else "death")
@@ -211,7 +214,7 @@ def counts_cube(table: Any, options: CountOptions) -> xr.Dataset:
 
 
 def _warn_of_unused_counts(rows: GroupedRows) -> None:
-    if found := [name for name in rows.other if name.lower() in _COUNTS and columns.is_numeric(rows.other[name])]:
+    if found := [name for name in rows.other if names_counts(name) and columns.is_numeric(rows.other[name])]:
         warn(
             f"Each row counts once, but there is a column {found[0]!r}. If it holds counts, name it with "
             f"{option('deaths')}."

@@ -85,7 +85,10 @@ def read_hmd(deaths_path: FilePath, exposures_path: FilePath) -> xr.Dataset:
     if differing := set(deaths["age"]) ^ set(exposure["age"]):
         raise DataError(f"The two files have different ages: {listing(sorted(differing))}. Use files of one layout.")
     table = deaths.merge(exposure, how="outer", on=["age", "year", "sex"])
-    cube = from_counts(table, deaths="deaths", exposure="exposure", by=["year", "sex"], time="age")
+    meanings = {"age": "age", "year": "calendar"}
+    cube = from_counts(
+        table, deaths="deaths", exposure="exposure", by=["year", "sex"], time="age", meanings=meanings, unit="years"
+    )
     starts, ends, _ = parse_intervals(list(cube["year"].values), "Year")
-    years = Dimension.spanning(Intervals("year", np.array(starts), np.array(ends), "left"))
+    years = Dimension.of(cube, "year").over(Intervals("year", np.array(starts), np.array(ends), "left"))
     return in_dimension_order(cube.assign_coords(years.coords()).transpose("age", "year", "sex"))

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension, are_starts, dataset, labelled
 from ipfsurv.cube.ledger import NO_DEATHS_ROW, NO_POPULATION_ROW, Account
+from ipfsurv.cube.meaning import Meaning
 from ipfsurv.cube.schema import Intervals, check_intervals
 from ipfsurv.errors import DataError, listing, plural, show, unknown, warn
 from ipfsurv.grouped.counts import CountOptions, cause_key, counted_once, ending_with_exposure, warn_of_repeats
@@ -37,8 +38,18 @@ class Match:
 def _match(deaths: Dimension, population: Dimension) -> Match:
     """By span for intervals, and else by spelling."""
     if deaths.intervals is not None and population.intervals is not None:
-        return _by_span(deaths.intervals, population.intervals)
+        match = _by_span(deaths.intervals, population.intervals)
+        return replace(match, dim=replace(match.dim, meaning=_shared_meaning(deaths, population)))
     return _as_ages(deaths, population) or _by_spelling(deaths, population)
+
+
+def _shared_meaning(deaths: Dimension, population: Dimension) -> Meaning:
+    ours, theirs = deaths.meaning.unit, population.meaning.unit
+    if ours and theirs and ours != theirs:
+        raise DataError(
+            f"The deaths have {deaths.name!r} in {ours}, and the population in {theirs}. Label both in one unit."
+        )
+    return Meaning(unit=ours or theirs)
 
 
 def _by_spelling(deaths: Dimension, population: Dimension) -> Match:
@@ -155,7 +166,7 @@ def joined_cube(tables: Sequence[Any], options: CountOptions) -> xr.Dataset:
     ours, theirs = _keys(dying, living, options)
     cause = [] if options.cause is None else [cause_key(dying, options.cause)]
     if options.cause is None:
-        warn_of_repeats(living, options.by, options.time, exposure, None)
+        warn_of_repeats(living, options, exposure, None)
     elif options.cause in living.frame:
         usable = np.ones(len(living), bool)
         living.amounts[exposure] = counted_once(living, theirs, living.group(options.cause), exposure, usable)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.dimension import Dimension, intervals_of_rows
+from ipfsurv.cube.dimension import Dimension, intervals_of_rows, with_unit_of_labels
 from ipfsurv.cube.ledger import TOTALS, Account, gaps, report
+from ipfsurv.cube.meaning import Meaning
 from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import DataError, silenced
 from ipfsurv.io import columns
@@ -68,7 +69,8 @@ class GroupedRows:
     def time(self, name: str, open_from: float = np.inf) -> Key:
         column, unknown = self.ages(name)
         intervals, codes = intervals_of_rows(column, None if self.end is None else self.labels(self.end), open_from)
-        return Key(Dimension.spanning(intervals, "time"), codes, unknown)
+        meaning = with_unit_of_labels(Meaning(), [] if columns.is_numeric(column) else column.dropna().unique())
+        return Key(Dimension.spanning(intervals, "time", meaning), codes, unknown)
 
     def keys(self, by: Sequence[str], time: str | None) -> list[Key]:
         groups = [self.group(name) for name in by]

@@ -1,6 +1,7 @@
 """Cubes from tables that are already grouped: counts, life tables, and a cube's own cells in long form."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,8 +10,10 @@ import xarray as xr
 
 from ipfsurv.arguments import public
 from ipfsurv.cube.amounts import CLAIMS, EXPOSED, INITIAL, INITIAL_AMOUNT, SQUARED
+from ipfsurv.cube.declaring import declared_table
 from ipfsurv.cube.dimension import dataset, labelled
 from ipfsurv.cube.ledger import Account
+from ipfsurv.cube.meaning import Declared
 from ipfsurv.cube.schema import dimensions, first_cell, intervals_of, long_table
 from ipfsurv.errors import DataError, check_choice, listing, show, silenced, warn
 from ipfsurv.grouped.counts import CountOptions, counts_cube
@@ -19,7 +22,7 @@ from ipfsurv.grouped.rows import Cells, GroupedRows
 from ipfsurv.io import columns
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats
-from ipfsurv.types import Frame, Missing, Names
+from ipfsurv.types import Frame, Meanings, Missing, Names, Unit
 from ipfsurv.wording import option
 
 
@@ -36,6 +39,8 @@ def from_counts(
     absent: Literal["zero", "structural"] | None = None,
     missing: Missing = "drop",
     keep_totals: bool = False,
+    meanings: Meanings | None = None,
+    unit: Unit | None = None,
 ) -> xr.Dataset:
     """Make a cube from rows of deaths and exposure, or a contingency table from counts or raw rows.
 
@@ -65,6 +70,11 @@ def from_counts(
         Leave out rows with missing values or without a match, with a warning; or refuse them.
     keep_totals : bool, default False
         Use every row, even one that is the sum of others.
+    meanings : dict, optional
+        What dimensions measure, as {"alder": "age"}: "age", "issue age", "calendar", "cohort", "duration",
+        "policy year" (which counts from 1) or "other".
+    unit : {"years", "months", "weeks", "days"} or dict, optional
+        The unit of `time` and of the exposure; or by column, the unit of each.
 
     Returns
     -------
@@ -102,10 +112,15 @@ def from_counts(
             f"Name the column of deaths or counts with {option('deaths')}; or, to count rows, give {option('by')} and "
             "no exposure."
         )
-    options = CountOptions(deaths, exposure, groups, time, end, cause, missing, keep_totals, absent)
-    if isinstance(table, list | tuple):
-        return joined_cube(table, options)
-    return counts_cube(table, options)
+
+    declared = Declared.of(meanings, unit)
+    options = CountOptions(deaths, exposure, groups, time, end, cause, missing, keep_totals, absent, declared)
+    cube = joined_cube(table, options) if isinstance(table, list | tuple) else counts_cube(table, options)
+
+    if declared:
+        tables = table if isinstance(table, list | tuple) else [table]
+        declared.check_names([name for each in tables for name in columns.column_names(each)])
+    return declared_table(cube, declared, [exposure])
 
 
 @public
@@ -120,6 +135,8 @@ def from_life_table(
     by: Names = (),
     missing: Missing = "drop",
     keep_totals: bool = False,
+    meanings: Meanings | None = None,
+    unit: Unit | None = None,
 ) -> xr.Dataset:
     """Make a cube from follow-up life tables.
 
@@ -145,6 +162,11 @@ def from_life_table(
         Leave out rows with missing values, with a warning; or refuse them.
     keep_totals : bool, default False
         Use every row, even one that is the sum of others.
+    meanings : dict, optional
+        What dimensions measure, as {"alder": "age"}: "age", "issue age", "calendar", "cohort", "duration",
+        "policy year" (which counts from 1) or "other".
+    unit : {"years", "months", "weeks", "days"} or dict, optional
+        The unit of `time` and of the exposure; or by column, the unit of each.
 
     Returns
     -------
@@ -179,7 +201,13 @@ def from_life_table(
     parts = {"deaths": amounts[deaths], "exposure": account.time, "entered": amounts[entered], "withdrawn": lost}
     sums = {name: cells.add_up(values) for name, values in parts.items()}
     _report_jumps(sums, cells)
-    return dataset(sums, cells.dims, account.ledger(sums["deaths"].sum(), sums["exposure"].sum()).attrs())
+    cube = dataset(sums, cells.dims, account.ledger(sums["deaths"].sum(), sums["exposure"].sum()).attrs())
+
+    # Exposure was worked out from the widths of the intervals, so it is in their unit, whatever that is.
+    declared = Declared.of(meanings, unit)
+    declared.check_names(columns.column_names(table))
+    of_labels = keys[-1].dim.meaning.unit
+    return declared_table(cube, replace(declared, unit=of_labels or declared.unit), [])
 
 
 def _report_jumps(sums: dict[str, Floats], cells: Cells) -> None:

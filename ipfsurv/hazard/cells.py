@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.cube.declaring import in_unit_of
 from ipfsurv.cube.dimension import Dimension, Levels, dataset, labelled, with_intervals
+from ipfsurv.cube.evidence import time_dimension
 from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger, warn_of_deaths_without_exposure
 from ipfsurv.cube.schema import (
     cause_dimension,
@@ -22,7 +24,6 @@ from ipfsurv.cube.schema import (
     is_contingency,
     name_cells,
     refuse_numbers_at_risk,
-    time_dimension,
 )
 from ipfsurv.errors import DataError, show
 from ipfsurv.formula.transforms import Entries
@@ -64,6 +65,8 @@ class CellData:
         """Deaths in a cell without exposure are left out, unless `every_death` is wanted, as it is for totals."""
         if isinstance(cube, xr.Dataset):
             cube = _own_copy(cube)  # since much of a result is worked out later
+            if time in cube.dims and "exposure" in cube:
+                cube = in_unit_of(cube, str(time))
         deaths, exposure = cube_arrays(cube)
 
         lost = 0.0

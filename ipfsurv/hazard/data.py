@@ -11,14 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube.amounts import by_amounts, has_amounts, variance_ratio
+from ipfsurv.cube.declaring import declared_dimension, with_declarations
 from ipfsurv.cube.dimension import Dimension, Levels, dataset, labelled
 from ipfsurv.cube.ledger import NO_EXPOSURE, TOTALS, Account, warn_of_deaths_without_exposure
+from ipfsurv.cube.meaning import Declared, per
 from ipfsurv.cube.schema import check_names, check_size, cube_arrays, is_table, refuse_numbers_at_risk
 from ipfsurv.errors import DataError, ModelError, listing
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Entries
 from ipfsurv.formula.variables import Variables, columns_to_read, parse_on_rows
-from ipfsurv.grouped.rows import GroupedRows
+from ipfsurv.grouped.rows import GroupedRows, Key
 from ipfsurv.hazard.cells import CellData
 from ipfsurv.hazard.routes import Route, Settings, Traits, keeps_rows, route_of
 from ipfsurv.hazard.rows import (
@@ -37,11 +39,14 @@ from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.records.plan import Plan
 from ipfsurv.records.reading import Covariates, as_table, read_covariates
 from ipfsurv.records.tabulate import finished_cube
+from ipfsurv.records.units import note_change_of_unit
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats, Ints
-from ipfsurv.standards.lookup import standard_dimensions
-from ipfsurv.types import FilePath, Frame, Model, Standard
-from ipfsurv.wording import either, option
+from ipfsurv.standards.checks import check_match
+from ipfsurv.standards.hazards import standard_dimensions
+from ipfsurv.standards.lookup import named_by_meaning
+from ipfsurv.types import FilePath, Frame, Meanings, Model, Standard, Unit
+from ipfsurv.wording import either, named, option
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +137,19 @@ class HazardData:
     def exposure_entries(self) -> Iterator[Entries]:
         return self.finest.exposure_entries()
 
+    def check_against(self, standard: Standard) -> None:
+        """Ask whether the deaths that the standard expects can be true."""
+        finest, cells, rows = self.finest, self.cells, self.rows
+        _, observed, time = finest.ledger.kept
+        if self.amounts is not None:
+            cells = self.amounts.lives
+
+        if cells is not None and cells.standard is not None:
+            check_match(standard, cells.dims, finest.ledger, observed, float(cells.seed.sum()))
+        elif rows is not None and rows.rates is not None:
+            mean_rate = rows.rough_standard_rate()
+            check_match(standard, rows.rates.dims, finest.ledger, observed, time * mean_rate)
+
     def with_deaths(self, deaths: Floats) -> "HazardData":
         """The `counts` alone, with other deaths in them."""
         if isinstance(self.rows, TableRows):
@@ -162,7 +180,8 @@ def read_data(
     given = {name: value for name, value in options.items() if value is not None}
 
     if is_table(data):
-        _refuse_unused(given, ["time"], "for records only, but the data are a cube")
+        _refuse_unused(given, ["time", "meanings", "unit"], "for records only, but the data are a cube")
+        data = with_declarations(data, given.get("meanings"), given.get("unit"))
         cells = CellData.of_table(data, given.get("time"))
         formula = Formula.parse(model, cells.names).with_factors(lambda _: True)
         return _of_cube(cells, formula, settings, standard), formula
@@ -174,6 +193,7 @@ def read_data(
 
     # A standard may be by columns or by clocks, and only the whole file shows which.
     plan = _plan_of(given)
+    standard = named_by_meaning(standard, plan.kinds, plan.made)
     of_model = columns_to_read(model, plan.made) if standard is None else None
     return _of_records(as_table(data, plan, of_model), model, plan, settings, standard)
 
@@ -204,11 +224,13 @@ def _plan_of(given: Mapping[str, Any]) -> Plan:
     return Plan(**given)
 
 
-def _refuse_unused(given: Collection[str], allowed: Collection[str], why: str) -> None:
+def _refuse_unused(given: Mapping[str, Any], allowed: Collection[str], why: str) -> None:
     # `closed` and `missing` have defaults, and so are always given.
     unused = [name for name in given if name not in (*allowed, "closed", "missing")]
+    if not given.get("robust"):
+        unused = [name for name in unused if name != "robust"]
     if unused:
-        raise ModelError(f"{listing(unused)}: {why}.")
+        raise ModelError(f"{listing(map(named, unused))}: {why}.")
 
 
 def _of_cube(cells: CellData, formula: Formula, settings: Settings, standard: Standard | None) -> HazardData:
@@ -246,13 +268,14 @@ def _of_records(
     table: Frame, model: Model | Formula, plan: Plan, settings: Settings, standard: Standard | None
 ) -> tuple[HazardData, Formula]:
     placed, variables = _read_records(table, model, plan, standard)
+    note_change_of_unit(plan)
     plan = placed.plan
     traits = Traits(
         "records",
         len(placed.dimensions),
         continuous=plan.covariates,
         has_offset=plan.offset is not None,
-        has_clusters=plan.cluster is not None,
+        has_clusters=plan.has_clusters,
         has_amounts=plan.amounts is not None,
         can_stay_whole=not (placed.needs_splitting or placed.causes or standard is not None),
         moving=[dim.name for dim in (*placed.causes, *placed.moving)],
@@ -343,6 +366,9 @@ class _GroupedOptions:
     offset: str | None = None
     cluster: str | None = None
     missing: str = "drop"
+    robust: bool | None = None
+    meanings: Meanings | None = None
+    unit: Unit | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "_GroupedOptions":
@@ -365,6 +391,9 @@ def _of_grouped_rows(
     if options.deaths in formula.columns:
         raise ModelError(f"The deaths {options.deaths!r} are the response, so they cannot be in the model.")
 
+    declared = Declared.of(options.meanings, options.unit)
+    declared.check_names(columns.column_names(table))
+    standard = named_by_meaning(standard, declared.kinds, columns.named([options.time]))
     by_standard = standard_dimensions(standard)
     named = [*formula.columns, *by_standard, options.time, options.offset, options.cluster]
     grouped = GroupedRows(table, [options.deaths, options.exposure], named, options.end, keep_totals=False)
@@ -380,7 +409,7 @@ def _of_grouped_rows(
         len(factors),
         continuous=variables.continuous,
         has_offset=options.offset is not None,
-        has_clusters=options.cluster is not None,
+        has_clusters=options.cluster is not None or bool(options.robust),
     )
     route = route_of(traits, variables.formula, settings)
 
@@ -393,14 +422,14 @@ def _usable_rows(
     grouped: GroupedRows, frame: pd.DataFrame, by: list[str], continuous: list[str], options: _GroupedOptions
 ) -> tuple[CellData, dict[str, Levels], Covariates]:
     """The counts, factors and covariates of the grouped rows that are no totals, lack nothing, and have exposure."""
-    keys = grouped.keys(by, options.time)
+    keys = _declared_keys(grouped, by, options)
     deaths = grouped.amounts[options.deaths]
     has_exposure = options.exposure is not None
     exposure = np.ones(len(grouped)) if options.exposure is None else grouped.amounts[options.exposure]
 
     account = Account(frame.index, deaths, exposure if has_exposure else np.zeros(len(grouped)), options.missing)
     account.drop(TOTALS, grouped.totals)
-    covariates = read_covariates(frame, continuous, options.offset, options.cluster, account)
+    covariates = read_covariates(frame, continuous, options.offset, options.cluster, account, bool(options.robust))
     grouped.exclude_gaps(account, keys)
 
     stray = (exposure == 0) & (deaths > 0) & account.is_kept()
@@ -415,6 +444,19 @@ def _usable_rows(
     covariates.check_clusters()
     factors = {key.dim.name: Levels(key.dim, key.codes[kept]).used() for key in keys}
     return _as_counts(account, deaths[kept], exposure[kept], has_exposure), factors, covariates
+
+
+def _declared_keys(grouped: GroupedRows, by: list[str], options: _GroupedOptions) -> list[Key]:
+    """The dimensions of grouped rows, with their meanings. The rows' exposure is put into the unit of their time."""
+    declared = Declared.of(options.meanings, options.unit)
+    time_unit = declared.unit_of(options.exposure, options.time)
+    keys = grouped.keys(by, options.time)
+
+    if options.time is not None and options.exposure is not None and time_unit is not None:
+        of_clock = declared_dimension(keys[-1].dim, declared, time_unit).meaning.unit or time_unit
+        grouped.amounts[options.exposure] = grouped.amounts[options.exposure] * per(time_unit, of_clock)
+        time_unit = of_clock
+    return [replace(key, dim=declared_dimension(key.dim, declared, time_unit)) for key in keys]
 
 
 def _as_counts(account: Account, deaths: Floats, exposure: Floats, has_exposure: bool) -> CellData:

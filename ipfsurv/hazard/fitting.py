@@ -14,6 +14,7 @@ from ipfsurv.hazard.model import HazardModel
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.hazard.routes import Settings
 from ipfsurv.labels.names import as_names
+from ipfsurv.records.doubts import warn_of_sampling_weights
 from ipfsurv.results.coefficients import warn_of_guessed_scores
 from ipfsurv.results.convergence import warn_of
 from ipfsurv.types import (
@@ -24,12 +25,14 @@ from ipfsurv.types import (
     EventValues,
     FilePath,
     Frame,
+    Meanings,
     Method,
     Missing,
     Model,
     Names,
     Scales,
     Standard,
+    Unit,
     Window,
 )
 
@@ -66,6 +69,9 @@ def fit(
     method: Method = "auto",
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    robust: bool | None = None,
+    meanings: Meanings | None = None,
+    unit: Unit | None = None,
 ) -> HazardFit:
     """Fit a hierarchical log-linear hazard model to a cube, to records or to grouped rows.
 
@@ -138,6 +144,15 @@ def fit(
         information⁻¹ × score (1e-14).
     max_iterations : int, optional
         The most sweeps of IPF, or steps of Newton's method.
+    robust : bool, optional
+        True gives robust standard errors with each row as its own cluster, as sampling weights need. False says that
+        weights count people, even if they have fractions. With `cluster`, errors are robust whatever this says.
+    meanings : dict, optional
+        What dimensions measure, as {"alder": "age"}: "age", "issue age", "calendar", "cohort", "duration",
+        "policy year" (which counts from 1) or "other".
+    unit : {"years", "months", "weeks", "days", "decimal years"} or dict, optional
+        The unit of the times, the breaks and the exposure. "decimal years" says that entries and exits are dates such
+        as 2000.5. A dict gives the unit of each clock, and if they differ, all are put into years.
 
     Returns
     -------
@@ -187,6 +202,9 @@ def fit(
         method=method,
         tolerance=tolerance,
         max_iterations=max_iterations,
+        robust=robust,
+        meanings=meanings,
+        unit=unit,
     )
     return finished_fit(fit_formula(formula))
 
@@ -206,6 +224,10 @@ def prepare(
     """Read the data once. Returns a function that fits the model or any model within it, and the model as read."""
     settings = Settings(method, risk, dispersion, tolerance, max_iterations)
     hazard_data, formula = read_data(data, model, settings, standard, of_the_data)
+
+    warn_of_sampling_weights(hazard_data.finest.ledger, of_the_data.get("robust"), hazard_data.traits.has_clusters)
+    if standard is not None:
+        hazard_data.check_against(standard)
     return partial(HazardModel.of, hazard_data, settings=settings), formula
 
 

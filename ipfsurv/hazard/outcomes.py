@@ -8,13 +8,14 @@ and s[j] is the time spent in interval j by time t. Also, x[j] = h[j] s[j] is th
 S[j] = exp(−Σ_{i<j} x[i]) is the chance of reaching it, and m(x) = (1 − exp(−x)) / x is the mean survival across it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
+from ipfsurv.assumed import assume
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.formula.transforms import Columns
 from ipfsurv.hazard.piecewise import ENTRIES, CurveBatch, PiecewiseHazard, mean_survival, sums_before
@@ -304,6 +305,18 @@ def time_lived(
     return dims, mean, se
 
 
+def note_shared_hazard(cause: Dimension, in_model: Collection[str], *, has_standard: bool) -> None:
+    """Warn, where a result is split by cause, if the model gives every cause the same hazard."""
+    if cause.name not in in_model and len(cause) > 1:
+        what = "ratio to the standard" if has_standard else "hazard"
+        assume(
+            f"Every cause in {cause.name!r} is taken to have the same {what}",
+            "the model has no term for them",
+            f"a model with {cause.name}, or with {cause.name}*(...) for effects of their own",
+            warning=True,
+        )
+
+
 def incidence(
     source: PiecewiseHazard, times: Floats, at: At | None, people: Population | None, extrapolate: bool, errors: bool
 ) -> tuple[list[Dimension], Floats, Floats]:
@@ -313,6 +326,7 @@ def incidence(
     """
     cause = source.cause
     assert cause is not None
+    note_shared_hazard(cause, source.coding.formula.columns, has_standard=source.standard is not None)
     source = _reaching(source, times, extrapolate)
     dims, values, se = _estimated(source, _Incidence(source, len(cause)), times, at, people, errors)
 

@@ -155,7 +155,7 @@ class PiecewiseHazard:
         # The span is in true time, but a dimension holds labels, which can be shifted from it.
         assert time.intervals is not None
         edges = np.append(span.breaks, ends) - time.intervals.shift
-        longer = Dimension.spanning(replace(time.intervals, starts=edges[:-1], ends=edges[1:]), time.role)
+        longer = time.over(replace(time.intervals, starts=edges[:-1], ends=edges[1:]))
 
         standard = self.standard
         if standard is not None:

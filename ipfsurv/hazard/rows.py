@@ -41,7 +41,7 @@ from ipfsurv.records.walking import Splitter
 from ipfsurv.results.identity import Identity, checksums, sample_of
 from ipfsurv.results.residuals import record_residuals
 from ipfsurv.results.summary import size_text
-from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks
+from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks, divide
 from ipfsurv.solvers.loglinear.cells import Cells, GridCells, ListedCells
 from ipfsurv.solvers.piecewise.excess import ExcessLikelihood
 from ipfsurv.solvers.piecewise.life_lines import Split
@@ -50,7 +50,8 @@ from ipfsurv.solvers.piecewise.pieces import Clocks, Deaths, LikelihoodOfPieces,
 from ipfsurv.solvers.piecewise.profiled import HazardLikelihood
 from ipfsurv.solvers.piecewise.spells import Spells
 from ipfsurv.solvers.regression.design import Data
-from ipfsurv.standards.lookup import standard_dimensions, standard_rates
+from ipfsurv.standards.hazards import standard_dimensions
+from ipfsurv.standards.lookup import named_for, standard_rates
 from ipfsurv.types import Standard
 from ipfsurv.wording import option
 
@@ -72,11 +73,12 @@ class StandardRates:
     @classmethod
     def of(cls, standard: Standard, dims: Sequence[Dimension], *, is_background: bool) -> "StandardRates":
         # Cells without exposure may lack a rate. Which rates are needed is checked when they are looked up.
+        standard = named_for(standard, dims)
         shared = [dim for dim in dims if dim.name in standard_dimensions(standard)]
         if is_background:
             _warn_of_shared_background([dim for dim in dims if dim.role == "cause" and dim not in shared])
         unexposed = labelled(np.zeros([len(dim) for dim in shared]), shared)
-        return cls(dims, standard_rates(standard, unexposed), is_background)
+        return cls(dims, standard_rates(standard, unexposed, dims), is_background)
 
     def on_grid(self) -> Floats:
         """The rates on all the dimensions, as a view that takes no more room."""
@@ -240,6 +242,14 @@ class RowData(ABC):
 
     def detach(self) -> None:  # noqa: B027 (most rows have columns of their own from the start)
         """Copy any of the caller's columns that are still in use."""
+
+    def rough_standard_rate(self) -> float:
+        """The standard's mean rate over the first block of exposure, which shows its size without a pass over all."""
+        assert self.rates is not None
+        block = next(self.exposure_entries())
+        rates = self.rates.at(block.columns, len(block.rows))
+        exposure = block.sizes if self.is_excess else divide(block.sizes, rates)
+        return float(divide(np.nansum(exposure * rates), np.nansum(exposure)))
 
     def _entries(self, rows: Ints, columns: Columns, exposure: Floats) -> Entries:
         """Entries of exposure, in which an offset and a standard count as the known factors that they are."""

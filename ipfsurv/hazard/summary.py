@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from ipfsurv.cube.dimension import unit_among
 from ipfsurv.errors import SizeError
 from ipfsurv.formula.parsing import term_columns
 from ipfsurv.hazard.bootstrap import sparse_note
@@ -70,7 +71,11 @@ def _data_facts(model: HazardModel) -> dict[str, str]:
         size += f"; exposure {number(float(f'{time:.12g}'))}"
     facts = {"Data": size, **left_out_fact(model.ledger)}
 
-    clocks = [f"{dim.name} is {dim.measures}" for dim in model.coding.dims.values() if dim.measures]
+    if time and (unit := unit_among(model.coding.dims.values())):
+        facts["Data"] += f" {unit}"
+
+    described = [dim for dim in model.coding.dims.values() if dim.meaning.description]
+    clocks = [f"{dim.name} is {dim.meaning.description}" for dim in described]
     if clocks:
         facts["Clocks"] = "; ".join(clocks)
     return facts

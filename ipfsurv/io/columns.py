@@ -27,9 +27,6 @@ UNSELECTED = "ipfsurv_unselected"
 
 _EVENT_WORDS = {"1": 1, "0": 0, "1.0": 1, "0.0": 0, "true": 1, "false": 0, "yes": 1, "no": 0, "y": 1, "n": 0}
 """These values of an event column need no `event_values`. Those that map to 1 are deaths."""
-_CENSORING = "[a-z]*cnsr|cens|(is)?censor(ed|ing|ship)?|censur(e|a|ado|ato)?|zensiert"
-"""This pattern matches a word for censoring in the name of a column."""
-_NEGATIONS = {"not", "non", "no", "un"}
 
 _ROWS_NAMED = 5
 """A message names this many rows, and counts the rest."""
@@ -295,6 +292,14 @@ def events(column: pd.Series, event_values: EventValues | None) -> tuple[Mask, M
     return died, None
 
 
+def event_values_in(column: pd.Series, event_values: EventValues | None) -> list[Any]:
+    """List those of the event values that a column has. A category counts even if no row has it."""
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    labels = column.cat.categories if is_categorical else column.dropna().unique()
+    spellings = set(map(spelling, labels))
+    return [value for value in event_list(event_values) if spelling(value) in spellings]
+
+
 def _evident_deaths(column: pd.Series, labels: pd.Index) -> list[bool]:
     """Say which labels of an event column mean a death, and refuse to guess unless each is a plain yes or no."""
     meanings = [_EVENT_WORDS.get(str(label).strip().lower()) for label in labels]
@@ -333,16 +338,6 @@ def how_to_get_dates() -> str:
         "Convert it with pandas.to_datetime, or read the file with read_table.",
         "See how it is read with ipfsurv read; --date-format and --na may help.",
     )
-
-
-def looks_like_censoring(name: str) -> bool:
-    """Say whether a column is named as a flag of those who did not die, such as CNSR or is_censored."""
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", name)  # isCensored is two words
-    words = re.findall("[a-z]+", spaced.lower())
-
-    if _NEGATIONS.intersection(words):
-        return False
-    return any(re.fullmatch(_CENSORING, word) for word in words)
 
 
 def event_list(event_values: EventValues | None) -> list[Any]:

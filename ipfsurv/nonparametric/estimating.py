@@ -8,7 +8,7 @@ from ipfsurv.nonparametric.result import KaplanMeier
 from ipfsurv.nonparametric.sample import Sample, Source
 from ipfsurv.records.doubts import warn_of_records
 from ipfsurv.records.plan import Plan
-from ipfsurv.types import EventValues, FilePath, Frame, Missing, Names, Window
+from ipfsurv.types import EventValues, FilePath, Frame, Missing, Names, Unit, Window
 
 
 @public
@@ -27,6 +27,8 @@ def kaplan_meier(
     clock: str | None = None,
     window: Window | None = None,
     missing: Missing = "drop",
+    robust: bool | None = None,
+    unit: Unit | None = None,
 ) -> KaplanMeier:
     """Estimate survival in each group without a model: S(t) = Π (1 − deaths / at risk), over the death times up to t.
 
@@ -58,6 +60,10 @@ def kaplan_meier(
         The start and end of the study. An empty exit then means still in force at its end.
     missing : {"drop", "raise"}, default "drop"
         Leave out rows with missing values, with a warning; or refuse them.
+    robust : bool, optional
+        True says that the weights are sampling weights, even if whole, and False that they count people.
+    unit : {"years", "months", "weeks", "days", "decimal years"}, optional
+        The unit of the times. "decimal years" says that entries and exits are dates such as 2000.5.
 
     Returns
     -------
@@ -86,6 +92,8 @@ def kaplan_meier(
         clock=clock,
         window=window,
         missing=missing,
+        robust=robust,
+        unit=unit,
     )
     source = Source.of(records, plan)
     sample = Sample(source)

@@ -30,7 +30,7 @@ class Groups:
 
     def __init__(self, source: Source, sample: Sample) -> None:
         self.source, self.ledger, self.cause = source, sample.ledger, sample.cause
-        self.clock_measures, self.counts = sample.clock_measures, sample.counts
+        self.clock, self.counts = sample.clock, sample.counts
         self.dims = sample.dimensions(source.plan.by)
         self.time_name = source.plan.time_name
         self.size = prod(map(len, self.dims))

@@ -11,7 +11,7 @@ import pandas as pd
 from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.cube.schema import check_size
 from ipfsurv.io.files import as_path
-from ipfsurv.records.exact_times import at_exact_times, clock_measures
+from ipfsurv.records.exact_times import at_exact_times, clock_meaning
 from ipfsurv.records.plan import Plan
 from ipfsurv.records.reading import as_table, read_records
 from ipfsurv.solvers.arrays import Ints
@@ -45,13 +45,15 @@ class Sample:
     def __init__(self, source: Source, strata: Sequence[str] = ()) -> None:
         plan = replace(source.plan, by=list(dict.fromkeys([*source.plan.by, *strata])))
         as_read = read_records(as_table(source.records, plan), plan)
-        self.clock_measures = clock_measures(as_read)
+        self.clock = clock_meaning(as_read)
 
         records = at_exact_times(as_read)
         rows = records.follow_up
         self.ledger = rows.ledger()
         self.factors = records.groups
         self.counts = rows.weights is None or np.array_equal(rows.weights, np.floor(rows.weights))
+        if plan.robust is not None:
+            self.counts = not plan.robust
 
         # A death after the end of the window is no death, and brings no cause.
         self.cause, causes = None, None
@@ -60,7 +62,7 @@ class Sample:
             self.cause, causes = cause.dim, cause.codes
 
         # Clusters are numbered afresh, so that rows that were left out do not change the order of sums.
-        clusters = records.covariates.clusters
+        clusters = None if plan.cluster is None else records.covariates.clusters
         if clusters is not None and rows.account.keep is not None:
             clusters = pd.factorize(clusters)[0]
         self.rows = Rows(rows.risk_entry(), rows.exit, rows.died, rows.weights, causes, clusters)

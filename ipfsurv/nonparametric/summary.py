@@ -45,7 +45,7 @@ def group_table(groups: Groups, median: xr.Dataset) -> pd.DataFrame:
     columns = {
         "records": [len(table.rows) for table in tables],
         "deaths": [table.deaths.sum() for table in tables],
-        "censored": [table.censorings.weights.sum() for table in tables],
+        "censored": [table.rows.weights_or_ones()[table.rows.censored()].sum() for table in tables],
         "last_exit": [table.end for table in tables],
     }
     for name, variable in (("median", "estimate"), ("lower", "lower"), ("upper", "upper")):
@@ -65,14 +65,16 @@ def _final_incidence(groups: Groups) -> pd.DataFrame:
 
 def _clock(groups: Groups) -> str:
     plan = groups.source.plan
-    if groups.clock_measures is not None:
-        return groups.clock_measures
+    if groups.clock.description is not None:
+        return groups.clock.description
     return plan.time if plan.entry is None else f"{plan.time}, at risk after {plan.entry}"
 
 
 def _errors(groups: Groups) -> str:
     if groups.rows.clusters is not None:
         return f"robust, from {plural(groups.rows.count_clusters(), 'cluster')} of {groups.source.plan.cluster}"
+    if groups.source.plan.robust:
+        return "robust, with each row as its own cluster"
     if not groups.counts:
         return "robust, since the weights are not whole numbers"
     weights = groups.source.plan.weights

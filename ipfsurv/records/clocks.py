@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.meaning import Meaning
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, listing
 from ipfsurv.records.follow_up import FollowUp
@@ -206,7 +207,7 @@ class AnniversaryClock(Clock):
 
 
 def state_dimension(name: str, column: str) -> Dimension:
-    return Dimension(name, pd.Index([False, True]), measures=f"False until {column}, then True")
+    return Dimension(name, pd.Index([False, True]), meaning=Meaning(description=f"False until {column}, then True"))
 
 
 def state_clock(switch: Floats, rows: FollowUp) -> Clock:

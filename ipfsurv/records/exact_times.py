@@ -10,6 +10,7 @@ import numpy as np
 
 from ipfsurv.cube.dimension import Levels
 from ipfsurv.cube.ledger import ZERO_LENGTH, part_of
+from ipfsurv.cube.meaning import Meaning
 from ipfsurv.records.binning import trim
 from ipfsurv.records.clocks import state_dimension
 from ipfsurv.records.follow_up import DAYS_IN_YEAR, OUTSIDE_WINDOW, FollowUp, window_edges
@@ -21,12 +22,15 @@ _LEAST_SIZE = 1e-280
 """Smaller times are rounded as if they had this size, since ten to the power of their decimals would overflow."""
 
 
-def clock_measures(records: Records) -> str | None:
-    """What the clock shows, and from when, for records as they were read. None if it is just the column of times."""
+def clock_meaning(records: Records) -> Meaning:
+    """What the clock shows, and from when, for records as they were read. The bare column of times needs no words."""
     plan = records.plan
-    if records.follow_up.dated:
-        return f"years since {plan.origin or plan.entry}"
-    return None if plan.origin is None else f"the time since {plan.origin}"
+    if records.follow_up.on_calendar:
+        since = plan.origin or plan.entry
+        return Meaning(unit="years", since=since, description=f"years since {since}")
+    if plan.origin is None:
+        return Meaning(unit=plan.time_unit)
+    return Meaning(unit=plan.time_unit, since=plan.origin, description=f"the time since {plan.origin}")
 
 
 def at_exact_times(records: Records) -> Records:
@@ -42,7 +46,7 @@ def at_exact_times(records: Records) -> Records:
         start, end = window_edges(plan.window, rows.dated)
         moments |= {"start": np.full(len(records), start), "end": np.full(len(records), end)}
 
-    if clock_measures(records) is None:
+    if clock_meaning(records).since is None:
         times = dict(zip(moments, tied(list(moments.values())), strict=True))
         rows = replace(rows, entry=times.get("entry"), exit=times["exit"])
     else:

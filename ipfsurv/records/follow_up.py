@@ -37,6 +37,13 @@ class FollowUp:
     """Whether entries and exits are dates, which are held as days since 1970."""
     exit_range: tuple[float, float] = (-np.inf, np.inf)
     """Bounds on the exits, which spare most data a search for rows to leave out."""
+    decimal_years: bool = False
+    """Whether entries and exits are dates that are held as they were given, such as 2000.5."""
+
+    @property
+    def on_calendar(self) -> bool:
+        """Whether entries and exits are dates of either kind, so that follow-up counts from each row's entry."""
+        return self.dated or self.decimal_years
 
     @property
     def unit(self) -> float:
@@ -46,7 +53,7 @@ class FollowUp:
     def take(self, rows: slice | Ints | Mask) -> "FollowUp":
         entry = part_of(self.entry, rows)
         weights = part_of(self.weights, rows)
-        return FollowUp(entry, self.exit[rows], self.died[rows], weights, self.account, self.dated, self.exit_range)
+        return replace(self, entry=entry, exit=self.exit[rows], died=self.died[rows], weights=weights)
 
     def detached(self) -> "FollowUp":
         """The same rows with times of their own, for a result that outlives the call."""
@@ -55,6 +62,11 @@ class FollowUp:
     def apart(self) -> "FollowUp":
         """The same rows with an account of their own, so that each cutting of them is entered only once."""
         return replace(self, account=replace(self.account, left_out=dict(self.account.left_out)))
+
+    def longest(self) -> float:
+        """The longest follow-up of one row, in the unit of exposure."""
+        lengths = self.exit if self.entry is None else self.exit - self.entry
+        return float(lengths.max(initial=0)) * self.unit
 
     def without_length(self, *, risk_sets: bool) -> Mask | None:
         """The rows that end at the moment when they begin, and so tell nothing. None if there can be no such row.
@@ -68,7 +80,7 @@ class FollowUp:
         if not empty.any():
             return None
 
-        at_zero = self.dated or self.exit == 0
+        at_zero = self.on_calendar or self.exit == 0
         return empty & ~(at_zero & (self.died | risk_sets))
 
     def risk_entry(self) -> Floats | None:

@@ -4,14 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ipfsurv.cube import evidence
 from ipfsurv.cube.amounts import CLAIMS, EXPOSED, INITIAL, INITIAL_AMOUNT, SQUARED
 from ipfsurv.cube.breaks import check_breaks, depends_on_data, equal_shares
-from ipfsurv.cube.dimension import Dimension, check_dimension_names, dataset, labelled
+from ipfsurv.cube.declaring import declared_dimension
+from ipfsurv.cube.dimension import Dimension, Levels, check_dimension_names, dataset, labelled
 from ipfsurv.cube.ledger import ZERO_LENGTH, Ledger, part_of, report
+from ipfsurv.cube.meaning import Meaning
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError
 from ipfsurv.records import binning, walking
@@ -26,6 +30,7 @@ from ipfsurv.records.clocks import (
 from ipfsurv.records.follow_up import OUTSIDE_WINDOW, FollowUp, window_edges
 from ipfsurv.records.plan import Plan
 from ipfsurv.records.reading import Records, read_records
+from ipfsurv.records.units import in_one_unit
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.times import just_before, snapped, tied
 from ipfsurv.types import Frame
@@ -44,12 +49,13 @@ class OnIntervals:
     @classmethod
     def read(cls, table: Frame, plan: Plan) -> "OnIntervals":
         plan.check_intervals()
-        records = _with_ties(read_records(table, plan))
+        plan = in_one_unit(plan)
+        records = _with_meanings(_with_ties(read_records(table, plan)))
 
         counts_people = plan.at_each_death or plan.keep_counts
         records = records.leave_out(ZERO_LENGTH, records.follow_up.without_length(risk_sets=counts_people))
 
-        states = [state_dimension(name, column) for name, column in plan.states.items()]
+        states = [_declared(state_dimension(name, column), records) for name, column in plan.states.items()]
         return cls(records, _clock_dimensions(records), states)
 
     @property
@@ -106,8 +112,20 @@ class OnIntervals:
         for name, sums in (self._life_table_counts(binned) | self.census_sums(binned)).items():
             variables[name] = labelled(sums, self.dimensions if name == CLAIMS else shared)
         if self.plan.initial:
-            variables[INITIAL].attrs["clock"] = self.plan.initial_clock
+            variables[INITIAL].attrs |= self._marks_of_initial_exposure()
+        variables["exposure"].attrs |= Meaning(time_unit=_time_unit(self.records)).attributes()
         return dataset(variables, self.dimensions, ledger.attrs())
+
+    def _marks_of_initial_exposure(self) -> dict[str, Any]:
+        """Its clock; and the width of that clock's intervals if they share one, which `collapse` would lose."""
+        marks: dict[str, Any] = {"clock": self.plan.initial_clock}
+        intervals = next(dim.intervals for dim in self.clocks if dim.name == self.plan.initial_clock)
+        assert intervals is not None
+
+        widths = intervals.widths[np.isfinite(intervals.widths)]
+        if len(widths) and np.allclose(widths, widths[0]):
+            marks["width"] = float(widths[0])
+        return marks
 
     def places_in_grid(self, part: slice) -> Ints:
         """For a run of rows, each one's place in the full grid of the groups."""
@@ -161,10 +179,12 @@ class OnIntervals:
 
         breaks = dim.intervals.exact.breaks
         column = part_of(records.scales.get(dim.name), part)
-        if not rows.dated:
+        if not rows.on_calendar:
             return Clock(breaks, 0.0 if column is None else column)
 
         entry = part_of(rows.entry, part)
+        if rows.decimal_years:
+            return Clock(breaks, self._reading_in_year_zero(dim.name, entry, column))
         if dim.name not in self.plan.scales:
             return AnniversaryClock.since(breaks, entry)
         if column is None:
@@ -172,6 +192,14 @@ class OnIntervals:
         if dim.name in records.from_ages:
             return AnniversaryClock.from_ages(breaks, entry, column)
         return AnniversaryClock.since(breaks, column)
+
+    def _reading_in_year_zero(self, clock: str, entry: Floats, column: Floats | None) -> Floats | float:
+        """What to add to a date in decimal years, for the reading of a clock."""
+        if clock not in self.plan.scales:
+            return -entry
+        if column is None:
+            return 0.0
+        return column - entry if clock in self.records.from_ages else -column
 
     def census_sums(self, lives: binning.Binned) -> dict[str, Floats]:
         """The amounts and the initial exposure, by name. Each is binned as the lives were, but with other weights."""
@@ -229,7 +257,7 @@ class OnIntervals:
 def _with_ties(records: Records) -> Records:
     """The records, with times that differ only by rounding made equal: to each other, to a break or to the window."""
     plan, rows = records.plan, records.follow_up
-    if rows.dated:
+    if rows.on_calendar:
         return records
     times = [rows.exit] if rows.entry is None else [rows.exit, rows.entry]
 
@@ -255,7 +283,7 @@ def _with_ties(records: Records) -> Records:
 
 def _needs_splitting(records: Records) -> bool:
     plan = records.plan
-    return records.follow_up.dated or bool(plan.scales or plan.states or plan.nearest)
+    return records.follow_up.on_calendar or bool(plan.scales or plan.states or plan.nearest)
 
 
 def _clock_dimensions(records: Records) -> list[Dimension]:
@@ -268,26 +296,56 @@ def _clock_dimensions(records: Records) -> list[Dimension]:
     for span in spans:
         intervals = to_nearest(span) if span.name in plan.nearest else span
         role = "time" if span is spans[0] else None
-        dims.append(Dimension.spanning(intervals, role, _measures(records, span.name)))
+        dims.append(_declared(Dimension.spanning(intervals, role, _meaning_of_clock(records, span.name)), records))
     return dims
 
 
-def _measures(records: Records, clock: str) -> str | None:
-    """What a clock shows, and from when. A lone clock that is just the column of times needs no words."""
-    if not _needs_splitting(records):
-        return None
+def _time_unit(records: Records) -> str | None:
+    return "years" if records.follow_up.on_calendar else records.plan.time_unit
 
-    plan, dated = records.plan, records.follow_up.dated
+
+def _declared(dim: Dimension, records: Records) -> Dimension:
+    return declared_dimension(dim, records.plan.declared, _time_unit(records))
+
+
+def _with_meanings(records: Records) -> Records:
+    """The records, with what is known of their groups and causes."""
+
+    def declared(levels: Levels) -> Levels:
+        dim = _declared(levels.dim, records)
+        meaning = replace(dim.meaning, is_fixed=evidence.could_be_times(dim))
+        return replace(levels, dim=replace(dim, meaning=meaning))
+
+    groups = {name: declared(levels) for name, levels in records.groups.items()}
+    if any(levels.dim.meaning.is_fixed for levels in groups.values()):
+        records.follow_up.account.longest = records.follow_up.longest()
+    return replace(records, groups=groups, cause=None if records.cause is None else declared(records.cause))
+
+
+def _meaning_of_clock(records: Records, clock: str) -> Meaning:
+    """What is known of a clock: what it shows, from when, and in which unit."""
+    plan, rows = records.plan, records.follow_up
+    meaning = Meaning(plan.kind_of(clock), _time_unit(records))
     column = plan.scales[clock][0] if clock in plan.scales else None
-    if clock not in plan.scales:
-        text = f"years since {plan.entry}" if dated else f"{plan.time} as recorded, from {plan.entry or 0}"
-    elif column is None:
+
+    if clock not in plan.scales and not rows.on_calendar:
+        if not _needs_splitting(records):  # a lone clock that is just the column of times needs no words
+            return meaning
+        text = f"{plan.time} as recorded, from {plan.entry or 0}"
+    elif not rows.on_calendar:
+        text = f"{column} plus {plan.time}"
+    elif clock in plan.scales and column is None:
+        meaning = replace(meaning, kind=meaning.kind or "calendar")
         text = "the calendar year"
     elif clock in records.from_ages:
         text = f"{column} at {plan.entry}, advancing on the anniversaries of {plan.entry}"
     else:
-        text = f"years since {column}" if dated else f"{column} plus {plan.time}"
-    return f"{text}, to the nearest whole number" if clock in plan.nearest else text
+        meaning = replace(meaning, since=column or plan.entry)
+        text = f"years since {meaning.since}"
+
+    if clock in plan.nearest:
+        text += ", to the nearest whole number"
+    return replace(meaning, description=text)
 
 
 def _intervals_of_follow_up(records: Records) -> Intervals:
@@ -306,7 +364,7 @@ def _intervals_of_follow_up(records: Records) -> Intervals:
         raise DataError(
             f"{option('breaks', plan.breaks)} places the breaks by the deaths, but there are none. List the breaks."
         )
-    if rows.dated:
+    if rows.on_calendar:
         raise DataError("With dates, list the breaks in years since entry, or turn the dates into a duration.")
 
     start = 0.0 if rows.entry is None else float(rows.entry.min())

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from ipfsurv.cube.breaks import depends_on_data
+from ipfsurv.cube.evidence import kind_by_name
+from ipfsurv.cube.meaning import Declared
 from ipfsurv.errors import DataError, check_choice, listing, unknown
 from ipfsurv.io import columns
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.labels.names import as_names
 from ipfsurv.records.conditions import Condition
-from ipfsurv.types import Bands, Breaks, EventValues, Scales, Window
+from ipfsurv.types import Bands, Breaks, EventValues, Meanings, Scales, Unit, Window
 from ipfsurv.wording import either, named, option
 
 
@@ -49,6 +52,11 @@ class Plan:
     missing: str = "drop"
     where: Sequence[Condition] = ()
     """The conditions of the command's --where, which a row must meet."""
+    robust: bool | None = None
+    meanings: Meanings | None = None
+    unit: Unit | None = None
+    divisors: Mapping[str, float] = field(default_factory=dict)
+    """What to divide each column of times by, in a plan whose clocks have been put into one unit."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "nearest", as_names(self.nearest))
@@ -56,6 +64,10 @@ class Plan:
         self._check_clocks()
         self._check_counting()
         self._check_census()
+        if self.declared.decimal_years and self.start is None:
+            raise DataError(
+                f"Decimal years are dates, so follow-up needs its start: name that column with {option('entry')}."
+            )
 
     def _check_clocks(self) -> None:
         if not isinstance(self.clock, str | None):
@@ -117,6 +129,35 @@ class Plan:
                 "intervals, or 'deaths'."
             )
 
+    @cached_property
+    def declared(self) -> Declared:
+        return Declared.of(self.meanings, self.unit, records=True)
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit that was declared for the entries and exits."""
+        return self.declared.unit_of(self.time, self.time_name, self.entry)
+
+    def kind_of(self, clock: str) -> str | None:
+        """The meaning that was declared for a clock, under its own name or that of the column that it is made from."""
+        column = self.scales[clock][0] if clock in self.scales else self.time
+        own, of_column = self.declared.kind_of(clock), self.declared.kind_of(column)
+
+        # A clock that starts from an age at issue shows attained age, and one that starts from a birth shows age.
+        return own or {"issue age": "age", "cohort": "age"}.get(of_column or "", of_column)
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """The declared meanings, by the name of the dimension that each is for."""
+        sources = [column for column, _ in self.scales.values()]
+        of_columns = {name: kind for name, kind in self.declared.kinds.items() if name not in (*sources, self.time)}
+        return of_columns | {name: kind for name in self.clocks if (kind := self.kind_of(name))}
+
+    @property
+    def has_clusters(self) -> bool:
+        """Whether errors are robust. Without a column of clusters, each row is its own."""
+        return self.cluster is not None or bool(self.robust)
+
     @property
     def start(self) -> str | None:
         """The column at which follow-up starts. Without one, it starts at 0."""
@@ -147,7 +188,8 @@ class Plan:
         if len(self.clocks) == 1:
             return self.clocks[0]
 
-        ages = [name for name in self.clocks if name.lower() == "age"]
+        declared = [name for name in self.clocks if self.kind_of(name) == "age"]
+        ages = declared or [name for name in self.clocks if kind_by_name(name) == "age" and name != "x"]
         if len(ages) != 1:
             raise DataError(
                 "Initial exposure runs to the end of one clock's interval, and the clocks are "

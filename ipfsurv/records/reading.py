@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipfsurv.cube.breaks import band, is_count
+from ipfsurv.cube.breaks import band, check_breaks, is_count
 from ipfsurv.cube.dimension import Dimension, Levels
 from ipfsurv.cube.ledger import ZERO_WEIGHT, Account, Ledger, gaps, part_of
 from ipfsurv.errors import DataError, ModelError, show
@@ -138,6 +138,8 @@ def as_table(records: Frame | FilePath, plan: Plan | None = None, more: Sequence
 def read_records(table: Frame, plan: Plan) -> Records:
     """Read a frame. A row with several faults is entered under the first, in the order in which they are read here."""
     frame = columns.select(table, plan.columns)
+    if plan.declared:
+        plan.declared.check_names([*plan.made, *plan.columns, *columns.column_names(table)])
     weightless = _weightless(frame, plan)
     if weightless is not None:
         frame = _without_weightless(frame, weightless)
@@ -150,7 +152,7 @@ def read_records(table: Frame, plan: Plan) -> Records:
 
     origin = _read_origin(frame, plan, rows)
     _drop_ungrouped(frame, groups, account)
-    covariates = read_covariates(frame, plan.covariates, plan.offset, plan.cluster, account)
+    covariates = read_covariates(frame, plan.covariates, plan.offset, plan.cluster, account, bool(plan.robust))
     amounts = _read_amounts(frame, plan, account)
     scales, from_ages = _read_scales(frame, plan, rows)
     cause = _read_cause(frame, plan, rows)
@@ -160,6 +162,7 @@ def read_records(table: Frame, plan: Plan) -> Records:
     if account.keep is not None:
         records = records.take(account.keep)
 
+    doubts.look_at(frame, records.plan, records.follow_up, records.scales)
     _look_for_restarts(table, weightless, records)
     return records
 
@@ -186,11 +189,15 @@ def _without_weightless(frame: pd.DataFrame, weightless: Mask) -> pd.DataFrame:
 def read_follow_up(frame: pd.DataFrame, plan: Plan) -> FollowUp:
     """The follow-up of every row, with an account that has left out those that lack some of it or fail a condition."""
     dated = _is_dated(frame, plan)
+    if dated and (plan.time_unit not in (None, "years") or plan.divisors):
+        raise DataError(f"With dates, time is in years, and so are any breaks. Leave out {option('unit')}.")
+    decimal_years = plan.declared.decimal_years and not dated
+
     entry, exit = _read_entry_and_exit(frame, plan, dated)
     died, event_gaps = columns.events(frame[plan.event], plan.event_values)
     weights = None if plan.weights is None else columns.numbers(frame[plan.weights], negative=False).copy()
 
-    if dated or plan.window is not None:
+    if dated or decimal_years or plan.window is not None:
         exit, in_force = _followed_to_the_end(frame, plan, entry, exit, died, dated)
         if event_gaps is not None and in_force is not None:
             event_gaps = event_gaps & ~in_force
@@ -203,13 +210,16 @@ def read_follow_up(frame: pd.DataFrame, plan: Plan) -> FollowUp:
     account.drop_missing({plan.event: event_gaps})
     account.drop_missing({plan.weights: gaps(weights)})
     select_rows(frame, plan.where, account)
-    return FollowUp(entry, exit, died, weights, account, dated, (earliest, latest))
+    return FollowUp(entry, exit, died, weights, account, dated, (earliest, latest), decimal_years)
 
 
 def read_covariates(
-    frame: pd.DataFrame, names: Sequence[str], offset: str | None, cluster: str | None, account: Account
+    frame: pd.DataFrame, names: Sequence[str], offset: str | None, cluster: str | None, account: Account, robust: bool
 ) -> Covariates:
-    """The covariates of every row. The account leaves out the rows that lack one."""
+    """The covariates of every row. The account leaves out the rows that lack one.
+
+    If errors are to be `robust` and no column of clusters is named, each row is its own cluster.
+    """
 
     def read(name: str) -> tuple[Floats, Mask | None]:
         values = columns.numbers(frame[name])
@@ -224,6 +234,8 @@ def read_covariates(
 
     clusters = None if cluster is None else _cluster_codes(frame[cluster])
     account.drop_missing({cluster: gaps(clusters)})
+    if clusters is None and robust:
+        clusters = np.arange(len(frame))
 
     offsets = None if offset is None else numbers[offset].copy()
     return Covariates({name: numbers[name] for name in names}, offsets, clusters)
@@ -269,7 +281,11 @@ def _moments(frame: pd.DataFrame, plan: Plan, name: str, dated: bool, *, infinit
     _refuse_booleans(frame[name], plan)
     if dated:
         return columns.days(frame[name], columns.time_zone(frame[plan.start]))
-    return columns.numbers(frame[name], infinite=infinite)
+    return _in_plans_unit(columns.numbers(frame[name], infinite=infinite), plan, name)
+
+
+def _in_plans_unit(times: Floats, plan: Plan, name: str) -> Floats:
+    return times / plan.divisors[name] if name in plan.divisors else times
 
 
 def _refuse_booleans(column: pd.Series, plan: Plan) -> None:
@@ -287,7 +303,7 @@ def _refuse_booleans(column: pd.Series, plan: Plan) -> None:
 def _read_entry_and_exit(frame: pd.DataFrame, plan: Plan, dated: bool) -> tuple[Floats | None, Floats]:
     if plan.start is None:
         _refuse_booleans(frame[plan.time], plan)
-        return None, columns.numbers(frame[plan.time], negative=False)
+        return None, _in_plans_unit(columns.numbers(frame[plan.time], negative=False), plan, plan.time)
 
     entry = _moments(frame, plan, plan.start, dated)
     exit = _moments(frame, plan, plan.time, dated)
@@ -338,7 +354,6 @@ def _open_account(
         account = Account(frame.index, died, time, plan.missing)
     else:
         account = Account(frame.index, died * weights, time * weights, plan.missing)
-        account.weights_like_money = doubts.looks_like_money(str(plan.weights), weights)
     account.unselected = frame.attrs.get(columns.UNSELECTED)
     return account
 
@@ -398,10 +413,13 @@ def _read_amounts(frame: pd.DataFrame, plan: Plan, account: Account) -> Floats |
 def _read_scales(frame: pd.DataFrame, plan: Plan, rows: FollowUp) -> tuple[dict[str, Floats], list[str]]:
     """The column of each scale that has one, and the names of the scales whose column is an age at entry."""
     scales, from_ages = {}, []
-    for name, (column, _) in plan.scales.items():
+    for name, (column, breaks) in plan.scales.items():
         if column is None:
-            if not rows.dated:
-                raise DataError(f"The scale {name!r} is the calendar, which needs dates in the time and entry columns.")
+            if not rows.on_calendar:
+                raise DataError(
+                    f"The scale {name!r} is the calendar, which needs dates in the time and entry columns. If they "
+                    f"are dates such as 2000.5, give {option('unit', 'decimal years')}."
+                )
             continue
 
         if rows.dated and _holds_ages(frame[column]):
@@ -409,8 +427,19 @@ def _read_scales(frame: pd.DataFrame, plan: Plan, rows: FollowUp) -> tuple[dict[
             from_ages.append(name)
         else:
             scales[name] = _moments(frame, plan, column, rows.dated)
+            if rows.decimal_years and _are_readings(scales[name], check_breaks(breaks, name)):
+                from_ages.append(name)
         rows.account.drop_missing({column: gaps(scales[name])})
     return scales, from_ages
+
+
+def _are_readings(values: Floats, breaks: Floats) -> bool:
+    """Whether a scale's column, beside decimal years, is the clock's reading at entry, and not a date to count from.
+
+    It is so if it holds ages; or if the breaks are calendar years too, as where the column is the entry itself.
+    """
+    last_break = breaks[np.isfinite(breaks)][-1]
+    return bool(last_break > _OLDEST or not np.any(np.abs(values) > _OLDEST))
 
 
 def _holds_ages(column: pd.Series) -> bool:
@@ -447,17 +476,17 @@ def _look_for_restarts(table: Frame, weightless: Mask | None, records: Records) 
     plan, rows = records.plan, records.follow_up
     from_entry = [name for name, (column, _) in plan.scales.items() if column == plan.entry]
     if plan.clocks:
-        restarts = rows.dated and (plan.breaks is not None or bool(from_entry))
+        restarts = rows.on_calendar and (plan.breaks is not None or bool(from_entry))
         advice = (
             "To count from each person's first entry, give that date in a column, and make it the origin of a scale."
         )
     else:
-        restarts = records.origin is None and (rows.dated or plan.origin is not None)
+        restarts = records.origin is None and (rows.on_calendar or plan.origin is not None)
         advice = f"To count from each person's first entry, or from birth, name that column in {option('origin')}."
     if not restarts:
         return
 
-    people = records.covariates.clusters
+    people = None if plan.cluster is None else records.covariates.clusters
     if people is None:
         ids = doubts.people_in(table)
         people = rows.account.kept(ids if weightless is None else part_of(ids, ~weightless))

@@ -24,7 +24,21 @@ from ipfsurv.records import binning
 from ipfsurv.records.doubts import warn_of_records
 from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.records.plan import Plan
-from ipfsurv.types import Bands, Breaks, Closed, DaskFrame, EventValues, FilePath, Frame, Missing, Names, Scales, Window
+from ipfsurv.types import (
+    Bands,
+    Breaks,
+    Closed,
+    DaskFrame,
+    EventValues,
+    FilePath,
+    Frame,
+    Meanings,
+    Missing,
+    Names,
+    Scales,
+    Unit,
+    Window,
+)
 from ipfsurv.wording import call_with_flags, current_flags
 
 Part = OnIntervals | xr.Dataset
@@ -59,6 +73,8 @@ def tabulate(
     initial: bool | str = False,
     missing: Missing = "drop",
     keep_counts: bool = False,
+    meanings: Meanings | None = None,
+    unit: Unit | None = None,
 ) -> xr.Dataset:
     """Bin records into a cube of deaths and exposure, without splitting a row.
 
@@ -103,11 +119,17 @@ def tabulate(
         The clocks that count age nearest birthday. Their breaks are whole ages, and 60 stands for 59.5 to 60.5.
     initial : bool or str, default False
         Also keep `initial_exposure`, in which a death is exposed to the end of its interval of this clock. True means
-        the only clock, or the one called age. The added time goes to the cell of the death, even past the window.
+        the only clock, or that of age. The added time goes to the cell of the death, even past the window.
     missing : {"drop", "raise"}, default "drop"
         Leave out rows with missing values, with a warning; or refuse them.
     keep_counts : bool, default False
         Also keep the numbers `entered` and `withdrawn`, for `follow_up_table`.
+    meanings : dict, optional
+        What dimensions measure, as {"alder": "age"}: "age", "issue age", "calendar", "cohort", "duration",
+        "policy year" (which counts from 1) or "other".
+    unit : {"years", "months", "weeks", "days", "decimal years"} or dict, optional
+        The unit of the times, the breaks and the exposure. "decimal years" says that entries and exits are dates such
+        as 2000.5. A dict gives the unit of each clock, and if they differ, all are put into years.
 
     Returns
     -------
@@ -143,6 +165,8 @@ def tabulate(
         initial=initial,
         missing=missing,
         keep_counts=keep_counts,
+        meanings=meanings,
+        unit=unit,
     )
     return tabulate_plan(records, plan)
 
@@ -169,9 +193,6 @@ def finished_cube(cube: xr.Dataset, plan: Plan) -> xr.Dataset:
     warn_of_records(plan, ledger, {name: cube.indexes[name] for name in plan.grouping})
     if plan.cause and not cube.sizes[plan.cause]:
         raise DataError(f"There are no deaths, so column {plan.cause!r} has no causes to tell apart.")
-
-    if ledger.rows_like_money:
-        return cube.assign_attrs(replace(ledger, rows_like_money=0).attrs())
     return cube
 
 

@@ -15,6 +15,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.evidence import names_an_age
+from ipfsurv.cube.meaning import Meaning
 from ipfsurv.report import style
 from ipfsurv.report.style import names_of
 from ipfsurv.results.summary import number
@@ -44,9 +46,8 @@ class Group:
     @classmethod
     def of(cls, labels: Mapping[str, str], table: RiskTable) -> "Group":
         first = 0.0 if table.entries is None else float(table.entries.times[0])
-        return cls(
-            labels, first if np.isfinite(first) else 0.0, table.end, table.at_risk_at, None, table.censorings.times
-        )
+        censored = np.unique(table.rows.exit[table.rows.censored()])
+        return cls(labels, first if np.isfinite(first) else 0.0, table.end, table.at_risk_at, None, censored)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +101,16 @@ def spelled_out(labels: Mapping[str, str]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in labels.items())
 
 
-def clock_label(name: str, measures: str | None) -> str:
+def clock_label(name: str, meaning: Meaning) -> str:
     """What an axis says of a clock. The name of one that counts from a date is often just that of the exit."""
-    if measures is None or measures.startswith(f"{name} as recorded"):
-        return name
-    if measures.startswith(("years since", "the ")) and name.lower() != "age":
-        plain = measures.removeprefix("the ")
-        return plain[0].upper() + plain[1:]
-    return f"{name} ({measures})"
+    is_of_dates = meaning.kind == "calendar" or meaning.since is not None
+    if meaning.description is None or not is_of_dates:
+        return name if meaning.unit in (None, name.lower()) else f"{name} ({meaning.unit})"
+    if names_an_age(name):
+        return f"{name} ({meaning.description})"
+
+    plain = meaning.description.removeprefix("the ")
+    return plain[0].upper() + plain[1:]
 
 
 def varying(labels: Sequence[Mapping[str, str]]) -> list[str]:

@@ -58,7 +58,7 @@ class Choice:
     def held_still(self) -> list[str]:
         """The clocks and states, which in life would move on with time."""
         dims = internals(self.fit).coding.dims
-        return [name for name in self.at if name in dims and dims[name].measures]
+        return [name for name in self.at if name in dims and dims[name].meaning.description]
 
     def remarks(self) -> list[str]:
         first, still, varying = self.labels[0], self.held_still, self.varying
@@ -94,9 +94,9 @@ def ratio_name(fit: Fit) -> str:
 
 def time_label(fit: Fit) -> str:
     if isinstance(fit, CoxFit):
-        return clock_label(internals(fit).data.time, internals(fit).data.clock_measures)
+        return clock_label(internals(fit).data.time, internals(fit).data.clock)
     time = internals(fit).curves.time
-    return clock_label(time.name, time.measures)
+    return clock_label(time.name, time.meaning)
 
 
 def covariates(fit: Fit) -> list[str]:
@@ -147,7 +147,7 @@ def values_of(fit: Fit, name: str) -> Floats:
 
 
 def _is_clock(dim: Dimension) -> bool:
-    return dim.intervals is not None and (dim.measures is not None or dim.role == "time")
+    return dim.intervals is not None and dim.is_clock
 
 
 def _levels(fit: Fit, name: str) -> list[Any] | None:

@@ -135,7 +135,7 @@ def _with_numbers_at_risk(plot: Plot, at_risk: bool | Times | None, ax: Axes | N
 
 
 def _clock_of(km: KaplanMeier) -> str:
-    return clock_label(internals(km).time_name, internals(km).clock_measures)
+    return clock_label(internals(km).time_name, internals(km).clock)
 
 
 def _refuse_for_kaplan_meier(**options: object) -> None:
@@ -230,8 +230,8 @@ def plot_hazard(
     curves = curve_sources.hazards(choice, level)
     log = bool(log) and any((curve.y > 0).any() for curve in curves)
     name = "Excess hazard" if is_excess(fit) else "Hazard"
-    if (internals(fit).curves.time.measures or "").startswith(("years", "the calendar year")):
-        name += " per year"
+    if unit := internals(fit).curves.time.meaning.time_unit:
+        name += f" per {unit.removesuffix('s')}"
     plot = Plot(curves, time_label(fit), name, choice.remarks(), level, log, (0, None))
     if log and any((curve.y == 0).any() for curve in curves):
         gapped = [replace(curve, y=np.where(curve.y == 0, np.nan, curve.y)) for curve in curves]
@@ -302,7 +302,7 @@ def plot_ratio_curve(
     fixed = {name: value for name, value in choice.labels[0].items() if name not in choice.varying}
     remark = f"Against {variable} = {value_label(against)}" + (f", at {spelled_out(fixed)}." if fixed else ".")
     dim = internals(fit).coding.dims.get(variable)
-    x_label = variable if dim is None else clock_label(variable, dim.measures)
+    x_label = variable if dim is None else clock_label(variable, dim.meaning)
     panels = draw(Plot(curves, x_label, ratio_name(fit), [remark], level, log=True), ax)
     for panel in panels:
         panel.axhline(1, color=style.GREY, linewidth=0.8, zorder=1)
@@ -357,10 +357,11 @@ def _other_covariates(fit: Fit, variable: str, at: Any) -> tuple[pd.DataFrame, l
 
 def _ratios(fit: Fit, others: pd.DataFrame, variable: str, x: Floats, against: float, level: float) -> Any:
     model = internals(fit)
-    names = [*others, variable]
-    top, bottom = (model.coding.read(others.assign(**{variable: v}), names, [variable])[0] for v in (x, against))
+    held = model.coding.read(others, list(others))[0] if len(others.columns) else {}
+    along = (model.coding.read(others.assign(**{variable: v}), [variable], exact=True)[0] for v in (x, against))
+    top, bottom = (held | each for each in along)
     if isinstance(fit, HazardFit):  # without the ratio of a standard's own rates
-        values, gradients = FittedModel.log_ratios(model, top, bottom, len(x), set(names))
+        values, gradients = FittedModel.log_ratios(model, top, bottom, len(x), {*others, variable})
     else:
-        values, gradients = model.log_ratios(top, bottom, len(x), set(names))
+        values, gradients = model.log_ratios(top, bottom, len(x), {*others, variable})
     return inference(values, model.errors(gradients, values), level, model.wald_df)

@@ -20,7 +20,7 @@ from ipfsurv.records.follow_up import FollowUp
 from ipfsurv.report.curve import MOST_CURVES, Curve, Group, Points, value_label, visible_steps
 from ipfsurv.report.curve_choice import Choice, Fit, covariates, is_excess, record_data
 from ipfsurv.results.protocols import internals
-from ipfsurv.solvers.arrays import Floats, divide
+from ipfsurv.solvers.arrays import Floats, Ints, divide
 from ipfsurv.solvers.nonparametric.risk_table import RiskTable, Rows
 from ipfsurv.wording import either, option
 
@@ -87,14 +87,14 @@ def groups_of(choice: Choice) -> list[Group]:
     return groups
 
 
-def _spells(fit: Fit) -> tuple[FollowUp, Mapping[str, Any]] | None:
-    """The rows and their covariates, if the fit has kept them on the clock of its curves."""
+def _spells(fit: Fit) -> tuple[FollowUp, Mapping[str, Any], Ints | None] | None:
+    """The rows with their covariates and clusters, if the fit has kept them on the clock of its curves."""
     if isinstance(fit, CoxFit):
-        return internals(fit).data.rows, internals(fit).data.columns
+        return internals(fit).data.rows, internals(fit).data.columns, internals(fit).data.covariates.clusters
     data = record_data(fit)
     if data is None or data.placed.needs_splitting or data.placed.plan.window is not None:
         return None
-    return data.placed.records.follow_up, data.columns
+    return data.placed.records.follow_up, data.columns, data.covariates.clusters
 
 
 def _sorts(column: Any) -> bool:
@@ -111,14 +111,16 @@ def _codes(column: Any) -> Any:
     return column.codes if isinstance(column, Levels) else column
 
 
-def _of_spells(rows: FollowUp, columns: Mapping[str, Any], whole: Group, places: Mapping[str, Any]) -> Group:
+def _of_spells(
+    rows: FollowUp, columns: Mapping[str, Any], people: Ints | None, whole: Group, places: Mapping[str, Any]
+) -> Group:
     chosen = np.ones(len(rows.exit), bool) if rows.weights is None else rows.weights > 0
     for name, place in places.items():
         chosen &= _codes(columns[name]) == place
     if not chosen.any():
         return replace(whole, at_risk=np.zeros_like)
     censored_first = np.concatenate([np.flatnonzero(chosen & ~rows.died), np.flatnonzero(chosen & rows.died)])
-    table = RiskTable(Rows(rows.risk_entry(), rows.exit, rows.died, rows.weights, None, None).take(censored_first))
+    table = RiskTable(Rows(rows.risk_entry(), rows.exit, rows.died, rows.weights, None, people).take(censored_first))
     return replace(Group.of(whole.labels, table), start=whole.start, end=min(table.end, whole.end))
 
 
@@ -289,9 +291,14 @@ def levels_to_match(fit: Fit, km: KaplanMeier) -> Mapping[str, Sequence[Any]]:
         raise ModelError(
             f"over= is by {listing(strays)}, which the model is not. Leave that out of kaplan_meier's by=."
         )
-    own = internals(fit).data.clock_measures if isinstance(fit, CoxFit) else internals(fit).curves.time.measures
-    if own and groups.clock_measures and " since " in own and own != groups.clock_measures:
-        raise ModelError(f"The model's clock is {own}, but that of over= is {groups.clock_measures}. Use one origin.")
+    own = internals(fit).data.clock if isinstance(fit, CoxFit) else internals(fit).curves.time.meaning
+    other = groups.clock
+    if own.description and other.description and own.since and own.since != other.since:
+        raise ModelError(
+            f"The model's clock is {own.description}, but that of over= is {other.description}. Use one origin."
+        )
+    if own.unit and other.unit and own.unit != other.unit:
+        raise ModelError(f"The model's clock is in {own.unit}, but that of over= is in {other.unit}. Use one unit.")
     return {dim.name: list(dim.labels) for dim in groups.dims}
 
 

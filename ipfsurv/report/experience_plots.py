@@ -14,6 +14,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 from ipfsurv.actuarial.graduation import GraduationTests, graduation_tests
 from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.arguments import public
+from ipfsurv.cube import evidence
 from ipfsurv.cube.amounts import has_amounts
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, ModelError, check_dimensions, listing
@@ -347,12 +348,12 @@ def _residuals(result: Smoothed | HazardFit, across: str | None) -> tuple[list[D
 
 
 def _across(dims: list[Dimension], name: str | None) -> Dimension:
-    named = {dim.name: dim for dim in dims}
-    likely = [dim.name for dim in dims if dim.role == "time"] + [usual for usual in ("age", "time") if usual in named]
-    if (name := name or next(iter(likely), None)) is None:
-        raise ModelError(f"Residuals are drawn by age or time. Choose among {listing(named)} with {option('time')}.")
-    check_dimensions([name], named, ModelError)
-    return named[name]
+    names = [dim.name for dim in dims]
+    check_dimensions([] if name is None else [name], names, ModelError)
+    axis = evidence.time_axis(dims, name)
+    if axis is None:
+        raise ModelError(f"Residuals are drawn by age or time. Choose among {listing(names)} with {option('time')}.")
+    return axis
 
 
 def _points(ax: Axes, x: Floats, values: Floats) -> list[Line2D]:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.actuarial.life_table_summary import life_facts
+from ipfsurv.assumed import assumed_by, assumed_fact, stamp
 from ipfsurv.errors import plural
 from ipfsurv.results.summary import Summary
 
@@ -47,7 +48,9 @@ _MEANINGS = {
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(data, xr.Dataset):
         return data
-    return data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
+    dataset = data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
+    stamp(dataset, assumed_by(data))
+    return dataset
 
 
 def labelled_summary(data: xr.Dataset) -> Summary:
@@ -108,7 +111,7 @@ def _facts(data: xr.Dataset) -> dict[str, str]:
         facts["Reference"] = str(data.attrs["reference"])
     if isinstance(level := data.attrs.get("level"), float) and any("lower" in str(name) for name in data):
         facts["Limits"] = f"{100 * level:g}% confidence"
-    return facts
+    return facts | assumed_fact(data)
 
 
 def selection_facts(data: xr.Dataset) -> dict[str, str]:
@@ -214,6 +217,7 @@ def whole_life_table(table: xr.Dataset) -> Summary:
         facts["Columns"] = "; ".join(key)
     if isinstance(level := table.attrs.get("level"), float):
         facts["Limits"] = f"{100 * level:g}% confidence"
+    facts |= assumed_fact(table)
     title = "Life table" if is_life else "Follow-up life table"
     if time is None:
         return Summary(title, facts, _tables(table, None))

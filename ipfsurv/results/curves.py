@@ -174,7 +174,7 @@ class Population:
             dims, fixed = _curves_at(coding, settings, [name for name in names if name not in brought])
 
         frame, weights = self._complete_rows(brought)
-        columns, _ = coding.read(frame, brought, exact=())
+        columns, _ = coding.read(frame, brought, exact=False)
 
         codes = [each.codes if isinstance(each, Levels) else pd.factorize(each)[0] for each in columns.values()]
         pattern, representatives = checks.patterns(codes, len(frame))
@@ -221,11 +221,11 @@ def _refuse_running_clocks(coding: Coding, brought: Sequence[str]) -> None:
     """
     for name in brought:
         dim = coding.dims.get(name)
-        if dim is not None and dim.intervals is not None and dim.measures:
+        if dim is not None and dim.intervals is not None and dim.meaning.description:
             raise ModelError(
-                f"{dim.name!r} is a clock ({dim.measures}), but a curve follows one clock and holds the others still. "
-                f"Set {dim.name!r} for everyone with {option('at')}, or model its value at entry as an ordinary "
-                "covariate."
+                f"{dim.name!r} is a clock ({dim.meaning.description}), but a curve follows one clock and holds the "
+                f"others still. Set {dim.name!r} for everyone with {option('at')}, or model its value at entry as an "
+                "ordinary covariate."
             )
 
 

@@ -462,7 +462,7 @@ class ModelFit(FittedCurves[Model]):
         level : float, default 0.95
             The coverage of intervals.
         exact : bool, default False
-            Take a clock's numbers as points in time, even if every one is the start of an interval.
+            Take a clock's numbers as points in time, even if it is in single years, where 60 names that whole year.
 
         Returns
         -------
@@ -497,7 +497,7 @@ class ModelFit(FittedCurves[Model]):
         level : float, default 0.95
             The coverage of intervals.
         exact : bool, default False
-            Take a clock's numbers as points in time, even if every one is the start of an interval.
+            Take a clock's numbers as points in time, even if it is in single years, where 60 names that whole year.
 
         Returns
         -------

@@ -37,7 +37,7 @@ def predictions(model: FittedModel, at: At, level: float, exact: bool, name: str
     """Tabulate the linear predictor at each row, with its exponential in the column `name`."""
     frame = as_frame(at)
     names = model.predictors(column_names(frame))
-    columns, index = model.coding.read(frame, names, exact=names if exact else None)
+    columns, index = model.coding.read(frame, names, exact or None)
 
     values, gradients = model.linear_predictor(columns, len(index))
     errors = model.errors(gradients, values)
@@ -58,10 +58,8 @@ def hazard_ratios(
     bottom_frame = as_frame(against)
     names = _shared_names(coding, top_frame, bottom_frame)
 
-    # Both sides must read a clock's numbers in the same way: as points in time, or as the names of intervals.
-    points = names if exact else coding.between_levels([top_frame, bottom_frame], names)
-    top, top_index = coding.read(top_frame, names, points)
-    bottom, bottom_index = coding.read(bottom_frame, names, points)
+    top, top_index = coding.read(top_frame, names, exact or None)
+    bottom, bottom_index = coding.read(bottom_frame, names, exact or None)
 
     count = _count_pairs(len(top_index), len(bottom_index))
     groups, rows = _in_each_level(coding, within, names, count)

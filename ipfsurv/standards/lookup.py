@@ -1,119 +1,299 @@
-"""A standard as hazards, and those hazards on the cells of a cube: matched by spans of time, or else by label."""
+"""A standard's hazards on the cells of a cube: matched by spans of time, or else by label.
 
-import re
-from dataclasses import replace
+The two tables may differ in what they call a dimension, in its unit, in whether it counts from 0 or from 1, and in the
+unit of time that the rates are per. Each is put right where both sides are known, and is an assumption where not.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.dimension import are_starts, intervals_of_rows
-from ipfsurv.cube.schema import Intervals, cube_arrays, exposure_kind, intervals_of, name_cells, refuse_numbers_at_risk
-from ipfsurv.errors import DataError, listing, show, unknown, warn
+from ipfsurv.assumed import assume
+from ipfsurv.cube import evidence
+from ipfsurv.cube.dimension import Dimension, unit_among
+from ipfsurv.cube.meaning import converted, per, time_unit_of
+from ipfsurv.cube.schema import Intervals, name_cells
+from ipfsurv.errors import DataError, listing, show, unknown
+from ipfsurv.labels.bands import are_bands
 from ipfsurv.labels.matching import match_labels
-from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
-from ipfsurv.wording import either
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.standards.hazards import as_hazards, standard_dimensions
+from ipfsurv.standards.spans import implied_intervals, stated_intervals
+from ipfsurv.wording import either, if_taken, option
 
 _ROUNDING = 1e-9
 """Breaks that differ by less are the same break, worked out in two ways."""
+_DURATIONS = ("duration", "policy year")
+_OLD, _OLDEST = 75, 100
+"""A table in groups of ages, or in single years, that reaches these means its last as open, as 85 stands for 85+."""
 
 
-def words_of(name: str) -> set[str]:
-    return set(re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+def standard_rates(standard: Any, exposure: xr.DataArray, all_dims: Sequence[Dimension] = ()) -> xr.DataArray:
+    """Return a standard's hazards on the cells of `exposure`, per unit of that exposure.
+
+    An interval takes the rate of the standard's interval that contains it. Cells without exposure may be NaN.
+    `all_dims` are the dimensions of the data, where `exposure` has only some of them.
+    """
+    ours = Dimension.all_of(exposure)
+    hazards = as_hazards(named_for(standard, ours))
+    theirs = Dimension.all_of(hazards)
+    for dim in theirs:
+        if dim.name not in exposure.dims:
+            advice = f" If they only call it differently, say what it is, like {option('meanings', {'alder': 'age'})}."
+            raise DataError(
+                "The standard has a dimension that the cube lacks. "
+                f"{unknown('dimension', dim.name, exposure.dims)}{if_taken('meanings', advice)}"
+            )
+
+    our_unit = time_unit_of(exposure) or unit_among(all_dims)
+    units = _units(all_dims or ours, our_unit, theirs, time_unit_of(hazards))
+
+    # A level that the standard lacks has the place −1, which picks the NaN at the end.
+    values = np.pad(hazards.values, (0, 1), constant_values=np.nan) if hazards.ndim else hazards.values
+    for axis, dim in enumerate(theirs):
+        values = values.take(_places_in(hazards, exposure, dim.name, units), axis)
+    if units is not None:
+        values = values * per(*units)
+
+    rates = exposure.copy(data=xr.Variable(hazards.dims, values).set_dims(dict(exposure.sizes)).values)
+    lacking = (exposure.values > 0) & ~((rates.values >= 0) & (rates.values < np.inf))
+    if lacking.any():
+        raise DataError(_no_rate(hazards, exposure, lacking))
+    return rates
 
 
-def is_age(name: str) -> bool:
-    names = {"age", "ages", "agegroup", "agegrp", "agegp", "ageband", "agecat", "issueage", "âge", "alter", "edad"}
-    return bool(words_of(name) & names) or name == "x"
+# The names of dimensions
 
 
-def is_issue_age(name: str) -> bool:
-    return is_age(name) and bool(words_of(name) & {"issue", "issueage", "entry", "select", "selection"})
+def named_for(standard: Any, dims: Sequence[Dimension]) -> Any:
+    """Return a standard whose dimensions have the names of those among `dims` that are known to mean the same."""
+    kinds = {dim.name: dim.meaning.kind for dim in dims if dim.meaning.kind is not None}
+    standard = named_by_meaning(standard, kinds, [dim.name for dim in dims])
+
+    # It may instead be the standard that knows what it has, and the data that only suggest it.
+    names, ours = standard_dimensions(standard), {dim.name for dim in dims}
+    if not isinstance(standard, xr.Dataset | xr.DataArray):
+        return standard
+    for theirs in Dimension.all_of(standard, [name for name in names if name not in ours]):
+        spare = [dim for dim in dims if dim.name not in standard_dimensions(standard)]
+        found = evidence.find(spare, "age") if theirs.meaning.kind == "age" else None
+        if found is not None:
+            standard = renamed(standard, theirs.name, found.name)
+    return standard
 
 
-def is_duration(name: str) -> bool:
-    return bool(words_of(name) & {"duration", "dur"}) or {"policy", "year"} <= words_of(name)
+def named_by_meaning(standard: Any, kinds: Mapping[str, str], present: Collection[str]) -> Any:
+    """Rename each dimension of a standard that is not `present` in the data, if one of the data's is of its kind."""
+    absent = [name for name in standard_dimensions(standard) if name not in (*present, *kinds)]
+    if not absent or not kinds:
+        return standard
+
+    hazards = as_hazards(standard)
+    for dim in Dimension.all_of(hazards, [name for name in absent if name in hazards.dims]):
+        reading = evidence.weigh(dim)
+        alike = _DURATIONS if reading.kind in _DURATIONS else {reading.kind} - {"other"}
+        names = [name for name, kind in kinds.items() if kind in alike and name not in hazards.dims]
+        if len(names) == 1:
+            evidence.rely_on(dim, reading)
+            hazards = renamed(hazards, dim.name, names[0])
+    return hazards
 
 
-def _counts_years(name: str) -> bool:
-    """Whether bare numbers under this name are times. Those of a group may be codes."""
-    words = words_of(name)
-    return bool(words & {"age", "year", "duration"}) and not words & {"group", "grp", "band", "code", "class", "cat"}
+def renamed(table: Any, old: str, new: str) -> Any:
+    """Rename a dimension, and with it the ends of its intervals."""
+    return table.rename({old: new} | ({f"{old}_end": f"{new}_end"} if f"{old}_end" in table.coords else {}))
 
 
-def _are_numbers(data: xr.DataArray, dim: str) -> bool:
-    return data[dim].dtype.kind in "iuf"
+# Units of time
 
 
-def stated_intervals(data: xr.DataArray, dim: str) -> Intervals | None:
-    """From a coordinate of ends, or from labels such as "1-4" and "85+"; in the order of the labels."""
-    if (intervals := intervals_of(data, dim)) is not None:
-        return intervals
-    labels = pd.Series(data[dim].values, name=dim)
-    if _are_numbers(data, dim) or labels.dtype.kind in "bmM" or are_starts(labels):
-        return None
-    try:
-        intervals, places = intervals_of_rows(labels, None)
-    except DataError:
-        return None
-    return None if (places < 0).any() else Intervals(dim, intervals.starts[places], intervals.ends[places])
+def _units(
+    ours: Sequence[Dimension], our_unit: str | None, theirs: Sequence[Dimension], their_unit: str | None
+) -> tuple[str, str] | None:
+    """Return the unit of the exposure, and that which the standard's rates are per; or None if they are not known."""
+    if our_unit is not None and their_unit is not None:
+        return our_unit, their_unit
+
+    remedy = either("from_rates(unit=)", "--standard-unit")
+    if our_unit is not None:
+        return our_unit, _unit_taken("The standard's rates are taken as per {}", theirs, ours, our_unit, remedy)
+    if their_unit is not None:
+        return _unit_taken("Exposure is taken to be in {}s", ours, theirs, their_unit, option("unit")), their_unit
+
+    # Labels such as "12-23 months" say nothing of the exposure, but give cause to ask.
+    labelled_units = [{dim.meaning.unit for dim in dims if dim.is_clock} - {None, "years"} for dims in (ours, theirs)]
+    odd = labelled_units[0] ^ labelled_units[1]
+    because = f"no unit was given, although one of them is labelled in {odd.pop()}" if odd else "no unit was given"
+    is_doubtful = labelled_units[0] != labelled_units[1]
+    assume("Exposure is taken to be in the unit of the standard's rates", because, option("unit"), warning=is_doubtful)
+    return None
 
 
-def implied_intervals(starts: Floats, dim: str) -> Intervals:
-    """Each runs to the next start, and the last is as wide as the one before. A hole among even steps stays a hole."""
-    order = np.argsort(starts)
-    steps = np.diff(starts[order])
-    if not len(steps):
-        return Intervals(dim, starts, starts + 1)
-    widths = np.append(steps, steps[-1])
-    if np.mean(steps == 1) >= 0.5 and not np.array_equal(steps[:2], [1, 4]):
-        widths = widths.clip(max=1)
-    is_hole = (widths[:-2] == widths[2:]) & (widths[1:-1] > widths[2:])
-    widths[1:-1] = np.where(is_hole, widths[2:], widths[1:-1])
-    return Intervals(dim, starts, starts + widths[np.argsort(order)])
+def _unit_taken(
+    sentence: str, dims: Sequence[Dimension], others: Sequence[Dimension], other_unit: str, remedy: str
+) -> str:
+    """Settle on a unit for the one of two tables that states none. `sentence` says so, with a gap for that unit."""
+    if other_unit == "years":
+        found: tuple[str, str] | None = ("years", "the other table is in years")
+    else:
+        found = evidence.unit_beside(dims, others, other_unit)
+
+    unit, because = found or ("years", f"no unit was given, although the other table is in {other_unit}")
+    assume(sentence.format(unit.removesuffix("s")), because, remedy, warning=found is None)
+    return unit
 
 
-def places_in(standard: xr.DataArray, cells: xr.DataArray, dim: str) -> Ints:
-    """For each level of the cells, its place in the standard, or −1."""
-    if dim not in standard.indexes or not standard.indexes[dim].is_unique:
+# The levels of one dimension
+
+
+def _places_in(standard: xr.DataArray, cells: xr.DataArray, name: str, units: tuple[str, str] | None) -> Ints:
+    """For each level of the cells, find its place in the standard, or −1."""
+    if name not in standard.indexes or not standard.indexes[name].is_unique:
         raise DataError(
-            f"The standard needs distinct labels on {dim!r}: rates are matched by label, never by position."
+            f"The standard needs distinct labels on {name!r}: rates are matched by label, never by position."
         )
-    by_label = match_labels(cells.get_index(dim), standard.get_index(dim))
-    has_ends = intervals_of(cells, dim) is not None or intervals_of(standard, dim) is not None
-    if not _are_numbers(cells, dim) and ((by_label >= 0).all() or not (has_ends or is_age(dim))):
-        return by_label
-    ours = stated_intervals(cells, dim)
-    if ours is None and not _are_numbers(cells, dim):
-        return by_label
-    starts = cells[dim].values.astype(float) if ours is None else ours.starts
-    theirs = _intervals_of_standard(standard, dim, ours)
-    if ours is None and (theirs is not None or _are_numbers(standard, dim)):
-        _check_bands(starts, standard[dim].values if theirs is None else theirs.starts, dim)
-    if theirs is None:
-        return by_label
-    _warn_of_other_origins(theirs, ours, starts, dim)
-    return _by_span(theirs, starts, None if ours is None else ours.ends)
+    (ours,), (theirs,) = Dimension.all_of(cells, [name]), Dimension.all_of(standard, [name])
+    our_spans, their_spans = _spans(cells, ours, theirs), _spans(standard, theirs, ours)
+
+    if not _are_numbers(ours):
+        by_label = match_labels(ours.labels, theirs.labels)
+        is_one_count = (ours.meaning.kind == "policy year") == (theirs.meaning.kind == "policy year")
+        if our_spans is None or ((by_label >= 0).all() and is_one_count):
+            return by_label
+
+    is_time = our_spans is not None or theirs.is_clock or any(map(evidence.numbers_are_times, (ours, theirs)))
+    if their_spans is None and not (is_time and _are_numbers(theirs)):
+        if _are_numbers(ours) and _are_numbers(theirs):
+            _check_bands(ours, ours.labels.to_numpy(float), theirs, theirs.labels.to_numpy(float))
+        return match_labels(ours.labels, theirs.labels)
+
+    # From here on, the cells' levels are on the standard's own scale.
+    starts = ours.labels.to_numpy(float) if our_spans is None else our_spans.starts
+    their_starts = theirs.labels.to_numpy(float) if their_spans is None else their_spans.starts
+    onto_theirs = _scale(ours, starts.min(), theirs, their_starts.min(), units)
+    starts = onto_theirs(starts)
+    ends = None if our_spans is None else onto_theirs(our_spans.ends)
+
+    if their_spans is None:
+        their_spans = _of_bare_labels(theirs, starts, ends, _have_exposure(cells, name))
+    if our_spans is None:
+        _check_bands(ours, starts, theirs, their_starts)
+    elif our_spans.shift != their_spans.shift:
+        _warn_of_nearest_birthday(name, in_cube=bool(our_spans.shift))
+    return _by_span(their_spans, starts, ends)
 
 
-def _intervals_of_standard(standard: xr.DataArray, dim: str, ours: Intervals | None) -> Intervals | None:
-    if ours is None and not _counts_years(dim) and not is_age(dim):
-        return intervals_of(standard, dim)
-    if (stated := stated_intervals(standard, dim)) is not None or not _are_numbers(standard, dim):
-        return stated
-    if ours is None and not _counts_years(dim):
-        return None
-    implied = implied_intervals(standard[dim].values.astype(float), dim)
-    if ours is None:
+def _have_exposure(cells: xr.DataArray, name: str) -> Mask:
+    """Find the levels whose rates will be used. Cells that are all empty stand in for rows, which may use any."""
+    totals = cells.values.sum(axis=tuple(axis for axis, dim in enumerate(cells.dims) if dim != name))
+    return totals > 0 if totals.any() else np.ones(len(totals), bool)
+
+
+def _are_numbers(dim: Dimension) -> bool:
+    return dim.labels.dtype.kind in "iuf"
+
+
+def _spans(table: xr.DataArray, dim: Dimension, counterpart: Dimension) -> Intervals | None:
+    """The intervals that a table states. Text is read as such if it is plainly bands, or if it must be times."""
+    is_time = counterpart.intervals is not None or any(evidence.is_an_age(each) for each in (dim, counterpart))
+    if dim.intervals is not None or is_time or (not _are_numbers(dim) and are_bands(list(dim.labels))):
+        return stated_intervals(table, dim.name)
+    return None
+
+
+def _scale(
+    ours: Dimension, first: float, theirs: Dimension, their_first: float, units: tuple[str, str] | None
+) -> Callable[[Floats], Floats]:
+    """Return the function that puts the cells' times into the standard's unit, counted from where it counts."""
+    our_unit, their_unit = ours.meaning.unit, theirs.meaning.unit
+    if units is not None:
+        our_unit = evidence.known_unit(ours, units[0])
+        their_unit = evidence.known_unit(theirs, units[1]) or (units[1] if ours.is_clock else None)
+    our_origin, their_origin = _origins(ours, first, theirs, their_first)
+
+    def onto_theirs(times: Floats) -> Floats:
+        elapsed = times - our_origin
+        if our_unit is not None and their_unit is not None:
+            elapsed = converted(elapsed, our_unit, their_unit)
+        return elapsed + their_origin
+
+    return onto_theirs
+
+
+def _counts_from(dim: Dimension, first: float) -> int | None:
+    """Say whether a duration counts from 0 or from 1. The answer is None if neither is declared or evident."""
+    if dim.meaning.kind == "policy year":
+        return 1
+    is_timed = dim.meaning.since is not None or dim.meaning.description is not None
+    return 0 if dim.meaning.kind is not None or is_timed or first < 1 else None
+
+
+def _origins(ours: Dimension, first: float, theirs: Dimension, their_first: float) -> tuple[int, int]:
+    """Return the number from which each table counts. Where that is not known, they are matched by label."""
+    our_origin, their_origin = _counts_from(ours, first), _counts_from(theirs, their_first)
+    if our_origin is not None and their_origin is not None:
+        return our_origin, their_origin
+
+    kinds = {evidence.weigh(dim).kind for dim in (ours, theirs)}
+    is_duration = not kinds.isdisjoint(_DURATIONS)
+    could_be_duration = is_duration or (kinds == {None} and theirs.is_clock)
+    is_timed = our_origin == 0 or (ours.intervals is not None and ours.intervals.closed == "right")
+    if their_origin == 0:
+        is_doubtful = is_duration or (could_be_duration and first == 1)
+    else:
+        is_doubtful = could_be_duration and their_origin is None and their_first == 1 and is_timed and our_origin != 1
+
+    if is_doubtful or is_duration:
+        name = ours.name
+        assumed = f"The cube and the standard are taken to count {name!r} from the same number"
+        because = f"the standard's starts at {show(their_first)}, and the cube's at {show(first)}"
+        remedy = f"{option('meanings', {name: 'policy year'})} or {option('meanings', {name: 'duration'})}"
+        where = "" if their_origin == 0 else either(" in from_rates", ", as --standard-meaning")
+        warning = (
+            f"The standard's {name!r} starts at {show(their_first)}, and the cube's at {show(first)}. Both are read as "
+            "completed years, so policy years that count from 1 are a year out. Say which they are, with "
+            f"{remedy}{where}."
+        )
+        assume(assumed, because, remedy, warning=is_doubtful and warning)
+    return 0, 0
+
+
+def _of_bare_labels(theirs: Dimension, starts: Floats, ends: Floats | None, exposed: Mask) -> Intervals:
+    """Each label runs to the next, or to the end of the cube's interval that starts there and reaches no other."""
+    implied = implied_intervals(theirs.labels.to_numpy(float), theirs.name)
+    if ends is None:
         return implied
-    # A bare label also stands for the cube's own interval that starts there, unless that reaches another label.
-    ends = implied.ends.copy()
-    for start, end in zip(ours.starts, ours.ends, strict=True):
+
+    longer = implied.ends.copy()
+    for start, end in zip(starts, ends, strict=True):
         if not ((implied.starts > start) & (implied.starts < end)).any():
             same = implied.starts == start
-            ends[same] = end if len(implied) == 1 else ends[same].clip(min=end)
-    return Intervals(dim, implied.starts, ends)
+            longer[same] = end if len(implied) == 1 else longer[same].clip(min=end)
+
+    last = implied.starts.argmax()
+    is_used = exposed[starts == implied.starts[last]].any()
+    if len(implied) > 1 and is_used and longer[last] > implied.ends[last] + _ROUNDING:
+        # Uneven labels that are just the cube's own starts were written for the cube's intervals.
+        is_made_to_fit = np.ptp(implied.widths) > _ROUNDING and set(implied.starts) == set(starts)
+        is_oldest_group = implied.starts[last] >= (_OLD if implied.widths[last] > 1 else _OLDEST)
+        is_age = implied.starts[last] < evidence.BEYOND_ANY_LIFE
+        _note_early_end(
+            theirs, implied.starts[last], longer[last], not (is_made_to_fit or (is_age and is_oldest_group))
+        )
+    return Intervals(theirs.name, implied.starts, longer)
+
+
+def _note_early_end(theirs: Dimension, start: float, end: float, is_doubtful: bool) -> None:
+    """The standard seems to end before the follow-up does, and its last rate is used for the rest."""
+    reach = "for ever" if end == np.inf else f"until {show(end)}"
+    assume(
+        f"The standard's last rate, at {theirs.name} {show(start)}, is taken to hold {reach}",
+        "the cube's interval runs on past the standard's end",
+        f"the standard its ends, with {either('from_rates(end=)', 'a column of them')}",
+        warning=is_doubtful,
+    )
 
 
 def _by_span(theirs: Intervals, starts: Floats, ends: Floats | None) -> Ints:
@@ -129,178 +309,49 @@ def _by_span(theirs: Intervals, starts: Floats, ends: Floats | None) -> Ints:
     return np.where(inside, place, -1)
 
 
-def _check_bands(labels: Floats, their_starts: Floats, dim: str) -> None:
+def _check_bands(ours: Dimension, labels: Floats, theirs: Dimension, their_starts: Floats) -> None:
     """Ages 30, 35, 40 with no ends are most likely bands, for which the rates at 30, 35 and 40 are too low."""
-    ages = np.sort(labels)
-    if len(ages) < 2 or not (is_age(dim) and dim != "x"):
+    ages, name = np.sort(labels), ours.name
+    if len(ages) < 2:
         return
+
     steps = np.diff(ages)
     are_round = ((ages % 5 == 0) | (ages == 1)).all() and steps.max() > 1
     are_even = len(steps) > 1 and steps[0] > 1 and (steps == steps[0]).all()
     skipped = (their_starts > ages[0]) & (their_starts < ages[-1]) & ~np.isin(their_starts, ages)
     if not ((are_round or are_even) and skipped.any()):
         return
-    how = either(f", with standard.sel({dim}=cube[{dim!r}].values)", "'s file")
+
+    readings = [evidence.weigh(dim) for dim in (ours, theirs)]
+    reading = min(readings, key=lambda each: (bool(each.because), each.kind is None))
+    is_single_years = theirs.is_clock or bool(np.all(np.diff(np.sort(their_starts)) == 1))
+    if reading.kind not in ("age", "issue age") and not (reading.kind is None and is_single_years):
+        return
+
+    how = either(f", with standard.sel({name}=cube[{name!r}].values)", "'s file")
     message = (
-        f"The levels {listing(ages, 3)} of {dim!r} look like the starts of bands, which span several of the "
+        f"The levels {listing(ages, 3)} of {name!r} look like the starts of bands, which span several of the "
         "standard's. Tabulate by the standard's ages; or, if these are exact ages, keep only them in the "
         f"standard{how}."
     )
-    if not is_issue_age(dim):
+    if reading.kind == "age" and reading.is_sure:
         raise DataError(message)
-    warn(f"{message} They are taken as exact.")
+
+    remedy = option("meanings", {name: "other"})
+    warning = f"{message} They are taken as exact. If they are codes, give {remedy}."
+    assume(f"The levels of {name!r} are taken as exact", "they have no ends", remedy, warning=warning)
 
 
-def _warn_of_other_origins(theirs: Intervals, ours: Intervals | None, starts: Floats, dim: str) -> None:
-    """Equal labels can stand for different times: by age last or nearest birthday, and years counted from 0 or 1."""
-    if ours is not None and ours.shift != theirs.shift:
-        nearest, other = ("cube", "standard") if ours.shift else ("standard", "cube")
-        warn(
-            f"In the {nearest}, {dim!r} is age nearest birthday, but the {other} is not marked so. They are matched "
-            f"by label, which is half a year out if the {other} is by age last birthday. Make both on one basis: for "
-            f"a published table, {either('from_rates(nearest=True)', '--standard-nearest')} says that it is by age "
-            "nearest birthday."
-        )
-    first, their_first = starts.min(), theirs.starts.min()
-    is_clock = ours is not None and ours.closed == "right"
-    if is_duration(dim) and (their_first, first) in ([(1, 0), (1, 1)] if is_clock else [(1, 0), (0, 1)]):
-        warn(
-            f"The standard's {dim!r} starts at {show(their_first)}, and the cube's at {show(first)}. Both are read as "
-            "completed years, so policy years that count from 1 are a year out: subtract 1 from them. For a select "
-            f"table, {either('from_rates(issue_age=)', '--standard-issue-age')} does so."
-        )
-
-
-_PROBABILITY = re.compile(r"(n|\d+)?q(x|xt|xn)?")
-_NO_HAZARD = re.compile(r"(n|\d+)?(px|lx|dx|ex|tx|ax)(lower|upper|se)?|survival|annuitydue|assurance")
-
-
-def _bare(name: Any) -> str:
-    """One spelling for qx, q_x and Q(x)."""
-    return re.sub(r"[\W_]", "", str(name)).lower()
-
-
-def names_probabilities(name: Any) -> bool:
-    return bool(_PROBABILITY.fullmatch(_bare(name)))
-
-
-def hazards_of(q: Floats, widths: Any) -> Floats:
-    """The constant hazards that give probabilities of dying over intervals.
-
-    None gives q = 1. There, deaths are spread evenly over the interval, so that the rate is 2 / width.
-    """
-    force = np.where(q == 1, 2, -np.log1p(-np.where(q == 1, 0, q)))
-    return np.where(np.isinf(widths), np.nan, force / widths)
-
-
-def standard_dimensions(standard: Any) -> list[str]:
-    names = standard.index.names if isinstance(standard, pd.Series) else getattr(standard, "dims", ())
-    return [str(name) for name in names]
-
-
-def as_hazards(standard: Any) -> xr.DataArray:
-    """Any standard as labelled hazards per unit of time: a cube's crude rates, a life table's mx, or an array.
-
-    An array's name and its attribute `per` say what it holds. Both outlive arithmetic, so a conversion is said aloud.
-    """
-    if isinstance(standard, xr.Dataset):
-        return _of_dataset(standard)
-    if isinstance(standard, pd.Series):
-        standard = standard.to_xarray()
-    if not isinstance(standard, xr.DataArray) or standard.dtype.kind not in "iuf":
-        raise DataError(
-            f"standard must be a DataArray of rates, or a cube, but is {type(standard).__name__}. "
-            "from_rates makes one from a table."
-        )
-    if _NO_HAZARD.fullmatch(_bare(standard.name)):
-        raise DataError(
-            f"The standard is named {standard.name!r}, which is not a hazard. Give the life table, or its mx; or, if "
-            "these are hazards, say so with .rename('hazard')."
-        )
-    hazards = standard.astype(float)
-    if (per := _base(hazards)) != 1:
-        warn(
-            f"The standard is marked as per {show(per)}, so it is divided by that. If you have divided it already, "
-            "remove the mark with .drop_attrs(deep=False)."
-        )
-        hazards = (hazards / per).assign_attrs(per=1)
-    return _of_probabilities(hazards) if names_probabilities(hazards.name) else hazards
-
-
-def _least_positive(rates: xr.DataArray) -> float:
-    return float(rates.values[rates.values > 0].min(initial=np.inf))
-
-
-def marked_per(rates: xr.DataArray, per: float) -> xr.DataArray:
-    """With their base, and the evidence by which `_base` can tell if they have since been divided by it."""
-    return rates if per == 1 else rates.assign_attrs(per=per, least=_least_positive(rates))
-
-
-def _base(rates: xr.DataArray) -> float:
-    """Rates far below the least that was marked have been divided already."""
-    per = rates.attrs.get("per", 1)
-    return 1 if _least_positive(rates) < rates.attrs.get("least", 0) / np.sqrt(per) else per
-
-
-def _of_dataset(standard: xr.Dataset) -> xr.DataArray:
-    if "deaths" not in standard and "mx" in standard:
-        return standard["mx"]
-    deaths, exposure = cube_arrays(standard)
-    refuse_numbers_at_risk(exposure_kind(standard), "A standard")
-    return deaths.copy(data=divide(deaths.values, exposure.values, np.nan)).rename("hazard")
-
-
-def _of_probabilities(q: xr.DataArray) -> xr.DataArray:
-    advice = "If it holds hazards already, say so with .rename('hazard')."
-    if (impossible := (q.values < 0) | (q.values > 1)).any():
-        raise DataError(
-            f"The standard is named {q.name!r}, but is {show(q.values[impossible][0])} at {name_cells(q, impossible)}, "
-            f"which is no probability. For a table per 1,000, use from_rates with per=1000. {advice}"
-        )
-    if (intervals := _intervals_of_probabilities(q)) is None:
-        raise DataError(
-            f"The standard is named {q.name!r}, but does not say over what intervals those probabilities are. "
-            f"Convert it with from_rates(table, q=, time=, end=). {advice}"
-        )
-    warn(f"The standard is named {q.name!r}, so it is converted from probabilities to hazards. {advice}")
-    widths = xr.Variable(intervals.name, intervals.widths).set_dims(dict(q.sizes)).values
-    return q.copy(data=hazards_of(q.values, widths)).rename("hazard")
-
-
-def _intervals_of_probabilities(q: xr.DataArray) -> Intervals | None:
-    """Bare ages 0, 5, 10 do not say whether q is for five years or for one, unless its name does."""
-    dims = [str(dim) for dim in q.dims if dim in q.indexes]
-    marked = [dim for dim in dims if q[dim].attrs.get("role") == "time"]
-    ages = [dim for dim in dims if is_age(dim) and not is_issue_age(dim)]
-    spanned = [dim for dim in dims if intervals_of(q, dim) is not None]
-    choices = (marked, list(filter(is_duration, dims)), ages, spanned, dims)
-    if (dim := next((found[0] for found in choices if len(found) == 1), None)) is None:
-        return None
-    if (stated := stated_intervals(q, dim)) is not None or q[dim].dtype.kind not in "iuf":
-        return stated
-    implied = implied_intervals(q[dim].values.astype(float), dim)
-    if _bare(q.name).startswith("1q"):
-        return replace(implied, ends=implied.starts + 1)
-    return implied if (implied.widths == 1).all() or not _bare(q.name).startswith("q") else None
-
-
-def standard_rates(standard: Any, exposure: xr.DataArray) -> xr.DataArray:
-    """A standard's hazards on the cells of `exposure`, matched by label.
-
-    An interval takes the rate of the standard's interval that contains it. Cells without exposure may be NaN.
-    """
-    hazards = as_hazards(standard)
-    values = np.pad(hazards.values, (0, 1), constant_values=np.nan) if hazards.ndim else hazards.values
-    for axis, dim in enumerate(map(str, hazards.dims)):
-        if dim not in exposure.dims:
-            raise DataError(
-                f"The standard has a dimension that the cube lacks. {unknown('dimension', dim, exposure.dims)}"
-            )
-        values = values.take(places_in(hazards, exposure, dim), axis)
-    rates = exposure.copy(data=xr.Variable(hazards.dims, values).set_dims(dict(exposure.sizes)).values)
-    if (bad := (exposure.values > 0) & ~((rates.values >= 0) & (rates.values < np.inf))).any():
-        raise DataError(_no_rate(hazards, exposure, bad))
-    return rates
+def _warn_of_nearest_birthday(name: str, *, in_cube: bool) -> None:
+    nearest, other = ("cube", "standard") if in_cube else ("standard", "cube")
+    remedy = either("from_rates(nearest=True)", "--standard-nearest")
+    warning = (
+        f"In the {nearest}, {name!r} is age nearest birthday, but the {other} is not marked so. They are matched by "
+        f"label, which is half a year out if the {other} is by age last birthday. Make both on one basis: for a "
+        f"published table, {remedy} says that it is by age nearest birthday."
+    )
+    assumed = f"The {other} is taken to be by age nearest birthday"
+    assume(assumed, f"the {nearest} is, and they are matched by label", remedy, warning=warning)
 
 
 def _no_rate(hazards: xr.DataArray, exposure: xr.DataArray, where: Mask) -> str:
@@ -310,7 +361,7 @@ def _no_rate(hazards: xr.DataArray, exposure: xr.DataArray, where: Mask) -> str:
         if labels.dtype.kind in "iuf" and len(labels)
     ]
     has = f" It has {' and '.join(ranges)}." if ranges else ""
-    is_select = any(is_duration(str(dim)) for dim in hazards.dims) and "select_period" not in hazards.attrs
+    is_select = bool(evidence.of_kind(Dimension.all_of(hazards), *_DURATIONS)) and "select_period" not in hazards.attrs
     hint = (
         " For a select table to run on into its ultimate rates, use "
         f"{either('from_rates(issue_age=)', '--standard-issue-age')}."

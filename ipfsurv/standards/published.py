@@ -1,6 +1,5 @@
 """Hazards from a published table of rates or probabilities. A select-and-ultimate table is written out in full."""
 
-import re
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -11,15 +10,21 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.arguments import public
+from ipfsurv.assumed import assume
+from ipfsurv.cube import evidence
+from ipfsurv.cube.declaring import declared_dimension, declared_table
 from ipfsurv.cube.dimension import Dimension, are_starts, check_dimension_names, intervals_of_rows, labelled
+from ipfsurv.cube.evidence import name_attained_ages, names_probabilities
+from ipfsurv.cube.meaning import IN_A_YEAR, Declared, Meaning
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, listing, show, silenced, warn
 from ipfsurv.grouped.rows import GroupedRows, Key
 from ipfsurv.io import columns
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
-from ipfsurv.standards.lookup import hazards_of, implied_intervals, is_age, is_issue_age, names_probabilities
-from ipfsurv.types import Frame, Names
+from ipfsurv.standards.hazards import hazards_of, holding
+from ipfsurv.standards.spans import implied_intervals
+from ipfsurv.types import Frame, Meanings, Names, Unit
 from ipfsurv.wording import named, option
 
 _ULTIMATE = r"\s*(ult(\.|imate)?)?\s*"
@@ -31,7 +36,7 @@ def whole_years(column: pd.Series) -> Floats:
     return years
 
 
-def completed_years(column: pd.Series) -> Floats:
+def completed_years(column: pd.Series, kind: str | None) -> Floats:
     """Durations from 0, and NaN in the ultimate block. A select table starts at issue, which shows how it counts."""
     column = column.mask(column.astype(str).str.fullmatch(_ULTIMATE, case=False, na=True))
     if column.isna().all():
@@ -48,12 +53,12 @@ def completed_years(column: pd.Series) -> Floats:
             f"The durations of a select table must be every year from 0 or from 1, but {column.name!r} has "
             f"{listing(listed)}. For a table with wider intervals, name the issue age in {option('by')}."
         )
+    if kind is not None and listed[0] != (kind == "policy year"):
+        raise DataError(
+            f"A select table starts at issue, and {column.name!r} starts at {show(listed[0])}. A policy year counts "
+            f"from 1 and a duration from 0, so it cannot be a {kind}. Correct it in {option('meanings')}."
+        )
     return years - listed[0]
-
-
-def is_by_attained_age(names: Sequence[str]) -> bool:
-    """Whether columns run q[x], q[x-1]+1, ..., so that a row is one attained age, not one age at issue."""
-    return any(re.search(r"x\s*[-−–]\s*1", name) for name in names)
 
 
 def written_out(select: Floats, ultimate: Floats) -> Floats:
@@ -84,6 +89,8 @@ def from_rates(
     per: float = 1,
     issue_age: str | None = None,
     nearest: bool = False,
+    meanings: Meanings | None = None,
+    unit: Unit | None = None,
 ) -> xr.DataArray:
     """Make hazards from a published table, for `life_table` or as a standard.
 
@@ -112,6 +119,11 @@ def from_rates(
         are the ultimate rates, by attained age. If there are none, the last duration is the ultimate.
     nearest : bool, default False
         The ages of `time` are ages nearest birthday.
+    meanings : dict, optional
+        What dimensions measure, as {"alder": "age"}: "age", "issue age", "calendar", "cohort", "duration",
+        "policy year" (which counts from 1) or "other".
+    unit : {"years", "months", "weeks", "days"} or dict, optional
+        The unit of `time`, which the rates are per; or by column, the unit of each.
 
     Returns
     -------
@@ -146,19 +158,25 @@ def from_rates(
         advice = f"If the table is per 1,000, give {option('per', 1000)}."
         columns.refuse(rows.frame[name], column > 1, f"must be a probability, at most {show(per)}", advice)
     keys = rows.keys(groups, None)
+
+    declared = Declared.of(meanings, unit)
+    declared.check_names(columns.column_names(table))
     if issue_age is None and len(names) == 1:
-        hazards = _by_time(rows, keys, time, values[:, 0], is_q=q is not None, nearest=nearest)
+        hazards = _by_time(rows, keys, time, values[:, 0], declared, is_q=q is not None, nearest=nearest)
     elif end is None:
-        hazards = _select(rows, keys, time, issue_age, values, is_q=q is not None)
+        hazards = _select(rows, keys, time, issue_age, values, declared, is_q=q is not None)
     else:
         raise DataError(f"A select table is in single years, so it takes no {option('end')}.")
+
+    hazards = holding(hazards, "hazard")
     return hazards if q is None else hazards.assign_attrs(given="q")
 
 
 def _by_time(
-    rows: GroupedRows, keys: list[Key], time: str, values: Floats, *, is_q: bool, nearest: bool
+    rows: GroupedRows, keys: list[Key], time: str, values: Floats, declared: Declared, *, is_q: bool, nearest: bool
 ) -> xr.DataArray:
-    ages = [key.dim.name for key in keys if is_age(key.dim.name)]
+    groups = [declared_dimension(key.dim, declared, None) for key in keys]
+    ages = [dim.name for dim in evidence.of_kind(groups, "age", "issue age")]
     if ages and rows.frame[time].isna().any():
         advice = f"If those rows are the ultimate rates of a select table, give {option('issue_age', ages[0])}."
         columns.refuse(rows.frame[time], rows.frame[time].isna().to_numpy(), "must not be empty", advice)
@@ -166,7 +184,7 @@ def _by_time(
         keys = [*keys, rows.time(time)]
     intervals = keys[-1].dim.intervals
     assert intervals is not None
-    if intervals.ends[-1] == np.inf and any(map(is_issue_age, ages)):
+    if intervals.ends[-1] == np.inf and evidence.of_kind(groups, "issue age"):
         warn(
             f"The rates of the last {time!r} are taken to stay the same for life. If they are ultimate rates, which "
             f"rise with attained age, give {option('issue_age', ages[0])}."
@@ -174,9 +192,17 @@ def _by_time(
     if rows.end is None and columns.is_numeric(rows.frame[time]):
         _warn_of_holes(intervals)
     grid = _grid(rows, _labelled_rows(rows, keys, values), keys, values)
+
+    # Hazards that are made from probabilities are per unit of the intervals, whatever that is.
+    clock = keys[-1].dim
     if is_q:
-        grid, intervals = _from_probabilities(grid, intervals)
-    return _result(grid, [key.dim for key in keys[:-1]], replace(intervals, shift=-0.5 if nearest else 0.0))
+        declared = replace(declared, unit=clock.meaning.unit or declared.unit)
+        year = IN_A_YEAR[declared.unit_of(time) or "years"]
+        grid, intervals = _from_probabilities(grid, intervals, year)
+
+    clock = clock.over(replace(intervals, shift=-0.5 if nearest else 0.0))
+    hazards = _result(grid, [*(key.dim for key in keys[:-1]), clock])
+    return declared_table(hazards, declared, [] if is_q else list(rows.amounts))
 
 
 def _in_single_years(time: pd.Series) -> bool:
@@ -220,11 +246,11 @@ def _grid(rows: GroupedRows, used: Mask, keys: Sequence[Key], values: Floats, li
     return grid
 
 
-def _from_probabilities(q: Floats, intervals: Intervals) -> tuple[Floats, Intervals]:
-    """Once q is 1 the table has ended: its last rate holds from there on."""
+def _from_probabilities(q: Floats, intervals: Intervals, year: float = 1) -> tuple[Floats, Intervals]:
+    """Once q is 1 the table has ended: its last rate holds from there on. A `year` is so many of its units."""
     widths = intervals.widths
-    if len(widths) > 1 and widths[-1] == np.inf and widths[-2] == 1:  # as "110+" in a table of yearly q
-        widths[-1] = 1
+    if len(widths) > 1 and widths[-1] == np.inf and widths[-2] == year:  # as "110+" in a table of yearly q
+        widths[-1] = year
     ended = np.maximum.accumulate(q == 1, axis=-1)
     if (revived := ended & (q < 1)).any():
         raise DataError(
@@ -244,10 +270,22 @@ def _from_probabilities(q: Floats, intervals: Intervals) -> tuple[Floats, Interv
 
 
 def _select(
-    rows: GroupedRows, keys: list[Key], time: str, issue_age: str | None, values: Floats, *, is_q: bool
+    rows: GroupedRows,
+    keys: list[Key],
+    time: str,
+    issue_age: str | None,
+    values: Floats,
+    declared: Declared,
+    *,
+    is_q: bool,
 ) -> xr.DataArray:
     """A row of `values` has one rate, or one for each duration."""
+    if {declared.unit, *declared.units.values()} - {None, "years"}:
+        raise DataError(f"A select table is in years, so it takes no other {option('unit')}.")
+
     count = values.shape[1]
+    if count > 1 and issue_age is None:
+        _ask_whether_select(rows, time, values)
     lines = np.repeat(np.arange(len(rows)), count)
     if count > 1 and issue_age not in (None, time):
         raise DataError(
@@ -257,10 +295,10 @@ def _select(
     ages = whole_years(rows.frame[issue_age or time])[lines]
     if count > 1:
         durations = np.tile(np.arange(count, dtype=float), len(rows))
-        if is_by_attained_age(list(rows.amounts)):
+        if name_attained_ages(list(rows.amounts)):
             ages = np.where(np.isnan(values.ravel()) | (ages < durations), np.nan, ages - durations)
     else:
-        durations = completed_years(rows.frame[time])
+        durations = completed_years(rows.frame[time], declared.kind_of(time))
     for name in (*(key.dim.name for key in keys), issue_age or time):
         columns.refuse(rows.frame[name], rows.frame[name].isna().to_numpy(), "must not be empty")
     used = ~np.isnan(ages + values.ravel())
@@ -279,10 +317,42 @@ def _select(
     intervals = Intervals.between("duration" if count > 1 else time, np.arange(grid.shape[-1] + 1))
     if is_q:
         grid, intervals = _from_probabilities(grid, intervals)
-    name = issue_age if issue_age is not None and is_issue_age(issue_age) else "issue_age"
-    issue = Dimension.spanning(Intervals.between(name, np.arange(youngest, select.shape[-2] + 1)))
+
+    # The table's own name for age would be taken for attained age, unless it says otherwise or was declared.
+    name = "issue_age"
+    if issue_age is not None and (evidence.kind_by_name(issue_age) == "issue age" or declared.kind_of(issue_age)):
+        name = issue_age
+
+    in_years = Meaning(unit="years", time_unit="years")
+    issue_ages = Intervals.between(name, np.arange(youngest, select.shape[-2] + 1))
+    dims = [
+        *(declared_dimension(key.dim, declared, "years") for key in keys),
+        Dimension.spanning(issue_ages, None, replace(in_years, kind="issue age")),
+        Dimension.spanning(intervals, "time", replace(in_years, kind="duration")),
+    ]
     period = int(np.nanmax(durations[~is_ultimate], initial=-1)) + 1
-    return _result(grid, [*(key.dim for key in keys), issue], intervals).assign_attrs(select_period=period)
+    return _result(grid, dims).assign_attrs(select_period=period)
+
+
+def _ask_whether_select(rows: GroupedRows, time: str, values: Floats) -> None:
+    """Several columns of rates may be those of men and women. In a select table, rates rise from each to the next."""
+    names = list(rows.amounts)
+    steps = np.diff(values, axis=1)
+    do_fall = np.sum(steps < 0) > np.sum(steps > 0)
+    if do_fall:
+        because = "several were given, although their rates fall from one to the next"
+    elif not evidence.name_durations(names):
+        because = "several were given, although they are not headed as durations are"
+    else:
+        because = ""
+
+    assumed = f"The columns {listing(names, 3)} are taken as the durations of a select table"
+    remedy = option("issue_age", time)
+    warning = (
+        f"{assumed}, because {because}. If they are groups, such as the sexes, give each its own rows and name their "
+        f"column in {option('by')}. If they are durations, {remedy} ends this warning."
+    )
+    assume(assumed, because or "of their headings", remedy, warning=bool(because) and warning)
 
 
 def _years(name: str, years: Any, used: Mask) -> Key:
@@ -290,7 +360,6 @@ def _years(name: str, years: Any, used: Mask) -> Key:
     return Key(Dimension(name, pd.RangeIndex(codes.max() + 1)), codes)
 
 
-def _result(hazards: Floats, groups: Sequence[Dimension], intervals: Intervals) -> xr.DataArray:
-    dims = [*groups, Dimension.spanning(intervals, "time")]
+def _result(hazards: Floats, dims: Sequence[Dimension]) -> xr.DataArray:
     check_dimension_names(dims)
     return labelled(hazards, dims, "hazard")

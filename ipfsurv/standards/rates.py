@@ -9,6 +9,10 @@ import xarray as xr
 
 from ipfsurv.arguments import public
 from ipfsurv.cube.amounts import CLAIMS, INITIAL, INITIAL_AMOUNT, SQUARED, by_amounts, has_amounts
+from ipfsurv.cube.declaring import with_declarations
+from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.meaning import time_unit_of
 from ipfsurv.cube.schema import (
     cause_dimension,
     check_names,
@@ -26,9 +30,11 @@ from ipfsurv.solvers.arrays import divide
 from ipfsurv.solvers.distributions import critical_value, poisson_limits
 from ipfsurv.solvers.loglinear import ipf
 from ipfsurv.solvers.loglinear.cells import GridCells, margins_of
-from ipfsurv.standards.lookup import marked_per, standard_dimensions, standard_rates
+from ipfsurv.standards.checks import check_match
+from ipfsurv.standards.hazards import marked_per, per_unit_of_time, standard_dimensions, with_kinds
+from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.standards.standardised import standardised_rates
-from ipfsurv.types import Names, Standard, StandardPopulation
+from ipfsurv.types import Meanings, Names, Standard, StandardPopulation, Unit
 from ipfsurv.wording import either, named
 
 _ROUGH = 1e-3
@@ -112,6 +118,8 @@ def rates(
     population: StandardPopulation | None = None,
     per: float = 1.0,
     level: float = 0.95,
+    meanings: Meanings | None = None,
+    unit: Unit | None = None,
 ) -> xr.Dataset:
     """Crude rates with exact Poisson intervals, or directly standardised ones with gamma intervals.
 
@@ -127,6 +135,10 @@ def rates(
         The exposure that a rate is for, such as 1000.
     level : float, default 0.95
         The coverage of intervals.
+    meanings : dict, optional
+        What dimensions measure, as {"alder": "age"}, if that was not declared when the cube was made.
+    unit : {"years", "months", "weeks", "days"}, optional
+        The unit of its time and exposure, likewise.
 
     Returns
     -------
@@ -143,6 +155,7 @@ def rates(
     >>> ips.rates(cube, by=["valve"], per=1000)["rate"].values.round(2)
     array([4.11, 2.68])
     """
+    cube = with_declarations(cube, meanings, unit)
     if population is not None:
         return standardised_rates(cube, by, population, per, level)
     deaths, exposure = cube_arrays(cube)
@@ -153,12 +166,13 @@ def rates(
     lives.warn_of_strays("rate", "exposure")
     if has_amounts(cube):
         claims, exposed, squared = _amount_arrays(cube)
-        unit = claim_size(kept, exposed, squared, main_effect_hazards(deaths, exposure))
-        money = replace(Ratio.on(kept, claims, exposed.isel(once, drop=True)), unit=unit)
+        size = claim_size(kept, exposed, squared, main_effect_hazards(deaths, exposure))
+        money = replace(Ratio.on(kept, claims, exposed.isel(once, drop=True)), unit=size)
     found = _side_by_side(lives, money, ["deaths", "exposure", "rate"], per, level)
     found = found.assign(_probabilities(cube, kept, per))
     scaled = [name for name in map(str, found) if name.removesuffix("_lives") in ("rate", "lower", "upper", "q")]
-    return found.assign({name: marked_per(found[name], per) for name in scaled})
+    found = found.assign({name: marked_per(found[name], per) for name in scaled})
+    return with_kinds(found, time_unit_of(cube))
 
 
 def _probabilities(cube: xr.Dataset, kept: Sequence[str], per: float) -> dict[str, xr.DataArray]:
@@ -174,7 +188,8 @@ def _probabilities(cube: xr.Dataset, kept: Sequence[str], per: float) -> dict[st
     found: dict[str, xr.DataArray] = {}
     for ending, (deaths, initial) in pairs.items():
         ratio = Ratio.on(kept, cube[deaths], cube[initial])
-        found |= {f"{INITIAL}{ending}": ratio.bottom, f"q{ending}": per * ratio.values().where(has_end)}
+        q = per_unit_of_time(per * ratio.values().where(has_end), cube[INITIAL].attrs.get("width", 1.0))
+        found |= {f"{INITIAL}{ending}": ratio.bottom, f"q{ending}": q}
     return found
 
 
@@ -186,6 +201,8 @@ def smr(
     *,
     level: float = 0.95,
     credibility: tuple[float, float] = (0.9, 0.05),
+    meanings: Meanings | None = None,
+    unit: Unit | None = None,
 ) -> xr.Dataset:
     """Observed against expected deaths: the standardised mortality ratio, or actual to expected.
 
@@ -201,6 +218,10 @@ def smr(
         The coverage of intervals.
     credibility : tuple, default (0.9, 0.05)
         A ratio is fully credible if it has this chance of being within this relative error: by default, 1,082 deaths.
+    meanings : dict, optional
+        What dimensions measure, as {"alder": "age"}, if that was not declared when the cube was made.
+    unit : {"years", "months", "weeks", "days"}, optional
+        The unit of its time and exposure, likewise.
 
     Returns
     -------
@@ -217,6 +238,7 @@ def smr(
     >>> ips.smr(cube, by_age, by=["valve"])["ratio"].values.round(2)
     array([1.18, 0.85])
     """
+    cube = with_declarations(cube, meanings, unit)
     deaths, exposure = cube_arrays(cube)
     refuse_numbers_at_risk(exposure_kind(cube), "The number of deaths expected")
     kept, cause = as_names(by), cause_dimension(cube)
@@ -226,11 +248,13 @@ def smr(
     hazard = standard_rates(standard, exposure)
     lives, money = Ratio.on(kept, deaths, (exposure * hazard).fillna(0)), None
     lives.warn_of_strays("ratio", "any expected")
+    expected = float(np.nansum(exposure.values * hazard.values))
+    check_match(standard, Dimension.all_of(deaths), Ledger.of(cube), float(deaths.values.sum()), expected)
     if has_amounts(cube):
         claims, exposed, squared = _amount_arrays(cube)
         exposed, squared = exposed.isel(once, drop=True), squared.isel(once, drop=True)
-        unit = claim_size(kept, exposed, squared, hazard)
-        money = replace(Ratio.on(kept, claims, (exposed * hazard).fillna(0)), unit=unit)
+        size = claim_size(kept, exposed, squared, hazard)
+        money = replace(Ratio.on(kept, claims, (exposed * hazard).fillna(0)), unit=size)
     found = _side_by_side(lives, money, ["observed", "expected", "ratio"], 1.0, level)
     needed = _deaths_for_full_credibility(credibility)
     ratios = {"credibility": lives} if money is None else {"credibility": money, "credibility_lives": lives}

@@ -4,7 +4,7 @@ The limits are the gamma limits of Fay and Feuer (1997), Statistics in Medicine 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,10 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from ipfsurv.cube import evidence
 from ipfsurv.cube.amounts import AMOUNTS, has_amounts, variance_ratio
+from ipfsurv.cube.dimension import Dimension, labelled
+from ipfsurv.cube.meaning import Meaning, converted, time_unit_of
 from ipfsurv.cube.schema import (
     Intervals,
     cause_dimension,
@@ -32,7 +35,9 @@ from ipfsurv.labels.matching import are_same_levels, match_labels
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats, Ints, divide
 from ipfsurv.solvers.distributions import critical_value
-from ipfsurv.standards.lookup import implied_intervals, is_age, stated_intervals
+from ipfsurv.standards.hazards import with_kinds
+from ipfsurv.standards.lookup import renamed
+from ipfsurv.standards.spans import implied_intervals, stated_intervals
 from ipfsurv.types import Names
 from ipfsurv.wording import named, option
 
@@ -69,8 +74,10 @@ def as_weights(population: Any, deaths: xr.DataArray, kept: Sequence[str]) -> xr
         )
     check_counts(population, "The population")
     free = [str(dim) for dim in deaths.dims if dim not in kept]
-    if population.ndim == 1 and (name := str(population.dims[0])) not in deaths.dims and (is_age(name) or not name):
-        population = _renamed(population, name, _dimension_for(population, deaths, free))
+    if population.ndim == 1 and (name := str(population.dims[0])) not in deaths.dims:
+        is_of_age = evidence.is_an_age(Dimension.of(population, name))
+        if is_of_age or not name:
+            population = renamed(population, name, _dimension_for(population, deaths, free))
     if population.name == "exposure":
         population = population.sum([dim for dim in population.dims if dim not in free])
     for dim in population.dims:
@@ -92,7 +99,8 @@ def _bundled(name: str) -> xr.DataArray:
     if name.lower() not in POPULATIONS:
         raise DataError(unknown("standard population", name, POPULATIONS))
     starts, people = map(list, zip(*POPULATIONS[name.lower()].items(), strict=True))
-    return xr.DataArray(people, {"age": starts, "age_end": ("age", [*starts[1:], np.inf])}, ["age"])
+    ages = Intervals.between("age", [*starts, np.inf])
+    return labelled(people, [Dimension.spanning(ages, meaning=Meaning("age", "years"))])
 
 
 def _of_dict(weights: Mapping[Any, Any]) -> pd.Series:
@@ -119,26 +127,26 @@ def _dimension_for(weights: xr.DataArray, deaths: xr.DataArray, free: Sequence[s
     """For weights that do not name theirs: the one with the same labels, or that of age."""
     labels = weights[weights.dims[0]].values
     same = [dim for dim in free if are_same_levels(deaths[dim].values, labels)]
-    ages = [dim for dim in free if is_age(dim)]
-    for found in (same, ages, [] if weights.dims[0] else free):
-        if len(found) == 1:
-            return found[0]
+    if len(same) == 1:
+        return same[0]
+
+    age = evidence.find(Dimension.all_of(deaths, free), "age", "issue age")
+    if age is not None:
+        return age.name
+    if len(free) == 1 and not weights.dims[0]:
+        return free[0]
     raise DataError(
         f"Cannot tell which dimension the population is by, among those not in {option('by')}: "
-        f"{listing(free) or '(none)'}. Call the cube's ages 'age', or give a Series whose index is named as the "
-        "dimension."
+        f"{listing(free) or '(none)'}. Say which is age, like "
+        f"{option('meanings', {free[0] if free else 'alder': 'age'})}."
     )
-
-
-def _renamed(weights: xr.DataArray, old: str, new: str) -> xr.DataArray:
-    return weights.rename({old: new} | ({f"{old}_end": f"{new}_end"} if f"{old}_end" in weights.coords else {}))
 
 
 def common_bands(deaths: xr.DataArray, weights: xr.DataArray, dim: str, *, is_kept: bool) -> Bands:
     """The finest bands that are made of whole levels of both. Warns of whatever only one of them has."""
     ours, theirs = deaths.get_index(dim), weights.get_index(dim)
     has_ends = [intervals_of(data, dim) is not None for data in (deaths, weights)]
-    are_spans = any(has_ends) or are_bands(ours) or are_bands(theirs) or is_age(dim)
+    are_spans = any(has_ends) or are_bands(ours) or are_bands(theirs) or evidence.is_an_age(Dimension.of(deaths, dim))
     if not is_kept and are_spans and (all(has_ends) or not are_same_levels(ours, theirs)):
         spans = _spans(deaths, weights, dim)
         if spans is not None:
@@ -160,6 +168,8 @@ def _spans(deaths: xr.DataArray, weights: xr.DataArray, dim: str) -> tuple[Inter
     ours, theirs = stated_intervals(deaths, dim), stated_intervals(weights, dim)
     if ours is None and deaths[dim].dtype.kind in "iuf":
         ours = implied_intervals(deaths[dim].values.astype(float), dim)
+    if ours is not None:
+        ours = _in_unit_of_weights(ours, *(Dimension.all_of(table, [dim])[0] for table in (deaths, weights)))
     if ours is not None and theirs is None and weights[dim].dtype.kind in "iuf":
         starts = weights[dim].values.astype(float)
         theirs = Intervals(dim, starts, np.append(np.sort(starts), np.inf)[np.argsort(np.argsort(starts)) + 1])
@@ -174,6 +184,21 @@ def _spans(deaths: xr.DataArray, weights: xr.DataArray, dim: str) -> tuple[Inter
     if ours.shift != theirs.shift:
         warn(f"Only one of the cube and the population is by {dim} nearest birthday, so they are half a year apart.")
     return ours, theirs
+
+
+def _in_unit_of_weights(spans: Intervals, ours: Dimension, theirs: Dimension) -> Intervals:
+    """The cube's ages in the unit of the population's, which is years unless it plainly is the cube's own."""
+    unit = evidence.known_unit(ours)
+    if unit is None or unit == "years":
+        if theirs.meaning.unit == "years":
+            evidence.unit_for_years(ours, is_age=True)
+        return spans
+
+    found = evidence.unit_beside([theirs], [ours], unit)
+    their_unit = evidence.known_unit(theirs) or ("years" if found is None else found[0])
+    return replace(
+        spans, starts=converted(spans.starts, unit, their_unit), ends=converted(spans.ends, unit, their_unit)
+    )
 
 
 def _by_span(ours: Intervals, theirs: Intervals, deaths: Any) -> Bands:
@@ -253,7 +278,7 @@ def standardised_rates(cube: xr.Dataset, by: Names | None, population: Any, per:
     for name in found:
         if per != 1 and name.removesuffix("_lives") in _RATES:
             found[name] = (found[name] * per).assign_attrs(per=per)
-    return xr.Dataset(found, attrs=attrs).transpose(*kept)
+    return with_kinds(xr.Dataset(found, attrs=attrs).transpose(*kept), time_unit_of(cube))
 
 
 def _in_bands(

@@ -46,12 +46,18 @@ def test_an_empty_open_group_has_the_life_expectancy_of_the_curve(options):
         close(found.se[-1], np.sqrt(slopes**2 @ found.expected.values[:-1]), 1e-3, 0)
 
 
-@pytest.mark.parametrize(
-    ("name", "apart"), [("AgeGroup", True), ("duration", False), ("stage", False), ("age_days", False)]
-)
+@pytest.mark.parametrize(("name", "apart"), [("AgeGroup", True), ("duration", False), ("age_days", False)])
 def test_only_an_age_in_years_has_an_infancy(name, apart):
     cube = population().sel(age=slice(0, 20)).rename(age=name, age_end=f"{name}_end")
     assert ("Infancy" in repr(ips.smooth(cube, penalty=100))) == apart
+
+
+def test_a_high_first_rate_under_an_unknown_name_is_asked_about():
+    cube = population().sel(age=slice(0, 20)).rename(age="stage", age_end="stage_end")
+    with pytest.warns(ips.DataWarning, match="meanings={'stage': 'age'}"):
+        assert "Infancy" not in repr(ips.smooth(cube, penalty=100))
+    assert "Infancy" in repr(ips.smooth(cube, penalty=100, meanings={"stage": "age"}))
+    assert "Infancy" not in repr(ips.smooth(cube, penalty=100, meanings={"stage": "other"}))
 
 
 def test_on_a_surface_they_are_smoothed_along_the_other_dimension():

@@ -7,7 +7,7 @@ from tests.helpers import close
 from tests.oracle import R, generated
 
 PLAIN = {"time": "time", "event": "event"}
-FULL = PLAIN | {"entry": "entry", "strata": "s", "weights": "w", "offset": "off"}
+FULL = PLAIN | {"entry": "entry", "strata": "s", "weights": "w", "robust": False, "offset": "off"}
 
 
 @pytest.fixture(params=[(ties, form) for ties in ("efron", "breslow") for form in ("plain", "full")], ids="-".join)

@@ -51,7 +51,10 @@ def test_averaged_curves_and_restricted_means():
     ("model", "options"),
     [
         *(("x + g", {"ties": ties}) for ties in TIES),
-        ("x + g", {"strata": "s", "offset": "off", "weights": "w", "window": ("2001-01-01", "2020-01-01")}),
+        (
+            "x + g",
+            {"strata": "s", "offset": "off", "weights": "w", "robust": False, "window": ("2001-01-01", "2020-01-01")},
+        ),
         ("x + g + x:log(ended)", {}),
         ("I(x > 50) + g", {"risk": "linear"}),
     ],
@@ -66,7 +69,7 @@ def test_an_average_is_that_of_single_curves(model, options, cluster):
 
 def test_robust_errors_are_the_influence_of_each_cluster():
     records = COHORT[:50].assign(group=COHORT.id % 5)
-    options = DATED | {"ties": "breslow", "strata": "s", "weights": "w", "states": {"on": "treated"}}
+    options = DATED | {"ties": "breslow", "strata": "s", "weights": "w", "robust": False, "states": {"on": "treated"}}
     asked = {"at": {"on": True}, "average_over": records}
 
     def answers(weights):

@@ -11,7 +11,7 @@ from tests.helpers import TIES, close
 
 WINDOW = ("2002-03-01", "2008-01-01")
 STATES = {"on": "treated", "ill": "relapsed"}
-FULL = DATED | {"origin": "born", "states": STATES, "strata": "s", "weights": "w", "offset": "off"}
+FULL = DATED | {"origin": "born", "states": STATES, "strata": "s", "weights": "w", "robust": False, "offset": "off"}
 IN_DAYS = COHORT.assign(**{name: (COHORT[name] - pd.Timestamp("1970")).dt.days for name in DATES})
 
 
@@ -153,6 +153,6 @@ def test_the_command(model, tmp_path, capsys):
     flags = (
         "--time ended --event died --entry entered --origin born --clock age --state on=treated --state ill=relapsed"
     )
-    flags += " --strata s --weights w --offset off --window 1990-01-01,2030-01-01 --json"
+    flags += " --strata s --weights w --no-robust --offset off --window 1990-01-01,2030-01-01 --json"
     assert main(["cox", str(path), "--model", model, *flags.split()]) == 0
     close(json.loads(capsys.readouterr().out)["loglik"], R["states"]["loglik"])

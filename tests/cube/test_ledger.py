@@ -8,13 +8,14 @@ import ipfsurv as ips
 from ipfsurv.cube.ledger import Account, Ledger, gaps, report
 from tests.helpers import cube_of
 
-LEDGER = Ledger((9, 5, 32), (7, 3, 30), {"zero length": (2, 2, 2)}, rows_like_money=9)
+LEDGER = Ledger((9, 5, 32), (7, 3, 30), {"zero length": (2, 2, 2)}, seen={"money": 9}, longest=12.0)
 CUBE = cube_of([1, 2], [10, 20]).assign_attrs(LEDGER.attrs())
 
 
 def test_ledgers_add_line_by_line():
-    other = Ledger((3, 2, 1), (1, 1, 0), {"totals": (1, 0, 0), "zero length": (1, 1, 1)}, 3)
-    assert LEDGER + other == Ledger((12, 7, 33), (8, 4, 30), {"zero length": (3, 3, 3), "totals": (1, 0, 0)}, 12)
+    other = Ledger((3, 2, 1), (1, 1, 0), {"totals": (1, 0, 0), "zero length": (1, 1, 1)}, {"money": 3}, 4.0)
+    assert LEDGER + other == Ledger((12, 7, 33), (8, 4, 30), {"zero length": (3, 3, 3), "totals": (1, 0, 0)})
+    assert ((LEDGER + other).seen, (LEDGER + other).longest) == ({"money": 12}, 12)
 
 
 def test_a_cube_gives_back_its_ledger_with_any_selection_entered():

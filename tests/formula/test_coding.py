@@ -62,8 +62,8 @@ def test_lists_of_unequal_length_are_not_a_table():
 
 def test_the_last_death_time_is_not_between_levels():
     time = Dimension.spanning(Intervals.between("t", [0, 2, 5], risk_sets=True))
-    assert not coding.lies_between(time, pd.Series([2, 5]))
-    assert coding.lies_between(time, pd.Series([3]))
+    assert coding.place_each(time, pd.Series([2, 5]), by_level=False).points is None
+    assert list(coding.place_each(time, pd.Series([3]), by_level=False).points) == [3]
 
 
 def test_the_levels_of_another_fit_become_numbers_where_the_column_is_continuous():

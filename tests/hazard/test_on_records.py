@@ -30,6 +30,7 @@ def test_equals_survsplit_and_glm(recorded, model):
         "breaks": r["breaks"],
         "entry": "entry",
         "weights": "w",
+        "robust": False,
         "offset": "off",
     }
     fit = ips.fit(records, model, **options)

@@ -14,8 +14,9 @@ import pytest
 from pyarrow import parquet
 
 import ipfsurv as ips
+from ipfsurv.cube.evidence import names_censoring
 from ipfsurv.io.cleaning.floats import as_printed
-from ipfsurv.io.columns import factor, looks_like_censoring, patterns
+from ipfsurv.io.columns import factor, patterns
 from ipfsurv.io.formats import arrow as binary
 from ipfsurv.io.formats.arrow import from_arrow
 from ipfsurv.io.options import ReadOptions
@@ -177,8 +178,8 @@ def test_a_censoring_flag_is_warned_of_once():
             call()
         assert len(said) == 1
         call(event_values=1)
-    assert all(map(looks_like_censoring, ["cens", "OS_CNSR", "isCensored", "censor1"]))
-    assert not any(map(looks_like_censoring, ["census", "uncensored", "not_censored", "licensed"]))
+    assert all(map(names_censoring, ["cens", "OS_CNSR", "isCensored", "censor1"]))
+    assert not any(map(names_censoring, ["census", "uncensored", "not_censored", "licensed"]))
 
 
 def test_an_r_data_frame():

@@ -8,9 +8,9 @@ import xarray as xr
 import ipfsurv as ips
 from ipfsurv.cli import main
 from ipfsurv.cube.amounts import AMOUNTS
+from ipfsurv.cube.evidence import looks_like_money
 from ipfsurv.cube.reshape import margin
 from ipfsurv.errors import DataError, DataWarning
-from ipfsurv.records.doubts import looks_like_money
 from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.records.plan import Plan
 from ipfsurv.records.tabulate import add_parts

@@ -86,7 +86,10 @@ def test_a_robust_error_that_is_zero_by_construction():
 def test_robust_curves_equal_the_infinitesimal_jackknife(ties, model):
     rng = np.random.default_rng(0)
     records = simulated(rng, 60, grain=0.5).assign(id=rng.integers(0, 7, 60))
-    options, at = COLUMNS | {"entry": "entry", "strata": "h", "weights": "w", "ties": ties}, {"x": 0.5, "z": 1}
+    options, at = (
+        COLUMNS | {"entry": "entry", "strata": "h", "weights": "w", "robust": False, "ties": ties},
+        {"x": 0.5, "z": 1},
+    )
 
     def cumulative(logs):
         weighted = records.assign(w=records.w * np.exp(logs[records.id]))

@@ -1,9 +1,11 @@
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import ipfsurv as ips
-from tests.helpers import close, cube_of, quiet
+from tests.helpers import by_age, close, cube_of, quiet
 from tests.results.cohort import CUTS, R, cube, fitted
 
 LIMITS = ["ratio", "lower", "upper"]
@@ -43,13 +45,32 @@ def test_ratios_within_levels_equal_epi():
     close(found[LIMITS], R["clocks"]["within"], 1e-6)
 
 
-def test_the_start_of_an_interval_names_it_unless_exact():
+def test_a_number_is_a_point_in_time_and_a_label_names_an_interval():
     fit, starts, middles = fitted("cube"), CUTS[:-1], np.add(CUTS[:-1], CUTS[1:]) / 2
     group = {"g": 2, "h": 0}
-    close(fit.predict({"time": starts, **group}).hazard, fit.hazard.sel(group))
+    labels = [f"{start:g}–{end:g}" for start, end in pairwise(CUTS)]
+    close(fit.predict({"time": labels, **group}).hazard, fit.hazard.sel(group))
     close(fit.predict({"time": middles, **group}).hazard, fit.hazard.sel(group))
-    close(fit.predict({"time": starts, **group}, exact=True), fit.predict({"time": np.add(starts, 1e-9), **group}))
-    close(fit.hazard_ratio({"time": 8}, {"time": 0}), fit.hazard_ratio({"time": 11}, {"time": 2}))
+    close(fit.predict({"time": starts, **group}), fit.predict({"time": np.add(starts, 1e-9), **group}))
+    close(fit.predict({"time": starts, **group}), fit.predict({"time": starts, **group}, exact=True))
+
+
+@pytest.mark.parametrize("width", [1, 10])
+def test_a_value_means_the_same_whatever_is_asked_beside_it(width):
+    fit = ips.fit(by_age([50, 60, 120, 400], 1000, 50 + width * np.arange(5)), "I(age) + I(age**2)")
+    ages = 50 + width * np.array([1, 2, 2.5, 3])
+    answers = [
+        lambda at: fit.hazard_ratio({"age": at}, {"age": ages[0]})["ratio"].to_numpy(),
+        lambda at: fit.predict({"age": at})["hazard"].to_numpy(),
+    ]
+    for answer in answers:
+        close(answer(ages), [answer([age])[0] for age in ages])
+
+
+def test_a_whole_number_names_a_single_year_unless_exact():
+    fit = ips.fit(by_age([50, 60, 120, 400], 1000, range(50, 55)), "I(age)")
+    close(fit.predict({"age": [50, 51, 52, 53]}).hazard, fit.hazard)
+    close(fit.predict({"age": 51}, exact=True).hazard, np.sqrt(fit.hazard[:2].prod()))
 
 
 def test_a_number_is_in_the_interval_that_holds_it_if_the_clock_is_a_factor():

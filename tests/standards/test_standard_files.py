@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from ipfsurv.cli.inputs.standard import standard_of
 from ipfsurv.cli.options import add_standard_options
 from ipfsurv.cli.parser import build_parser
-from ipfsurv.standards.lookup import as_hazards
+from ipfsurv.standards.hazards import as_hazards
 
 SOA = """Table Name:,Invented
 Table Identity:,1

@@ -23,7 +23,7 @@ def run(args: Namespace) -> Outcome:
     refuse_unused(args, [] if args.ph_test else ["ph_transform"], "add --ph-test")
     refuse_unused(args, [] if args.convexity_test else ["lowest", "highest"], "add --convexity-test")
     records = read_records(args, _wanted_columns(args))
-    options: dict[str, Any] = given(args, *_COLUMNS, *_OPTIONS) | {"states": dict(args.state)}
+    options: dict[str, Any] = given(args, *_COLUMNS, *_OPTIONS, "robust", "unit") | {"states": dict(args.state)}
     if args.ties == "all":
         return _side_by_side(records, args, options)
     fit, extras = cox(records, args.model, ties=args.ties, **options), {}

@@ -19,7 +19,7 @@ from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Summary
 
 _COLUMNS = ("time", "event", "entry", "weights", "cause", "cluster", "origin")
-_OPTIONS = ("by", "clock", "event_values", "window", "missing")
+_OPTIONS = ("by", "clock", "event_values", "window", "missing", "robust", "unit")
 _CAPTIONS = {
     "curves": "Curves",
     "mean_events": "Mean number of events",

@@ -16,7 +16,7 @@ from ipfsurv.actuarial.smoothing import smooth
 from ipfsurv.cli.inputs.cubes import is_hmd_pair, load_cube, reshaped
 from ipfsurv.cli.inputs.files import read_frame
 from ipfsurv.cli.inputs.standard import standard_of
-from ipfsurv.cli.options import OF_RECORDS, given, refuse_unused
+from ipfsurv.cli.options import OF_RECORDS, declarations, given, refuse_unused
 from ipfsurv.cli.output import Outcome
 from ipfsurv.cube.ledger import ledger
 from ipfsurv.cube.schema import long_table
@@ -83,7 +83,7 @@ def _published(args: Namespace) -> xr.DataArray:
     if args.time is None:
         raise DataError("A table of rates needs --time, the column of its ages.")
     by = list(dict.fromkeys([*args.by, *(name for name, _ in args.where)]))
-    options = given(args, "rate", "q", "time", "end", "per")
+    options = given(args, "rate", "q", "time", "end", "per") | declarations(args)
     frame = read_frame(args.file, args)
     with flags_called(issue_age="--issue-ages"):
         rates = from_rates(frame, **options, by=by, issue_age=args.issue_ages, nearest=bool(args.nearest))

@@ -9,12 +9,15 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.assumed import assumed_fact
 from ipfsurv.cli.inputs.cubes import has_records, is_hmd_pair, load_cube
 from ipfsurv.cli.inputs.files import is_bundled, read_array, read_frame, read_in_parts
 from ipfsurv.cli.inputs.standard import standard_of
 from ipfsurv.cli.options import given, refuse_unused
 from ipfsurv.cli.output import Outcome, check_destinations
+from ipfsurv.cube.evidence import names_an_age
 from ipfsurv.cube.ledger import Ledger, ledger
+from ipfsurv.cube.meaning import time_unit_of
 from ipfsurv.cube.schema import long_table
 from ipfsurv.cube.storage import is_stored_cube, open_cube
 from ipfsurv.datasets.populations import POPULATIONS
@@ -23,7 +26,7 @@ from ipfsurv.grouped.tables import from_counts
 from ipfsurv.io.files import existing
 from ipfsurv.labels.names import match_name
 from ipfsurv.results.summary import Summary, left_out_fact
-from ipfsurv.standards.lookup import is_age, standard_dimensions
+from ipfsurv.standards.hazards import standard_dimensions
 from ipfsurv.standards.rates import rates, smr
 
 
@@ -36,7 +39,8 @@ def run(args: Namespace) -> Outcome:
         found = rates(cube, args.by or None, population=population, **given(args, "per", "level"))
         title = "Crude rates" if population is None else "Directly standardised rates"
         facts |= {} if population is None else {"Population": args.population}
-        facts["Per"] = f"{args.per:,.12g} units of exposure" if args.per else "unit of exposure"
+        unit = time_unit_of(cube) or "units"
+        facts["Per"] = f"{args.per:,.12g} {unit} of exposure" if args.per else f"{unit.removesuffix('s')} of exposure"
     else:
         refuse_unused(args, ["population", "per", "initial"], "--standard gives a ratio of deaths to those expected")
         cube = _cube(args, standard_dimensions(standard))
@@ -46,7 +50,9 @@ def run(args: Namespace) -> Outcome:
     if found.attrs.get("by") == "amounts":
         facts["By"] = "amounts; the columns that end in _lives are by lives"
     table = long_table(found) if found.dims else pd.DataFrame([found.to_pandas()])
-    summary = Summary(title, facts | left_out_fact(Ledger.of(cube)), {"": _without_plain_ends(table, found)})
+    summary = Summary(
+        title, facts | left_out_fact(Ledger.of(cube)) | assumed_fact(found), {"": _without_plain_ends(table, found)}
+    )
     tables = {"rates": table, "ledger": ledger(cube)}
     fields = {"level": args.level, "by": found.attrs.get("by", "lives")} | tables
     sources = {name.capitalize(): source for name, source in given(args, "file", "standard", "population").items()}
@@ -85,8 +91,10 @@ def _columns_for(names: Sequence[str], args: Namespace) -> list[str]:
         available = [*next(read_in_parts(args.file, args)).columns]
     found = [name for name in names if match_name(name, available) and not match_name(name, [args.time])]
     named = [name for name in (*found, args.time, *args.by) if name]
-    if args.event is None and any(map(is_age, names)) and not any(map(is_age, named)):
-        found += [name for name in available if is_age(name)][:1]
+    declared = [name for name, kind in args.meanings if kind in ("age", "issue age")]
+    ages = declared or [name for name in (*named, *available) if names_an_age(name)]
+    if args.event is None and any(map(names_an_age, names)) and set(ages).isdisjoint(named):
+        found += ages[:1]
     return found
 
 

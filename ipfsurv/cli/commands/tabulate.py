@@ -4,6 +4,7 @@ from argparse import Namespace
 
 import pandas as pd
 
+from ipfsurv.assumed import assumed_fact
 from ipfsurv.cli.inputs.cubes import has_records, load_cube, plan_of, reshaped
 from ipfsurv.cli.inputs.files import is_bundled, read_frame, read_options
 from ipfsurv.cli.output import Outcome
@@ -38,7 +39,8 @@ def run(args: Namespace) -> Outcome:
         small = cube["deaths"].size <= _SHOWN
         notes = [] if small or args.output else ["Write the cells with --output cube.nc or --output cells.csv."]
         shown = {"Ledger": ledger(cube)} | ({"Cells": cells_table(cube)} if small else {})
-        return [Summary("Cube of deaths and exposure", {"Cells": f"{cube['deaths'].size:,} ({shape})"}, shown, notes)]
+        facts = {"Cells": f"{cube['deaths'].size:,} ({shape})"} | assumed_fact(cube)
+        return [Summary("Cube of deaths and exposure", facts, shown, notes)]
 
     return Outcome(
         summaries, lambda: {"sizes": sizes} | ({"ledger": ledger(cube)} if args.output else tables()), tables, cube=cube

@@ -10,9 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv import datasets
+from ipfsurv.assumed import assumed_so_far, stamp
 from ipfsurv.cli.inputs.files import BUNDLED_DIMENSIONS, is_bundled, read_frame, read_options
 from ipfsurv.cli.inputs.where import cut, is_measured, selected
-from ipfsurv.cli.options import GROUPED, OF_RECORDS, OF_TABLES, given, named_dimensions, refuse_unused
+from ipfsurv.cli.options import GROUPED, OF_RECORDS, OF_TABLES, declarations, given, named_dimensions, refuse_unused
+from ipfsurv.cube.declaring import with_declarations
 from ipfsurv.cube.schema import check_names
 from ipfsurv.cube.storage import is_stored_cube, open_cube
 from ipfsurv.errors import DataError, listing, silenced
@@ -45,7 +47,7 @@ def has_records(args: Namespace) -> bool:
 def record_options(args: Namespace) -> dict[str, Any]:
     names = ("time", "event", "breaks", "entry", "weights", "event_values", "cause", "window", "closed", "missing")
     by_name = {"scales": dict(args.scale), "bands": dict(args.band), "states": dict(args.state)}
-    return given(args, *names, "clock", "amounts", "nearest") | by_name
+    return given(args, *names, "clock", "amounts", "nearest", "robust") | by_name | declarations(args)
 
 
 def plan_of(args: Namespace, variables: Sequence[str] = (), *, keep_counts: bool = False) -> Plan:
@@ -82,7 +84,7 @@ def joined_tables(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
         for path, value in ((args.file, args.deaths), (args.exposures, args.exposure))
     ]
     options = given(args, "deaths", "exposure", "time", "end", "cause", "missing", "keep_totals")
-    return from_counts(tables, by=named_dimensions(args, variables), **options)
+    return from_counts(tables, by=named_dimensions(args, variables), **options, **declarations(args))
 
 
 def grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
@@ -108,6 +110,7 @@ def grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
     if "entered" not in named:
         refuse_unused(args, ["withdrawn"], "it needs --entered")
         options: dict[str, Any] = named | {"by": by} | given(args, "cause", "absent", "missing", "keep_totals")
+        options |= declarations(args)
         cube = from_counts(frame, **options)
         if args.command not in ("fit", "compare", "select") or args.where or args.collapse:
             check_names([*map(str, cube.dims)], ["deaths", "exposure"])
@@ -116,7 +119,7 @@ def grouped_table(args: Namespace, variables: Sequence[str]) -> xr.Dataset:
     refuse_unused(args, ["cause"], "a life table has one column of deaths")
     if "time" not in named:
         raise DataError("A life table needs --time, the column of its intervals.")
-    return from_life_table(frame, **named, by=by, **given(args, "missing", "keep_totals"))
+    return from_life_table(frame, **named, by=by, **given(args, "missing", "keep_totals"), **declarations(args))
 
 
 def other_columns(args: Namespace) -> list[str]:
@@ -156,17 +159,22 @@ def load_cube(args: Namespace, variables: Sequence[str] = (), *, keep_counts: bo
     refuse_unused(args, [*OF_RECORDS, "offset", "cluster"], "without --event, the rows are not records")
     if is_hmd_pair(args):
         refuse_unused(args, [*GROUPED, "cause"], "without --deaths, two files are a Human Mortality Database pair")
-        return reshaped(read_hmd(args.file, args.exposures), args, variables)
+        return reshaped(_as_declared(read_hmd(args.file, args.exposures), args), args, variables)
     if args.exposures:
         return reshaped(joined_tables(args, variables), args)
     if is_bundled(args.file) or not is_stored_cube(existing(args.file)):
         return reshaped(grouped_table(args, variables), args)
     refuse_unused(args, [*GROUPED, "cause"], "the file is a stored cube")
-    return reshaped(open_cube(args.file), args, variables)
+    return reshaped(_as_declared(open_cube(args.file), args), args, variables)
+
+
+def _as_declared(cube: xr.Dataset, args: Namespace) -> xr.Dataset:
+    return with_declarations(cube, dict(args.meanings), args.unit)
 
 
 def reshaped(cube: xr.Dataset, args: Namespace, variables: Sequence[str] | None = None) -> xr.Dataset:
     """After --where and --collapse. For a ready cube, pass `variables`: --by then sums over its other dimensions."""
+    stamp(cube, assumed_so_far())
     for name, text in args.where:
         if args.event is None or name in cube.dims:  # or else it has selected the records
             cube = cut(cube, Condition(name, text))

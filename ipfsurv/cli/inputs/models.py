@@ -13,7 +13,7 @@ from ipfsurv.cli.inputs.cubes import has_records, load_cube, other_columns, reco
 from ipfsurv.cli.inputs.files import BUNDLED_DIMENSIONS, is_bundled, read_frame, read_in_parts, read_options
 from ipfsurv.cli.inputs.standard import standard_of
 from ipfsurv.cli.inputs.where import MANY_LEVELS, are_measurements, count_distinct, selected
-from ipfsurv.cli.options import OF_RECORDS, given, refuse_unused
+from ipfsurv.cli.options import OF_RECORDS, declarations, given, refuse_unused
 from ipfsurv.cube.storage import is_stored_cube
 from ipfsurv.errors import DataError, SizeError, listing, silenced, warn
 from ipfsurv.formula.parsing import Formula, has_dot, variables_of
@@ -21,7 +21,7 @@ from ipfsurv.io import columns
 from ipfsurv.io.files import existing
 from ipfsurv.io.read import read_whole
 from ipfsurv.records.plan import Plan
-from ipfsurv.standards.lookup import standard_dimensions
+from ipfsurv.standards.hazards import standard_dimensions
 
 Input = tuple[Any, dict[str, Any]]
 """The data and the options."""
@@ -34,7 +34,7 @@ def hazard_input(args: Namespace, *models: str | None) -> Input:
     if has_records(args):
         refuse_unused(args, [] if args.where else ["rows"], "with --event, the rows are records")
         data, of_data = _records(args, models, [*variables, *standard_dimensions(standard)])
-    elif given(args, "rows", "offset", "cluster"):
+    elif given(args, "rows", "offset", "cluster") or args.robust:
         data, of_data = _grouped_rows(args)
     else:
         data, of_data = _counts(args, [*variables, *_dotted(args, models)])
@@ -56,10 +56,10 @@ def _records(args: Namespace, models: Sequence[str | None], variables: Sequence[
     plan = Plan(**record_options(args))
     if given(args, "by", "collapse") or any(name in plan.made for name, _ in args.where):
         reason = "--by, --collapse, and --where on a clock, band, state or cause, bin the records first"
-        refuse_unused(args, ["offset", "cluster", "rows"], reason)
-        return load_cube(args, variables), {}
+        refuse_unused(args, ["offset", "cluster", "rows", *(["robust"] if args.robust else [])], reason)
+        return load_cube(args, variables), given(args, "robust")
     if args.where and not args.rows and _bins_selection(args, models, plan):
-        return load_cube(args, variables), {}
+        return load_cube(args, variables), given(args, "robust")
     if is_bundled(args.file):
         frame = datasets.load_dataset(args.file)
     elif any(map(has_dot, models)):
@@ -79,7 +79,7 @@ def _bins_selection(args: Namespace, models: Sequence[str | None], plan: Plan) -
     unmarked = {name for word in words if not word.factor for name in word.columns}
     undecided = [name for name in numeric if name in unmarked]
 
-    if given(args, "offset", "cluster"):
+    if given(args, "offset", "cluster") or args.robust:
         _warn_of_continuous(undecided)
         return False
 
@@ -123,11 +123,12 @@ def _warn_of_continuous(names: Sequence[str]) -> None:
 def _grouped_rows(args: Namespace) -> Input:
     if args.deaths is None or args.exposures:
         raise DataError(
-            "--rows, --offset and --cluster need one file, with --deaths for counts or --event for records."
+            "--rows, --offset, --cluster and --robust need one file, with --deaths for counts or --event for records."
         )
     of_cubes = ["by", "where", "collapse", "cause", "entered", "withdrawn"]
     refuse_unused(args, [*OF_RECORDS, *of_cubes], "the counts are fitted row by row")
-    return read_frame(args.file, args), given(args, "deaths", "exposure", "time", "end", "offset", "cluster", "missing")
+    options = given(args, "deaths", "exposure", "time", "end", "offset", "cluster", "robust", "missing")
+    return read_frame(args.file, args), options | declarations(args)
 
 
 def _counts(args: Namespace, variables: Sequence[str]) -> Input:
@@ -140,7 +141,7 @@ def _counts(args: Namespace, variables: Sequence[str]) -> Input:
         warn("As factors, the columns would make too many cells, so the numeric ones are taken as continuous (--rows).")
         return _grouped_rows(args)
     _warn_of_measurements(cube, [name for name in variables if name != args.time and name in cube.dims])
-    return cube, {"time": args.time}
+    return cube, {"time": args.time} | given(args, "robust")
 
 
 def _warn_of_measurements(cube: xr.Dataset, names: Sequence[str]) -> None:

@@ -8,17 +8,35 @@ import xarray as xr
 
 from ipfsurv.cli.inputs.files import read_array, read_frame
 from ipfsurv.cli.options import given, refuse_unused
+from ipfsurv.cube.evidence import kind_by_name, names_probabilities
 from ipfsurv.errors import DataError, listing
 from ipfsurv.io import columns
 from ipfsurv.labels.names import find_name
-from ipfsurv.standards.lookup import is_age, is_duration, is_issue_age, names_probabilities
+from ipfsurv.standards.lookup import named_by_meaning
 from ipfsurv.standards.published import from_rates
 from ipfsurv.wording import flags_called, named
 
-_OF_A_TABLE = ("standard_rate", "standard_q", "standard_time", "standard_per", "standard_issue_age", "standard_nearest")
+_OF_A_TABLE = (
+    "standard_rate",
+    "standard_q",
+    "standard_time",
+    "standard_per",
+    "standard_issue_age",
+    "standard_nearest",
+    "standard_meanings",
+    "standard_unit",
+)
 
 
 def standard_of(args: Namespace) -> Any:
+    """The standard, whose dimensions take the names of any in --meaning that are of their kinds."""
+    standard = _as_in_its_file(args)
+    clocks = columns.named([args.time, args.clock, *dict(args.scale), *args.by])
+    kinds = {name: kind for name, kind in args.meanings if name not in [column for _, (column, _) in args.scale]}
+    return named_by_meaning(standard, kinds, clocks)
+
+
+def _as_in_its_file(args: Namespace) -> Any:
     from ipfsurv.cube.storage import is_stored_cube, open_cube
     from ipfsurv.io.files import existing
 
@@ -29,6 +47,8 @@ def standard_of(args: Namespace) -> Any:
         refuse_unused(args, _OF_A_TABLE, "the standard is a stored cube")
         return open_cube(args.standard)
     flags = {name.removeprefix("standard_"): value for name, value in given(args, *_OF_A_TABLE).items()}
+    if "meanings" in flags:
+        flags["meanings"] = dict(flags["meanings"])
     with flags_called(**{name.removeprefix("standard_"): named(name) for name in _OF_A_TABLE}):
         return read_standard(args, flags)
 
@@ -49,7 +69,11 @@ def read_standard(args: Namespace, flags: dict[str, Any]) -> xr.DataArray:
         options = {"issue_age": "age"} | options
     if "issue_age" in options:
         options["issue_age"] = find_name(options["issue_age"], frame.columns)
-    time = find_name(options["time"], frame.columns) if "time" in options else _column_of_time(labels)
+    time = (
+        find_name(options["time"], frame.columns)
+        if "time" in options
+        else _column_of_time(labels, flags.get("meanings", {}))
+    )
     ends = {name: f"{name}_end" for name in labels if f"{name}_end" in labels}
     if time is not None and "end" in labels:
         ends[time] = "end"
@@ -89,9 +113,11 @@ def _is_a_figure(name: str, frame: pd.DataFrame) -> bool:
     return is_life_table and (names_probabilities(name) or str(name).lower().split("_")[0] in _OF_A_LIFE_TABLE)
 
 
-def _column_of_time(labels: list[str]) -> str | None:
+def _column_of_time(labels: list[str], meanings: dict[str, str]) -> str | None:
+    """A select table runs along its durations, and any other along its ages."""
     starts = [name for name in labels if not str(name).endswith("_end") and name != "end"]
-    durations = [name for name in starts if is_duration(name)]
-    ages = [name for name in starts if is_age(name) and not is_issue_age(name)]
+    kinds = {name: meanings.get(name) or kind_by_name(str(name)) for name in starts}
+    durations = [name for name in starts if kinds[name] in ("duration", "policy year")]
+    ages = [name for name in starts if kinds[name] == "age"]
     with_ends = [name for name in starts if f"{name}_end" in labels]
     return next((found[0] for found in (durations, ages, with_ends, starts) if len(found) == 1), None)

@@ -117,7 +117,15 @@ def _long(tables: Sequence[_Table], content: str, options: ReadOptions) -> pd.Da
     findings.fact("Layout", f"the Society of Actuaries', with {' and '.join(' × '.join(t.axes) for t in tables)}")
     long = pd.concat(frames, ignore_index=True)
     axes = [name for name in long if name not in ("table", value)]
-    return long[[*(["table"] if len(tables) > 1 else []), *axes, value]]
+    long = long[[*(["table"] if len(tables) > 1 else []), *axes, value]]
+
+    if value == "q" and long["q"].max() > 1:
+        kind = f"The file's content is {content.strip()!r}, and its" if content.strip() else "The file's"
+        warn(
+            f"{kind} values run to {long['q'].max():,g}, so they are not probabilities, although their column is "
+            "called 'q'. They may be survivors, or rates per 1,000."
+        )
+    return long
 
 
 _SEPARATORS = {"tab": "\t", "comma": ",", "semi-colon": ";", "semicolon": ";", "space": " "}

@@ -12,6 +12,7 @@ import pandas as pd
 from ipfsurv.errors import DataError, require, warn
 from ipfsurv.io.formats.statistical import Count, as_dates, is_wanted, labelled
 from ipfsurv.io.options import ReadOptions, choose_table
+from ipfsurv.wording import either
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
 _LATIN1, _UTF8 = 1 << 2, 1 << 3
@@ -82,6 +83,10 @@ def read_r(path: Path, options: ReadOptions) -> pd.DataFrame:
         raise DataError(f"{path.name} holds no data frame, and no array with dimnames. In R, save as.data.frame(x).")
     table = tables[choose_table(tables, options.sheet if "" not in tables else None, path.name)]
     columns = [*_row_names(table), *_columns(table, options)] if table.is_frame else list(_long_columns(table))
+    if "ratetable" in table.attribute("class"):
+        units = either("from_rates(unit={'value': 'days', 'age': 'years'})", "--standard-unit value=days,age=years")
+        warn(f"{path.name} is a ratetable of R, whose hazards are per day. To use it as a standard, give {units}.")
+
     names = [name for name, _ in columns]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise DataError(f"{path.name} has two columns called {repeated[0]!r}. Rename one.")

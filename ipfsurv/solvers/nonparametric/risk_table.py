@@ -37,6 +37,16 @@ class Rows:
         """Without clusters, each row is one."""
         return len(self) if self.clusters is None else int(np.count_nonzero(np.bincount(self.clusters)))
 
+    def censored(self) -> Mask:
+        """The rows that end alive, other than the spells from which another of the same cluster goes straight on."""
+        if self.clusters is None or self.entry is None:
+            return ~self.died
+
+        # A complex number holds a cluster and a moment together, so that both can be looked up at once.
+        later = (self.entry < self.exit) & np.isfinite(self.entry)
+        beginnings = self.clusters[later] + 1j * self.entry[later]
+        return ~self.died & ~np.isin(self.clusters + 1j * self.exit, beginnings)
+
     def weights_or_ones(self) -> Floats:
         return np.ones(len(self)) if self.weights is None else self.weights
 

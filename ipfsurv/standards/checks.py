@@ -1,0 +1,100 @@
+"""Whether a comparison with a standard can be true. These checks look at results, whatever the columns are called."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ipfsurv.assumed import assume
+from ipfsurv.cube import evidence
+from ipfsurv.cube.dimension import Dimension, unit_among
+from ipfsurv.cube.ledger import Ledger
+from ipfsurv.cube.meaning import converted
+from ipfsurv.errors import show, silenced, warn
+from ipfsurv.standards.hazards import as_hazards
+from ipfsurv.standards.lookup import named_for
+from ipfsurv.wording import either, option
+
+_FEWEST, _MOST = 1 / 6, 150
+"""Ratios of observed to expected deaths outside these are more often a wrong unit than a finding. Months for years give
+1/12 of the truth, and rates per day 365 times it; but patients do die at fifty times the rate of the population."""
+_FEWEST_IF_NAMED = 1 / 2
+"""This takes the place of the lower limit where a clock is named for a shorter unit."""
+_HANDFUL, _HIGHEST_YEARLY_RATE = 5, 0.5
+_CHANCE = 1e-4
+"""A ratio that chance would give more often than this is no evidence."""
+
+
+def check_match(standard: Any, dims: Sequence[Dimension], ledger: Ledger, observed: float, expected: float) -> None:
+    """Warn if nobody ages against a standard, or if it expects a number of deaths that is hard to believe."""
+    with silenced():  # the match itself has said all that there is to say of the standard
+        hazards = as_hazards(named_for(standard, dims))
+    theirs = Dimension.all_of(hazards)
+
+    if ledger.longest is not None:
+        years = float(converted(ledger.longest, unit_among(dims) or "years", "years"))
+        for dim in theirs:
+            _warn_if_frozen(next(ours for ours in dims if ours.name == dim.name), dim, years)
+    _warn_of_ratio(dims, ledger, observed, expected)
+
+
+def _warn_if_frozen(ours: Dimension, theirs: Dimension, longest: float) -> None:
+    """A column that each record keeps throughout can serve as its age only if no record outlasts an interval."""
+    if not ours.meaning.is_fixed or theirs.meaning.is_fixed:
+        return
+    if {ours.meaning.kind, theirs.meaning.kind} & {"issue age", "cohort", "other"}:
+        return
+
+    kind = ours.meaning.kind or evidence.weigh(theirs).kind
+    starts = evidence.starts_of(theirs)
+    if starts is None or kind == "issue age" or not (theirs.is_clock or kind or evidence.could_be_adult_ages(starts)):
+        return
+
+    widths = np.diff(np.sort(starts))
+    if theirs.intervals is not None:
+        widths = theirs.intervals.widths[np.isfinite(theirs.intervals.widths)]
+    if not len(widths) or longest <= widths.max() * (1 + 0.01):  # a leap year is a little over one year
+        return
+
+    name = ours.name
+    as_fixed = option("meanings", {name: "other" if kind == "calendar" else "issue age"})
+    as_clock = either(f"scales={{{name!r}: ({name!r}, breaks)}}", f"--scale {name}={name}@BREAKS")
+    assumed = f"Each record is taken to stay at its first {name!r} throughout"
+    warning = (
+        f"The standard is matched to {name!r} as it was at entry, so nobody moves on to later rates, although "
+        f"follow-up lasts for up to {longest:.4g}. To let it advance, make it a clock when the records are read, with "
+        f"{as_clock}. If the standard is by the value at entry, give {as_fixed}."
+    )
+    assume(assumed, "it is a plain column, and no clock", f"{as_clock} or {as_fixed}", warning=warning)
+
+
+def _warn_of_ratio(dims: Sequence[Dimension], ledger: Ledger, observed: float, expected: float) -> None:
+    if not expected > 0:
+        return
+    unit = unit_among(dims)
+    is_named = unit is None and any(evidence.unit_by_name(dim.name) not in (None, "years") for dim in dims)
+
+    ratio = observed / expected
+    is_too_low = ratio < (_FEWEST_IF_NAMED if is_named else _FEWEST) and special.pdtr(observed, expected) < _CHANCE
+    is_too_high = ratio > _MOST and observed > 1 and special.pdtrc(observed - 1, expected) < _CHANCE
+    if not (is_too_low or is_too_high):
+        return
+
+    # A handful of deaths speaks for a wrong unit only if the standard's rates could be yearly ones.
+    _, _, time = ledger.kept
+    if is_too_low and observed < _HANDFUL and expected > _HIGHEST_YEARLY_RATE * time:
+        return
+
+    if unit is None:
+        advice = f"If follow-up is in days or months and the rates are per year, say so, like {option('unit', 'days')}."
+    else:
+        advice = (
+            f"The exposure is in {unit}; check the unit of the standard, which is "
+            f"{either('from_rates(unit=)', '--standard-unit')}."
+        )
+    base = either("from_rates(per=)", "--standard-per")
+    warn(
+        f"The standard expects {expected:,.4g} deaths, where there are {show(round(observed, 4))}, which is more like "
+        f"a wrong unit than a finding. {advice} If its rates are per 1,000 or the like, give {base}."
+    )
