@@ -83,6 +83,14 @@ def option_of(function: str, name: str, value: Any = _NO_VALUE) -> str:
     return spelled if takes(name) else either(f"{function}({spelled})", spelled)
 
 
+def of_the_standard(name: str, value: Any = _NO_VALUE) -> str:
+    """Spell an option of `from_rates`, by which a standard is described: under the command, a --standard- flag."""
+    if _flags.get() is None:
+        return f"from_rates({option(name, value)})"
+    with flags_called(**{name: named(f"standard_{name}")}):
+        return option(name, value)
+
+
 def named(name: str) -> str:
     """Spell an option as the subject of a sentence: `max_iterations`, or `--max-iterations`."""
     flags = _flags.get()

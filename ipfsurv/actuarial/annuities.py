@@ -45,7 +45,7 @@ def _whole_years(span: Intervals, ax: Floats) -> Floats:
     if (broken := ~np.isclose(widths, years, rtol=1e-9, atol=0)).any():
         raise ModelError(
             f"{option('interest')} values yearly payments, but {span.name} {span.names()[broken.argmax()]} is not a "
-            f"whole number of years. Merge intervals with {named('collapse')}."
+            f"whole number of years. Check its {named('unit')}, or merge intervals with {named('collapse')}."
         )
     if (uneven := (years > 1) & ~np.isnan(ax).all(axis=0, where=~np.isclose(ax, years / 2))).any():
         raise ModelError(

@@ -107,7 +107,7 @@ def _ages_to_fit(data: Experience, closing: Closing) -> Mask:
         warn(
             f"There are too few ages from {show(closing.fit_from)} on, so the {closing.law.title()} law is fitted to "
             f"the oldest that there are, from {data.name(firsts)}. The limits take it to hold for the rest of life. "
-            f"Choose the first age with {option('fit_from')}.",
+            f"Choose the first age, in years, with {option('fit_from')}.",
             EstimateWarning,
         )
     return np.where(short[:, None], oldest, fitted)

@@ -55,7 +55,8 @@ class Experience:
     def of(cls, source: Any, time: str | None = None, declared: Declared | None = None) -> "Experience":
         """`declared` is for the dimensions of a fit or a smoothing. A cube comes with its own."""
         dims, cells, arrays = _arrays(source, time)
-        dims = declared_dimensions(dims, declared or Declared())
+        if declared and not isinstance(source, xr.Dataset):
+            dims = declared_dimensions(dims, declared)
         refuse_numbers_at_risk(cells.kind, "A table by age or time")
         layout = _Layout.of(dims, time)
         deaths, exposure, hazard = map(layout.arrange, arrays)

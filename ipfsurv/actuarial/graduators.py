@@ -11,6 +11,7 @@ import pandas as pd
 
 from ipfsurv.cube import evidence
 from ipfsurv.cube.dimension import Dimension, with_intervals
+from ipfsurv.cube.meaning import IN_A_YEAR
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, ModelError, SizeError
 from ipfsurv.io.columns import plain_labels
@@ -229,7 +230,8 @@ class ByLaw:
         return ages_of(self.grid.wider[0])
 
     def curve(self, deaths: Floats, exposure: Floats) -> Graduated:
-        fit = fit_law(self.law, self.ages[self.grid.fitted], deaths, exposure)
+        year = IN_A_YEAR[self.grid.dims[0].meaning.time_unit or "years"]
+        fit = fit_law(self.law, self.ages[self.grid.fitted], deaths, exposure, year=year)
         return Undetermined(len(self.ages), fit.reason) if fit.status == "undetermined" else LawAtAges(fit, self.ages)
 
 

@@ -17,11 +17,12 @@ from ipfsurv.actuarial.smoothed import Smoothed
 from ipfsurv.actuarial.steps import Steps
 from ipfsurv.actuarial.thin_data import Failures, first_where, usable_hazards
 from ipfsurv.arguments import public
+from ipfsurv.assumed import assume
 from ipfsurv.cube import evidence
 from ipfsurv.cube.declaring import with_declarations
-from ipfsurv.cube.dimension import dataset, labelled
+from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.evidence import BEYOND_ANY_LIFE
-from ipfsurv.cube.meaning import Declared, per
+from ipfsurv.cube.meaning import EXPOSURE, Declared, per
 from ipfsurv.cube.schema import check_time_at_risk
 from ipfsurv.errors import EstimateWarning, ModelError, show, warn
 from ipfsurv.hazard.outcomes import note_shared_hazard
@@ -34,6 +35,8 @@ from ipfsurv.standards.hazards import Holds, as_hazards, holding
 from ipfsurv.types import Meanings, Unit
 from ipfsurv.wording import either, named, option
 
+_OLD = 80
+"""Intervals under an unknown name that reach this may well be ages."""
 _HOLDS: dict[str, Holds] = {
     "mx": "hazard",
     **dict.fromkeys(("qx", "qx_by_cause"), "probability"),
@@ -280,10 +283,19 @@ class _Seen:
         )
         if own_unit is None:
             return data
+        if time.meaning.time_unit is None and own_unit != "years":
+            _note_unit_of_labels(time, own_unit)
 
         unit = "years" if self.needs_years else own_unit
         self.units[time.name] = own_unit
         return data if {own_unit, time.meaning.time_unit} <= {unit, None} else data.in_unit(unit, own_unit)
+
+
+def _note_unit_of_labels(time: Dimension, unit: str) -> None:
+    """Offices label the ages of infants in months or days, and yet count their exposure in years."""
+    remedy = f"{option('unit', unit)} or {option('unit', 'years')}"
+    assumed = f"The exposure or the rates are taken to be in {unit}"
+    assume(assumed, f"{time.name!r} is labelled so", remedy, warning=evidence.weigh(time).kind != "duration")
 
 
 def _experience(seen: _Seen, cohort: float | None, issue_age: float | None) -> Experience:
@@ -310,12 +322,13 @@ def _in_unit(columns: Mapping[str, Any], unit: str, data: Experience) -> dict[st
 def _warn_of_long_lives(data: Experience, ex: Floats) -> None:
     """Exposure in days or months, beside ages in years, makes every rate far too low."""
     time, ages = data.time, data.intervals.starts
-    if time.meaning.time_unit is not None or not evidence.is_an_age(time) or not evidence.could_be_adult_ages(ages):
+    could_be_age = evidence.is_an_age(time) or (evidence.weigh(time).kind is None and ages[-1] >= _OLD)
+    if time.meaning.time_unit is not None or not could_be_age or not evidence.could_be_adult_ages(ages):
         return
 
     mean_ages = ages[0] + ex[:, 0]
     if np.isfinite(mean_ages).any() and np.nanmin(mean_ages) > BEYOND_ANY_LIFE:
-        units = option("unit", {time.name: "years", "exposure": "days"})
+        units = option("unit", {time.name: "years", EXPOSURE: "days"})
         warn(
             f"People in this table live to {np.nanmin(mean_ages):,.0f} on average. If its ages are in years and its "
             f"exposure or its rates are not, give the unit of each, like {units}."

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ipfsurv.actuarial.experience import Experience
 from ipfsurv.cube.dimension import labelled
+from ipfsurv.cube.evidence import sex_by_label
 from ipfsurv.errors import DataError, ModelError, check_choice, show, warn
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.wording import either, named, option
@@ -28,9 +29,6 @@ _AGES_1_TO_4 = {
     "female": [(0.107, 1.522, -1.518), (np.inf, 1.361, 0)],
     "male": [(0.107, 1.651, -2.816), (np.inf, 1.352, 0)],
 }
-_SEXES = dict.fromkeys(("f", "female", "females", "women"), "female") | dict.fromkeys(
-    ("m", "male", "males", "men"), "male"
-)
 
 
 def separation_factors(
@@ -85,7 +83,7 @@ def _is_female(data: Experience, source: Any, sex: str | None) -> Any:
     like = labelled(np.zeros(len(data.hazard)), data.groups)
     cube = source if isinstance(source, xr.Dataset | xr.DataArray) else source.cube
     for labels in [xr.DataArray(sex)] if sex else [c for c in cube.coords.values() if set(c.dims) <= set(like.dims)]:
-        sexes = [_SEXES.get(str(label).lower()) for label in labels.values.flat]
+        sexes = [sex_by_label(label) for label in labels.values.flat]
         if all(sexes):
             female = labels.variable.copy(data=np.reshape([found == "female" for found in sexes], labels.shape))
             return female.set_dims(dict(like.sizes)).values.ravel()

@@ -182,13 +182,11 @@ def _by_law(grid: Grid, data: CellData, law: str, others_given: Mapping[str, boo
 
 
 def _warn_unless_in_years(dim: Dimension, oldest: float) -> None:
-    unit = dim.meaning.time_unit or evidence.known_unit(dim)
-    if unit == "years" or (unit is None and oldest <= BEYOND_ANY_LIFE):
+    if dim.meaning.time_unit is not None or (dim.meaning.unit in (None, "years") and oldest <= BEYOND_ANY_LIFE):
         return
-    found = f"is in {unit}" if unit else "does not look like years"
     warn(
-        f"Kannisto's law levels off at one death for each unit of exposure, which should be a year, but {dim.name!r} "
-        f"{found}. Beard's law estimates that level in any unit."
+        f"Kannisto's law levels off at one death a year, so it takes exposure as years, but {dim.name!r} does not "
+        f"look like years. Give its {option('unit')}; or use Beard's law, which estimates that level."
     )
 
 

@@ -17,6 +17,7 @@ def add_standard_options(add: Any) -> None:
     add("--standard-rate", nargs="+", metavar="COLUMN", help="its hazards; in a select table, one for each duration")
     add("--standard-q", nargs="+", metavar="COLUMN", help="or its probabilities of dying")
     add("--standard-time", metavar="COLUMN", help="its ages, or the durations of a select table")
+    add("--standard-end", metavar="COLUMN", help="the ends of its intervals")
     add("--standard-per", type=float, metavar="X", help="the base of its figures, such as 1000")
     add("--standard-issue-age", metavar="COLUMN", help="the ages of a select table that has a row for each duration")
     add("--standard-meaning", **repeated(values.pair, "COLUMN=MEANING"), dest="standard_meanings", help="as --meaning")

@@ -63,6 +63,7 @@ class CoxData:
         """`states` are those that the model or the strata use. No record is cut for any other."""
         plan = as_read.plan
         self.time, self.strata_names, self.offset_name, self.states = plan.time_name, strata, plan.offset, states
+        self.has_sampling_weights = plan.has_sampling_weights
         self.clock = clock_meaning(as_read)
 
         records = at_exact_times(as_read)

@@ -18,9 +18,10 @@ from ipfsurv.cox import averages, diagnostics
 from ipfsurv.cox.model import CoxModel
 from ipfsurv.cox.poisson_form import PoissonForm, poisson_form
 from ipfsurv.cube.dimension import Dimension, labelled
-from ipfsurv.errors import ModelError, check_choice
+from ipfsurv.errors import EstimateWarning, ModelError, check_choice, warn
 from ipfsurv.results.coefficients import (
     likelihood_fact,
+    not_robust,
     reference_fact,
     score_facts,
     spline_notes,
@@ -203,6 +204,8 @@ class CoxFit(ModelFit[CoxModel]):
         pandas.DataFrame
             For each term, and for all: `statistic`, `df` and `p_value`.
         """
+        if self._inner.data.has_sampling_weights:
+            warn(not_robust("The test of proportional hazards"), EstimateWarning)
         return diagnostics.proportional_hazards_test(self._inner, transform)
 
     @public
@@ -299,6 +302,8 @@ class CoxFit(ModelFit[CoxModel]):
         tables |= spline_tables(model, reference)
 
         notes += diagnostics.too_few_clusters(model, tests)
+        if model.data.has_sampling_weights:
+            notes.append(not_robust("The likelihood-ratio test"))
         notes += spline_notes(model)
         return Summary(title, facts, tables, notes)
 

@@ -10,7 +10,7 @@ from ipfsurv.cube import evidence
 from ipfsurv.cube.amounts import EXPOSED, INITIAL, INITIAL_AMOUNT, SQUARED
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.cube.ledger import Ledger
-from ipfsurv.cube.meaning import COUNT, IN_YEARS, Declared, Meaning, per, time_unit_of
+from ipfsurv.cube.meaning import COUNT, EXPOSURE, IN_YEARS, Declared, Meaning, first_known, per, time_unit_of
 from ipfsurv.errors import DataError, show
 from ipfsurv.wording import option
 
@@ -31,6 +31,11 @@ def declared_dimension(
     meaning = replace(dim.meaning, kind=kind, unit=unit, time_unit=time_unit or dim.meaning.time_unit)
     dim = replace(dim, meaning=meaning)
 
+    # Where columns have units of their own, nothing says that this one has the exposure's.
+    is_left_out = declared.units and declared.unit is None and unit is None and kind not in IN_YEARS
+    if is_left_out and (dim.is_clock or evidence.weigh(dim).kind == "duration"):
+        declared.refuse_lack_of(dim.name)
+
     starts = evidence.starts_of(dim) if kind == "policy year" else None
     if starts is not None and starts.min() < 1:
         remedy = option("meanings", {dim.name: "duration"})
@@ -39,7 +44,7 @@ def declared_dimension(
         )
 
     if dim.is_clock or kind in IN_YEARS:
-        return replace(dim, meaning=replace(meaning, unit=evidence.known_unit(dim)))
+        return replace(dim, meaning=replace(meaning, unit=evidence.unit_of_clock(dim)))
     return dim
 
 
@@ -47,9 +52,10 @@ def declared_dimensions(dims: Sequence[Dimension], declared: Declared) -> list[D
     """Declare the dimensions of a table that exists. Its unit of time can be stated, but not changed."""
     if not declared:
         return list(dims)
-    declared.check_names([*(dim.name for dim in dims), "exposure"])
+    declared.check_names([dim.name for dim in dims])
 
-    time_unit = declared.unit_of("exposure")
+    time_unit = first_known(dim.meaning.time_unit for dim in dims) if EXPOSURE not in declared.units else None
+    time_unit = declared.unit or time_unit or declared.time_unit()
     for dim in dims:
         _refuse_another_unit(dim.meaning.time_unit, time_unit)
     return [declared_dimension(dim, declared, time_unit) for dim in dims]
@@ -70,8 +76,9 @@ def with_declarations(table: Any, meanings: Any, unit: Any) -> Any:
         return table
 
     dims = declared_dimensions(Dimension.all_of(table), declared)
-    _refuse_another_unit(time_unit_of(table), declared.unit_of("exposure"))
-    return marked(table, dims, declared.unit_of("exposure"))
+    time_unit = declared.unit_of(EXPOSURE)
+    _refuse_another_unit(time_unit_of(table), time_unit)
+    return on_its_clock(marked(table, dims, time_unit))
 
 
 def marked(table: Table, dims: Sequence[Dimension], time_unit: str | None) -> Table:
@@ -94,11 +101,22 @@ def declared_table(table: Table, declared: Declared, figures: Sequence[str | Non
     """
     if not declared:
         return table
-    dims = Dimension.all_of(table)
-    clock = next((dim.name for dim in dims if dim.role == "time"), None)
-    time_unit = declared.unit_of(*figures, clock)
+    time_unit = declared.time_unit(*figures)
+    dims = [declared_dimension(dim, declared, time_unit) for dim in Dimension.all_of(table)]
+    return on_its_clock(marked(table, dims, time_unit))
 
-    table = marked(table, [declared_dimension(dim, declared, time_unit) for dim in dims], time_unit)
+
+def in_unit_of_widths(declared: Declared, clock: Dimension) -> Declared:
+    """Add the unit of exposure, or of rates, that were worked out from the widths of a clock's intervals."""
+    unit = declared.own_unit_of(clock.name) or clock.meaning.unit or declared.unit
+    if unit is None or not (declared.unit or declared.units):
+        return declared
+    return replace(declared, unit=declared.unit and unit, units={**declared.units, clock.name: unit, EXPOSURE: unit})
+
+
+def on_its_clock(table: Table) -> Table:
+    """Put exposure or rates into the unit of the clock that the table was made along, if it has one."""
+    clock = next((str(name) for name in table.dims if table[name].attrs.get("role") == "time"), None)
     return table if clock is None else in_unit_of(table, clock)
 
 

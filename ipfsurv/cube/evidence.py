@@ -15,12 +15,12 @@ import xarray as xr
 
 from ipfsurv.assumed import assume
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.meaning import IN_A_YEAR, IN_YEARS, converted
+from ipfsurv.cube.meaning import EXPOSURE, IN_A_YEAR, IN_YEARS, converted
 from ipfsurv.cube.schema import dimensions
 from ipfsurv.errors import DataError, check_dimensions, show, silenced
 from ipfsurv.labels.bands import UNITS, are_bands, parse_intervals
 from ipfsurv.solvers.arrays import Floats
-from ipfsurv.wording import option, takes
+from ipfsurv.wording import either, of_the_standard, option, takes
 
 BEYOND_ANY_LIFE = 150
 """No age or length of follow-up in years is greater."""
@@ -49,6 +49,7 @@ _NO_CAUSE = re.compile(r"sex|gender|year|period|quarter|month|week|date|\bage", 
 _COUNTS = ("n", "count", "counts", "freq", "frequency", "deaths")
 
 _CENSORING = re.compile("[a-z]*cnsr|cens|(is)?censor(ed|ing|ship)?|censur(e|a|ado|ato)?|zensiert")
+_SEXES = {"female": ("f", "female", "females", "women"), "male": ("m", "male", "males", "men")}
 _NEGATIONS = {"not", "non", "no", "un"}
 _ID = re.compile(r"(.*[_. ])?id|pid|u?subjid|patient|person|subject|policy", re.I)
 
@@ -141,6 +142,11 @@ def names_people(name: Any) -> bool:
     return isinstance(name, str) and bool(_ID.fullmatch(name))
 
 
+def sex_by_label(label: Any) -> str | None:
+    """Say whether a label stands for "female" or "male", if for either."""
+    return next((sex for sex, labels in _SEXES.items() if str(label).lower() in labels), None)
+
+
 def names_censoring(name: str) -> bool:
     """Say whether a column is named as a flag of those who did not die, such as CNSR or is_censored."""
     words = _words_of(name)
@@ -153,8 +159,14 @@ _LEAST_NAMED, _LEAST_ROUND, _LEAST_OTHER = 100, 5_000, 50_000
 """Weights are money from these medians up: if so named; if round; and if not named as a survey's weights either."""
 _SAMPLED = 10_000
 
-COMPACT_DATES, SERIAL_DATES, YEARS_AS_DATES = "dates like 20100115", "a spreadsheet's dates", "dates in decimal years"
-DATE_RANGES = {COMPACT_DATES: (1800_01_01, 2100_12_31), SERIAL_DATES: (20_000, 60_000), YEARS_AS_DATES: (1800, 2100)}
+COMPACT_DATES, COMPACT_MONTHS = "dates like 20100115", "months like 201001"
+SERIAL_DATES, YEARS_AS_DATES = "a spreadsheet's dates", "dates in decimal years"
+DATE_RANGES = {
+    COMPACT_DATES: (1800_01_01, 2100_12_31),
+    COMPACT_MONTHS: (1800_01, 2100_12),
+    SERIAL_DATES: (20_000, 60_000),
+    YEARS_AS_DATES: (1800, 2100),
+}
 _LATE_SERIAL = 32_000
 """As a spreadsheet's date this is in 1987, and as an age in days it is 88 years. Lower numbers are often ages."""
 
@@ -191,6 +203,8 @@ def kind_of_dates(times: Floats) -> str | None:
     suited = (kind for kind, (low, high) in DATE_RANGES.items() if low <= sample.min() and sample.max() <= high)
     kind = next(suited, None)
     if kind == COMPACT_DATES and not np.all((sample % 10_000 <= 12_31) & (sample % 100 <= 31)):
+        return None
+    if kind == COMPACT_MONTHS and not np.all(sample % 100 <= 12):
         return None
     if kind == SERIAL_DATES and np.median(sample) < _LATE_SERIAL:
         return None
@@ -290,13 +304,14 @@ _IN_WORDS = {
 }
 
 
-def rely_on(dim: Dimension, reading: Reading) -> None:
+def rely_on(dim: Dimension, reading: Reading, *, of_standard: bool = False) -> None:
     """Record that a result depends on what a dimension is taken to measure, unless that was declared."""
     if reading.because and reading.kind is not None:
         # Only a declaration makes a dimension count from 1.
         kind = "duration" if reading.kind == "policy year" else reading.kind
         assumed = f"{dim.name!r} is taken as {_IN_WORDS[kind]}"
-        assume(assumed, reading.because, option("meanings", {dim.name: kind}), warning=not reading.is_sure)
+        remedy = of_the_standard("meanings", {dim.name: kind}) if of_standard else option("meanings", {dim.name: kind})
+        assume(assumed, reading.because, remedy, warning=not reading.is_sure)
 
 
 def of_kind(dims: Sequence[Dimension], *kinds: str) -> list[Dimension]:
@@ -406,8 +421,34 @@ def known_unit(dim: Dimension, time_unit: str | None = None) -> str | None:
     # A column of ages beside person-days is in years, unless it cannot be.
     if dim.is_clock or _highest(dim) > BEYOND_ANY_LIFE:
         return time_unit
+    if time_unit == "months" and is_an_age(dim) and _goes_in_twelves(dim):
+        return time_unit
     kinds = {"age": "years", "issue age": "years", "policy year": "years", "duration": time_unit}
     return kinds.get(weigh(dim).kind or "")
+
+
+def unit_of_clock(dim: Dimension) -> str | None:
+    """Return the unit of a table's clock. It is that of the exposure, unless the clock is plainly an age in years."""
+    unit, kind = known_unit(dim), weigh(dim).kind
+    if dim.meaning.unit is not None or unit in (None, "years") or dim.intervals is None:
+        return unit
+
+    assert unit is not None
+    if kind != "age" or not breaks_are_in_years(kind, np.sort(dim.intervals.breaks), unit):
+        return unit
+    note_years_beside([dim.name], unit, EXPOSURE)
+    return "years"
+
+
+def note_years_beside(names: Sequence[str], unit: str, exposure: str) -> None:
+    """Warn that some clocks are taken to be in years, although the one unit that was declared is shorter."""
+    assume(
+        f"{' and '.join(map(repr, names))} {'is' if len(names) == 1 else 'are'} taken to be in years, and all times "
+        "are put into years",
+        f"such breaks would make little sense in {unit}",
+        option("unit", {exposure: unit, **dict.fromkeys(names, "years")}),
+        warning=True,
+    )
 
 
 def _against_years(dim: Dimension) -> str:
@@ -418,10 +459,12 @@ def _against_years(dim: Dimension) -> str:
     if _highest(dim) > BEYOND_ANY_LIFE and not _holds_calendar_years(dim):
         return f"it runs to {show(_highest(dim))}"
 
+    return "it goes in twelves, as months do" if _goes_in_twelves(dim) else ""
+
+
+def _goes_in_twelves(dim: Dimension) -> bool:
     starts = starts_of(dim)
-    if starts is not None and len(starts) > 2 and np.all(starts % 12 == 0):
-        return "it goes in twelves, as months do"
-    return ""
+    return starts is not None and len(starts) > 2 and bool(np.all(starts % 12 == 0))
 
 
 def unit_for_years(dim: Dimension, *, is_age: bool = False) -> str:
@@ -437,8 +480,10 @@ def unit_for_years(dim: Dimension, *, is_age: bool = False) -> str:
     is_usual = is_age or unit_by_name(dim.name) or weigh(dim).kind in ("age", *IN_YEARS)
     if against:
         because = f"no unit was given, although {against}"
-    elif is_usual:
-        because = "its name and its numbers suit that"
+    elif weigh(dim).kind in ("age", *IN_YEARS) or unit_by_name(dim.name):
+        because = "what it measures and its numbers suit that"
+    elif is_age:
+        because = "it is used as an age, and its numbers suit that"
     else:
         because = "no unit was given"
     remedy = option("unit", "years") if is_usual and not against else _choice_of_units()
@@ -447,7 +492,7 @@ def unit_for_years(dim: Dimension, *, is_age: bool = False) -> str:
 
 
 def _choice_of_units() -> str:
-    return f"{option('unit', 'years')}, 'months', 'weeks' or 'days'"
+    return option("unit", "years") + either(", 'months', 'weeks' or 'days'", ", months, weeks or days")
 
 
 def unit_beside(dims: Sequence[Dimension], others: Sequence[Dimension], other_unit: str) -> tuple[str, str] | None:

@@ -37,6 +37,9 @@ NO_DEATHS_ROW = "with no row of deaths"
 TOTALS = "totals"
 CHANGED = "selected or changed later"
 
+FRACTIONAL_WEIGHTS = "weights with fractions"
+"""This is entered among what was `seen` in some records."""
+
 _OUT_OF_RANGE = (BEFORE, AFTER, "outside the bands")
 """The window is not among these, since it is how a user says who is in the study."""
 

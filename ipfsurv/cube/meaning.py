@@ -6,12 +6,12 @@ Nothing here is guessed. `evidence.py` weighs names and values where a meaning i
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
 
-from ipfsurv.errors import DataError, unknown
+from ipfsurv.errors import DataError, listing, unknown
 from ipfsurv.labels.names import match_name
 from ipfsurv.wording import option
 
@@ -21,6 +21,8 @@ IN_YEARS = ("calendar", "cohort", "policy year")
 """Dimensions of these kinds are in years, whatever the unit of exposure."""
 COUNT = "count"
 """Declared of the weights, this says that they are numbers of people."""
+EXPOSURE = "exposure"
+"""Among the units of columns, this name stands for the exposure or the rates, whatever their column is called."""
 
 IN_A_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
 DECIMAL_YEARS = "decimal years"
@@ -130,6 +132,8 @@ class Declared:
 
         if isinstance(unit, Mapping):
             for each in unit.values():
+                if each == DECIMAL_YEARS:
+                    raise DataError(f"Decimal years are for all the dates at once: give just {option('unit', each)}.")
                 _check("unit", "unit", each, IN_A_YEAR)
             return cls(dict(meanings), units=dict(unit))
         if unit is not None:
@@ -146,7 +150,8 @@ class Declared:
     def check_names(self, available: Collection[Any]) -> None:
         """Refuse a declaration for a name that the data do not have."""
         available = list(dict.fromkeys(available))
-        for argument, names in (("meanings", self.kinds), ("unit", self.units)):
+        with_units = [name for name in self.units if name != EXPOSURE]
+        for argument, names in (("meanings", list(self.kinds)), ("unit", with_units)):
             for name in names:
                 if match_name(name, available) is None:
                     raise DataError(f"In {option(argument)}: {unknown('column or dimension', name, available)}")
@@ -162,6 +167,17 @@ class Declared:
     def unit_of(self, *names: str | None) -> str | None:
         return self.own_unit_of(*names) or self.unit
 
+    def time_unit(self, *columns: str | None) -> str | None:
+        """Return the unit of the exposure or the rates, which are in these columns. No other column's will do."""
+        unit = self.unit_of(*columns, EXPOSURE)
+        if unit is None and self.units:
+            self.refuse_lack_of(next(filter(None, columns), EXPOSURE))
+        return unit
+
+    def refuse_lack_of(self, name: str) -> NoReturn:
+        example = option("unit", {**self.units, name: "years"})
+        raise DataError(f"In {option('unit')}, give the unit of {name!r} too, like {example}.")
+
 
 def _by_name(declared: Mapping[str, str], names: Iterable[str | None]) -> str | None:
     keys = (match_name(name, declared) for name in names if name is not None and declared)
@@ -170,4 +186,4 @@ def _by_name(declared: Mapping[str, str], names: Iterable[str | None]) -> str | 
 
 def _check(argument: str, noun: str, value: Any, valid: Collection[str]) -> None:
     if not isinstance(value, str) or value not in valid:
-        raise DataError(f"In {option(argument)}: {unknown(noun, value, valid)}")
+        raise DataError(f"In {option(argument)}: There is no {noun} {value!r}. Choose from: {listing(valid)}.")

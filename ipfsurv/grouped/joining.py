@@ -113,6 +113,12 @@ def _as_ages(deaths: Dimension, population: Dimension) -> Match | None:
     ours, theirs = _sorted_spans(deaths), _sorted_spans(population)
     if ours is None or theirs is None:
         return None
+    if ours[0].closed != theirs[0].closed:
+        warn(
+            f"The bands of {deaths.name!r} are closed on the {ours[0].closed} in the deaths, and on the "
+            f"{theirs[0].closed} in the population. They are matched by their ends, although a value on an end is in "
+            "different bands. Band both alike."
+        )
     spans = _by_span(ours[0], theirs[0])
     renamed = [dim.labels.to_numpy(object, copy=True) for dim in dims]
     for place, name in enumerate(spans.dim.names()):
@@ -136,9 +142,9 @@ def _sorted_spans(dim: Dimension) -> tuple[Intervals, Ints] | None:
     if not len(levels) or not _could_be_bands([labels[level] for level in levels]):
         return None
     try:
-        starts, ends, _ = parse_intervals([labels[level] for level in levels], dim.name)
+        starts, ends, closed = parse_intervals([labels[level] for level in levels], dim.name)
         order = np.argsort(starts)
-        intervals = Intervals(dim.name, np.array(starts)[order], np.array(ends)[order])
+        intervals = Intervals(dim.name, np.array(starts)[order], np.array(ends)[order], closed)
         check_intervals(intervals)
     except DataError:
         return None

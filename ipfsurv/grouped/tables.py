@@ -1,7 +1,6 @@
 """Cubes from tables that are already grouped: counts, life tables, and a cube's own cells in long form."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 
 from ipfsurv.arguments import public
 from ipfsurv.cube.amounts import CLAIMS, EXPOSED, INITIAL, INITIAL_AMOUNT, SQUARED
-from ipfsurv.cube.declaring import declared_table
+from ipfsurv.cube.declaring import declared_table, in_unit_of_widths
 from ipfsurv.cube.dimension import dataset, labelled
 from ipfsurv.cube.ledger import Account
 from ipfsurv.cube.meaning import Declared
@@ -203,11 +202,9 @@ def from_life_table(
     _report_jumps(sums, cells)
     cube = dataset(sums, cells.dims, account.ledger(sums["deaths"].sum(), sums["exposure"].sum()).attrs())
 
-    # Exposure was worked out from the widths of the intervals, so it is in their unit, whatever that is.
     declared = Declared.of(meanings, unit)
     declared.check_names(columns.column_names(table))
-    of_labels = keys[-1].dim.meaning.unit
-    return declared_table(cube, replace(declared, unit=of_labels or declared.unit), [])
+    return declared_table(cube, in_unit_of_widths(declared, keys[-1].dim), [])
 
 
 def _report_jumps(sums: dict[str, Floats], cells: Cells) -> None:

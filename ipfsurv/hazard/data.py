@@ -276,6 +276,7 @@ def _of_records(
         continuous=plan.covariates,
         has_offset=plan.offset is not None,
         has_clusters=plan.has_clusters,
+        has_sampling_weights=plan.has_sampling_weights,
         has_amounts=plan.amounts is not None,
         can_stay_whole=not (placed.needs_splitting or placed.causes or standard is not None),
         moving=[dim.name for dim in (*placed.causes, *placed.moving)],
@@ -449,7 +450,7 @@ def _usable_rows(
 def _declared_keys(grouped: GroupedRows, by: list[str], options: _GroupedOptions) -> list[Key]:
     """The dimensions of grouped rows, with their meanings. The rows' exposure is put into the unit of their time."""
     declared = Declared.of(options.meanings, options.unit)
-    time_unit = declared.unit_of(options.exposure, options.time)
+    time_unit = declared.time_unit(options.exposure)
     keys = grouped.keys(by, options.time)
 
     if options.time is not None and options.exposure is not None and time_unit is not None:

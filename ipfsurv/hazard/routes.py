@@ -59,6 +59,7 @@ class Traits:
     continuous: Sequence[str] = ()
     has_offset: bool = False
     has_clusters: bool = False
+    has_sampling_weights: bool = False
     has_amounts: bool = False
     can_stay_whole: bool = False
     """Whether these are records on one clock of plain numbers, with no states, causes or standard: `WholeRecords`."""

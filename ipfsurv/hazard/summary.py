@@ -12,6 +12,7 @@ from ipfsurv.results.coefficients import (
     coefficient_table,
     estimate_notes,
     likelihood_fact,
+    not_robust,
     reference_fact,
     score_facts,
     spline_notes,
@@ -39,6 +40,8 @@ def summarise(model: HazardModel, reference: Labels | None, level: float) -> Sum
         if model.has_goodness:
             facts |= _goodness_facts(model.goodness)
             notes += sparse_note(model)
+            if model.data.traits.has_sampling_weights:
+                notes.append(not_robust("Each test of goodness of fit"))
         facts["Log-likelihood"] = likelihood_fact(model)
         facts |= _option_facts(model)
 

@@ -123,8 +123,12 @@ def _text(label: Any) -> str:
     # Money has no thousandths, so there a point before three digits is a separator too.
     if bare != text:
         bare = re.sub(_THOUSANDS.format("."), "", bare)
-        bare = re.sub(r"([0-9]+(?:\.[0-9]+)?)k\b", lambda found: f"{1000 * float(found[1]):.0f}", bare)
-    return re.sub(_THOUSANDS.format(", '’\u00a0\u202f"), "", bare)
+    bare = re.sub(_THOUSANDS.format(", '’\u00a0\u202f"), "", bare)
+
+    # A comma that is left is a decimal mark, in a label that has a sign or two ends. A bare 5,9 may be a list.
+    if re.search("[-+<>≤≥]", bare):
+        bare = re.sub("(?<=[0-9]),(?=[0-9])", ".", bare)
+    return re.sub(r"\b([0-9]{1,9}(?:\.[0-9]+)?)k\b", lambda found: f"{1000 * float(found[1]):.0f}", bare)
 
 
 def read_plain(label: Any) -> Label | None:
@@ -168,19 +172,24 @@ def _read_worded(words: list[str]) -> Label | None:
     before, after = words[: places[0]], words[places[0] + 1 :]
     if len(places) == 1:
         form = _form_around(before, after)
-    elif (UNDER | OVER) & set(before):
+    elif OVER & set(before) and "up" not in before and not UNDER & {*before, *after}:
+        form = "bracket"  # "over 30 to 60" is (30, 60]
+    elif UNDER & set(before) or OVER & set(before):
         return None
     else:
         form = "up to" if UNDER & set(after) else "range"
     low_unit, unit = _unit_at(words, places[0]), _unit_at(words, places[-1])
     numbers = [float(words[place]) for place in places]
-    return _of_form(form, numbers, unit=unit, low_unit=None if low_unit == unit else low_unit, unknown_words=unknown)
+    label = _of_form(form, numbers, unit=unit, low_unit=None if low_unit == unit else low_unit, unknown_words=unknown)
+    return replace(label, closed="right") if form == "bracket" else label
 
 
 def _form_around(before: list[str], after: list[str]) -> str:
     """The form of a label with one number, from the words on either side of it."""
     if UNDER & set(before):
         return "under"
+    if before[-2:] == ["up", "to"]:
+        return "at most"
     if FROM & {*before, *after} or OVER & set(after) or after[:1] in (["-"], ["_"]):
         return "open"
     if OVER & set(before):
@@ -234,7 +243,25 @@ def interval_order(labels: Sequence[Any]) -> list[Any] | None:
 
 def band_order(labels: Sequence[Any]) -> list[Any] | None:
     """As `interval_order`, but for bands of anything that is measured or counted, such as minutes or cars."""
-    return _in_order(labels, _read_quantity)
+    surely = interval_order(labels)
+    ordered = surely or _in_order(labels, _read_quantity)
+    if surely or ordered is None:
+        return ordered
+
+    # Bands that overlap have been misread, as where minutes stand beside hours, or 1.300 is thirteen hundred.
+    read = [label for label in map(_read_quantity, ordered) if label is not None]
+    return ordered if _follow_one_another(read) else None
+
+
+def _follow_one_another(read: Sequence[Label]) -> bool:
+    return all(a.low <= a.high <= b.low for a, b in pairwise(read))
+
+
+def are_in_order(labels: Sequence[Any]) -> bool:
+    """Say whether labels are bands that each begin after the one before has ended."""
+    read = [_read_quantity(label) for label in labels if not _is_the_rest(label)]
+    known = [label for label in read if label is not None]
+    return len(known) == len(read) and band_order(labels) is not None and _follow_one_another(known)
 
 
 def are_bands(labels: Sequence[Any]) -> bool:
@@ -352,7 +379,12 @@ class Band:
         return above & below
 
     def contains(self, other: "Band") -> bool:
-        return self.start <= other.start and other.end <= self.end
+        starts_inside = other.start > self.start or (other.start == self.start and self.has_start >= other.has_start)
+        ends_inside = other.end < self.end or (other.end == self.end and self.has_end >= other.has_end)
+
+        # Nothing is below 0 in a band such as <5, if that has to fit into 0-9.
+        is_from_nothing = other.start == -inf and self.start <= 0
+        return (starts_inside or is_from_nothing) and (ends_inside or self.end == inf)
 
 
 def parse_intervals(labels: Sequence[Any], column: str) -> tuple[list[float], list[float], str]:
@@ -365,40 +397,41 @@ def parse_intervals(labels: Sequence[Any], column: str) -> tuple[list[float], li
     return [start for start, _ in spans], [end for _, end in spans], closed
 
 
-def read_bands(labels: Sequence[Any], column: str) -> list[Band]:
-    """Read each distinct label as a band. Where two share an end, their signs say whose it is, as in ≤30 and >60."""
-    read, spans = _read_spans(labels, column)
-    if len(read) == 2 and {label.form for label in read} == {"at most", "over"} and len({*_signed_ends(read)}) == 1:
-        # Nothing says that the numbers of ≤30 and >30 are whole, so 30.5 is over 30.
-        spans = [_bounds(label) for label in read]
+def read_bands(labels: Sequence[Any], column: str, *, whole: bool = False) -> list[Band]:
+    """Read each distinct label as a band. Where two share an end, their signs say whose it is, as in ≤30 and >60.
+
+    If the numbers are known to be `whole`, >60 starts at 61 where the other labels suit that. Otherwise it holds 60.5.
+    """
+    read, spans = _read_spans(labels, column, usual_step=int(whole))
+    if not whole:
+        moved = {start: label.low for label, (start, _) in zip(read, spans, strict=True) if label.form == "over"}
+        spans = [(moved.get(start, start), moved.get(end, end)) for start, end in spans]
     is_right_closed = _side_by_signs(read, spans) == "right"
 
-    # For each end that a sign speaks of, this says whether it belongs to the band below it.
+    # For each end that a sign speaks of, this says whether it belongs to the band below it. A bracket speaks last.
     goes_below = {}
     for label, (start, end) in zip(read, spans, strict=True):
         if label.form in ("over", "open") and start == label.low:
             goes_below[start] = label.form == "over"
         elif label.form in ("at most", "under", "up to") and end == label.high:
-            goes_below[end] = label.form == "at most"
+            goes_below.setdefault(end, label.form == "at most")
+    goes_below |= {label.low: label.closed == "right" for label in read if label.form == "bracket"}
 
     bands = []
     starts, ends = ({span[side] for span in spans} for side in (0, 1))
     for text, label, (start, end) in zip(labels, read, spans, strict=True):
         if label.form == "bracket":
-            bands.append(Band(start, end, label.closed == "left", str(text).rstrip().endswith("]")))
+            bands.append(Band(start, end, label.closed == "left", not str(text).rstrip().endswith(")")))
             continue
 
         is_as_written = label.form == "range" and end == label.high
         has_start = not goes_below.get(start, is_right_closed and start in ends)
         has_end = goes_below.get(end, is_right_closed if end in starts else is_as_written)
-        if label.form in ("under", "at most"):
-            start = -inf
-        bands.append(Band(start, end, has_start, has_end))
+
+        # Two labels that both claim an end overlap there.
+        has_end = has_end or (label.form == "at most" and end == label.high)
+        bands.append(Band(-inf if label.form in ("under", "at most") else start, end, has_start, has_end))
     return bands
-
-
-def _signed_ends(read: Sequence[Label]) -> list[float]:
-    return [label.low if label.form == "over" else label.high for label in read]
 
 
 def _side_by_signs(read: Sequence[Label], spans: Sequence[tuple[float, float]]) -> str:
@@ -412,8 +445,10 @@ def _side_by_signs(read: Sequence[Label], spans: Sequence[tuple[float, float]]) 
     return "right" if sides == {"right"} else "left"
 
 
-def _read_spans(labels: Sequence[Any], column: str) -> tuple[list[Label], list[tuple[float, float]]]:
-    """Each label as it was read, and its start and end."""
+def _read_spans(
+    labels: Sequence[Any], column: str, usual_step: int | None = None
+) -> tuple[list[Label], list[tuple[float, float]]]:
+    """Each label as it was read, and its start and end. `usual_step` is for labels that do not show their `_step`."""
     if message := turned_into_dates(labels):
         raise DataError(f"Column {column!r} has the labels {message}")
 
@@ -421,7 +456,7 @@ def _read_spans(labels: Sequence[Any], column: str) -> tuple[list[Label], list[t
     read, guessed = _read_column(numbered, column)
     read = _with_infants(_with_units(read))
     mixed = len({unit for label in read for unit in (label.unit, label.low_unit) if unit}) > 1
-    found = _spans_in_years(read, labels, column) if mixed else _spans(read, _step(read, labels, column))
+    found = _spans_in_years(read, labels, column) if mixed else _spans(read, _step(read, labels, column, usual_step))
 
     oldest = max((end for _, end in found), default=0)
     readings = dict(zip(numbered, read, strict=True))
@@ -533,7 +568,7 @@ def _spans_in_years(read: Sequence[Label], labels: Sequence[Any], column: str) -
     years = [replace(label, low=starts[label]) for label in read if label not in ends]
     # As 364 days or 11 months do, a range that stops short of the next start shows that bounds are included.
     shown = any(label.form == "range" and end > label.high * YEARS_IN[str(label.unit)] for label, end in ends.items())
-    in_years = iter(_spans(years, _step(years, labels, column, otherwise=shown)))
+    in_years = iter(_spans(years, _step(years, labels, column, 1 if shown else None)))
     return [(starts[label], ends[label]) if label in ends else next(in_years) for label in read]
 
 
@@ -551,10 +586,10 @@ def _ends_at(read: Sequence[Label], value: float) -> bool:
     return any(label.high == value and label.form in ("range", "at most", "single") for label in read)
 
 
-def _step(read: Sequence[Label], labels: Sequence[Any], column: str, otherwise: bool = False) -> float:
+def _step(read: Sequence[Label], labels: Sequence[Any], column: str, otherwise: int | None) -> float:
     """How far a range reaches past its upper bound: 1 for 0-4, 5-9; 0.1 for 18.5-24.9, 25-29.9; and 0 for 0-5, 5-10.
 
-    `otherwise` says that it is 1, should the gaps between the labels not show it.
+    If the labels do not show it, it is `otherwise`; and without that they are refused.
     """
     ordered = sorted(set(read), key=_bounds)
     bounded = [label for label in ordered if label.form in ("range", "at most")]
@@ -576,8 +611,10 @@ def _step(read: Sequence[Label], labels: Sequence[Any], column: str, otherwise: 
     is_followed_by_over = any(b.form == "over" and b.low == a.high for a, b in neighbours)
     if is_followed_by_over and any(label.high % 1 for label in bounded):
         return 0
-    if otherwise or is_followed_by_over or any(label.form == "single" for label in ordered):
+    if is_followed_by_over or any(label.form == "single" for label in ordered):
         return 1
+    if otherwise is not None:
+        return otherwise
 
     with_ends = if_taken("end", f", or give columns of starts and ends ({option('time')}, {option('end')})")
     raise DataError(

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ipfsurv.labels.bands import band_order
+from ipfsurv.labels.bands import are_in_order, band_order
 
 
 def level_key(label: str) -> str:
@@ -48,4 +48,4 @@ def spelling(value: Any) -> str:
 def have_own_order(labels: Sequence[str]) -> bool:
     """Say whether labels are bands, or differ only in their numbers, as "stage 2" and "stage 10" do."""
     without_numbers = {re.sub("[0-9]+([.][0-9]+)?", "", label) for label in labels}
-    return len(without_numbers) == 1 or band_order(labels) is not None
+    return len(without_numbers) == 1 or are_in_order(labels)

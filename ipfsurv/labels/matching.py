@@ -4,6 +4,7 @@ A label is matched exactly if it can be. Otherwise it is matched by its spelling
 Where labels are bands, a number or a narrower band goes to the band that holds it.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from numbers import Real
@@ -58,6 +59,16 @@ def match_levels(labels: Iterable[Any], among: Iterable[Any], name: str) -> Ints
     return places if in_bands is None else np.where(places >= 0, places, in_bands)
 
 
+def about_bands(labels: Iterable[Any], among: Iterable[Any]) -> str:
+    """Add to the message that a level has no match, if bands may have been meant."""
+    labels, among = list(labels), list(among)
+    if not all(isinstance(label, str) and re.search("[0-9]", label) for label in among):
+        return ""
+    if _as_bands(list(dict.fromkeys(among)), "") is None:
+        return " If the labels are bands, they could not be read: write them like <18, 18-64, 65+ or (0,5]."
+    return "" if all(isinstance(label, Real) for label in labels) else " A band must lie wholly within another."
+
+
 def _note_loose_matches(labels: Sequence[Any], among: Sequence[Any], places: Ints, name: str) -> None:
     """Record text that was matched to another spelling. That 1 is "1" goes without saying."""
     pairs = [(label, among[place]) for label, place in zip(labels, places, strict=True) if place >= 0]
@@ -81,11 +92,16 @@ def _in_bands(labels: Sequence[Any], among: Sequence[Any], name: str) -> Ints | 
         inside = np.column_stack([band.holds(numbers) for band in wide])
     else:
         own = list(dict.fromkeys(labels))
-        narrow = _as_bands(own, name)
-        if narrow is None:
-            return None
-        band_of = dict(zip(own, narrow, strict=True))
-        inside = np.array([[band.contains(band_of[label]) for band in wide] for label in labels])
+        inside = np.zeros((len(labels), len(wide)), bool)
+
+        # 0-64 is inside ≤64 if the numbers are whole, and (0, 64] is inside it as both are written.
+        for whole in (False, True):
+            narrow, wide = _as_bands(own, name, whole), _as_bands(distinct, name, whole)
+            if narrow is None or wide is None:
+                return None
+            band_of = dict(zip(own, narrow, strict=True))
+            found = np.array([[band.contains(band_of[label]) for band in wide] for label in labels])
+            inside = np.where(inside.any(axis=1, keepdims=True), inside, found)
 
     twice = inside.sum(axis=1) > 1
     if twice.any():
@@ -98,7 +114,7 @@ def _in_bands(labels: Sequence[Any], among: Sequence[Any], name: str) -> Ints | 
     return np.where(inside.any(axis=1), first_places[inside.argmax(axis=1)], -1)
 
 
-def _as_bands(labels: Sequence[Any], name: str) -> list[Band] | None:
+def _as_bands(labels: Sequence[Any], name: str, whole: bool = False) -> list[Band] | None:
     if labels and all(isinstance(label, pd.Interval) for label in labels):
         if not isinstance(labels[0].left, Real):
             return None
@@ -106,6 +122,6 @@ def _as_bands(labels: Sequence[Any], name: str) -> list[Band] | None:
     if not all(isinstance(label, str) for label in labels) or not are_bands(labels):
         return None
     try:
-        return read_bands(labels, name)
+        return read_bands(labels, name, whole=whole)
     except DataError:
         return None

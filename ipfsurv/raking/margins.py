@@ -10,7 +10,7 @@ import xarray as xr
 
 from ipfsurv.cube.schema import check_counts, first_cell
 from ipfsurv.errors import DataError, listing, show, unknown
-from ipfsurv.labels.matching import match_levels
+from ipfsurv.labels.matching import about_bands, match_levels
 from ipfsurv.raking.tables import Table, as_margin, is_table
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.loglinear.cells import Axes, sum_to
@@ -154,7 +154,8 @@ def _matched(seed: xr.DataArray, margin: xr.DataArray, dim: Hashable, name: str)
     if (places < 0).any():
         is_wanted = (margin > 0).any([other for other in margin.dims if other != dim]).values
         if len(extra := theirs[is_wanted & ~np.isin(np.arange(len(theirs)), places)]):
-            raise DataError(f"The seed lacks a level of {dim!r} in {name}. {unknown('level', extra[0], ours.unique())}")
+            advice = unknown("level", extra[0], ours.unique()) + about_bands(ours, theirs)
+            raise DataError(f"The seed lacks a level of {dim!r} in {name}. {advice}")
         raise DataError(
             f"There is no target for {dim}={listing(ours[places < 0].unique())} in {name}. Add one; it may be 0, or "
             f"with {option('missing', 'free')} empty."

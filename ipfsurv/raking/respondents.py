@@ -9,6 +9,7 @@ import pandas as pd
 
 from ipfsurv.errors import DataError, listing, plural, show
 from ipfsurv.io import columns
+from ipfsurv.labels.matching import about_bands
 from ipfsurv.raking.weight_targets import Targets, places_in
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 from ipfsurv.types import Frame, Missing
@@ -89,8 +90,9 @@ def _check_all_have_targets(margin: Targets, places: Ints, cells: dict[str, colu
         return
     first, count = places.argmin(), int(sizes[places < 0].sum())
     cell = ", ".join(f"{name}={show(cells[name].labels[cells[name].codes[first]])}" for name in margin.variables)
+    hint = "".join({about_bands(cells[name].labels, labels) for name, labels in margin.levels.items()})
     known = " × ".join(listing(labels.unique()) for _, labels in margin.levels.items())
     raise DataError(
         f"There is no target for {cell}, which leaves {plural(count, 'respondent')} with no place in {margin.name}. "
-        f"Its targets are for {known}. Add one (it may be 0), or merge the level with another."
+        f"Its targets are for {known}. Add one (it may be 0), or merge the level with another.{hint}"
     )

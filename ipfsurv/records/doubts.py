@@ -5,6 +5,7 @@ judges once, by the whole.
 """
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from pandas.api.extensions import ExtensionArray
 from ipfsurv.assumed import assume
 from ipfsurv.cube import evidence
 from ipfsurv.cube.breaks import check_breaks, depends_on_data
-from ipfsurv.cube.ledger import AFTER, BEFORE, ZERO_WEIGHT, Ledger, report
+from ipfsurv.cube.ledger import AFTER, BEFORE, FRACTIONAL_WEIGHTS, ZERO_WEIGHT, Ledger, report
 from ipfsurv.cube.meaning import COUNT, converted
 from ipfsurv.errors import listing, show, warn
 from ipfsurv.io import columns
@@ -25,7 +26,7 @@ from ipfsurv.solvers.times import are_whole
 from ipfsurv.types import Frame
 from ipfsurv.wording import either, named, option, takes
 
-_MONEY, _FRACTIONS, _ENDLESS = "weights like money", "weights with fractions", "follow-up beyond any life"
+_MONEY, _ENDLESS = "weights like money", "follow-up beyond any life"
 _ROWS_SEARCHED = 20_000
 """Spells are sought among this many of the first rows."""
 
@@ -36,6 +37,10 @@ def _event_sign(value: object) -> str:
 
 def _too_old_sign(scale: str) -> str:
     return f"{scale} beyond any life"
+
+
+def _future_sign(scale: str) -> str:
+    return f"{scale} in the future"
 
 
 def look_at(frame: pd.DataFrame, plan: Plan, rows: FollowUp, scales: Mapping[str, Floats]) -> None:
@@ -49,13 +54,16 @@ def look_at(frame: pd.DataFrame, plan: Plan, rows: FollowUp, scales: Mapping[str
         if evidence.looks_like_money(str(plan.weights), rows.weights):
             signs.append(_MONEY)
         if plan.declared.kind_of(plan.weights) != COUNT and not are_whole(rows.weights):
-            signs.append(_FRACTIONS)
+            signs.append(FRACTIONAL_WEIGHTS)
 
     if len(rows.exit) and not rows.on_calendar:
         dates = evidence.kind_of_dates(rows.exit)
         if dates is not None and (rows.entry is None or evidence.kind_of_dates(rows.entry) == dates):
             signs.append(dates)
         signs += [_too_old_sign(name) for name, start in scales.items() if _is_too_old(plan, name, start, rows.exit)]
+
+    if not rows.on_calendar and rows.entry is not None:
+        signs += [_future_sign(name) for name, start in scales.items() if _runs_into_the_future(start, rows.entry)]
 
     unit = "years" if rows.on_calendar else plan.time_unit
     if unit is not None and plan.window is None and converted(rows.longest(), unit, "years") > evidence.BEYOND_ANY_LIFE:
@@ -78,6 +86,14 @@ def _is_too_old(plan: Plan, scale: str, start: Floats, exit: Floats) -> bool:
         earliest_year, _ = evidence.DATE_RANGES[evidence.YEARS_AS_DATES]
         return bool(readings.min() > earliest_year)
     return bool(np.median(readings) > evidence.BEYOND_ANY_LIFE)
+
+
+def _runs_into_the_future(start: Floats, entry: Floats) -> bool:
+    """Say whether a scale's column is calendar years, and yet most records enter long after today by that scale."""
+    step = len(entry) // _ROWS_SEARCHED + 1
+    if evidence.kind_of_dates(start) != evidence.YEARS_AS_DATES or entry.max() > evidence.BEYOND_ANY_LIFE:
+        return False
+    return bool(np.median(start[::step] + entry[::step]) > date.today().year + 1)
 
 
 def _most_rows_show(ledger: Ledger, sign: str) -> bool:
@@ -105,7 +121,8 @@ def warn_of_records(plan: Plan, ledger: Ledger, levels: Mapping[str, pd.Index]) 
 def _ask_about_dates(plan: Plan, ledger: Ledger) -> bool:
     """Warn of times that may be dates, and say whether there was cause to."""
     kind = next((kind for kind in evidence.DATE_RANGES if _most_rows_show(ledger, kind)), None)
-    if kind is None or (kind != evidence.COMPACT_DATES and _is_calendar_meant(plan, kind)):
+    is_never_a_time = kind in (evidence.COMPACT_DATES, evidence.COMPACT_MONTHS)
+    if kind is None or (not is_never_a_time and _is_calendar_meant(plan, kind)):
         return False
 
     if kind == evidence.YEARS_AS_DATES:
@@ -121,7 +138,8 @@ def _ask_about_dates(plan: Plan, ledger: Ledger) -> bool:
         )
         advice = f"If they are dates, {how}, and time counts from each entry. If they are times, give {remedy}."
     else:
-        remedy = either("pandas.to_datetime(column, format='%Y%m%d')", "--date-format %Y%m%d")
+        form = "%Y%m%d" if kind == evidence.COMPACT_DATES else "%Y%m"
+        remedy = either(f"pandas.to_datetime(column, format={form!r})", f"--date-format {form}")
         advice = f"The difference of two such numbers is no length of time. Make them dates, with {remedy}."
 
     names = " and ".join(map(repr, columns.named([plan.start, plan.time])))
@@ -145,7 +163,13 @@ def _is_calendar_meant(plan: Plan, kind: str) -> bool:
 
 def _warn_of_impossible_ages(plan: Plan, ledger: Ledger) -> None:
     for name, (column, _) in plan.scales.items():
-        if _most_rows_show(ledger, _too_old_sign(name)):
+        if _most_rows_show(ledger, _future_sign(name)):
+            warn(
+                f"The clock {name!r} reads {column!r} plus the time, so most records enter it in the future. Its "
+                f"column must be its reading at time 0, and not at {plan.entry!r}: where time is age, the year of "
+                "birth."
+            )
+        elif _most_rows_show(ledger, _too_old_sign(name)):
             units = option("unit", {plan.time: "days", name: "years"})
             warn(
                 f"The clock {name!r} reads {column!r} plus {plan.time!r}, which for most records is over "
@@ -213,7 +237,7 @@ def _note_weights(plan: Plan, ledger: Ledger) -> None:
 
 def warn_of_sampling_weights(ledger: Ledger, robust: bool | None, has_clusters: bool) -> None:
     """Warn if a regression counts people by weights with fractions, which are nearly always sampling weights."""
-    if robust is not None or has_clusters or not ledger.seen.get(_FRACTIONS):
+    if robust is not None or has_clusters or not ledger.seen.get(FRACTIONAL_WEIGHTS):
         return
 
     sampled, counted = option("robust", True), option("robust", False)

@@ -110,7 +110,7 @@ def window_edges(window: Window, dated: bool) -> tuple[float, float]:
         low = high = np.nan
 
     if not low < high < np.inf:
-        like = ("2015-01-01", "2020-01-01") if dated else (0, 10)
+        like = ("2015-01-01", "2020-01-01") if dated else (2015, 2020)
         raise DataError(
             f"{named('window')} must be a start (or {either('None', 'nothing')}) and a later end, like "
             f"{option('window', like)}, but is {window!r}."

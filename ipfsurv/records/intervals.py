@@ -30,7 +30,6 @@ from ipfsurv.records.clocks import (
 from ipfsurv.records.follow_up import OUTSIDE_WINDOW, FollowUp, window_edges
 from ipfsurv.records.plan import Plan
 from ipfsurv.records.reading import Records, read_records
-from ipfsurv.records.units import in_one_unit
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.times import just_before, snapped, tied
 from ipfsurv.types import Frame
@@ -49,7 +48,6 @@ class OnIntervals:
     @classmethod
     def read(cls, table: Frame, plan: Plan) -> "OnIntervals":
         plan.check_intervals()
-        plan = in_one_unit(plan)
         records = _with_meanings(_with_ties(read_records(table, plan)))
 
         counts_people = plan.at_each_death or plan.keep_counts
@@ -305,7 +303,10 @@ def _time_unit(records: Records) -> str | None:
 
 
 def _declared(dim: Dimension, records: Records) -> Dimension:
-    return declared_dimension(dim, records.plan.declared, _time_unit(records))
+    """The units of the clocks have been settled, but a group may have one of its own."""
+    time_unit = _time_unit(records)
+    declared = replace(records.plan.declared, unit=time_unit)
+    return declared_dimension(dim, replace(declared, units={}) if dim.is_clock else declared, time_unit)
 
 
 def _with_meanings(records: Records) -> Records:
@@ -327,6 +328,13 @@ def _meaning_of_clock(records: Records, clock: str) -> Meaning:
     plan, rows = records.plan, records.follow_up
     meaning = Meaning(plan.kind_of(clock), _time_unit(records))
     column = plan.scales[clock][0] if clock in plan.scales else None
+    starts_at_zero = rows.on_calendar or (clock not in plan.scales and plan.entry is None)
+    if meaning.kind == "policy year" and starts_at_zero and clock not in records.from_ages:
+        remedy = option("meanings", {clock: "duration"})
+        raise DataError(
+            f"The clock {clock!r} counts from 0, and policy years count from 1. Give it breaks from 0, and {remedy}. "
+            "It then matches a standard that is declared to be by policy year."
+        )
 
     if clock not in plan.scales and not rows.on_calendar:
         if not _needs_splitting(records):  # a lone clock that is just the column of times needs no words

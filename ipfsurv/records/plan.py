@@ -8,7 +8,7 @@ import numpy as np
 
 from ipfsurv.cube.breaks import depends_on_data
 from ipfsurv.cube.evidence import kind_by_name
-from ipfsurv.cube.meaning import Declared
+from ipfsurv.cube.meaning import EXPOSURE, Declared
 from ipfsurv.errors import DataError, check_choice, listing, unknown
 from ipfsurv.io import columns
 from ipfsurv.io.options import ReadOptions
@@ -135,8 +135,8 @@ class Plan:
 
     @property
     def time_unit(self) -> str | None:
-        """The unit that was declared for the entries and exits."""
-        return self.declared.unit_of(self.time, self.time_name, self.entry)
+        """The unit that was declared for the exits, and so for the exposure."""
+        return self.declared.unit_of(self.time, self.time_name, EXPOSURE)
 
     def kind_of(self, clock: str) -> str | None:
         """The meaning that was declared for a clock, under its own name or that of the column that it is made from."""
@@ -152,6 +152,10 @@ class Plan:
         sources = [column for column, _ in self.scales.values()]
         of_columns = {name: kind for name, kind in self.declared.kinds.items() if name not in (*sources, self.time)}
         return of_columns | {name: kind for name in self.clocks if (kind := self.kind_of(name))}
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        return self.weights is not None and bool(self.robust)
 
     @property
     def has_clusters(self) -> bool:

@@ -25,6 +25,7 @@ from ipfsurv.records import doubts
 from ipfsurv.records.conditions import select_rows
 from ipfsurv.records.follow_up import DAYS_IN_YEAR, FollowUp, window_edges
 from ipfsurv.records.plan import Plan
+from ipfsurv.records.units import in_one_unit
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, in_threads
 from ipfsurv.solvers.times import snapped_to_own
 from ipfsurv.types import FilePath, Frame
@@ -140,6 +141,8 @@ def read_records(table: Frame, plan: Plan) -> Records:
     frame = columns.select(table, plan.columns)
     if plan.declared:
         plan.declared.check_names([*plan.made, *plan.columns, *columns.column_names(table)])
+        plan = in_one_unit(plan)
+
     weightless = _weightless(frame, plan)
     if weightless is not None:
         frame = _without_weightless(frame, weightless)
@@ -281,7 +284,13 @@ def _moments(frame: pd.DataFrame, plan: Plan, name: str, dated: bool, *, infinit
     _refuse_booleans(frame[name], plan)
     if dated:
         return columns.days(frame[name], columns.time_zone(frame[plan.start]))
-    return _in_plans_unit(columns.numbers(frame[name], infinite=infinite), plan, name)
+
+    times = columns.numbers(frame[name], infinite=infinite)
+    is_of_a_scale = name not in (plan.time, plan.entry, plan.origin, *plan.states.values())
+    if plan.declared.decimal_years and not is_of_a_scale:
+        advice = "If it is an age or a length of time, work out the date from it."
+        columns.refuse(frame[name], np.abs(times) <= _OLDEST, "must be dates in decimal years, such as 2000.5", advice)
+    return _in_plans_unit(times, plan, name)
 
 
 def _in_plans_unit(times: Floats, plan: Plan, name: str) -> Floats:

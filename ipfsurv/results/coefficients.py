@@ -142,6 +142,14 @@ def warn_of_guessed_scores(model: FittedModel, ordered: Collection[str]) -> None
             )
 
 
+def not_robust(test: str) -> str:
+    """Say that a test has no robust form, for a fit with sampling weights."""
+    return (
+        f"{test} counts the sampling weights as people, so its p-value changes with their scale. Trust the robust "
+        "tests."
+    )
+
+
 def likelihood_fact(model: FittedModel) -> str:
     """State the log-likelihood, the number of parameters and the information criteria."""
     criteria = f"AIC {model.aic:,.2f}, BIC {model.bic:,.2f}"

@@ -9,12 +9,12 @@ from scipy import special
 from ipfsurv.assumed import assume
 from ipfsurv.cube import evidence
 from ipfsurv.cube.dimension import Dimension, unit_among
-from ipfsurv.cube.ledger import Ledger
-from ipfsurv.cube.meaning import converted
+from ipfsurv.cube.ledger import FRACTIONAL_WEIGHTS, Ledger
+from ipfsurv.cube.meaning import EXPOSURE, converted
 from ipfsurv.errors import show, silenced, warn
 from ipfsurv.standards.hazards import as_hazards
 from ipfsurv.standards.lookup import named_for
-from ipfsurv.wording import either, option
+from ipfsurv.wording import either, of_the_standard, option
 
 _FEWEST, _MOST = 1 / 6, 150
 """Ratios of observed to expected deaths outside these are more often a wrong unit than a finding. Months for years give
@@ -37,6 +37,24 @@ def check_match(standard: Any, dims: Sequence[Dimension], ledger: Ledger, observ
         for dim in theirs:
             _warn_if_frozen(next(ours for ours in dims if ours.name == dim.name), dim, years)
     _warn_of_ratio(dims, ledger, observed, expected)
+
+
+def check_weights(ledger: Ledger) -> None:
+    """Warn if Poisson limits are given for a cube whose records had what look like sampling weights."""
+    if ledger.seen.get(FRACTIONAL_WEIGHTS):
+        robust = either("fit with robust=True", "ipfsurv fit --robust")
+        counted = either("tabulate(meanings={column: 'count'})", "--meaning COLUMN=count")
+        warning = (
+            "The records had weights with fractions, as sampling weights do, but the limits count them as people, and "
+            f"may be far too narrow. For sampling weights, use {robust}. If they do count people, {counted} ends this "
+            "warning."
+        )
+        assume(
+            "The weights are taken as numbers of people",
+            "limits are Poisson ones",
+            f"{robust}, or {counted}",
+            warning=warning,
+        )
 
 
 def _warn_if_frozen(ours: Dimension, theirs: Dimension, longest: float) -> None:
@@ -64,7 +82,7 @@ def _warn_if_frozen(ours: Dimension, theirs: Dimension, longest: float) -> None:
     warning = (
         f"The standard is matched to {name!r} as it was at entry, so nobody moves on to later rates, although "
         f"follow-up lasts for up to {longest:.4g}. To let it advance, make it a clock when the records are read, with "
-        f"{as_clock}. If the standard is by the value at entry, give {as_fixed}."
+        f"{as_clock}. If the standard is by the value at entry, call it the same in both, and give {as_fixed}."
     )
     assume(assumed, "it is a plain column, and no clock", f"{as_clock} or {as_fixed}", warning=warning)
 
@@ -81,19 +99,21 @@ def _warn_of_ratio(dims: Sequence[Dimension], ledger: Ledger, observed: float, e
     if not (is_too_low or is_too_high):
         return
 
-    # A handful of deaths speaks for a wrong unit only if the standard's rates could be yearly ones.
+    # A handful of deaths is too little to doubt rates that are not like yearly ones, or a clock of age that matched.
     _, _, time = ledger.kept
-    if is_too_low and observed < _HANDFUL and expected > _HIGHEST_YEARLY_RATE * time:
+    ages = {dim.name: "years" for dim in dims if dim.is_clock and evidence.is_an_age(dim)}
+    if is_too_low and observed < _HANDFUL and (ages or expected > _HIGHEST_YEARLY_RATE * time):
         return
 
     if unit is None:
-        advice = f"If follow-up is in days or months and the rates are per year, say so, like {option('unit', 'days')}."
-    else:
+        example = option("unit", {EXPOSURE: "days", **ages} if ages else "days")
         advice = (
-            f"The exposure is in {unit}; check the unit of the standard, which is "
-            f"{either('from_rates(unit=)', '--standard-unit')}."
+            "If follow-up is in days or months and the rates are per year, say so when the cube is made, like "
+            f"{example}."
         )
-    base = either("from_rates(per=)", "--standard-per")
+    else:
+        advice = f"The exposure is in {unit}; check the unit of the standard, which is {of_the_standard('unit')}."
+    base = of_the_standard("per")
     warn(
         f"The standard expects {expected:,.4g} deaths, where there are {show(round(observed, 4))}, which is more like "
         f"a wrong unit than a finding. {advice} If its rates are per 1,000 or the like, give {base}."

@@ -17,11 +17,11 @@ from ipfsurv.cube.meaning import converted, per, time_unit_of
 from ipfsurv.cube.schema import Intervals, name_cells
 from ipfsurv.errors import DataError, listing, show, unknown
 from ipfsurv.labels.bands import are_bands
-from ipfsurv.labels.matching import match_labels
+from ipfsurv.labels.matching import match_labels, match_levels
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.standards.hazards import as_hazards, standard_dimensions
 from ipfsurv.standards.spans import implied_intervals, stated_intervals
-from ipfsurv.wording import either, if_taken, option
+from ipfsurv.wording import either, of_the_standard, option
 
 _ROUNDING = 1e-9
 """Breaks that differ by less are the same break, worked out in two ways."""
@@ -41,11 +41,7 @@ def standard_rates(standard: Any, exposure: xr.DataArray, all_dims: Sequence[Dim
     theirs = Dimension.all_of(hazards)
     for dim in theirs:
         if dim.name not in exposure.dims:
-            advice = f" If they only call it differently, say what it is, like {option('meanings', {'alder': 'age'})}."
-            raise DataError(
-                "The standard has a dimension that the cube lacks. "
-                f"{unknown('dimension', dim.name, exposure.dims)}{if_taken('meanings', advice)}"
-            )
+            raise DataError(_no_dimension(dim, theirs, exposure, all_dims or ours))
 
     our_unit = time_unit_of(exposure) or unit_among(all_dims)
     units = _units(all_dims or ours, our_unit, theirs, time_unit_of(hazards))
@@ -96,7 +92,7 @@ def named_by_meaning(standard: Any, kinds: Mapping[str, str], present: Collectio
         alike = _DURATIONS if reading.kind in _DURATIONS else {reading.kind} - {"other"}
         names = [name for name, kind in kinds.items() if kind in alike and name not in hazards.dims]
         if len(names) == 1:
-            evidence.rely_on(dim, reading)
+            evidence.rely_on(dim, reading, of_standard=True)
             hazards = renamed(hazards, dim.name, names[0])
     return hazards
 
@@ -116,7 +112,7 @@ def _units(
     if our_unit is not None and their_unit is not None:
         return our_unit, their_unit
 
-    remedy = either("from_rates(unit=)", "--standard-unit")
+    remedy = of_the_standard("unit")
     if our_unit is not None:
         return our_unit, _unit_taken("The standard's rates are taken as per {}", theirs, ours, our_unit, remedy)
     if their_unit is not None:
@@ -163,6 +159,13 @@ def _places_in(standard: xr.DataArray, cells: xr.DataArray, name: str, units: tu
         if our_spans is None or ((by_label >= 0).all() and is_one_count):
             return by_label
 
+    # Numbers are placed in labelled bands as they are in a margin, by the bands' own signs.
+    in_bands = (
+        our_spans is None and theirs.intervals is None and not _are_numbers(theirs) and are_bands(list(theirs.labels))
+    )
+    if in_bands and their_spans is None:
+        return match_levels(ours.labels, theirs.labels, name)
+
     is_time = our_spans is not None or theirs.is_clock or any(map(evidence.numbers_are_times, (ours, theirs)))
     if their_spans is None and not (is_time and _are_numbers(theirs)):
         if _are_numbers(ours) and _are_numbers(theirs):
@@ -182,7 +185,7 @@ def _places_in(standard: xr.DataArray, cells: xr.DataArray, name: str, units: tu
         _check_bands(ours, starts, theirs, their_starts)
     elif our_spans.shift != their_spans.shift:
         _warn_of_nearest_birthday(name, in_cube=bool(our_spans.shift))
-    return _by_span(their_spans, starts, ends)
+    return match_levels(starts, theirs.labels, name) if in_bands else _by_span(their_spans, starts, ends)
 
 
 def _have_exposure(cells: xr.DataArray, name: str) -> Mask:
@@ -249,12 +252,11 @@ def _origins(ours: Dimension, first: float, theirs: Dimension, their_first: floa
         name = ours.name
         assumed = f"The cube and the standard are taken to count {name!r} from the same number"
         because = f"the standard's starts at {show(their_first)}, and the cube's at {show(first)}"
-        remedy = f"{option('meanings', {name: 'policy year'})} or {option('meanings', {name: 'duration'})}"
-        where = "" if their_origin == 0 else either(" in from_rates", ", as --standard-meaning")
+        declare = option if their_origin == 0 else of_the_standard
+        remedy = " or ".join(declare("meanings", {name: kind}) for kind in ("policy year", "duration"))
         warning = (
             f"The standard's {name!r} starts at {show(their_first)}, and the cube's at {show(first)}. Both are read as "
-            "completed years, so policy years that count from 1 are a year out. Say which they are, with "
-            f"{remedy}{where}."
+            f"completed years, so policy years that count from 1 are a year out. Say which they are, with {remedy}."
         )
         assume(assumed, because, remedy, warning=is_doubtful and warning)
     return 0, 0
@@ -291,7 +293,7 @@ def _note_early_end(theirs: Dimension, start: float, end: float, is_doubtful: bo
     assume(
         f"The standard's last rate, at {theirs.name} {show(start)}, is taken to hold {reach}",
         "the cube's interval runs on past the standard's end",
-        f"the standard its ends, with {either('from_rates(end=)', 'a column of them')}",
+        f"the standard its ends, with {of_the_standard('end')}",
         warning=is_doubtful,
     )
 
@@ -344,7 +346,7 @@ def _check_bands(ours: Dimension, labels: Floats, theirs: Dimension, their_start
 
 def _warn_of_nearest_birthday(name: str, *, in_cube: bool) -> None:
     nearest, other = ("cube", "standard") if in_cube else ("standard", "cube")
-    remedy = either("from_rates(nearest=True)", "--standard-nearest")
+    remedy = of_the_standard("nearest", True)
     warning = (
         f"In the {nearest}, {name!r} is age nearest birthday, but the {other} is not marked so. They are matched by "
         f"label, which is half a year out if the {other} is by age last birthday. Make both on one basis: for a "
@@ -354,17 +356,42 @@ def _warn_of_nearest_birthday(name: str, *, in_cube: bool) -> None:
     assume(assumed, f"the {nearest} is, and they are matched by label", remedy, warning=warning)
 
 
-def _no_rate(hazards: xr.DataArray, exposure: xr.DataArray, where: Mask) -> str:
-    ranges = [
-        f"{dim} {show(labels.min())} to {show(labels.max())}"
-        for dim, labels in hazards.indexes.items()
-        if labels.dtype.kind in "iuf" and len(labels)
+def _no_dimension(dim: Dimension, theirs: Sequence[Dimension], cells: xr.DataArray, ours: Sequence[Dimension]) -> str:
+    """Say that the cube lacks a dimension of the standard, and what to do."""
+    name = dim.name
+    found = (
+        f"The standard has a dimension that the cube lacks. {unknown('dimension', name, [each.name for each in ours])}"
+    )
+    if name in cells.coords:
+        return f"{found} To select one level and keep the dimension, give it in a list: [{show(cells[name].item())}]."
+
+    kind = evidence.weigh(dim).kind or ("age" if dim.is_clock else None)
+    spare = [each for each in ours if each.name not in [other.name for other in theirs]]
+    alike = [
+        each for each in spare if evidence.starts_of(each) is not None and evidence.weigh(each).kind in (kind, None)
     ]
+    if kind is None or not alike:
+        return f"{found} If it goes by another name there, give both the same."
+
+    likeliest = max(alike, key=lambda each: (each.meaning.kind == kind, each.is_clock))
+    sides = [option("meanings", {likeliest.name: kind})] if likeliest.meaning.kind is None else []
+    if dim.meaning.kind is None and (not sides or evidence.weigh(dim).kind is None):
+        sides.append(of_the_standard("meanings", {name: kind}))
+    return (
+        f"{found} If it is {likeliest.name!r}, give both the same name, or give {' and '.join(sides) or 'one meaning'}."
+    )
+
+
+def _no_rate(hazards: xr.DataArray, exposure: xr.DataArray, where: Mask) -> str:
+    ranges = []
+    for dim in Dimension.all_of(hazards, hazards.indexes):
+        if _are_numbers(dim) and len(dim):
+            unit = "" if dim.meaning.unit in (None, "years") else f" {dim.meaning.unit}"
+            ranges.append(f"{dim.name} {show(dim.labels.min())} to {show(dim.labels.max())}{unit}")
     has = f" It has {' and '.join(ranges)}." if ranges else ""
     is_select = bool(evidence.of_kind(Dimension.all_of(hazards), *_DURATIONS)) and "select_period" not in hazards.attrs
     hint = (
-        " For a select table to run on into its ultimate rates, use "
-        f"{either('from_rates(issue_age=)', '--standard-issue-age')}."
+        f" For a select table to run on into its ultimate rates, use {of_the_standard('issue_age')}."
         if is_select
         else ""
     )

@@ -12,7 +12,7 @@ import xarray as xr
 from ipfsurv.arguments import public
 from ipfsurv.assumed import assume
 from ipfsurv.cube import evidence
-from ipfsurv.cube.declaring import declared_dimension, declared_table
+from ipfsurv.cube.declaring import declared_dimension, declared_table, in_unit_of_widths
 from ipfsurv.cube.dimension import Dimension, are_starts, check_dimension_names, intervals_of_rows, labelled
 from ipfsurv.cube.evidence import name_attained_ages, names_probabilities
 from ipfsurv.cube.meaning import IN_A_YEAR, Declared, Meaning
@@ -175,7 +175,7 @@ def from_rates(
 def _by_time(
     rows: GroupedRows, keys: list[Key], time: str, values: Floats, declared: Declared, *, is_q: bool, nearest: bool
 ) -> xr.DataArray:
-    groups = [declared_dimension(key.dim, declared, None) for key in keys]
+    groups = [declared_dimension(key.dim, Declared(declared.kinds), None) for key in keys]
     ages = [dim.name for dim in evidence.of_kind(groups, "age", "issue age")]
     if ages and rows.frame[time].isna().any():
         advice = f"If those rows are the ultimate rates of a select table, give {option('issue_age', ages[0])}."
@@ -193,10 +193,9 @@ def _by_time(
         _warn_of_holes(intervals)
     grid = _grid(rows, _labelled_rows(rows, keys, values), keys, values)
 
-    # Hazards that are made from probabilities are per unit of the intervals, whatever that is.
     clock = keys[-1].dim
     if is_q:
-        declared = replace(declared, unit=clock.meaning.unit or declared.unit)
+        declared = in_unit_of_widths(declared, clock)
         year = IN_A_YEAR[declared.unit_of(time) or "years"]
         grid, intervals = _from_probabilities(grid, intervals, year)
 
@@ -326,7 +325,7 @@ def _select(
     in_years = Meaning(unit="years", time_unit="years")
     issue_ages = Intervals.between(name, np.arange(youngest, select.shape[-2] + 1))
     dims = [
-        *(declared_dimension(key.dim, declared, "years") for key in keys),
+        *(declared_dimension(key.dim, Declared(declared.kinds), "years") for key in keys),
         Dimension.spanning(issue_ages, None, replace(in_years, kind="issue age")),
         Dimension.spanning(intervals, "time", replace(in_years, kind="duration")),
     ]

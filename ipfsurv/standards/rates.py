@@ -30,7 +30,7 @@ from ipfsurv.solvers.arrays import divide
 from ipfsurv.solvers.distributions import critical_value, poisson_limits
 from ipfsurv.solvers.loglinear import ipf
 from ipfsurv.solvers.loglinear.cells import GridCells, margins_of
-from ipfsurv.standards.checks import check_match
+from ipfsurv.standards.checks import check_match, check_weights
 from ipfsurv.standards.hazards import marked_per, per_unit_of_time, standard_dimensions, with_kinds
 from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.standards.standardised import standardised_rates
@@ -156,9 +156,11 @@ def rates(
     array([4.11, 2.68])
     """
     cube = with_declarations(cube, meanings, unit)
+    deaths, exposure = cube_arrays(cube)
+    check_weights(Ledger.of(cube))
     if population is not None:
         return standardised_rates(cube, by, population, per, level)
-    deaths, exposure = cube_arrays(cube)
+
     check_time_at_risk(exposure_kind(cube), "A rate")
     kept, cause = [*dimensions(cube)] if by is None else as_names(by), cause_dimension(cube)
     once = {} if cause is None else {cause: 0}
@@ -249,7 +251,9 @@ def smr(
     lives, money = Ratio.on(kept, deaths, (exposure * hazard).fillna(0)), None
     lives.warn_of_strays("ratio", "any expected")
     expected = float(np.nansum(exposure.values * hazard.values))
-    check_match(standard, Dimension.all_of(deaths), Ledger.of(cube), float(deaths.values.sum()), expected)
+    ledger = Ledger.of(cube)
+    check_weights(ledger)
+    check_match(standard, Dimension.all_of(deaths), ledger, float(deaths.values.sum()), expected)
     if has_amounts(cube):
         claims, exposed, squared = _amount_arrays(cube)
         exposed, squared = exposed.isel(once, drop=True), squared.isel(once, drop=True)

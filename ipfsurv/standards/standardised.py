@@ -135,10 +135,12 @@ def _dimension_for(weights: xr.DataArray, deaths: xr.DataArray, free: Sequence[s
         return age.name
     if len(free) == 1 and not weights.dims[0]:
         return free[0]
+
+    likely = [dim.name for dim in Dimension.all_of(deaths, free) if dim.is_clock or evidence.weigh(dim).kind is None]
+    example = option("meanings", {max(likely, key=deaths.sizes.__getitem__, default="alder"): "age"})
     raise DataError(
         f"Cannot tell which dimension the population is by, among those not in {option('by')}: "
-        f"{listing(free) or '(none)'}. Say which is age, like "
-        f"{option('meanings', {free[0] if free else 'alder': 'age'})}."
+        f"{listing(free) or '(none)'}. Say which is age, like {example}."
     )
 
 
@@ -188,14 +190,15 @@ def _spans(deaths: xr.DataArray, weights: xr.DataArray, dim: str) -> tuple[Inter
 
 def _in_unit_of_weights(spans: Intervals, ours: Dimension, theirs: Dimension) -> Intervals:
     """The cube's ages in the unit of the population's, which is years unless it plainly is the cube's own."""
-    unit = evidence.known_unit(ours)
-    if unit is None or unit == "years":
-        if theirs.meaning.unit == "years":
-            evidence.unit_for_years(ours, is_age=True)
+    unit, their_unit = evidence.known_unit(ours), evidence.known_unit(theirs)
+    if unit is None and their_unit is None:
         return spans
 
-    found = evidence.unit_beside([theirs], [ours], unit)
-    their_unit = evidence.known_unit(theirs) or ("years" if found is None else found[0])
+    if unit is None:
+        unit = evidence.unit_for_years(ours, is_age=True)
+    if their_unit is None:
+        found = None if unit == "years" else evidence.unit_beside([theirs], [ours], unit)
+        their_unit = "years" if found is None else found[0]
     return replace(
         spans, starts=converted(spans.starts, unit, their_unit), ends=converted(spans.ends, unit, their_unit)
     )

@@ -202,3 +202,27 @@ def test_hmd_cohort_files_are_refused(tmp_path):
         (tmp_path / name).write_text(f"Utopia, {title}\n\nYear Age Female Male Total\n2020 0 3 4 7\n2020 1+ 5 6 11\n")
     with pytest.raises(ips.DataError, match="cohort file"):
         ips.read_hmd(tmp_path / "d", tmp_path / "e")
+
+
+def test_survivors_in_a_file_of_the_society_are_not_called_q_in_silence(tmp_path):
+    cells = "".join(f'<Y t="{age}">{alive}</Y>' for age, alive in enumerate([1000, 850, 800]))
+    axis = '<MetaData><AxisDef id="Age"><AxisName>Age</AxisName></AxisDef></MetaData>'
+    content = "<ContentClassification><ContentType>Life Table</ContentType></ContentClassification>"
+    path = tmp_path / "table.xml"
+    path.write_text(
+        f'<?xml version="1.0"?><XTbML>{content}<Table>{axis}<Values><Axis>{cells}</Axis></Values></Table></XTbML>'
+    )
+    with pytest.warns(ips.DataWarning, match="not probabilities"):
+        assert ips.read_table(path)["q"].tolist() == [1000, 850, 800]
+
+
+def test_a_ratetable_is_said_to_be_per_day(tmp_path):
+    # As saveRDS(ascii = TRUE) writes structure(array(c(0.25, 0.5), 2, list(age = 60:61)), class = "ratetable").
+    saved = (
+        "A 2 262658 131840 782 2 0.25 0.5 1026 1 262153 3 dim 13 1 2 1026 1 262153 8 dimnames 531 1 16 2 262153 2 60 "
+        "262153 2 61 1026 1 262153 5 names 16 1 262153 3 age 254 1026 1 262153 5 class 16 1 262153 9 ratetable 254"
+    )
+    path = tmp_path / "rates.rds"
+    path.write_text("\n".join(saved.split()) + "\n")
+    with pytest.warns(ips.DataWarning, match="per day"):
+        assert ips.read_table(path)["value"].tolist() == [0.25, 0.5]

@@ -126,6 +126,14 @@ def _run_on_rates(args: Namespace) -> Outcome:
     return Outcome(lambda: [life_table_summary(table)], lambda: flags | _frames(table), lambda: _frames(table), [table])
 
 
+def _of_the_diagonal(args: Namespace) -> list[str]:
+    """The columns that --cohort or --issue-age runs across, if --meaning has said which they are."""
+    kinds = ["calendar"] if args.cohort is not None else []
+    if args.issue_age is not None:
+        kinds += ["age", "issue age", "duration", "policy year"]
+    return [name for name, kind in args.meanings if kind in kinds and name != args.clock]
+
+
 def run(args: Namespace) -> Outcome:
     if args.rate or args.q:
         return _run_on_rates(args)
@@ -133,7 +141,7 @@ def run(args: Namespace) -> Outcome:
     variables = variables_of(args.model)
     smoothed_over = [] if is_hmd_pair(args) else args.smooth or []
     extra = smoothed_over[1:] if smoothed_over and args.time in (None, smoothed_over[0]) else smoothed_over
-    cube = load_cube(args, [*variables, *extra], keep_counts=args.follow_up)
+    cube = load_cube(args, [*variables, *extra, *_of_the_diagonal(args)], keep_counts=args.follow_up)
     source = _rates(cube, args)
     table = _table(source, cube.dims, args)
     fitted, tests = [] if source is cube else [source], _tests(source, cube, args)

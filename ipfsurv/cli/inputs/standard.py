@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.assumed import assume
 from ipfsurv.cli.inputs.files import read_array, read_frame
 from ipfsurv.cli.options import given, refuse_unused
 from ipfsurv.cube.evidence import kind_by_name, names_probabilities
@@ -14,12 +15,13 @@ from ipfsurv.io import columns
 from ipfsurv.labels.names import find_name
 from ipfsurv.standards.lookup import named_by_meaning
 from ipfsurv.standards.published import from_rates
-from ipfsurv.wording import flags_called, named
+from ipfsurv.wording import flags_called, named, option
 
 _OF_A_TABLE = (
     "standard_rate",
     "standard_q",
     "standard_time",
+    "standard_end",
     "standard_per",
     "standard_issue_age",
     "standard_nearest",
@@ -62,8 +64,12 @@ def read_standard(args: Namespace, flags: dict[str, Any]) -> xr.DataArray:
     options = dict(flags) if {"rate", "q"} & set(flags) else flags | _column_of_rates(frame)
     if options.get("rate") == ["rate"] and "rate" not in flags and _has_crude_rates(frame):
         _check_base(frame, flags.get("per", 1))
+    if not {"rate", "q"} & set(flags):
+        _note_column_of_rates(options)
     figures = [find_name(name, frame.columns) for name in options.get("rate") or options["q"]]
     labels = [name for name in frame if name not in figures and not _is_a_figure(name, frame)]
+    stated_end = find_name(options.pop("end"), frame.columns) if "end" in options else None
+    labels = [name for name in labels if name != stated_end]
     if "table" in labels and frame["table"].nunique() == 2 and "duration" in labels and "age" in labels:
         labels.remove("table")  # the Society of Actuaries' select and ultimate blocks
         options = {"issue_age": "age"} | options
@@ -82,7 +88,7 @@ def read_standard(args: Namespace, flags: dict[str, Any]) -> xr.DataArray:
     if time is None:
         raise DataError(f"Name the standard's column of ages with --standard-time. It has {listing(frame.columns)}.")
     by = [name for name in labels if name not in (time, *ends.values())]
-    return from_rates(frame, **(options | {"time": time}), end=ends.get(time), by=by)
+    return from_rates(frame, **(options | {"time": time}), end=stated_end or ends.get(time), by=by)
 
 
 def _column_of_rates(frame: pd.DataFrame) -> dict[str, list[str]]:
@@ -93,6 +99,12 @@ def _column_of_rates(frame: pd.DataFrame) -> dict[str, list[str]]:
         return {"rate": ["mx"]}
     probabilities = [name for name in frame if names_probabilities(name)]
     return {"q": probabilities[:1]} if probabilities else {"rate": [frame.columns[-1]]}
+
+
+def _note_column_of_rates(options: dict[str, Any]) -> None:
+    argument, kind = ("rate", "hazards") if "rate" in options else ("q", "probabilities")
+    (name,) = options[argument]
+    assume(f"The standard's {name!r} is taken as its {kind}", "of its name or its place", option(argument, name))
 
 
 def _has_crude_rates(frame: pd.DataFrame) -> bool:
