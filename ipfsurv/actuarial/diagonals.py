@@ -99,7 +99,7 @@ def _places(dim: Dimension, values: Floats) -> Ints:
 
 def _path(data: Experience, across: Dimension, values: Floats, who: str) -> Experience:
     """Without the dimension `across`: each interval is taken at its own value of that, in years, if there is one."""
-    places = _places(across, converted(values, "years", evidence.known_unit(across) or "years"))
+    places = _places(across, converted(values, "years", evidence.implied_unit(across) or "years"))
     if not (inside := places >= 0).any():
         names = across.names()
         raise DataError(f"There are no cells for {who}: {across.name!r} runs from {names[0]} to {names[-1]}.")

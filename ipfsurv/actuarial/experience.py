@@ -13,7 +13,7 @@ from ipfsurv.cube import evidence
 from ipfsurv.cube.amounts import has_amounts, in_effective_lives
 from ipfsurv.cube.declaring import declared_dimensions
 from ipfsurv.cube.dimension import Dimension, labelled, with_intervals
-from ipfsurv.cube.meaning import Declared, converted, per
+from ipfsurv.cube.meaning import Declared, converted, unit_factor
 from ipfsurv.cube.schema import Intervals, check_intervals, name_cells, refuse_numbers_at_risk
 from ipfsurv.errors import DataError, listing, show
 from ipfsurv.hazard.cells import CellData
@@ -148,7 +148,7 @@ class Experience:
         time = replace(time, meaning=replace(time.meaning, unit=unit, time_unit=unit))
 
         # Each unit of exposure becomes `longer` of the new ones, and each hazard falls in proportion.
-        longer = per(self.time.meaning.time_unit or own_unit, unit)
+        longer = unit_factor(self.time.meaning.time_unit or own_unit, unit)
         hazard = self.hazard / longer
         if self.published and unit == "years" and np.isinf(span.ends[-1]):
             hazard[np.isclose(hazard[:, -1], 2, rtol=1e-12), -1] = np.inf  # a last q of 1, as in `of_rates`
@@ -270,7 +270,7 @@ def _fitted_errors(piecewise: PiecewiseHazard) -> Errors:
 
 
 def _time_axis(dims: Sequence[Dimension], name: str | None) -> int:
-    axis = evidence.follow(dims, name)
+    axis = evidence.choose_time_axis(dims, name)
     if axis is None or (name is None and evidence.starts_of(axis) is None and evidence.weigh(axis).kind is None):
         names = listing(dim.name for dim in dims)
         raise DataError(f"This needs a dimension of age or time intervals. Choose among {names} with {option('time')}.")

@@ -22,7 +22,7 @@ from ipfsurv.cube import evidence
 from ipfsurv.cube.declaring import with_declarations
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.evidence import BEYOND_ANY_LIFE
-from ipfsurv.cube.meaning import EXPOSURE, Declared, per
+from ipfsurv.cube.meaning import EXPOSURE, Declared, unit_factor
 from ipfsurv.cube.schema import check_time_at_risk
 from ipfsurv.errors import EstimateWarning, ModelError, show, warn
 from ipfsurv.hazard.outcomes import note_shared_hazard
@@ -224,7 +224,7 @@ def life_table(
     check_time_at_risk(data.kind, "A life table")
     _warn_of_shift(as_given)
     data = data.with_open_end() if open_last else data
-    own = own_factors(as_given.with_open_end() if open_last else as_given, ax) * per(own_unit, "years")
+    own = own_factors(as_given.with_open_end() if open_last else as_given, ax) * unit_factor(own_unit, "years")
     failures, by_law = Failures(data), np.zeros(data.hazard.shape, bool)
     if close is not None:
         data, by_law = closed(data, Closing(close, fit_from, close_by, close_deaths), failures)
@@ -279,7 +279,7 @@ class _Seen:
 
         time = data.time
         own_unit = (
-            evidence.unit_for_years(time, is_age=self.needs_ages) if self.needs_years else evidence.known_unit(time)
+            evidence.unit_for_years(time, is_age=self.needs_ages) if self.needs_years else evidence.unit_as_axis(time)
         )
         if own_unit is None:
             return data
@@ -313,9 +313,9 @@ def _in_unit(columns: Mapping[str, Any], unit: str, data: Experience) -> dict[st
         if isinstance(values, xr.DataArray):
             changed[name] = values.assign_coords(data.time.coords())
         elif _HOLDS.get(name) == "time":
-            changed[name] = values * per("years", unit)
+            changed[name] = values * unit_factor("years", unit)
         elif _HOLDS.get(name) == "hazard":
-            changed[name] = values / per("years", unit)
+            changed[name] = values / unit_factor("years", unit)
     return {**columns, **changed}
 
 

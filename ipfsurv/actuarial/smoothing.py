@@ -142,7 +142,7 @@ def _cells(cube: xr.Dataset) -> CellData:
 
 def _smoothed_names(data: CellData, over: Names | None) -> list[str]:
     if over is None:
-        axis = evidence.follow(data.dims, argument="over")
+        axis = evidence.choose_time_axis(data.dims, argument="over")
         names = [] if axis is None else [axis.name]
     else:
         names = list(as_names(over))

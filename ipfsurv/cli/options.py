@@ -21,7 +21,7 @@ def add_standard_options(add: Any) -> None:
     add("--standard-per", type=float, metavar="X", help="the base of its figures, such as 1000")
     add("--standard-issue-age", metavar="COLUMN", help="the ages of a select table that has a row for each duration")
     add("--standard-meaning", **repeated(values.pair, "COLUMN=MEANING"), dest="standard_meanings", help="as --meaning")
-    add("--standard-unit", type=values.unit, metavar="UNIT", help="the unit of its times, which its rates are per")
+    add("--standard-unit", **_UNIT, help="the unit of its times, which its rates are per")
     add("--standard-nearest", action="store_const", const=True, help="its ages are nearest birthday")
 
 
@@ -33,6 +33,17 @@ class _Names(Action):
         setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *found])
 
 
+class _Unit(Action):
+    """Takes one unit; or NAME=UNIT for several columns, with commas between or with the option repeated."""
+
+    def __call__(self, parser: ArgumentParser, namespace: Namespace, given: Any, option: str | None = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        if earlier is not None and not (isinstance(earlier, dict) and isinstance(given, dict)):
+            parser.error(f"{option} is given twice: give one unit, or NAME=UNIT for each column")
+        setattr(namespace, self.dest, given if earlier is None else earlier | given)
+
+
+_UNIT: dict[str, Any] = {"action": _Unit, "type": values.unit, "metavar": "UNIT"}
 NAMES: dict[str, Any] = {"action": _Names, "nargs": "+"}
 _COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 
@@ -63,7 +74,7 @@ def add_meanings(parser: ArgumentParser, *, dimensions: bool = True) -> None:
         "meaning", "What is not declared is assumed, and listed in the summary."
     ).add_argument
     units = "of times and exposure: years, months, weeks or days; 'decimal years' for dates like 2000.5"
-    add("--unit", type=values.unit, metavar="UNIT", help=units + ("; or time=days,age=years" if dimensions else ""))
+    add("--unit", **_UNIT, help=units + ("; or time=days,age=years" if dimensions else ""))
     if dimensions:
         kinds = "age, 'issue age', calendar, cohort, duration, 'policy year' or other; may be repeated"
         add("--meaning", "--meanings", **repeated(values.pair, "NAME=MEANING"), dest="meanings", help=kinds)

@@ -8,9 +8,9 @@ import xarray as xr
 
 from ipfsurv.cube import evidence
 from ipfsurv.cube.amounts import EXPOSED, INITIAL, INITIAL_AMOUNT, SQUARED
-from ipfsurv.cube.dimension import Dimension
+from ipfsurv.cube.dimension import Dimension, unit_among
 from ipfsurv.cube.ledger import Ledger
-from ipfsurv.cube.meaning import COUNT, EXPOSURE, IN_YEARS, Declared, Meaning, first_known, per, time_unit_of
+from ipfsurv.cube.meaning import COUNT, EXPOSURE, IN_YEARS, Declared, Meaning, time_unit_of, unit_factor
 from ipfsurv.errors import DataError, show
 from ipfsurv.wording import option
 
@@ -21,31 +21,46 @@ _TIMES = ("exposure", EXPOSED, SQUARED, INITIAL, INITIAL_AMOUNT)
 
 
 def declared_dimension(
-    dim: Dimension, declared: Declared, time_unit: str | None, *other_names: str | None
+    dim: Dimension, declared: Declared, time_unit: str | None, *, is_axis: bool = False
 ) -> Dimension:
-    """Give a dimension the meaning that was declared for it, under its own name or another, and its table's unit."""
-    kind = declared.kind_of(dim.name, *other_names) or dim.meaning.kind
+    """Give a dimension the meaning that was declared for it, and settle its unit beside that of its table.
+
+    `is_axis` says that time runs along it, although it is not marked as a clock.
+    """
+    kind = declared.kind_of(dim.name) or dim.meaning.kind
     if kind == COUNT:
         raise DataError(f"In {option('meanings')}: only weights can be a count, and {dim.name!r} is a dimension.")
-    unit = declared.own_unit_of(dim.name) or dim.meaning.unit
-    meaning = replace(dim.meaning, kind=kind, unit=unit, time_unit=time_unit or dim.meaning.time_unit)
-    dim = replace(dim, meaning=meaning)
+
+    own_unit = declared.own_unit_of(dim.name)
+    if dim.meaning.time_unit is not None:
+        _refuse_another_unit(dim.meaning.unit, own_unit)
+    time_unit = time_unit or dim.meaning.time_unit
+    dim = replace(dim, meaning=replace(dim.meaning, kind=kind, unit=own_unit or dim.meaning.unit, time_unit=time_unit))
+    _check_policy_years(dim)
 
     # Where columns have units of their own, nothing says that this one has the exposure's.
-    is_left_out = declared.units and declared.unit is None and unit is None and kind not in IN_YEARS
-    if is_left_out and (dim.is_clock or evidence.weigh(dim).kind == "duration"):
+    is_clock = dim.is_clock or is_axis
+    is_left_out = declared.units and declared.unit is None and dim.meaning.unit is None and kind not in IN_YEARS
+    if is_left_out and (is_clock or evidence.weigh(dim).kind == "duration"):
         declared.refuse_lack_of(dim.name)
 
-    starts = evidence.starts_of(dim) if kind == "policy year" else None
+    # The unit is kept, so that it stays the same when levels are selected or merged.
+    if is_clock or kind in IN_YEARS:
+        unit = evidence.settle_unit_of_clock(dim)
+    elif time_unit not in (None, "years"):
+        unit = evidence.settle_unit_of_group(dim)
+    else:
+        return dim
+    return replace(dim, meaning=replace(dim.meaning, unit=unit))
+
+
+def _check_policy_years(dim: Dimension) -> None:
+    starts = evidence.starts_of(dim) if dim.meaning.kind == "policy year" else None
     if starts is not None and starts.min() < 1:
         remedy = option("meanings", {dim.name: "duration"})
         raise DataError(
             f"Policy years count from 1, but {dim.name!r} has {show(starts.min())}. If it counts from 0, give {remedy}."
         )
-
-    if dim.is_clock or kind in IN_YEARS:
-        return replace(dim, meaning=replace(meaning, unit=evidence.unit_of_clock(dim)))
-    return dim
 
 
 def declared_dimensions(dims: Sequence[Dimension], declared: Declared) -> list[Dimension]:
@@ -54,11 +69,15 @@ def declared_dimensions(dims: Sequence[Dimension], declared: Declared) -> list[D
         return list(dims)
     declared.check_names([dim.name for dim in dims])
 
-    time_unit = first_known(dim.meaning.time_unit for dim in dims) if EXPOSURE not in declared.units else None
-    time_unit = declared.unit or time_unit or declared.time_unit()
-    for dim in dims:
-        _refuse_another_unit(dim.meaning.time_unit, time_unit)
-    return [declared_dimension(dim, declared, time_unit) for dim in dims]
+    known = unit_among(dims)
+    _refuse_another_unit(known, declared.unit_of(EXPOSURE))
+    time_unit = known or declared.time_unit()
+
+    # A cube that was built by hand marks no clock.
+    axis = evidence.time_axis(dims)
+    return [
+        declared_dimension(dim, declared, time_unit, is_axis=dim is axis and dim.intervals is not None) for dim in dims
+    ]
 
 
 def _refuse_another_unit(known: str | None, declared: str | None) -> None:
@@ -94,7 +113,7 @@ def marked(table: Table, dims: Sequence[Dimension], time_unit: str | None) -> Ta
     return table.assign(exposure=table["exposure"].assign_attrs(mark)) if "exposure" in table else table
 
 
-def declared_table(table: Table, declared: Declared, figures: Sequence[str | None]) -> Table:
+def declared_in_one_unit(table: Table, declared: Declared, figures: Sequence[str | None]) -> Table:
     """Declare a cube or an array of rates that has just been made, from the columns of exposure or rates `figures`.
 
     Those are put into the unit of the time axis, if theirs is another.
@@ -111,7 +130,7 @@ def in_unit_of_widths(declared: Declared, clock: Dimension) -> Declared:
     unit = declared.own_unit_of(clock.name) or clock.meaning.unit or declared.unit
     if unit is None or not (declared.unit or declared.units):
         return declared
-    return replace(declared, unit=declared.unit and unit, units={**declared.units, clock.name: unit, EXPOSURE: unit})
+    return replace(declared, units={**declared.units, clock.name: unit, EXPOSURE: unit})
 
 
 def on_its_clock(table: Table) -> Table:
@@ -125,17 +144,20 @@ def in_unit_of(table: Table, axis: str) -> Table:
     old = time_unit_of(table)
     if old is None:
         return table
+
     dims = Dimension.all_of(table)
-    new = evidence.known_unit(next(dim for dim in dims if dim.name == axis))
+    new = evidence.unit_as_axis(next(dim for dim in dims if dim.name == axis))
     if new is None or new == old:
         return table
 
     # Each dimension keeps its own unit, which until now may have followed from that of the table.
-    meanings = [replace(dim.meaning, unit=evidence.known_unit(dim), time_unit=new) for dim in dims]
+    meanings = [replace(dim.meaning, unit=evidence.implied_unit(dim), time_unit=new) for dim in dims]
     dims = [replace(dim, meaning=meaning) for dim, meaning in zip(dims, meanings, strict=True)]
     if isinstance(table, xr.DataArray):
-        return marked(table.copy(data=table.values / per(old, new)), dims, new)
+        return marked(table.copy(data=table.values / unit_factor(old, new)), dims, new)
 
-    times = {name: table[name].copy(data=table[name].values * per(old, new)) for name in _TIMES if name in table}
-    ledger = Ledger.of(table).with_time_scaled(per(old, new))
+    times = {
+        name: table[name].copy(data=table[name].values * unit_factor(old, new)) for name in _TIMES if name in table
+    }
+    ledger = Ledger.of(table).with_time_scaled(unit_factor(old, new))
     return marked(table.assign(times).assign_attrs(ledger.attrs()), dims, new)

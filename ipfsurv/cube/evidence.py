@@ -7,7 +7,7 @@ in them gets a warning where it matters, and the user declares its meaning. What
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -112,12 +112,12 @@ def names_no_hazard(name: Any) -> bool:
     return bool(_NO_HAZARD.fullmatch(_bare(name)))
 
 
-def name_durations(names: Sequence[str]) -> bool:
+def are_named_as_durations(names: Sequence[str]) -> bool:
     """Say whether columns are headed as the durations of a select table are, by q[x], 2 or "ultimate"."""
     return any(_OF_A_DURATION.search(str(name)) for name in names)
 
 
-def name_attained_ages(names: Sequence[str]) -> bool:
+def are_named_by_attained_age(names: Sequence[str]) -> bool:
     """Say whether columns run q[x], q[x-1]+1, ..., so that a row is one attained age, and not one age at issue."""
     return any(re.search(r"x\s*[-−–]\s*1", name) for name in names)
 
@@ -156,10 +156,11 @@ def names_censoring(name: str) -> bool:
 # What a column's numbers suggest
 
 _LEAST_NAMED, _LEAST_ROUND, _LEAST_OTHER = 100, 5_000, 50_000
-"""Weights are money from these medians up: if so named; if round; and if not named as a survey's weights either."""
+"""Weights look like money if their median reaches the first and they are named as money; or the second, and they are
+round numbers; or the third, and they are not named as a survey's weights."""
 _SAMPLED = 10_000
 
-COMPACT_DATES, COMPACT_MONTHS = "dates like 20100115", "months like 201001"
+COMPACT_DATES, COMPACT_MONTHS = "dates written as 20100115", "months written as 201001"
 SERIAL_DATES, YEARS_AS_DATES = "a spreadsheet's dates", "dates in decimal years"
 DATE_RANGES = {
     COMPACT_DATES: (1800_01_01, 2100_12_31),
@@ -243,8 +244,13 @@ class Reading:
 
     kind: str | None
     because: str = ""
-    """This is the evidence. It is empty if none is needed, since the kind was declared or is evident."""
+    """This is the evidence. It is empty if none is needed."""
     is_sure: bool = True
+
+    @property
+    def is_declared(self) -> bool:
+        """Whether the kind was declared, or is evident from how the dimension was made."""
+        return not self.because
 
 
 def starts_of(dim: Dimension) -> Floats | None:
@@ -281,7 +287,7 @@ def weigh(dim: Dimension) -> Reading:
         is_mixed = starts_of(dim) is not None and _holds_calendar_years(dim) != (named == "calendar")
         if is_mixed:
             return Reading(named, "of its name, although its numbers do not suit that", is_sure=False)
-        return Reading(named, "of its name", is_sure=dim.name != "x")
+        return Reading(named, "of its name", is_sure=dim.name != "x" or _highest(dim) >= 2 * ADULT)
 
     if meaning.since is not None:
         if _BIRTH.match(meaning.since):
@@ -306,7 +312,7 @@ _IN_WORDS = {
 
 def rely_on(dim: Dimension, reading: Reading, *, of_standard: bool = False) -> None:
     """Record that a result depends on what a dimension is taken to measure, unless that was declared."""
-    if reading.because and reading.kind is not None:
+    if not reading.is_declared and reading.kind is not None:
         # Only a declaration makes a dimension count from 1.
         kind = "duration" if reading.kind == "policy year" else reading.kind
         assumed = f"{dim.name!r} is taken as {_IN_WORDS[kind]}"
@@ -317,7 +323,7 @@ def rely_on(dim: Dimension, reading: Reading, *, of_standard: bool = False) -> N
 def of_kind(dims: Sequence[Dimension], *kinds: str) -> list[Dimension]:
     """List the dimensions that seem to be of these kinds: the declared if any are, or else the surest."""
     readings = [(dim, reading) for dim in dims if (reading := weigh(dim)).kind in kinds]
-    declared = [dim for dim, reading in readings if not reading.because]
+    declared = [dim for dim, reading in readings if reading.is_declared]
     by_name = [dim for dim, reading in readings if reading.is_sure and kind_by_name(dim.name)]
     sure = [dim for dim, reading in readings if reading.is_sure]
     return declared or by_name or sure or [dim for dim, _ in readings]
@@ -382,7 +388,7 @@ def time_axis(dims: Sequence[Dimension], name: str | None = None) -> Dimension |
     return dims[0] if len(dims) == 1 else None
 
 
-def follow(dims: Sequence[Dimension], name: str | None = None, argument: str = "time") -> Dimension | None:
+def choose_time_axis(dims: Sequence[Dimension], name: str | None = None, argument: str = "time") -> Dimension | None:
     """Choose the time axis for a result that depends on it, and record the choice unless it was plain."""
     axis = time_axis(dims, name)
     if axis is None or name is not None or axis.role == "time" or axis.meaning.kind or len(dims) == 1:
@@ -400,60 +406,98 @@ def time_dimension(cube: xr.Dataset, name: str | None = None) -> str | None:
     if name is None and all(dim.intervals is None for dim in dims):
         return None
 
-    axis = follow(dims, name, "time" if takes("time") else "over")
+    axis = choose_time_axis(dims, name, "time" if takes("time") else "over")
     return None if axis is None or (name is None and axis.intervals is None) else axis.name
 
 
 # The unit of time
 
 
-def known_unit(dim: Dimension, time_unit: str | None = None) -> str | None:
-    """Return the unit of a dimension's numbers, if it follows from what is known of the dimension and its table."""
+def implied_unit(dim: Dimension, time_unit: str | None = None) -> str | None:
+    """Return the unit of a dimension's numbers: its own, or else one that follows from the unit of its table.
+
+    `time_unit` is for a table that states no unit, and has been taken to have this one.
+    """
     meaning = dim.meaning
     if meaning.unit is not None:
         return meaning.unit
-    time_unit = time_unit or meaning.time_unit
-    if meaning.kind in IN_YEARS or (time_unit and _holds_calendar_years(dim) and weigh(dim).kind == "calendar"):
+    if meaning.kind in IN_YEARS:
         return "years"
-    if time_unit is None:
+
+    table_unit = time_unit or meaning.time_unit
+    if table_unit is None:
+        return None
+    kind = weigh(dim).kind
+    if kind == "policy year" or (kind == "calendar" and _holds_calendar_years(dim)):
+        return "years"
+    if kind == "duration" or _highest(dim) > BEYOND_ANY_LIFE or (time_unit is not None and dim.is_clock):
+        return table_unit
+    if kind not in ("age", "issue age"):
         return None
 
-    # A column of ages beside person-days is in years, unless it cannot be.
-    if dim.is_clock or _highest(dim) > BEYOND_ANY_LIFE:
-        return time_unit
-    if time_unit == "months" and is_an_age(dim) and _goes_in_twelves(dim):
-        return time_unit
-    kinds = {"age": "years", "issue age": "years", "policy year": "years", "duration": time_unit}
-    return kinds.get(weigh(dim).kind or "")
+    # A column of ages beside person-days is in years, unless something says that it is not.
+    if table_unit == "months" and _goes_in_twelves(dim):
+        return table_unit
+    return unit_by_name(dim.name) or "years"
 
 
-def unit_of_clock(dim: Dimension) -> str | None:
-    """Return the unit of a table's clock. It is that of the exposure, unless the clock is plainly an age in years."""
-    unit, kind = known_unit(dim), weigh(dim).kind
-    if dim.meaning.unit is not None or unit in (None, "years") or dim.intervals is None:
+def settle_unit_of_group(dim: Dimension) -> str | None:
+    """Decide the unit of a dimension that is no clock, when its table's unit is shorter than years."""
+    unit, table_unit = implied_unit(dim), dim.meaning.time_unit
+    starts = starts_of(dim)
+    if dim.meaning.unit is not None or table_unit is None or starts is None:
+        return dim.meaning.unit
+
+    if unit is not None and unit != table_unit and is_an_age(dim):
+        choice = [option("unit", {EXPOSURE: table_unit, dim.name: each}) for each in (unit, table_unit)]
+        is_plain = breaks_are_in_years("age", np.sort(starts), table_unit)
+        because = "it is an age, and no clock of the table"
+        assume(f"{dim.name!r} is taken to be in {unit}", because, " or ".join(choice), warning=not is_plain)
+    return unit
+
+
+def settle_unit_of_clock(dim: Dimension) -> str | None:
+    """Decide the unit of a table's clock. It is that of the exposure, unless the clock is plainly in years."""
+    table_unit = dim.meaning.time_unit
+    unit = implied_unit(replace(dim, role="time"), table_unit)
+    if dim.meaning.unit is not None or unit is None or unit == "years" or dim.intervals is None:
         return unit
 
-    assert unit is not None
-    if kind != "age" or not breaks_are_in_years(kind, np.sort(dim.intervals.breaks), unit):
+    if weigh(dim).kind == "age" and breaks_are_in_years("age", np.sort(dim.intervals.breaks), unit):
+        note_unit_in_doubt([dim.name], "years", unit, EXPOSURE)
+        return "years"
+    return unit
+
+
+def note_unit_in_doubt(names: Sequence[str], taken: str, declared: str, exposure: str) -> None:
+    """Warn of clocks whose breaks look like years, beside one `declared` unit that is shorter."""
+    choice = [option("unit", {exposure: declared, **dict.fromkeys(names, each)}) for each in ("years", declared)]
+    assumed = f"{' and '.join(map(repr, names))} {'is' if len(names) == 1 else 'are'} taken to be in {taken}"
+    if taken == declared:
+        because = "that unit was given, although such breaks look more like years"
+    else:
+        assumed += ", and all times are put into years"
+        because = f"such breaks look more like years than {declared}"
+    assume(assumed, because, " or ".join(choice), warning=True)
+
+
+def unit_as_axis(dim: Dimension) -> str | None:
+    """Return the unit of a dimension that a hazard is to be added up along, if that or the table's unit is known."""
+    unit, table_unit = implied_unit(dim), dim.meaning.time_unit
+    if unit is not None or table_unit is None:
         return unit
-    note_years_beside([dim.name], unit, EXPOSURE)
-    return "years"
 
-
-def note_years_beside(names: Sequence[str], unit: str, exposure: str) -> None:
-    """Warn that some clocks are taken to be in years, although the one unit that was declared is shorter."""
-    assume(
-        f"{' and '.join(map(repr, names))} {'is' if len(names) == 1 else 'are'} taken to be in years, and all times "
-        "are put into years",
-        f"such breaks would make little sense in {unit}",
-        option("unit", {exposure: unit, **dict.fromkeys(names, "years")}),
-        warning=True,
-    )
+    if table_unit != "years":
+        choice = [option("unit", {EXPOSURE: table_unit, dim.name: each}) for each in (table_unit, "years")]
+        assume(f"{dim.name!r} is taken to be in {table_unit}", "the exposure is", " or ".join(choice), warning=True)
+    return table_unit
 
 
 def _against_years(dim: Dimension) -> str:
-    """Give the evidence that a dimension of unknown unit is not in years, or nothing if there is none."""
+    """Give the evidence that a dimension is not in years, or nothing if there is none."""
     named = unit_by_name(dim.name)
+    if dim.meaning.unit == "years":
+        return ""
     if named not in (None, "years"):
         return f"its name suggests {named}"
     if _highest(dim) > BEYOND_ANY_LIFE and not _holds_calendar_years(dim):
@@ -472,7 +516,7 @@ def unit_for_years(dim: Dimension, *, is_age: bool = False) -> str:
 
     `is_age` says that the user has asked for something that only an age could give.
     """
-    known = known_unit(dim)
+    known = unit_as_axis(dim)
     if known is not None:
         return known
 
@@ -495,6 +539,14 @@ def _choice_of_units() -> str:
     return option("unit", "years") + either(", 'months', 'weeks' or 'days'", ", months, weeks or days")
 
 
+def doubt_of_years(dims: Sequence[Dimension]) -> str:
+    """Give the evidence that a table which states no unit is not in years, or nothing if there is none."""
+    for dim in of_kind(dims, "age"):
+        if dim.meaning.unit is None and (against := _against_years(dim)):
+            return f"of its {dim.name!r}, {against}"
+    return ""
+
+
 def unit_beside(dims: Sequence[Dimension], others: Sequence[Dimension], other_unit: str) -> tuple[str, str] | None:
     """Find the unit of a table that states none, beside another that is not in years.
 
@@ -504,7 +556,7 @@ def unit_beside(dims: Sequence[Dimension], others: Sequence[Dimension], other_un
         if dim.is_clock and dim.meaning.unit is not None:
             return dim.meaning.unit, f"its {dim.name!r} is in {dim.meaning.unit}"
 
-    clocks = {other.name: other for other in others if known_unit(other, other_unit) == other_unit}
+    clocks = {other.name: other for other in others if implied_unit(other, other_unit) == other_unit}
     for dim in dims:
         starts = starts_of(dim)
         other_starts = starts_of(clocks[dim.name]) if dim.name in clocks else None
@@ -535,10 +587,10 @@ def infancy(dim: Dimension, deaths: Floats, exposure: Floats) -> list[int]:
     """
     starts, reading = starts_of(dim), weigh(dim)
     is_age = reading.kind in ("age", "issue age")
-    if starts is None or starts[0] != 0 or not (is_age or reading.because):
+    if starts is None or starts[0] != 0 or (reading.is_declared and not is_age):
         return []
 
-    unit = known_unit(dim)
+    unit = implied_unit(dim)
     if is_age and unit is None and (against := _against_years(dim)):
         # Ages that end within the first year have nothing to be set apart from, so their unit changes nothing.
         matters = starts[-1] > IN_A_YEAR[unit_by_name(dim.name) or "years"]
@@ -563,7 +615,7 @@ def infancy(dim: Dimension, deaths: Floats, exposure: Floats) -> list[int]:
         return levels
 
     if could_be or is_like_life:
-        because = reading.because + (", although its rates fall and rise as a life's do" if is_like_life else "")
+        because = reading.because + ("; yet its rates fall and rise as a life's do" if is_like_life else "")
         assumed = f"{dim.name!r} is taken not to be age, so its first year is smoothed with the rest"
         assume(assumed, because, choice, warning=is_like_life or (reading.kind is None and (starts_high or ends_high)))
     return []

@@ -37,8 +37,8 @@ def converted(times: Any, old: str, new: str) -> Any:
     return np.round(np.asarray(times, float) * IN_A_YEAR[new] / IN_A_YEAR[old], 10)
 
 
-def per(old: str, new: str) -> float:
-    """Say how many of the new unit there are in one of the old."""
+def unit_factor(old: str, new: str) -> float:
+    """Return the factor by which times in the old unit are multiplied, and rates divided, to be in the new one."""
     return IN_A_YEAR[new] / IN_A_YEAR[old]
 
 
@@ -56,7 +56,7 @@ class Meaning:
     since: str | None = None
     """For a clock that counts from an event, this names that event's column."""
     description: str | None = None
-    """For a clock or a state, this says what it shows, such as "years since born". It is only ever printed."""
+    """For a clock or a state, this says what it shows, such as "years since born". Code only prints it."""
     is_fixed: bool = False
     """This is true of a column, such as age at entry, that could be times but that each record keeps throughout."""
 
@@ -90,7 +90,7 @@ class Meaning:
 
 
 def _from_description(meaning: Meaning) -> Meaning:
-    """A stored cube may say what its dated clocks measure in words alone."""
+    """A stored cube may have its dated clocks in words alone. This is the one place where those words are read."""
     text = (meaning.description or "").removesuffix(", to the nearest whole number")
     in_years = replace(meaning, unit="years", time_unit=meaning.time_unit or "years")
     if text == "the calendar year":

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ipfsurv.arguments import public
 from ipfsurv.cube.amounts import CLAIMS, EXPOSED, INITIAL, INITIAL_AMOUNT, SQUARED
-from ipfsurv.cube.declaring import declared_table, in_unit_of_widths
+from ipfsurv.cube.declaring import declared_in_one_unit, in_unit_of_widths
 from ipfsurv.cube.dimension import dataset, labelled
 from ipfsurv.cube.ledger import Account
 from ipfsurv.cube.meaning import Declared
@@ -119,7 +119,7 @@ def from_counts(
     if declared:
         tables = table if isinstance(table, list | tuple) else [table]
         declared.check_names([name for each in tables for name in columns.column_names(each)])
-    return declared_table(cube, declared, [exposure])
+    return declared_in_one_unit(cube, declared, [exposure])
 
 
 @public
@@ -204,7 +204,7 @@ def from_life_table(
 
     declared = Declared.of(meanings, unit)
     declared.check_names(columns.column_names(table))
-    return declared_table(cube, in_unit_of_widths(declared, keys[-1].dim), [])
+    return declared_in_one_unit(cube, in_unit_of_widths(declared, keys[-1].dim), [])
 
 
 def _report_jumps(sums: dict[str, Floats], cells: Cells) -> None:

@@ -65,15 +65,20 @@ class CellData:
         """Deaths in a cell without exposure are left out, unless `every_death` is wanted, as it is for totals."""
         if isinstance(cube, xr.Dataset):
             cube = _own_copy(cube)  # since much of a result is worked out later
-            if time in cube.dims and "exposure" in cube:
-                cube = in_unit_of(cube, str(time))
         deaths, exposure = cube_arrays(cube)
+
+        # A hazard is added up along the time axis, so it must be per unit of that.
+        axis = time_dimension(cube, time)
+        in_its_unit = cube if axis is None else in_unit_of(cube, axis)
+        if in_its_unit is not cube:
+            cube = in_its_unit
+            deaths, exposure = cube_arrays(cube)
 
         lost = 0.0
         if not every_death:
             deaths, lost = _with_exposure(deaths, exposure)
 
-        roles = {time_dimension(cube, time): "time", cause_dimension(cube): "cause"}
+        roles = {axis: "time", cause_dimension(cube): "cause"}
         dims = [Dimension.of(deaths, str(name), roles.get(str(name))) for name in deaths.dims]
         dims = [with_intervals(dim) if dim.name == time else dim for dim in dims]
 

@@ -14,7 +14,7 @@ from ipfsurv.cube.amounts import by_amounts, has_amounts, variance_ratio
 from ipfsurv.cube.declaring import declared_dimension, with_declarations
 from ipfsurv.cube.dimension import Dimension, Levels, dataset, labelled
 from ipfsurv.cube.ledger import NO_EXPOSURE, TOTALS, Account, warn_of_deaths_without_exposure
-from ipfsurv.cube.meaning import Declared, per
+from ipfsurv.cube.meaning import Declared, unit_factor
 from ipfsurv.cube.schema import check_names, check_size, cube_arrays, is_table, refuse_numbers_at_risk
 from ipfsurv.errors import DataError, ModelError, listing
 from ipfsurv.formula.parsing import Formula
@@ -44,7 +44,7 @@ from ipfsurv.results.identity import Identity
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.standards.checks import check_match
 from ipfsurv.standards.hazards import standard_dimensions
-from ipfsurv.standards.lookup import named_by_meaning
+from ipfsurv.standards.lookup import with_declared_names
 from ipfsurv.types import FilePath, Frame, Meanings, Model, Standard, Unit
 from ipfsurv.wording import either, named, option
 
@@ -193,7 +193,7 @@ def read_data(
 
     # A standard may be by columns or by clocks, and only the whole file shows which.
     plan = _plan_of(given)
-    standard = named_by_meaning(standard, plan.kinds, plan.made)
+    standard = with_declared_names(standard, plan.kinds, plan.made)
     of_model = columns_to_read(model, plan.made) if standard is None else None
     return _of_records(as_table(data, plan, of_model), model, plan, settings, standard)
 
@@ -394,7 +394,7 @@ def _of_grouped_rows(
 
     declared = Declared.of(options.meanings, options.unit)
     declared.check_names(columns.column_names(table))
-    standard = named_by_meaning(standard, declared.kinds, columns.named([options.time]))
+    standard = with_declared_names(standard, declared.kinds, columns.named([options.time]))
     by_standard = standard_dimensions(standard)
     named = [*formula.columns, *by_standard, options.time, options.offset, options.cluster]
     grouped = GroupedRows(table, [options.deaths, options.exposure], named, options.end, keep_totals=False)
@@ -455,7 +455,7 @@ def _declared_keys(grouped: GroupedRows, by: list[str], options: _GroupedOptions
 
     if options.time is not None and options.exposure is not None and time_unit is not None:
         of_clock = declared_dimension(keys[-1].dim, declared, time_unit).meaning.unit or time_unit
-        grouped.amounts[options.exposure] = grouped.amounts[options.exposure] * per(time_unit, of_clock)
+        grouped.amounts[options.exposure] = grouped.amounts[options.exposure] * unit_factor(time_unit, of_clock)
         time_unit = of_clock
     return [replace(key, dim=declared_dimension(key.dim, declared, time_unit)) for key in keys]
 

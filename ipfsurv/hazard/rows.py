@@ -51,7 +51,7 @@ from ipfsurv.solvers.piecewise.profiled import HazardLikelihood
 from ipfsurv.solvers.piecewise.spells import Spells
 from ipfsurv.solvers.regression.design import Data
 from ipfsurv.standards.hazards import standard_dimensions
-from ipfsurv.standards.lookup import named_for, standard_rates
+from ipfsurv.standards.lookup import standard_rates, with_names_of
 from ipfsurv.types import Standard
 from ipfsurv.wording import option
 
@@ -73,7 +73,7 @@ class StandardRates:
     @classmethod
     def of(cls, standard: Standard, dims: Sequence[Dimension], *, is_background: bool) -> "StandardRates":
         # Cells without exposure may lack a rate. Which rates are needed is checked when they are looked up.
-        standard = named_for(standard, dims)
+        standard = with_names_of(standard, dims)
         shared = [dim for dim in dims if dim.name in standard_dimensions(standard)]
         if is_background:
             _warn_of_shared_background([dim for dim in dims if dim.role == "cause" and dim not in shared])

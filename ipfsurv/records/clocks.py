@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.cube.dimension import Dimension
-from ipfsurv.cube.meaning import Meaning
+from ipfsurv.cube.meaning import IN_A_YEAR, Meaning
 from ipfsurv.cube.schema import Intervals
 from ipfsurv.errors import DataError, listing
 from ipfsurv.records.follow_up import FollowUp
@@ -222,7 +222,7 @@ def state_clock(switch: Floats, rows: FollowUp) -> Clock:
     return Clock(_STATE_BREAKS, -finite_switch)
 
 
-def to_nearest(span: Intervals) -> Intervals:
+def to_nearest(span: Intervals, unit: str) -> Intervals:
     """Give the same labels to ages nearest birthday, each of which begins half a year early."""
     fractions = span.breaks[span.breaks != np.floor(span.breaks)]
     if len(fractions):
@@ -230,7 +230,7 @@ def to_nearest(span: Intervals) -> Intervals:
             f"With {option('nearest')}, the breaks of {span.name!r} are whole ages, but they include "
             f"{listing(fractions)}. Give the ages themselves: 60 stands for 59.5 to 60.5."
         )
-    return replace(span, shift=-0.5)
+    return replace(span, shift=-IN_A_YEAR[unit] / 2)
 
 
 def time_to_interval_end(clock: Clock, rows: FollowUp, closed: str) -> Floats:

@@ -292,7 +292,7 @@ def _clock_dimensions(records: Records) -> list[Dimension]:
 
     dims = []
     for span in spans:
-        intervals = to_nearest(span) if span.name in plan.nearest else span
+        intervals = to_nearest(span, _time_unit(records) or "years") if span.name in plan.nearest else span
         role = "time" if span is spans[0] else None
         dims.append(_declared(Dimension.spanning(intervals, role, _meaning_of_clock(records, span.name)), records))
     return dims

@@ -9,7 +9,7 @@ from dataclasses import replace
 from ipfsurv.assumed import assume
 from ipfsurv.cube import evidence
 from ipfsurv.cube.breaks import check_breaks, depends_on_data
-from ipfsurv.cube.meaning import per
+from ipfsurv.cube.meaning import IN_YEARS, unit_factor
 from ipfsurv.errors import DataError
 from ipfsurv.io import columns
 from ipfsurv.records.follow_up import window_edges
@@ -24,11 +24,30 @@ def _units_of_scales(plan: Plan) -> dict[str, str]:
         return {}
 
     units = {}
-    for name, (column, breaks) in plan.scales.items():
-        kind = plan.kind_of(name) or evidence.kind_by_name(name)
-        is_in_years = evidence.breaks_are_in_years(kind, check_breaks(breaks, name), time_unit)
-        units[name] = plan.declared.own_unit_of(name, column) or ("years" if is_in_years else time_unit)
+    for name, (column, _) in plan.scales.items():
+        stated, kind = plan.declared.own_unit_of(name, column), _kind_of_scale(plan, name)
+        if stated is not None:
+            units[name] = stated
+        elif _is_in_years(plan, name, kind) and (plan.declared.unit or kind in IN_YEARS):
+            units[name] = "years"
+        elif plan.declared.unit is None and time_unit != "years":
+            plan.declared.refuse_lack_of(name)
+        else:
+            units[name] = time_unit
     return units
+
+
+def _kind_of_scale(plan: Plan, name: str) -> str | None:
+    """What a scale measures: as declared, or else by its name, or by that of a column of ages that it starts from."""
+    column, _ = plan.scales[name]
+    of_column = "age" if column is not None and evidence.names_an_age(column) else None
+    return plan.kind_of(name) or evidence.kind_by_name(name) or of_column
+
+
+def _is_in_years(plan: Plan, name: str, kind: str | None) -> bool:
+    """Whether a scale's breaks are plainly years, if it is of this kind."""
+    _, breaks = plan.scales[name]
+    return evidence.breaks_are_in_years(kind, check_breaks(breaks, name), plan.time_unit or "years")
 
 
 def in_one_unit(plan: Plan) -> Plan:
@@ -49,14 +68,14 @@ def in_one_unit(plan: Plan) -> Plan:
         return plan
 
     common = time_unit if set(units.values()) <= {time_unit} else "years"
-    divisors = {name: per(common, unit) for name, unit in of_columns.items()}
+    divisors = {name: unit_factor(common, unit) for name, unit in of_columns.items()}
     scales = {
-        name: (column, check_breaks(edges, name) / per(common, units[name]))
+        name: (column, check_breaks(edges, name) / unit_factor(common, units[name]))
         for name, (column, edges) in plan.scales.items()
     }
 
     # These are divided just as the times are, so that a time that was on one stays on it.
-    breaks, window, divisor = plan.breaks, plan.window, per(common, time_unit)
+    breaks, window, divisor = plan.breaks, plan.window, unit_factor(common, time_unit)
     if breaks is not None and not depends_on_data(breaks):
         breaks = check_breaks(breaks, plan.time_name) / divisor
     if window is not None:
@@ -66,13 +85,21 @@ def in_one_unit(plan: Plan) -> Plan:
 
 
 def note_change_of_unit(plan: Plan) -> None:
-    """Record that follow-up is put into years, and warn if that rests on a scale whose unit was not declared."""
-    in_years = [name for name, unit in _units_of_scales(plan).items() if unit != plan.time_unit]
-    if plan.time_unit is None or not in_years:
+    """Record that follow-up is put into years, and warn of any scale whose unit is in doubt."""
+    time_unit, units = plan.time_unit, _units_of_scales(plan)
+    if time_unit is None:
         return
 
-    if any(plan.declared.own_unit_of(name, plan.scales[name][0]) is None for name in in_years):
-        evidence.note_years_beside(in_years, plan.time_unit, plan.time)
-    else:
-        assumed = "All times are put into years, in the breaks and in the results"
-        assume(assumed, "the clocks have different units", "every clock one unit")
+    if time_unit != "years":
+        unstated = [name for name, (column, _) in plan.scales.items() if not plan.declared.own_unit_of(name, column)]
+        ages = [name for name in unstated if _kind_of_scale(plan, name) == "age" and units[name] == "years"]
+        if ages:
+            evidence.note_unit_in_doubt(ages, "years", time_unit, plan.time)
+
+        # Under a name that says nothing, the breaks alone are too little to overrule the unit that was given.
+        unknown = [name for name in unstated if _kind_of_scale(plan, name) is None and _is_in_years(plan, name, "age")]
+        if unknown:
+            evidence.note_unit_in_doubt(unknown, time_unit, time_unit, plan.time)
+
+    if set(units.values()) - {time_unit}:
+        assume("Results are in years", "the clocks have different units", f"{option('unit')} with one unit for all")

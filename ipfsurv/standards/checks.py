@@ -13,7 +13,7 @@ from ipfsurv.cube.ledger import FRACTIONAL_WEIGHTS, Ledger
 from ipfsurv.cube.meaning import EXPOSURE, converted
 from ipfsurv.errors import show, silenced, warn
 from ipfsurv.standards.hazards import as_hazards
-from ipfsurv.standards.lookup import named_for
+from ipfsurv.standards.lookup import with_names_of
 from ipfsurv.wording import either, of_the_standard, option
 
 _FEWEST, _MOST = 1 / 6, 150
@@ -29,7 +29,7 @@ _CHANCE = 1e-4
 def check_match(standard: Any, dims: Sequence[Dimension], ledger: Ledger, observed: float, expected: float) -> None:
     """Warn if nobody ages against a standard, or if it expects a number of deaths that is hard to believe."""
     with silenced():  # the match itself has said all that there is to say of the standard
-        hazards = as_hazards(named_for(standard, dims))
+        hazards = as_hazards(with_names_of(standard, dims))
     theirs = Dimension.all_of(hazards)
 
     if ledger.longest is not None:
@@ -99,22 +99,27 @@ def _warn_of_ratio(dims: Sequence[Dimension], ledger: Ledger, observed: float, e
     if not (is_too_low or is_too_high):
         return
 
-    # A handful of deaths is too little to doubt rates that are not like yearly ones, or a clock of age that matched.
+    # Few deaths are weak evidence. They are not enough where the cube's ages matched the standard's, which suggests
+    # that the units agree; nor where the standard's rates are too high to be yearly death rates.
     _, _, time = ledger.kept
     ages = {dim.name: "years" for dim in dims if dim.is_clock and evidence.is_an_age(dim)}
     if is_too_low and observed < _HANDFUL and (ages or expected > _HIGHEST_YEARLY_RATE * time):
         return
 
-    if unit is None:
+    if is_too_high:
+        advice = f"If its rates are per day, say so, with {of_the_standard('unit')}."
+    elif unit is None:
         example = option("unit", {EXPOSURE: "days", **ages} if ages else "days")
         advice = (
             "If follow-up is in days or months and the rates are per year, say so when the cube is made, like "
             f"{example}."
         )
     else:
-        advice = f"The exposure is in {unit}; check the unit of the standard, which is {of_the_standard('unit')}."
-    base = of_the_standard("per")
+        advice = f"The exposure is in {unit}; check the standard's unit, in {of_the_standard('unit')}."
+
+    if is_too_low:
+        advice += f" If its rates are per 1,000 or the like, give {of_the_standard('per')}."
     warn(
-        f"The standard expects {expected:,.4g} deaths, where there are {show(round(observed, 4))}, which is more like "
-        f"a wrong unit than a finding. {advice} If its rates are per 1,000 or the like, give {base}."
+        f"The standard expects {expected:,.6g} deaths, where there are {show(round(observed, 4))}. Such a ratio comes "
+        f"more often from a wrong unit than from the data. {advice}"
     )

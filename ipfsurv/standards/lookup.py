@@ -13,7 +13,7 @@ import xarray as xr
 from ipfsurv.assumed import assume
 from ipfsurv.cube import evidence
 from ipfsurv.cube.dimension import Dimension, unit_among
-from ipfsurv.cube.meaning import converted, per, time_unit_of
+from ipfsurv.cube.meaning import Meaning, converted, time_unit_of, unit_factor
 from ipfsurv.cube.schema import Intervals, name_cells
 from ipfsurv.errors import DataError, listing, show, unknown
 from ipfsurv.labels.bands import are_bands
@@ -37,7 +37,7 @@ def standard_rates(standard: Any, exposure: xr.DataArray, all_dims: Sequence[Dim
     `all_dims` are the dimensions of the data, where `exposure` has only some of them.
     """
     ours = Dimension.all_of(exposure)
-    hazards = as_hazards(named_for(standard, ours))
+    hazards = as_hazards(with_names_of(standard, ours))
     theirs = Dimension.all_of(hazards)
     for dim in theirs:
         if dim.name not in exposure.dims:
@@ -51,7 +51,8 @@ def standard_rates(standard: Any, exposure: xr.DataArray, all_dims: Sequence[Dim
     for axis, dim in enumerate(theirs):
         values = values.take(_places_in(hazards, exposure, dim.name, units), axis)
     if units is not None:
-        values = values * per(*units)
+        of_exposure, of_rates = units
+        values = values / unit_factor(of_rates, of_exposure)
 
     rates = exposure.copy(data=xr.Variable(hazards.dims, values).set_dims(dict(exposure.sizes)).values)
     lacking = (exposure.values > 0) & ~((rates.values >= 0) & (rates.values < np.inf))
@@ -63,10 +64,10 @@ def standard_rates(standard: Any, exposure: xr.DataArray, all_dims: Sequence[Dim
 # The names of dimensions
 
 
-def named_for(standard: Any, dims: Sequence[Dimension]) -> Any:
+def with_names_of(standard: Any, dims: Sequence[Dimension]) -> Any:
     """Return a standard whose dimensions have the names of those among `dims` that are known to mean the same."""
     kinds = {dim.name: dim.meaning.kind for dim in dims if dim.meaning.kind is not None}
-    standard = named_by_meaning(standard, kinds, [dim.name for dim in dims])
+    standard = with_declared_names(standard, kinds, [dim.name for dim in dims])
 
     # It may instead be the standard that knows what it has, and the data that only suggest it.
     names, ours = standard_dimensions(standard), {dim.name for dim in dims}
@@ -80,7 +81,7 @@ def named_for(standard: Any, dims: Sequence[Dimension]) -> Any:
     return standard
 
 
-def named_by_meaning(standard: Any, kinds: Mapping[str, str], present: Collection[str]) -> Any:
+def with_declared_names(standard: Any, kinds: Mapping[str, str], present: Collection[str]) -> Any:
     """Rename each dimension of a standard that is not `present` in the data, if one of the data's is of its kind."""
     absent = [name for name in standard_dimensions(standard) if name not in (*present, *kinds)]
     if not absent or not kinds:
@@ -99,6 +100,12 @@ def named_by_meaning(standard: Any, kinds: Mapping[str, str], present: Collectio
 
 def renamed(table: Any, old: str, new: str) -> Any:
     """Rename a dimension, and with it the ends of its intervals."""
+    dim = Dimension.of(table, old)
+
+    # A table's ages in years must not be taken for months once they have the cube's name, age_months.
+    if evidence.unit_by_name(new) is not None and evidence.is_an_age(dim) and not evidence.doubt_of_years([dim]):
+        unit = Meaning(unit=dim.meaning.unit or "years").attributes()
+        table = table.assign_coords({old: table[old].assign_attrs(unit).variable})
     return table.rename({old: new} | ({f"{old}_end": f"{new}_end"} if f"{old}_end" in table.coords else {}))
 
 
@@ -132,10 +139,12 @@ def _unit_taken(
 ) -> str:
     """Settle on a unit for the one of two tables that states none. `sentence` says so, with a gap for that unit."""
     if other_unit == "years":
-        found: tuple[str, str] | None = ("years", "the other table is in years")
-    else:
-        found = evidence.unit_beside(dims, others, other_unit)
+        doubt = evidence.doubt_of_years(dims)
+        because = "the other table is in years" + (f"; yet {doubt}" if doubt else "")
+        assume(sentence.format("year"), because, remedy, warning=bool(doubt))
+        return "years"
 
+    found = evidence.unit_beside(dims, others, other_unit)
     unit, because = found or ("years", f"no unit was given, although the other table is in {other_unit}")
     assume(sentence.format(unit.removesuffix("s")), because, remedy, warning=found is None)
     return unit
@@ -151,45 +160,68 @@ def _places_in(standard: xr.DataArray, cells: xr.DataArray, name: str, units: tu
             f"The standard needs distinct labels on {name!r}: rates are matched by label, never by position."
         )
     (ours,), (theirs,) = Dimension.all_of(cells, [name]), Dimension.all_of(standard, [name])
+    _refuse_other_kind(ours, theirs)
     our_spans, their_spans = _spans(cells, ours, theirs), _spans(standard, theirs, ours)
 
+    # Text goes by its labels, unless it is bands of which the standard has others.
     if not _are_numbers(ours):
         by_label = match_labels(ours.labels, theirs.labels)
-        is_one_count = (ours.meaning.kind == "policy year") == (theirs.meaning.kind == "policy year")
-        if our_spans is None or ((by_label >= 0).all() and is_one_count):
+        count_alike = (ours.meaning.kind == "policy year") == (theirs.meaning.kind == "policy year")
+        if our_spans is None or ((by_label >= 0).all() and count_alike):
             return by_label
 
-    # Numbers are placed in labelled bands as they are in a margin, by the bands' own signs.
-    in_bands = (
-        our_spans is None and theirs.intervals is None and not _are_numbers(theirs) and are_bands(list(theirs.labels))
-    )
-    if in_bands and their_spans is None:
-        return match_levels(ours.labels, theirs.labels, name)
+    # So do numbers, unless they are times and the standard has spans of them.
+    are_times = our_spans is not None or theirs.is_clock or any(map(evidence.numbers_are_times, (ours, theirs)))
+    if their_spans is not None or (are_times and _are_numbers(theirs)):
+        return _places_of_times(ours, our_spans, theirs, their_spans, units, _have_exposure(cells, name))
 
-    is_time = our_spans is not None or theirs.is_clock or any(map(evidence.numbers_are_times, (ours, theirs)))
-    if their_spans is None and not (is_time and _are_numbers(theirs)):
-        if _are_numbers(ours) and _are_numbers(theirs):
-            _check_bands(ours, ours.labels.to_numpy(float), theirs, theirs.labels.to_numpy(float))
-        return match_labels(ours.labels, theirs.labels)
+    if _are_numbers(ours) and _are_numbers(theirs):
+        _check_bands(ours, ours.labels.to_numpy(float), theirs, theirs.labels.to_numpy(float))
+    return match_levels(ours.labels, theirs.labels, name)
 
-    # From here on, the cells' levels are on the standard's own scale.
+
+def _refuse_other_kind(ours: Dimension, theirs: Dimension) -> None:
+    kinds = {ours.meaning.kind, theirs.meaning.kind} - {None, "other"}
+    if len(kinds) > 1 and not kinds <= set(_DURATIONS):
+        raise DataError(
+            f"{ours.name!r} means {ours.meaning.kind!r} in the cube, but {theirs.meaning.kind!r} in the standard, so "
+            f"they do not match. Correct one of them in {option('meanings')}."
+        )
+
+
+def _places_of_times(
+    ours: Dimension,
+    our_spans: Intervals | None,
+    theirs: Dimension,
+    their_spans: Intervals | None,
+    units: tuple[str, str] | None,
+    exposed: Mask,
+) -> Ints:
+    """Find the standard's interval that holds each of the cells' times or intervals. Bare numbers have no spans."""
     starts = ours.labels.to_numpy(float) if our_spans is None else our_spans.starts
     their_starts = theirs.labels.to_numpy(float) if their_spans is None else their_spans.starts
+
+    # From here on, the cells' levels are on the standard's own scale.
     onto_theirs = _scale(ours, starts.min(), theirs, their_starts.min(), units)
     starts = onto_theirs(starts)
     ends = None if our_spans is None else onto_theirs(our_spans.ends)
-
     if their_spans is None:
-        their_spans = _of_bare_labels(theirs, starts, ends, _have_exposure(cells, name))
-    if our_spans is None:
-        _check_bands(ours, starts, theirs, their_starts)
-    elif our_spans.shift != their_spans.shift:
-        _warn_of_nearest_birthday(name, in_cube=bool(our_spans.shift))
-    return match_levels(starts, theirs.labels, name) if in_bands else _by_span(their_spans, starts, ends)
+        their_spans = _of_bare_labels(theirs, starts, ends, exposed)
+
+    if our_spans is not None:
+        if bool(our_spans.shift) != bool(their_spans.shift):
+            _warn_of_nearest_birthday(ours.name, in_cube=bool(our_spans.shift))
+        return _by_span(their_spans, starts, ends)
+
+    # A number goes into a labelled band as it would in a margin, by the band's own signs.
+    _check_bands(ours, starts, theirs, their_starts)
+    if theirs.intervals is None and not _are_numbers(theirs) and are_bands(list(theirs.labels)):
+        return match_levels(starts, theirs.labels, ours.name)
+    return _by_span(their_spans, starts, None)
 
 
 def _have_exposure(cells: xr.DataArray, name: str) -> Mask:
-    """Find the levels whose rates will be used. Cells that are all empty stand in for rows, which may use any."""
+    """Find the levels whose rates will be used. A fit to rows asks with empty cells, and may then use any level."""
     totals = cells.values.sum(axis=tuple(axis for axis, dim in enumerate(cells.dims) if dim != name))
     return totals > 0 if totals.any() else np.ones(len(totals), bool)
 
@@ -212,8 +244,8 @@ def _scale(
     """Return the function that puts the cells' times into the standard's unit, counted from where it counts."""
     our_unit, their_unit = ours.meaning.unit, theirs.meaning.unit
     if units is not None:
-        our_unit = evidence.known_unit(ours, units[0])
-        their_unit = evidence.known_unit(theirs, units[1]) or (units[1] if ours.is_clock else None)
+        our_unit = evidence.implied_unit(ours, units[0])
+        their_unit = evidence.implied_unit(theirs, units[1]) or (units[1] if ours.is_clock else None)
     our_origin, their_origin = _origins(ours, first, theirs, their_first)
 
     def onto_theirs(times: Floats) -> Floats:
@@ -241,24 +273,31 @@ def _origins(ours: Dimension, first: float, theirs: Dimension, their_first: floa
 
     kinds = {evidence.weigh(dim).kind for dim in (ours, theirs)}
     is_duration = not kinds.isdisjoint(_DURATIONS)
-    could_be_duration = is_duration or (kinds == {None} and theirs.is_clock)
-    is_timed = our_origin == 0 or (ours.intervals is not None and ours.intervals.closed == "right")
-    if their_origin == 0:
-        is_doubtful = is_duration or (could_be_duration and first == 1)
-    else:
-        is_doubtful = could_be_duration and their_origin is None and their_first == 1 and is_timed and our_origin != 1
+    is_unknown_clock = kinds == {None} and theirs.is_clock
+    if not (is_duration or is_unknown_clock):
+        return 0, 0
 
-    if is_doubtful or is_duration:
-        name = ours.name
-        assumed = f"The cube and the standard are taken to count {name!r} from the same number"
-        because = f"the standard's starts at {show(their_first)}, and the cube's at {show(first)}"
-        declare = option if their_origin == 0 else of_the_standard
-        remedy = " or ".join(declare("meanings", {name: kind}) for kind in ("policy year", "duration"))
+    # There is doubt where one table surely counts from 0, and the other may be in policy years.
+    if their_origin == 0:
+        is_doubtful = is_duration or first == 1
+    else:
+        has_ends = ours.intervals is not None and ours.intervals.closed == "right"  # as the clocks of records have
+        is_from_zero = our_origin == 0 or (our_origin is None and has_ends)
+        is_doubtful = is_from_zero and their_origin is None and their_first == 1
+
+    declare = option if their_origin == 0 else of_the_standard
+    remedy = " or ".join(declare("meanings", {ours.name: kind}) for kind in ("policy year", "duration"))
+    assumed = f"The cube and the standard are taken to count {ours.name!r} from the same number"
+    because = f"the standard's starts at {show(their_first)}, and the cube's at {show(first)}"
+    if is_doubtful:
         warning = (
-            f"The standard's {name!r} starts at {show(their_first)}, and the cube's at {show(first)}. Both are read as "
-            f"completed years, so policy years that count from 1 are a year out. Say which they are, with {remedy}."
+            f"The standard's {ours.name!r} starts at {show(their_first)}, and the cube's at {show(first)}. Both are "
+            "read as completed years, so policy years that count from 1 are a year out. Say which they are, with "
+            f"{remedy}."
         )
-        assume(assumed, because, remedy, warning=is_doubtful and warning)
+        assume(assumed, because, remedy, warning=warning)
+    elif is_duration:
+        assume(assumed, because, remedy)
     return 0, 0
 
 
@@ -293,7 +332,7 @@ def _note_early_end(theirs: Dimension, start: float, end: float, is_doubtful: bo
     assume(
         f"The standard's last rate, at {theirs.name} {show(start)}, is taken to hold {reach}",
         "the cube's interval runs on past the standard's end",
-        f"the standard its ends, with {of_the_standard('end')}",
+        of_the_standard("end"),
         warning=is_doubtful,
     )
 
@@ -324,8 +363,9 @@ def _check_bands(ours: Dimension, labels: Floats, theirs: Dimension, their_start
     if not ((are_round or are_even) and skipped.any()):
         return
 
+    # A declaration on either side is believed first, and then whichever side suggests anything.
     readings = [evidence.weigh(dim) for dim in (ours, theirs)]
-    reading = min(readings, key=lambda each: (bool(each.because), each.kind is None))
+    reading = max(readings, key=lambda each: (each.is_declared, each.kind is not None))
     is_single_years = theirs.is_clock or bool(np.all(np.diff(np.sort(their_starts)) == 1))
     if reading.kind not in ("age", "issue age") and not (reading.kind is None and is_single_years):
         return
@@ -367,19 +407,25 @@ def _no_dimension(dim: Dimension, theirs: Sequence[Dimension], cells: xr.DataArr
 
     kind = evidence.weigh(dim).kind or ("age" if dim.is_clock else None)
     spare = [each for each in ours if each.name not in [other.name for other in theirs]]
-    alike = [
-        each for each in spare if evidence.starts_of(each) is not None and evidence.weigh(each).kind in (kind, None)
-    ]
+    alike = [each for each in spare if evidence.starts_of(each) is not None and _could_be(each, kind)]
     if kind is None or not alike:
         return f"{found} If it goes by another name there, give both the same."
 
     likeliest = max(alike, key=lambda each: (each.meaning.kind == kind, each.is_clock))
-    sides = [option("meanings", {likeliest.name: kind})] if likeliest.meaning.kind is None else []
+    own_kind = "policy year" if evidence.weigh(likeliest).kind == "policy year" else kind
+    sides = [option("meanings", {likeliest.name: own_kind})] if likeliest.meaning.kind is None else []
     if dim.meaning.kind is None and (not sides or evidence.weigh(dim).kind is None):
         sides.append(of_the_standard("meanings", {name: kind}))
     return (
         f"{found} If it is {likeliest.name!r}, give both the same name, or give {' and '.join(sides) or 'one meaning'}."
     )
+
+
+def _could_be(dim: Dimension, kind: str | None) -> bool:
+    reading = evidence.weigh(dim)
+    if reading.kind in (kind, None) or {reading.kind, kind} <= set(_DURATIONS):
+        return True
+    return dim.meaning.since is not None and not reading.is_declared  # it may count from a birth
 
 
 def _no_rate(hazards: xr.DataArray, exposure: xr.DataArray, where: Mask) -> str:

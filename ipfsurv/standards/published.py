@@ -12,9 +12,9 @@ import xarray as xr
 from ipfsurv.arguments import public
 from ipfsurv.assumed import assume
 from ipfsurv.cube import evidence
-from ipfsurv.cube.declaring import declared_dimension, declared_table, in_unit_of_widths
+from ipfsurv.cube.declaring import declared_dimension, declared_in_one_unit, in_unit_of_widths
 from ipfsurv.cube.dimension import Dimension, are_starts, check_dimension_names, intervals_of_rows, labelled
-from ipfsurv.cube.evidence import name_attained_ages, names_probabilities
+from ipfsurv.cube.evidence import are_named_by_attained_age, names_probabilities
 from ipfsurv.cube.meaning import IN_A_YEAR, Declared, Meaning
 from ipfsurv.cube.schema import Intervals, check_size
 from ipfsurv.errors import DataError, listing, show, silenced, warn
@@ -199,9 +199,11 @@ def _by_time(
         year = IN_A_YEAR[declared.unit_of(time) or "years"]
         grid, intervals = _from_probabilities(grid, intervals, year)
 
-    clock = clock.over(replace(intervals, shift=-0.5 if nearest else 0.0))
-    hazards = _result(grid, [*(key.dim for key in keys[:-1]), clock])
-    return declared_table(hazards, declared, [] if is_q else list(rows.amounts))
+    hazards = _result(grid, [*(key.dim for key in keys[:-1]), clock.over(intervals)])
+    hazards = declared_in_one_unit(hazards, declared, [] if is_q else list(rows.amounts))
+    if nearest:
+        hazards[time].attrs["shift"] = -IN_A_YEAR[Dimension.of(hazards, time).meaning.unit or "years"] / 2
+    return hazards
 
 
 def _in_single_years(time: pd.Series) -> bool:
@@ -294,7 +296,7 @@ def _select(
     ages = whole_years(rows.frame[issue_age or time])[lines]
     if count > 1:
         durations = np.tile(np.arange(count, dtype=float), len(rows))
-        if name_attained_ages(list(rows.amounts)):
+        if are_named_by_attained_age(list(rows.amounts)):
             ages = np.where(np.isnan(values.ravel()) | (ages < durations), np.nan, ages - durations)
     else:
         durations = completed_years(rows.frame[time], declared.kind_of(time))
@@ -340,7 +342,7 @@ def _ask_whether_select(rows: GroupedRows, time: str, values: Floats) -> None:
     do_fall = np.sum(steps < 0) > np.sum(steps > 0)
     if do_fall:
         because = "several were given, although their rates fall from one to the next"
-    elif not evidence.name_durations(names):
+    elif not evidence.are_named_as_durations(names):
         because = "several were given, although they are not headed as durations are"
     else:
         because = ""

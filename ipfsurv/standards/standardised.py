@@ -183,14 +183,14 @@ def _spans(deaths: xr.DataArray, weights: xr.DataArray, dim: str) -> tuple[Inter
     if ours is None or theirs is None:
         return None
     check_intervals(theirs)
-    if ours.shift != theirs.shift:
+    if bool(ours.shift) != bool(theirs.shift):
         warn(f"Only one of the cube and the population is by {dim} nearest birthday, so they are half a year apart.")
     return ours, theirs
 
 
 def _in_unit_of_weights(spans: Intervals, ours: Dimension, theirs: Dimension) -> Intervals:
     """The cube's ages in the unit of the population's, which is years unless it plainly is the cube's own."""
-    unit, their_unit = evidence.known_unit(ours), evidence.known_unit(theirs)
+    unit, their_unit = evidence.implied_unit(ours), evidence.implied_unit(theirs)
     if unit is None and their_unit is None:
         return spans
 

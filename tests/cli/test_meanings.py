@@ -21,7 +21,8 @@ def test_a_standard_under_other_names_and_in_another_unit(run):
         "daily.csv", index=False
     )
     standard = (
-        "--standard daily.csv --standard-rate m --standard-time A --standard-end slutt --standard-unit m=days,A=years"
+        "--standard daily.csv --standard-rate m --standard-time A --standard-end slutt --standard-unit m=days "
+        "--standard-unit A=years"
     )
     line = f"rates {COUNTS} --unit months {standard}"
     assert "--meaning alder=age and --standard-meaning A=age" in run(line, 2)
@@ -29,6 +30,7 @@ def test_a_standard_under_other_names_and_in_another_unit(run):
     found = run(f"{line} --meaning alder=age --standard-meaning A=age --json")
     close(found["rates"][0]["expected"], 3 * (10 + 10 + 20))
     assert found["warnings"] == found["assumptions"] == []
+    assert "--unit is given twice" in run(f"{line} --unit days", 2)
 
 
 def test_a_cohort_runs_across_the_declared_calendar(run):

@@ -218,3 +218,19 @@ def test_incidence_from_a_model_without_the_cause():
 def test_declarations_that_are_refused(options, message):
     with pytest.raises(ips.DataError, match=message):
         ips.tabulate(COHORT, **PLAIN, breaks=[1, 20], **options)
+
+
+def test_the_nearest_birthday_in_months():
+    records = pd.DataFrame({"years": [12], "age": [720], "died": [0]})
+    cube = ips.tabulate(records, **PLAIN, scales={"age": ("age", [720, 732, 744])}, unit="months", nearest="age")
+    close(cube["exposure"], [6, 6])
+
+
+def test_a_scale_is_never_given_the_unit_of_follow_up_in_silence():
+    records = COHORT.assign(years=12 * COHORT.years, alder=COHORT.age)
+    with pytest.raises(ips.DataError, match="give the unit of 'attained' too"):
+        ips.tabulate(records, **PLAIN, scales={"attained": ("age", AGES)}, unit={"years": "months"})
+    with pytest.warns(ips.DataWarning, match="'attained' is taken to be in years"):
+        ips.tabulate(records, **PLAIN, scales={"attained": ("age", AGES)}, unit="months")
+    with pytest.warns(ips.DataWarning, match="look more like years"):
+        ips.tabulate(records, **PLAIN, scales={"klokke": ("alder", [40, 60, np.inf])}, unit="months")

@@ -153,3 +153,38 @@ def test_two_sexes_are_not_taken_for_a_select_table_in_silence(names):
 def test_advice_on_a_dimension_that_the_cube_lacks(cube, advice):
     with pytest.raises(ips.DataError, match=advice):
         ips.smr(cube, STANDARD)
+
+
+def test_an_age_among_the_groups_keeps_its_unit_when_it_is_merged():
+    age = np.arange(100)
+    rows = pd.DataFrame({"age": age, "deaths": 1e4 * np.exp(0.1 * age - 10.5), "years": 1e4, "days": 365.25e4})
+    in_years = ips.from_counts(rows, deaths="deaths", exposure="years", by="age")
+    in_days = ips.from_counts(rows, deaths="deaths", exposure="days", by="age", unit="days")
+    in_years, in_days = (ips.collapse(cube, {"age": range(0, 101, 10)}) for cube in (in_years, in_days))
+    close(ips.life_table(in_days)["ex"], ips.life_table(in_years)["ex"])
+    close(ips.fit(in_days, "age").survival(70), ips.fit(in_years, "age").survival(70))
+
+
+def test_childrens_ages_among_the_groups():
+    standard = ips.from_rates(pd.DataFrame({"age": [0, 1], "end": [1, 60], "r": [0.05, 0.01]}), rate="r", **COLUMNS)
+    rows = pd.DataFrame({"age_months": range(24), "deaths": 30, "months": 12_000})
+    options = {"deaths": "deaths", "exposure": "months", "unit": "months"}
+    cube = ips.from_counts(rows, **options, by="age_months", meanings={"age_months": "age"})
+    for table in (standard, standard.to_series()):
+        close(ips.smr(cube, table)["expected"], 12 * (50 + 10))
+    with pytest.warns(ips.DataWarning, match="'age' is taken to be in years"):
+        ips.from_counts(rows.rename(columns={"age_months": "age"}), **options, by="age")
+
+
+def test_declarations_that_disagree():
+    with pytest.raises(ips.DataError, match="says otherwise"):
+        ips.life_table(counts(unit="years"), unit={"age": "months"})
+    standard = ips.from_rates(TABLE, rate="rate", **COLUMNS, meanings={"age": "age"})
+    with pytest.raises(ips.DataError, match="means 'duration' in the cube, but 'age'"):
+        ips.smr(counts(meanings={"age": "duration"}), standard)
+
+
+def test_a_standard_that_has_lost_its_unit():
+    in_months = pd.Series(0.001, pd.Index(range(0, 1200, 12), name="age"))
+    with pytest.warns(ips.DataWarning, match="it runs to 1188"):
+        ips.smr(counts(TABLE[:1].assign(deaths=1), unit="years"), in_months)

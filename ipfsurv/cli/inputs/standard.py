@@ -13,7 +13,7 @@ from ipfsurv.cube.evidence import kind_by_name, names_probabilities
 from ipfsurv.errors import DataError, listing
 from ipfsurv.io import columns
 from ipfsurv.labels.names import find_name
-from ipfsurv.standards.lookup import named_by_meaning
+from ipfsurv.standards.lookup import with_declared_names
 from ipfsurv.standards.published import from_rates
 from ipfsurv.wording import flags_called, named, option
 
@@ -35,7 +35,7 @@ def standard_of(args: Namespace) -> Any:
     standard = _as_in_its_file(args)
     clocks = columns.named([args.time, args.clock, *dict(args.scale), *args.by])
     kinds = {name: kind for name, kind in args.meanings if name not in [column for _, (column, _) in args.scale]}
-    return named_by_meaning(standard, kinds, clocks)
+    return with_declared_names(standard, kinds, clocks)
 
 
 def _as_in_its_file(args: Namespace) -> Any:
