@@ -24,7 +24,7 @@ REFERENCE = {  # each page's title, and the folders of the package whose public 
     "Raking": ["raking"],
     "Plots and reports": ["report", "results"],
     "Testing": ["testing"],
-    "Errors and warnings": ["errors"],
+    "Assumptions, errors and warnings": ["assumed", "errors"],
 }
 LINKS = {  # a link's target in the repository, and on the site
     r"docs/": "",

@@ -257,7 +257,7 @@ def starts_of(dim: Dimension) -> Floats | None:
     """Return the number at which each level starts, or None if the levels are neither numbers nor bands."""
     if dim.labels.dtype.kind in "iuf":
         return dim.labels.to_numpy(float) if len(dim) else None
-    if dim.labels.dtype.kind in "bmM" or not are_bands(list(dim.labels)):
+    if dim.labels.dtype.kind in "bmM" or not are_bands(dim.labels):
         return None
     try:
         with silenced():

@@ -12,9 +12,9 @@ overlaps are pooled. `read_bands` also says which ends belong to each band, by w
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, takewhile
+from itertools import islice, pairwise, takewhile
 from math import inf
 from typing import Any
 
@@ -215,6 +215,8 @@ _DATE = re.compile(
 )
 _MOST_UNKNOWN = 3
 """An office has a label or two for unknown ages. More labels without digits are something else."""
+_FIRST_FEW = 10
+"""If none of so many labels is a band, the rest are not read. There may be thousands, of places or of people."""
 _SLACK = 0.1
 """How far bounds in different units may differ and still meet: 28 days stand for a month."""
 
@@ -264,9 +266,10 @@ def are_in_order(labels: Sequence[Any]) -> bool:
     return len(known) == len(read) and band_order(labels) is not None and _follow_one_another(known)
 
 
-def are_bands(labels: Sequence[Any]) -> bool:
+def are_bands(labels: Iterable[Any]) -> bool:
     """Say whether some labels are bands of a quantity, as opposed to names or codes that happen to hold numbers."""
-    read = [_read_quantity(label) for label in labels]
+    telling = (label for label in labels if not str(label).isdecimal())
+    read = map(_read_quantity, islice(telling, _FIRST_FEW))
     return any(label is not None and (label.form != "single" or label.unit) for label in read)
 
 

@@ -22,6 +22,9 @@ from ipfsurv.solvers.arrays import Ints
 
 def match_labels(labels: Iterable[Any], among: Iterable[Any]) -> Ints:
     """Find the place of each label among some others, or −1. If those repeat, the first is taken."""
+    if (places := _all_exactly(labels, among)) is not None:
+        return places
+
     labels, among = list(labels), list(among)
     exactly: dict[Any, int] = {}
     for place, label in enumerate(among):
@@ -41,6 +44,17 @@ def match_labels(labels: Iterable[Any], among: Iterable[Any]) -> Ints:
     return places
 
 
+def _all_exactly(labels: Iterable[Any], among: Iterable[Any]) -> Ints | None:
+    """The quick path, for two indexes of one type in which every label has its exact match."""
+    if not (isinstance(labels, pd.Index) and isinstance(among, pd.Index)) or labels.dtype != among.dtype:
+        return None
+    if isinstance(among, pd.IntervalIndex) or not among.is_unique:
+        return None
+
+    places = among.get_indexer(labels)
+    return places if (places >= 0).all() else None
+
+
 def are_same_levels(first: Iterable[Any], second: Iterable[Any]) -> bool:
     """Say whether each label of either set has a match in the other."""
     first, second = list(first), list(second)
@@ -49,6 +63,9 @@ def are_same_levels(first: Iterable[Any], second: Iterable[Any]) -> bool:
 
 def match_levels(labels: Iterable[Any], among: Iterable[Any], name: str) -> Ints:
     """Find the place of each level of `name` among some others, by its label or else in a band that holds it."""
+    if (places := _all_exactly(labels, among)) is not None:
+        return places
+
     labels, among = list(labels), list(among)
     places = match_labels(labels, among)
     _note_loose_matches(labels, among, places, name)

@@ -46,9 +46,14 @@ def _future_sign(scale: str) -> str:
 def look_at(frame: pd.DataFrame, plan: Plan, rows: FollowUp, scales: Mapping[str, Floats]) -> None:
     """Enter in the account what is worth a doubt in some records, as a count of the rows that show each thing."""
     count = len(rows.account.index)
-    signs = []
+    signs: list[str] = []
     if plan.event_values is not None:
-        signs += [_event_sign(value) for value in columns.event_values_in(frame[plan.event], plan.event_values)]
+        found = columns.event_list(plan.event_values)
+
+        # The deaths show that a lone value occurs, which spares a second pass over the column.
+        if len(found) > 1 or not rows.died.any():
+            found = columns.event_values_in(frame[plan.event], plan.event_values)
+        signs += map(_event_sign, found)
 
     if rows.weights is not None:
         if evidence.looks_like_money(str(plan.weights), rows.weights):

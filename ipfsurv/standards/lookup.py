@@ -215,7 +215,7 @@ def _places_of_times(
 
     # A number goes into a labelled band as it would in a margin, by the band's own signs.
     _check_bands(ours, starts, theirs, their_starts)
-    if theirs.intervals is None and not _are_numbers(theirs) and are_bands(list(theirs.labels)):
+    if theirs.intervals is None and not _are_numbers(theirs) and are_bands(theirs.labels):
         return match_levels(starts, theirs.labels, ours.name)
     return _by_span(their_spans, starts, None)
 
@@ -233,7 +233,7 @@ def _are_numbers(dim: Dimension) -> bool:
 def _spans(table: xr.DataArray, dim: Dimension, counterpart: Dimension) -> Intervals | None:
     """The intervals that a table states. Text is read as such if it is plainly bands, or if it must be times."""
     is_time = counterpart.intervals is not None or any(evidence.is_an_age(each) for each in (dim, counterpart))
-    if dim.intervals is not None or is_time or (not _are_numbers(dim) and are_bands(list(dim.labels))):
+    if dim.intervals is not None or is_time or (not _are_numbers(dim) and are_bands(dim.labels)):
         return stated_intervals(table, dim.name)
     return None
 

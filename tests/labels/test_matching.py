@@ -22,6 +22,7 @@ from tests.helpers import close
 )
 def test_exactly_first_and_loosely_only_where_unique(labels, among, places):
     assert list(match_labels(labels, among)) == places
+    assert list(match_labels(pd.Index(labels, object), pd.Index(among, object))) == places
 
 
 @pytest.mark.parametrize(
