@@ -320,7 +320,12 @@ def warn_of_restarts(rows: FollowUp, people: ExtensionArray | Ints | Floats | No
         codes = pd.factorize(np.asarray(people[searched]))[0]
         is_suspect = any(_people_follow_on(entry, ends, alive, codes) for ends in endings)
     if is_suspect:
-        warn(f"Some rows start where another ends, like spells of one person, and each restarts the clock. {advice}")
+        warning = (
+            f"Some rows start where another ends, like spells of one person, and each restarts the clock. {advice}"
+        )
+        because = "no other origin was given, although they look like spells of one person"
+        remedy = option("origin" if takes("origin") else "scales")
+        assume("The clock is taken to start at each row's own entry", because, remedy, warning=warning)
 
 
 def _neighbours_follow_on(entry: Floats, exit: Floats, alive: Mask) -> bool:

@@ -141,7 +141,9 @@ def _clock_of(km: KaplanMeier) -> str:
 def _refuse_for_kaplan_meier(**options: object) -> None:
     for name, value in options.items():
         if value is not None:
-            raise ModelError(f"{name}= is for a model. Kaplan-Meier curves are of the groups in its {option('by')}.")
+            raise ModelError(
+                f"{option(name)} is for a model. Kaplan-Meier curves are of the groups in its {option('by')}."
+            )
 
 
 @public

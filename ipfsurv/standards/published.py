@@ -145,10 +145,13 @@ def from_rates(
         raise DataError(f"{named('per')} must be a positive number, such as 1000, but is {show(per)}.")
     names = as_names(rate if q is None else q)
     if q is None and names_probabilities(names[0]):
-        warn(
+        warning = (
             f"Column {names[0]!r} is read as hazards. If it holds probabilities, name it with {option('q')}, not "
             f"{option('rate')}."
         )
+        because = "it was given as the rate, although it is named as probabilities are"
+        assume(f"{names[0]!r} is taken as hazards", because, option("q", names[0]), warning=warning)
+
     groups = [name for name in as_names(by) if name not in (time, issue_age)]
     rows = GroupedRows(table, names, [*groups, time, issue_age], end, keep_totals=True)
     if not len(rows):

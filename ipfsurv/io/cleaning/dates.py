@@ -12,7 +12,7 @@ from ipfsurv.errors import DataError
 from ipfsurv.io.cleaning.distinct import as_arrow, to_numpy
 from ipfsurv.wording import option_of
 
-_MONTHS = ("january february march april may june july august september october november december").split()  # noqa: SIM905
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _NAME = "(" + "|".join(f"{month}|{month[:3]}" for month in _MONTHS) + r"|sept)\.?"
 _CLOCK = r"(?:[ t:,]+([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}(?:\.[0-9]+)?))? ?([ap]m)? ?(?:z|utc|[+-]00:?00)?)?"
 _SHORT, _YEAR = "([0-9]{1,2})", "([0-9]{4}|[0-9]{2})"
