@@ -26,7 +26,7 @@ from ipfsurv.results.protocols import internals
 from ipfsurv.results.summary import Result, Summary, group_index, level_names, number
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, divide
 from ipfsurv.solvers.distributions import chi_square_tail, poisson_limits, two_sided
-from ipfsurv.standards.checks import check_match
+from ipfsurv.standards.checks import check_match, check_weights
 from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.types import Edges, Meanings, Standard, Unit
 from ipfsurv.wording import named, option
@@ -349,6 +349,7 @@ def graduation_tests(
         data = replace(data, hazard=rates, parameters=0.0)
         assert isinstance(source, xr.Dataset)
         check_match(standard, data.dims, Ledger.of(source), float(data.deaths.sum()), float(data.expected.sum()))
+        check_weights(Ledger.of(source))
     lives, amounts = _tallies(source, data)
     tested = lives if amounts is None else amounts
     series = tested.deviations(min_expected)

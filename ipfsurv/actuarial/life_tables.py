@@ -22,6 +22,7 @@ from ipfsurv.cube import evidence
 from ipfsurv.cube.declaring import with_declarations
 from ipfsurv.cube.dimension import Dimension, dataset, labelled
 from ipfsurv.cube.evidence import BEYOND_ANY_LIFE
+from ipfsurv.cube.ledger import Ledger
 from ipfsurv.cube.meaning import EXPOSURE, Declared, unit_factor
 from ipfsurv.cube.schema import check_time_at_risk
 from ipfsurv.errors import EstimateWarning, ModelError, show, warn
@@ -31,6 +32,7 @@ from ipfsurv.results.curves import log_band
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers.arrays import Floats, Mask, divide
 from ipfsurv.solvers.distributions import critical_value
+from ipfsurv.standards.checks import check_weights
 from ipfsurv.standards.hazards import Holds, as_hazards, holding
 from ipfsurv.types import Meanings, Unit
 from ipfsurv.wording import either, named, option
@@ -238,6 +240,8 @@ def life_table(
     columns: dict[str, Any] = main_columns(steps, radix, failures.lost)
     if level is not None and not data.published:
         columns |= limits(data, steps, pooled, radix, level)
+        if isinstance(source, xr.Dataset):  # a fit or a smoothed surface was asked about its weights when it was made
+            check_weights(Ledger.of(source))
     if interest is not None:
         columns |= present_values(data.intervals, steps, factors, interest)
     if data.cause is not None:

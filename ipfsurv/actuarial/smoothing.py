@@ -34,7 +34,7 @@ from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.smoothing.laws import LAWS
 from ipfsurv.solvers.smoothing.whittaker import CRITERIA
-from ipfsurv.standards.checks import check_match
+from ipfsurv.standards.checks import check_match, check_weights
 from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.types import Meanings, Names, Standard, Unit
 from ipfsurv.wording import option
@@ -103,6 +103,7 @@ def smooth(
     check_choice("criterion", criterion, CRITERIA)
     data = _cells(with_declarations(cube, meanings, unit)).relative_to(standard)
     refuse_numbers_at_risk(data.kind, "Smoothing")
+    check_weights(data.ledger)
     if standard is not None:
         check_match(standard, data.dims, data.ledger, data.total_deaths, float(data.seed.sum()))
     names = _smoothed_names(data, over)

@@ -11,9 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from ipfsurv.cube.declaring import in_unit_of
-from ipfsurv.cube.dimension import Dimension, Levels, dataset, labelled, with_intervals
+from ipfsurv.cube.dimension import Dimension, Levels, dataset, labelled, unit_among, with_intervals
 from ipfsurv.cube.evidence import time_dimension
 from ipfsurv.cube.ledger import NO_EXPOSURE, Ledger, warn_of_deaths_without_exposure
+from ipfsurv.cube.meaning import Meaning, time_unit_of
 from ipfsurv.cube.schema import (
     cause_dimension,
     check_names,
@@ -149,7 +150,7 @@ class CellData:
             return self
         refuse_numbers_at_risk(self.kind, "A fit against a standard")
 
-        exposure = self.on_grid(self.exposure, 0.0)
+        exposure = self.on_grid(self.exposure, 0.0).assign_attrs(Meaning(time_unit=self.time_unit).attributes())
         rates = standard_rates(standard, exposure).values
         impossible = (rates == 0) & (self.on_grid(self.deaths, 0.0).values > 0)
         if impossible.any():
@@ -159,6 +160,11 @@ class CellData:
     @property
     def names(self) -> list[str]:
         return [dim.name for dim in self.dims]
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of the exposure, if it is known. A cube without dimensions keeps it on the exposure alone."""
+        return time_unit_of(self.source) if isinstance(self.source, xr.Dataset) else unit_among(self.dims)
 
     @cached_property
     def is_contingency(self) -> bool:

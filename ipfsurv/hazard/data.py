@@ -12,7 +12,7 @@ import xarray as xr
 
 from ipfsurv.cube.amounts import by_amounts, has_amounts, variance_ratio
 from ipfsurv.cube.declaring import declared_dimension, with_declarations
-from ipfsurv.cube.dimension import Dimension, Levels, dataset, labelled
+from ipfsurv.cube.dimension import Dimension, Levels, dataset, labelled, unit_among
 from ipfsurv.cube.ledger import NO_EXPOSURE, TOTALS, Account, warn_of_deaths_without_exposure
 from ipfsurv.cube.meaning import Declared, unit_factor
 from ipfsurv.cube.schema import check_names, check_size, cube_arrays, is_table, refuse_numbers_at_risk
@@ -249,7 +249,7 @@ def _on_cells(
     """Data of which nothing is kept but their cells."""
     if settings.excess:
         refuse_numbers_at_risk(cells.kind, "An excess hazard")
-        rates = _standard_rates(standard, cells.dims, settings)
+        rates = _standard_rates(standard, cells.dims, cells.time_unit, settings)
         rows = TableRows.of_cells(cells, rates, binned_from or cells.identity())
         return HazardData(traits, rows=rows, binned_from=binned_from)
 
@@ -260,8 +260,12 @@ def _on_cells(
     return HazardData(traits, amounts.in_units(), amounts=amounts)
 
 
-def _standard_rates(standard: Standard | None, dims: Collection[Dimension], settings: Settings) -> StandardRates | None:
-    return None if standard is None else StandardRates.of(standard, list(dims), is_background=settings.excess)
+def _standard_rates(
+    standard: Standard | None, dims: Collection[Dimension], time_unit: str | None, settings: Settings
+) -> StandardRates | None:
+    if standard is None:
+        return None
+    return StandardRates.of(standard, list(dims), time_unit, is_background=settings.excess)
 
 
 def _of_records(
@@ -353,7 +357,8 @@ def _record_rows(
         )
     check_names([dim.name for dim in placed.dimensions], ())
     check_size({dim.name: len(dim) for dim in placed.moving}, "The grid of the clocks")
-    return SplitRecords(placed, _standard_rates(standard, placed.dimensions, settings), route.bins)
+    rates = _standard_rates(standard, placed.dimensions, unit_among(placed.dimensions), settings)
+    return SplitRecords(placed, rates, route.bins)
 
 
 @dataclass(frozen=True)
@@ -414,7 +419,8 @@ def _of_grouped_rows(
     )
     route = route_of(traits, variables.formula, settings)
 
-    rates = _standard_rates(standard, [levels.dim for levels in factors.values()], settings)
+    dims = [levels.dim for levels in factors.values()]
+    rates = _standard_rates(standard, dims, unit_among(dims) or declared.time_unit(options.exposure), settings)
     rows = TableRows(counts, factors, covariates, rates, _identity_of_rows(counts, factors, covariates))
     return HazardData(traits, rows.pooled() if route.bins else None, rows, ordered=variables.ordered), variables.formula
 

@@ -227,10 +227,14 @@ class HazardFit(ModelFit[HazardModel]):
     def _by_cause(
         self, times: Floats, at: At | None, people: Population | None, extrapolate: bool, z: float
     ) -> dict[str, xr.DataArray]:
-        if self._inner.curves.cause is None:
+        hazard = self._inner.curves
+        if hazard.cause is None:
             return {}
-        with silenced():  # survival has given every warning already
-            dims, incidence, se = outcomes.incidence(self._inner.curves, times, at, people, extrapolate, True)
+        outcomes.note_shared_hazard(
+            hazard.cause, hazard.coding.formula.columns, has_standard=hazard.standard is not None
+        )
+        with silenced():  # survival has given every other warning already
+            dims, incidence, se = outcomes.incidence(hazard, times, at, people, extrapolate, True)
         lower, upper = log_log_band(incidence, se, z)
         parts = {"": incidence, "_se": se, "_lower": lower, "_upper": upper}
         return {f"cumulative_incidence{end}": labelled(values, dims) for end, values in parts.items()}

@@ -27,6 +27,7 @@ import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension, Levels, labelled
 from ipfsurv.cube.ledger import NO_EXPOSURE, Account, Ledger, part_of, warn_of_deaths_without_exposure
+from ipfsurv.cube.meaning import Meaning
 from ipfsurv.errors import DataError, ModelError, check_dimensions, plural, show, warn
 from ipfsurv.formula.coding import Coding
 from ipfsurv.formula.pairs import pairings_of
@@ -71,13 +72,17 @@ class StandardRates:
     """Whether the modelled hazard is an excess that adds to the rates, as opposed to a ratio that multiplies them."""
 
     @classmethod
-    def of(cls, standard: Standard, dims: Sequence[Dimension], *, is_background: bool) -> "StandardRates":
+    def of(
+        cls, standard: Standard, dims: Sequence[Dimension], time_unit: str | None, *, is_background: bool
+    ) -> "StandardRates":
+        """The rates are per `time_unit`, which is the unit of the data's exposure."""
         # Cells without exposure may lack a rate. Which rates are needed is checked when they are looked up.
         standard = with_names_of(standard, dims)
         shared = [dim for dim in dims if dim.name in standard_dimensions(standard)]
         if is_background:
             _warn_of_shared_background([dim for dim in dims if dim.role == "cause" and dim not in shared])
         unexposed = labelled(np.zeros([len(dim) for dim in shared]), shared)
+        unexposed.attrs |= Meaning(time_unit=time_unit).attributes()
         return cls(dims, standard_rates(standard, unexposed, dims), is_background)
 
     def on_grid(self) -> Floats:

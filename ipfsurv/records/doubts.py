@@ -150,7 +150,7 @@ def _ask_about_dates(plan: Plan, ledger: Ledger) -> bool:
     names = " and ".join(map(repr, columns.named([plan.start, plan.time])))
     assumed = f"The numbers in {names} are taken as times on one clock"
     warning = f"{assumed}, but look like {kind}. {advice}"
-    assume(assumed, f"they are not dates, although they look like {kind}", remedy, warning=warning)
+    assume(assumed, f"they are plain numbers, which only look like {kind}", remedy, warning=warning)
     return True
 
 

@@ -7,6 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import ipfsurv as ips
 from tests.helpers import close
@@ -55,6 +56,17 @@ def test_weights_with_fractions_are_asked_about_on_every_route():
     ips.rates(ips.tabulate(COHORT, **options, breaks=[0, 20], meanings={"w": "count"}))
     with pytest.raises(ips.ModelError, match="'robust': for records only"):
         ips.fit(cube, "x", robust=True)
+
+
+@pytest.mark.parametrize(
+    "call", [ips.life_table, ips.smooth, lambda cube: ips.graduation_tests(cube, standard=xr.DataArray(0.1))]
+)
+def test_weights_with_fractions_are_asked_about_by_actuarial_tables(call):
+    options = PLAIN | {"weights": "w", "breaks": range(11)}
+    with pytest.warns(ips.DataWarning, match="too narrow"):
+        call(ips.tabulate(COHORT, **options))
+    counted = call(ips.tabulate(COHORT, **options, meanings={"w": "count"}))
+    assert "weights" not in " ".join(ips.assumptions(counted)["assumed"])
 
 
 def test_whole_weights_can_be_sampling_weights():
@@ -198,6 +210,8 @@ def test_incidence_from_a_model_without_the_cause():
         ips.fit(COHORT, "1", **options).cumulative_incidence(5)
     with pytest.warns(ips.DataWarning, match="same hazard"):
         ips.life_table(ips.fit(COHORT, "1", **options))
+    with pytest.warns(ips.DataWarning, match="same hazard"):
+        ips.fit(COHORT, "1", **options).curves(5)
     assert ips.assumptions(ips.fit(COHORT, "x", **options).cumulative_incidence(5)).empty
 
 

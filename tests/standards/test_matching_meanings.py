@@ -19,6 +19,17 @@ def counts(rows=TABLE, **more):
     return ips.from_counts(rows, deaths="deaths", exposure="years", **COLUMNS, **more)
 
 
+@pytest.mark.parametrize(("risk", "expected"), [("exponential", 8 / 6), ("excess", 2 / 73050)])
+def test_the_unit_of_data_without_dimensions_reaches_the_standard(risk, expected):
+    # There are 8 deaths in 200 years, where 6 are expected.
+    rows = pd.DataFrame({"deaths": [3, 5], "days": 36525.0})
+    columns = {"deaths": "deaths", "exposure": "days", "unit": "days"}
+    for data, options in ((ips.from_counts(rows, **columns), {}), (rows, columns)):
+        with pytest.warns(ips.DataWarning, match="taken as per year"):
+            fit = ips.fit(data, "1", standard=xr.DataArray(0.03), risk=risk, **options)
+        close(fit.coefficients()["ratio"], [expected])
+
+
 def test_person_days_beside_ages_in_years():
     days = TABLE.assign(years=TABLE.years * 365.25)
     with pytest.warns(ips.DataWarning, match="unit={'exposure': 'days', 'age': 'years'}"):
