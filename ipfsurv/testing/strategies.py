@@ -49,9 +49,10 @@ def check_shares(**shares: float) -> None:
             raise DataError(f"{name} must be from 0 to below 1, but is {share}.")
 
 
-def labelled(values: Floats) -> xr.DataArray:
-    """With the dimensions a, b, c, ... and the levels 0, 1, 2, ..."""
-    return xr.DataArray(values, [(ascii_lowercase[axis], np.arange(size)) for axis, size in enumerate(values.shape)])
+def labelled(values: Floats, axes: Sequence[int] | None = None) -> xr.DataArray:
+    """Give an array the dimensions a, b, c, ... and the levels 0, 1, 2, ... A margin takes those of its `axes`."""
+    numbered = zip(range(values.ndim) if axes is None else axes, values.shape, strict=True)
+    return xr.DataArray(values, [(ascii_lowercase[axis], np.arange(size)) for axis, size in numbered])
 
 
 def cubes(

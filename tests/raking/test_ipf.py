@@ -24,7 +24,7 @@ def test_meets_shuffled_margins_and_keeps_the_seeds_highest_interaction(problem)
     raked = ips.ipf(seed, margins)
     assert raked.converged and len(raked.history) == raked.iterations and (raked.errors["relative"] <= 1e-10).all()
     for target in targets:
-        close(raked.table.sum([dim for dim in "abc" if dim not in target.dims]), target, 1e-10)
+        close(raked.table.sum([dim for dim in "abc" if dim not in target.dims]).transpose(*target.dims), target, 1e-10)
     close(np.log(raked.table / seed).diff("a").diff("b").diff("c"), 0)
     assert all(a.identical(b) for a, b in zip(before, (seed, *margins), strict=True))
 

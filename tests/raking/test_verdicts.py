@@ -30,6 +30,7 @@ def equations(seed, margins):
     cells = seed.to_series().loc[lambda values: values > 0].index.to_frame()
     found = {}
     for number, margin in enumerate(margins, 1):
+        margin = margin.transpose(*(dim for dim in seed.dims if dim in margin.dims))
         for labels, target in margin.to_series().items():
             pairs = list(zip(margin.dims, np.atleast_1d(labels), strict=True))
             name = f"({', '.join(f'{dim}={show(label)}' for dim, label in pairs)})"
