@@ -31,9 +31,15 @@ class DaskFrame(Protocol):
 
 Frame: TypeAlias = pd.DataFrame | ArrowFrame | LazyFrame
 """Rows and named columns, in pandas, Polars or Arrow."""
+Table: TypeAlias = np.ndarray | xr.DataArray | pd.Series | Frame | Mapping[Any, Any] | Sequence[Any] | float
+"""Numbers by the levels of some dimensions: an array, a crosstab, a Series, a dict, or a long frame."""
+Counts: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series | np.ndarray
+"""A contingency table: an array, a crosstab, or a Series such as value_counts gives."""
+TableMargins: TypeAlias = Sequence[Table] | Mapping[Any, Table] | xr.DataArray | pd.Series | Frame
+"""Tables of targets: a list, or a dict by the names or the numbers of their axes."""
 FilePath: TypeAlias = str | os.PathLike[str]
-Model: TypeAlias = str | Sequence[str | Sequence[str]]
-"""A formula such as "time + match*donor", or generators such as ["time", ("match", "donor")]."""
+Model: TypeAlias = str | Sequence[str | int | Sequence[str | int]]
+"""A formula such as "time + match*donor", or generators such as ["time", ("match", "donor")] or [(0, 1), 2]."""
 Edges: TypeAlias = Iterable[float]
 """Rising numbers, of which the last may be infinite."""
 Breaks: TypeAlias = Edges | int | Literal["deaths"]

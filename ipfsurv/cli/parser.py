@@ -191,6 +191,11 @@ def _options_of_rake(parser: ArgumentParser) -> None:
     add("--rescale", action="store_true", help="adjust margins that disagree to those before them")
     add("--missing", choices=["raise", "free"], help="refuse an empty target (the default), or leave it unconstrained")
     add("--integers", action="store_true", help="round each cell up or down to a whole number")
+    add(
+        "--exact",
+        action="store_true",
+        help="with --integers, meet every margin, and move the cells as little as can be",
+    )
     add("--seed", type=int, default=0, metavar="N", help="of the random choices in that rounding (default 0)")
     options.add_iteration(add)
 
@@ -202,6 +207,9 @@ def _options_of_weights(parser: ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="base weights, such as design weights")
     add("--bounds", type=values.numbers, metavar="LOW,HIGH", help="limits on new / old weight: 0.3,3 or 0,5 or 0.2,inf")
     add("--total", type=float, metavar="X", help="of the weights; by default the counts', or else the base weights'")
+    add("--cap", type=float, metavar="X", help="no weight is over X times the mean weight")
+    add("--by", **options.NAMES, metavar="COLUMN", help="rake each group, such as a country, on its own")
+    add("--targets", choices=["counts", "shares", "percentages"], help="what they are; by default, as their sums show")
     add("--rescale", action="store_true", help="adjust margins that disagree to those before them")
     add("--missing", choices=["raise", "drop"], help="refuse a row that lacks a value (the default), or leave it out")
     add("--column", default="weight", metavar="NAME", help="the name of the new column (default weight)")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
+from numbers import Integral
 from typing import Any
 
 from ipfsurv.errors import ModelError, SizeError
@@ -211,13 +212,15 @@ class Formula:
 
     @classmethod
     def parse(cls, model: Any, everything: Sequence[str] | None = None) -> "Formula":
-        """From text, or from a list of generators. A dot stands for the names in `everything`."""
+        """From text, or from a list of generators. A dot stands for the names in `everything`, and a number for one."""
         if isinstance(model, Formula):
             return model
         if not isinstance(model, str):
             try:
-                generators = [[g] if isinstance(g, str) else list(g) for g in model]
-                terms = [tuple(Word.column(name) for name in generator) for generator in generators]
+                generators = [[g] if isinstance(g, str | Integral) else list(g) for g in model]
+                terms = [
+                    tuple(Word.column(_name_of(each, everything)) for each in generator) for generator in generators
+                ]
             except TypeError:
                 raise ModelError(
                     f"A model is a formula like 'time + a*b', or a list like ['time', ('a', 'b')], not {model!r}."
@@ -319,3 +322,13 @@ def removed_columns(model: str, everything: Sequence[str]) -> set[str]:
 def variables_of(*models: str | None) -> list[str]:
     """The columns that some formulas name."""
     return list(dict.fromkeys(name for model in models if model for name in Formula.parse(model, []).columns))
+
+
+def _name_of(axis: Any, names: Sequence[str] | None) -> Any:
+    """Return the name of a dimension that a generator gives by its name, or by the number of its axis."""
+    if not isinstance(axis, Integral):
+        return axis
+    if names is None or not -len(names) <= int(axis) < len(names):
+        known = f"the axes are 0 to {len(names) - 1}" if names else "only a table has axes; give columns by name"
+        raise ModelError(f"The model has the axis {axis}, but {known}.")
+    return names[int(axis)]

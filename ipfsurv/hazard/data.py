@@ -20,6 +20,7 @@ from ipfsurv.errors import DataError, ModelError, listing
 from ipfsurv.formula.parsing import Formula
 from ipfsurv.formula.transforms import Entries
 from ipfsurv.formula.variables import Variables, columns_to_read, parse_on_rows
+from ipfsurv.grouped.cross_forms import as_counts
 from ipfsurv.grouped.rows import GroupedRows, Key
 from ipfsurv.hazard.cells import CellData
 from ipfsurv.hazard.routes import Route, Settings, Traits, keeps_rows, route_of
@@ -45,7 +46,7 @@ from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.standards.checks import check_match
 from ipfsurv.standards.hazards import standard_dimensions
 from ipfsurv.standards.lookup import with_declared_names
-from ipfsurv.types import FilePath, Frame, Meanings, Model, Standard, Unit
+from ipfsurv.types import Counts, FilePath, Frame, Meanings, Model, Standard, Unit
 from ipfsurv.wording import either, named, option
 
 
@@ -165,7 +166,7 @@ class HazardData:
 
 
 def read_data(
-    data: xr.Dataset | xr.DataArray | Frame | FilePath,
+    data: xr.Dataset | Counts | Frame | FilePath,
     model: Model | Formula,
     settings: Settings,
     standard: Standard | None,
@@ -179,6 +180,8 @@ def read_data(
         raise ModelError(f"{option('risk', 'excess')} needs {option('standard')}, the rates that the excess is over.")
     given = {name: value for name, value in options.items() if value is not None}
 
+    if "event" not in given and "deaths" not in given:
+        data = as_counts(data)
     if is_table(data):
         _refuse_unused(given, ["time", "meanings", "unit"], "for records only, but the data are a cube")
         data = with_declarations(data, given.get("meanings"), given.get("unit"))
@@ -211,10 +214,14 @@ def parse_model(data: xr.Dataset | xr.DataArray | Frame, model: Model, options: 
 
 def _plan_of(given: Mapping[str, Any]) -> Plan:
     if "time" not in given or "event" not in given:
+        advice = either(
+            "from counts or raw rows, use from_counts; in a crosstab, name the columns with rename_axis",
+            "give --counts or --count-rows",
+        )
         raise DataError(
             f"Records need {option('time')}, {option('event')} and {option('breaks')}. If the table is already "
             f"grouped, name its columns with {option('deaths')} and {option('exposure')}. For a contingency table, "
-            f"{either('from counts or raw rows, use from_counts', 'give --counts or --count-rows')}."
+            f"{advice}."
         )
     of_counts = [name for name in ("exposure", "end") if name in given]
     if of_counts:

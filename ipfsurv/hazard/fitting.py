@@ -21,6 +21,7 @@ from ipfsurv.types import (
     Bands,
     Breaks,
     Closed,
+    Counts,
     Dispersion,
     EventValues,
     FilePath,
@@ -39,7 +40,7 @@ from ipfsurv.types import (
 
 @public
 def fit(
-    data: xr.Dataset | xr.DataArray | Frame | FilePath,
+    data: xr.Dataset | Counts | Frame | FilePath,
     model: Model,
     *,
     time: str | None = None,
@@ -80,11 +81,12 @@ def fit(
 
     Parameters
     ----------
-    data : cube, DataArray, frame or path
-        A cube; a contingency table, as an array of counts; or records or grouped rows, in a pandas, Polars or Arrow
-        table or in a file.
+    data : cube, table of counts, frame or path
+        A cube; a contingency table, as a DataArray, a crosstab, a Series of counts or an array; or records or grouped
+        rows, in a pandas, Polars or Arrow table or in a file.
     model : str or list
-        A formula such as "time + match*donor", or generators such as ["time", ("match", "donor")].
+        A formula such as "time + match*donor", or generators such as ["time", ("match", "donor")]. For a table they
+        may give the numbers of its axes, as [(0, 1), 2].
     time : str, optional
         For records, the column of exit times; in the model it stands for the intervals. For a cube, the dimension along
         which curves run.
@@ -210,7 +212,7 @@ def fit(
 
 
 def prepare(
-    data: xr.Dataset | xr.DataArray | Frame | FilePath,
+    data: xr.Dataset | Counts | Frame | FilePath,
     model: Model | Formula,
     *,
     standard: Standard | None = None,

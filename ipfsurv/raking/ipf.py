@@ -1,53 +1,61 @@
 """`ipf`: scale any labelled table to given margins."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Literal
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from ipfsurv.arguments import public
-from ipfsurv.cube.schema import check_counts
-from ipfsurv.errors import ConvergenceWarning, DataError, EstimateWarning, check_choice, warn
-from ipfsurv.raking.agreement import check_reachable, outermost, reconciled, sums_under
-from ipfsurv.raking.margins import Margin, lined_up
-from ipfsurv.raking.result import Raked, Verdict, notes_on
-from ipfsurv.raking.tables import Table, as_seed
+from ipfsurv.errors import ConvergenceWarning, EstimateWarning, check_choice, warn
+from ipfsurv.grouped.cross_table import CrossTable
+from ipfsurv.raking.agreement import changes, check_reachable, outermost, reconciled
+from ipfsurv.raking.margins import Margin, largest_misses
+from ipfsurv.raking.problem import read_problem
+from ipfsurv.raking.result import Raked, Solved, Verdict
 from ipfsurv.results.convergence import check_iteration_options
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.loglinear import ipf as solver
 from ipfsurv.solvers.loglinear.feasibility import Conflict
 from ipfsurv.solvers.loglinear.layouts import Grid, Listed
 from ipfsurv.solvers.loglinear.raking import Raking, rake
+from ipfsurv.types import Table, TableMargins
 
 
 @public
 def ipf(
     seed: Table,
-    margins: Sequence[Table],
+    margins: TableMargins,
     *,
+    value: Hashable | None = None,
     missing: Literal["raise", "free"] = "raise",
     rescale: bool = False,
+    keep_totals: bool = False,
     tolerance: float = solver.TOLERANCE,
     max_iterations: int = solver.MAX_SWEEPS,
 ) -> Raked:
     """Scale a seed until its sums equal every margin, by iterative proportional fitting.
 
-    Dimensions are matched by name, and levels by label.
+    Dimensions are matched by name and levels by label. What has neither goes by position.
 
     Parameters
     ----------
-    seed : xarray.DataArray, pandas.Series or frame
-        Numbers that are not negative. The result keeps its zeros, and the interactions that no margin covers. A Series
-        has a named index. A frame is long, with the numbers in its last column. In both, repeated rows add, and absent
-        ones are zero.
-    margins : list of xarray.DataArray, pandas.Series or frames
-        The targets, each on some of the seed's dimensions, or on coordinates that group their levels. They may overlap.
+    seed : array, DataArray, crosstab, Series, dict, long frame or sparse matrix
+        Numbers that are not negative. The result keeps its zeros, and the interactions that no margin covers. In a
+        Series or a long frame, repeated rows add and absent ones are zero. The seed is repeated along any dimension
+        that only the margins have, such as their zones.
+    margins : list or dict
+        The targets, in any of the same forms. In a list, a margin that has no name is for the axis of its position. In
+        a dict, the key is the name or the number of its axis, or a tuple of those. Margins may overlap, and may be by
+        bands or groups of the seed's levels.
+    value : str, optional
+        The column of numbers in a long frame. By default, the last.
     missing : {"raise", "free"}, default "raise"
         Whether a target of NaN is refused, or left unconstrained.
     rescale : bool, default False
-        Adjust each margin to agree with those before it. Otherwise margins that disagree are refused.
+        Adjust each margin to agree with those before it, and say so in `notes`. Otherwise margins that disagree are
+        refused.
+    keep_totals : bool, default False
+        Take a row such as "All" as a level, even if it is the sum of the others.
     tolerance : float, optional
         The relative miss allowed in any cell of any margin.
     max_iterations : int, optional
@@ -56,7 +64,8 @@ def ipf(
     Returns
     -------
     Raked
-        The fitted `table`, and its `status`: solved, solved with cells forced to zero, or proved to have no solution.
+        The fitted `values` or `table`, and a `status`: solved, solved with cells forced to zero, or proved to have no
+        solution.
 
     References
     ----------
@@ -65,71 +74,87 @@ def ipf(
     Examples
     --------
     >>> import ipfsurv as ips
-    >>> import xarray as xr
-    >>> seed = xr.DataArray([[1, 1], [1, 1]], dims=["sex", "age"])
-    >>> margins = [xr.DataArray([40, 60], dims="sex"), xr.DataArray([75, 25], dims="age")]
-    >>> ips.ipf(seed, margins).table.values
+    >>> import numpy as np
+    >>> ips.ipf(np.ones((2, 2)), [[40, 60], [75, 25]]).values
     array([[30., 10.],
            [45., 15.]])
     """
     check_iteration_options(tolerance, max_iterations)
     check_choice("missing", missing, ("raise", "free"))
-    seed = as_seed(seed)
-    check_counts(seed, "The seed")
-    given = reconciled(lined_up(seed, margins, free=missing == "free"), rescale, tolerance)
-    if not given or not seed.ndim:
-        raise DataError("ipf takes a seed with named dimensions, and a list of at least one margin.")
-    values, kept = np.ascontiguousarray(seed.values, float), outermost(given)
-    check_reachable(values, given)
-    raking = _raked(values, given, kept, tolerance, max_iterations)
-    if raking.conflicts and (precision := max(margin.precision for margin in given)) > tolerance:
-        tolerance = precision  # the conflict may be only the rounding of short floats
-        raking = _raked(values, given, kept, tolerance, max_iterations)
-    errors = _errors(raking.table, given)
-    converged = bool((errors["relative"] <= tolerance).all())
-    result = Raked(
-        table=seed.copy(data=raking.table),
-        converged=converged,
-        iterations=len(raking.history),
-        errors=errors,
-        history=pd.Series(
-            raking.history, pd.RangeIndex(1, len(raking.history) + 1, name="iteration"), float, "relative"
-        ),
-        status=_verdict(raking, converged),
-        forced_zeros=_labels(seed, raking.forced),
-        conflicts=_conflicts(kept, [] if converged else raking.conflicts),
-        _margins=tuple(given),
-    )
+
+    start, as_given = read_problem(seed, margins, value=value, free=missing == "free", keep_totals=keep_totals)
+    given = reconciled(as_given, rescale, tolerance)
+    kept = outermost(given)
+    check_reachable(start.cells, given, kept)
+
+    raking = _raked(start.cells, given, kept, tolerance, max_iterations)
+    precision = max(margin.precision for margin in given)
+    if raking.conflicts and precision > tolerance:  # The conflict may be only the rounding of short floats.
+        tolerance = precision
+        raking = _raked(start.cells, given, kept, tolerance, max_iterations)
+
+    # The solver has measured the margins that it was given, but not any that lie within those.
+    is_known_to_fit = raking.logs is not None and len(kept) == len(given)
+    converged = is_known_to_fit or _meets(raking.table, start.cells, given, tolerance)
+    adjustments = changes(as_given, given) if rescale else []
+
+    # The seed may be the caller's own array, and may have changed by the time that the multipliers are asked for.
+    copy = start.cells.values.copy() if raking.logs is None else None
+    result = Raked(Solved(start, given, kept, raking, _verdict(raking, converged), adjustments, copy))
+
     if not converged:
-        warn(notes_on(result)[0], ConvergenceWarning)
-    elif not _all_under_zero_targets(seed, raking.forced, given):
-        warn(notes_on(result)[0], EstimateWarning)
+        warn(result.notes[0], ConvergenceWarning)
+    elif len(raking.forced) and not _all_under_zero_targets(start.cells, raking.forced, given):
+        warn(result.notes[0], EstimateWarning)
     return result
 
 
-def _raked(seed: Floats, given: Sequence[Margin], kept: Sequence[Margin], tolerance: float, sweeps: int) -> Raking:
-    if (_errors(seed, given)["relative"] <= tolerance).all():
-        return Raking(seed.copy(), [], np.zeros(0, int), [])
+def _meets(values: Floats, cells: CrossTable, margins: Sequence[Margin], tolerance: float) -> bool:
+    return all(miss.relative <= tolerance for miss in largest_misses(values, cells, margins))
+
+
+def _raked(seed: CrossTable, given: Sequence[Margin], kept: Sequence[Margin], tolerance: float, sweeps: int) -> Raking:
+    """Rake a seed to the outermost margins, which are those `kept`."""
+    if _already_fits(seed, given, tolerance):
+        return Raking(seed.values.copy(), [], np.zeros(0, int), [], [np.zeros(m.targets.shape) for m in kept])
+
     # A margin within another can miss by the tolerance and by their disagreement, which may be half as much.
     accuracy = tolerance if len(kept) == len(given) else tolerance / 2
-    if all(margin.is_plain for margin in kept):
-        return rake(seed, Grid(seed.shape, [m.axes for m in kept]), [m.targets for m in kept], accuracy, sweeps)
+    if seed.codes is None and all(margin.is_plain for margin in kept):
+        layout = Grid(seed.shape, [margin.axes for margin in kept])
+        return rake(seed.values, layout, [margin.targets for margin in kept], accuracy, sweeps)
     return _raked_as_list(seed, kept, accuracy, sweeps)
 
 
-def _raked_as_list(seed: Floats, margins: Sequence[Margin], tolerance: float, sweeps: int) -> Raking:
-    """For margins that are coarser than the seed, or partly free. A cell under no target stays as it is."""
-    under, wanted = [m.places(seed.shape) for m in margins], [m.targets.ravel() for m in margins]
-    bound = np.any([~np.isnan(targets)[places] for places, targets in zip(under, wanted, strict=True)], axis=0)
-    cells = np.flatnonzero(bound)
+def _already_fits(seed: CrossTable, margins: Sequence[Margin], tolerance: float) -> bool:
+    """Say whether the seed meets every margin. Nearly always, the sum under a single target shows that it does not."""
+    first = margins[0]
+    if seed.codes is None and first.is_plain:
+        corner = tuple(0 if axis in first.levels else slice(None) for axis in range(len(seed.axes)))
+        target = first.targets.flat[0]
+        with np.errstate(over="ignore"):
+            if abs(seed.values[corner].sum() - target) > 2 * tolerance * target:
+                return False
+    return _meets(seed.values, seed, margins, tolerance)
+
+
+def _raked_as_list(seed: CrossTable, margins: Sequence[Margin], tolerance: float, sweeps: int) -> Raking:
+    """Rake a sparse seed, or to margins that are coarser or partly free. A cell under no target stays as it is."""
+    under = [margin.places(seed) for margin in margins]
+    wanted = [margin.targets.ravel() for margin in margins]
+    is_bound = np.any([~np.isnan(targets)[places] for places, targets in zip(under, wanted, strict=True)], axis=0)
+    cells = np.flatnonzero(is_bound)
+
     layout = Listed([places[cells] for places in under], wanted)
-    raking = rake(seed.ravel()[cells], layout, layout.targets, tolerance, sweeps)
-    table = seed.copy()
+    raking = rake(seed.values.ravel()[cells], layout, layout.targets, tolerance, sweeps)
+    table = seed.values.copy()
     table.flat[cells] = raking.table
+
     # The layout has one more place after each margin's targets.
     ends = np.cumsum([targets.size for targets in layout.targets])
     conflicts = [Conflict(c.targets - np.searchsorted(ends, c.targets, "right"), c.weights) for c in raking.conflicts]
-    return Raking(table, raking.history, cells[raking.forced], conflicts)
+    logs = None if raking.logs is None else [own.ravel()[:-1] for own in raking.logs]
+    return Raking(table, raking.history, cells[raking.forced], conflicts, logs)
 
 
 def _verdict(raking: Raking, converged: bool) -> Verdict:
@@ -138,31 +163,7 @@ def _verdict(raking: Raking, converged: bool) -> Verdict:
     return "infeasible" if raking.conflicts else "iteration limit"
 
 
-def _errors(table: Floats, margins: Sequence[Margin]) -> pd.DataFrame:
-    misses = []
-    with np.errstate(all="ignore"):  # the sums of a huge seed overflow
-        for sums, margin in zip(sums_under(table, margins), margins, strict=True):
-            fitted, targets = (np.where(np.isnan(margin.targets), 0, values) for values in (sums, margin.targets))
-            misses.append((np.abs(fitted - targets).max(), solver.relative_error([fitted], [targets])))
-    return pd.DataFrame(misses, pd.Index([m.name for m in margins], name="margin"), ["absolute", "relative"])
-
-
-def _all_under_zero_targets(seed: xr.DataArray, cells: Ints, margins: Sequence[Margin]) -> bool:
-    """Such cells were asked to be zero, and are no surprise."""
-    zeros = [np.broadcast_to(margin.spread(margin.targets == 0), seed.shape).flat[cells] for margin in margins]
+def _all_under_zero_targets(seed: CrossTable, cells: Ints, margins: Sequence[Margin]) -> bool:
+    """Say whether these cells were all asked to be zero, and so are no surprise."""
+    zeros = [np.broadcast_to(m.spread(m.targets == 0, seed), seed.values.shape).flat[cells] for m in margins]
     return bool(np.any(zeros, axis=0).all())
-
-
-def _labels(seed: xr.DataArray, cells: Ints) -> pd.DataFrame:
-    places = zip(seed.dims, np.unravel_index(cells, seed.shape), strict=True)
-    return pd.DataFrame({dim: seed[dim].values[codes] for dim, codes in places})
-
-
-def _conflicts(margins: Sequence[Margin], conflicts: Sequence[Conflict]) -> pd.DataFrame:
-    starts, rows = np.cumsum([0, *(m.targets.size for m in margins)]), []
-    for number, conflict in enumerate(conflicts, 1):
-        for target, weight in zip(conflict.targets, conflict.weights, strict=True):
-            m = int(np.searchsorted(starts, target, side="right")) - 1
-            margin, place = margins[m], target - starts[m]
-            rows.append((number, margin.name, margin.cell(place), margin.targets.flat[place], round(weight, 9)))
-    return pd.DataFrame(rows, columns=["conflict", "margin", "cell", "target", "weight"])

@@ -1,19 +1,22 @@
-"""A user's margins, lined up with the seed."""
+"""A margin, with its targets lined up with the levels of the seed."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ipfsurv.cube.schema import check_counts, first_cell
 from ipfsurv.errors import DataError, listing, show, unknown
+from ipfsurv.grouped.cross_table import Axis, CrossTable
+from ipfsurv.io.cleaning.totals import support_of
 from ipfsurv.labels.matching import about_bands, match_levels
-from ipfsurv.raking.tables import Table, as_margin, is_table
-from ipfsurv.solvers.arrays import Floats, Ints, Mask
-from ipfsurv.solvers.loglinear.cells import Axes, sum_to
+from ipfsurv.solvers.arrays import Floats, Ints
+from ipfsurv.solvers.loglinear.cells import Axes, GridCells, margins_of, sum_to
+from ipfsurv.solvers.loglinear.ipf import relative_error
 from ipfsurv.wording import option
 
 _SHORT_FLOAT_STEPS = 8
@@ -22,161 +25,244 @@ _SHORT_FLOAT_STEPS = 8
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A margin's levels along one axis of the seed."""
+    """These are a margin's levels along one axis of the seed."""
 
-    codes: Ints
-    """The place among them of each level of the seed."""
-    labels: Mapping[Hashable, pd.Index]
-    """By coordinate, the label of each."""
+    size: int
+    codes: Ints | None
+    """This is the place among them of each level of the seed. It is None if they are the seed's own levels."""
+    variables: Sequence[Axis] = ()
+    """These are the margin's variables that lie along that axis, each with its label at every one of these levels."""
 
-    def __len__(self) -> int:
-        return int(self.codes.max()) + 1
+    @classmethod
+    def of_groups(cls, codes: Ints, variables: Sequence[Axis] = ()) -> "Levels":
+        """Make levels from the group of each of the seed's. The groups are numbered from 0, and none is empty."""
+        are_the_seeds = np.array_equal(codes, np.arange(len(codes)))
+        return cls(int(codes.max()) + 1, None if are_the_seeds else codes, variables)
 
-    @property
-    def are_the_seeds(self) -> bool:
-        return np.array_equal(self.codes, np.arange(len(self.codes)))
+    def of(self, levels_of_seed: Ints) -> Ints:
+        return levels_of_seed if self.codes is None else self.codes[levels_of_seed]
 
     def name(self, place: int) -> str:
-        return ", ".join(f"{name}={show(labels[place])}" for name, labels in self.labels.items())
+        return ", ".join(f"{variable.name}={show(variable.index[place])}" for variable in self.variables)
 
 
 @dataclass(frozen=True, eq=False)
 class Margin:
+    """These are the targets of one margin, on the axes of the seed."""
+
     name: str
     levels: Mapping[int, Levels]
-    """By axis of the seed, in rising order."""
+    """These are by axis of the seed, in rising order."""
     targets: Floats
-    """On every axis of the seed, with length 1 on those that are summed. NaN where a target is free."""
+    """This has every axis of the seed, with length 1 on those that are summed. It is NaN where a target is free."""
     precision: float = 0.0
-    """The relative error that the targets may owe to a short float."""
+    """This is the relative error that the targets may owe to a short float."""
+    dims: Sequence[Hashable] = ()
+    """These are its variables, in the order in which they were given."""
 
     @property
     def axes(self) -> Axes:
         return tuple(self.levels)
 
-    @property
+    @cached_property
     def is_complete(self) -> bool:
-        return not np.isnan(self.targets).any()
+        return not np.isnan(self.targets.sum())
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is a whole margin on the seed's own levels."""
-        return self.is_complete and all(levels.are_the_seeds for levels in self.levels.values())
+        """Say whether it is a whole margin on the seed's own levels."""
+        return self.is_complete and all(levels.codes is None for levels in self.levels.values())
 
     def cell(self, place: int | np.integer) -> str:
-        """A target by its labels, from its place in the flattened targets."""
+        """Name a target by its labels, given its place in the flattened targets."""
         places = np.unravel_index(place, self.targets.shape)
         return f"({', '.join(levels.name(int(places[axis])) for axis, levels in self.levels.items())})"
 
-    def sums(self, table: Floats) -> Floats:
-        """What a table adds to under each target. It may already be summed over other axes."""
-        return grouped(table, {axis: levels.codes for axis, levels in self.levels.items()})
+    def spread(self, values: Floats, cells: CrossTable) -> Floats:
+        """From a value for each target, make an array that broadcasts against the values of the cells."""
+        if cells.codes is not None:
+            return values.ravel()[self.places(cells)]
 
-    def spread(self, values: Floats) -> Floats:
-        """From a value for each target, an array that broadcasts to the seed."""
         for axis, levels in self.levels.items():
-            values = values if levels.are_the_seeds else values.take(levels.codes, axis)
+            if levels.codes is not None:
+                values = values.take(levels.codes, axis)
         return values
 
-    def places(self, shape: tuple[int, ...]) -> Ints:
-        """The place of each cell's target, both being flattened."""
-        return np.broadcast_to(self.spread(np.arange(self.targets.size).reshape(self.targets.shape)), shape).ravel()
+    def places(self, cells: CrossTable) -> Ints:
+        """Return the place of each cell's target, both being flattened."""
+        if cells.codes is None:
+            numbers = np.arange(self.targets.size).reshape(self.targets.shape)
+            return np.broadcast_to(self.spread(numbers, cells), cells.shape).ravel()
+
+        places = np.zeros(len(cells.values), np.intp)
+        for axis, levels in self.levels.items():
+            places = places * levels.size + levels.of(cells.codes[axis])
+        return places
+
+    def labelled(self, values: Floats) -> xr.DataArray:
+        """Label a value for each target. Several variables along one axis of the seed share a dimension."""
+        axes = []
+        for levels in self.levels.values():
+            if len(levels.variables) == 1:
+                axes.append(levels.variables[0])
+            else:
+                labels = {variable.name: variable.index for variable in levels.variables}
+                axes.append(Axis(levels.size, " × ".join(map(str, labels)), groupings=labels))
+
+        array = CrossTable(tuple(axes), values.reshape([axis.size for axis in axes])).to_xarray()
+        return array.transpose(*self.dims) if len(axes) == len(self.dims) else array
 
 
-def grouped(values: Floats, codes: Mapping[int, Ints]) -> Floats:
-    """Summed within groups along some axes, and wholly along the others."""
-    values = sum_to(values, tuple(codes))
-    for axis, own in codes.items():
-        if not np.array_equal(own, np.arange(len(own))):
-            order = np.argsort(own, kind="stable")
-            values = np.add.reduceat(values.take(order, axis), np.unique(own[order], return_index=True)[1], axis)
+def grouped(values: Floats, levels: Mapping[int, Levels]) -> Floats:
+    """Sum an array within groups along some axes, and wholly along the others."""
+    values = sum_to(values, tuple(levels))
+    for axis, own in levels.items():
+        if own.codes is not None:
+            order = np.argsort(own.codes, kind="stable")
+            starts = np.unique(own.codes[order], return_index=True)[1]
+            values = np.add.reduceat(values.take(order, axis), starts, axis)
     return values
 
 
-def lined_up(seed: xr.DataArray, tables: Table | Sequence[Table], *, free: bool = False) -> list[Margin]:
-    """With dimensions and coordinates matched by name, and levels by label."""
-    listed: Sequence[Table] = [tables] if is_table(tables) else tables  # type: ignore[assignment]
-    margins = []
-    for number, table in enumerate(listed, 1):
-        array = as_margin(table, f"margin {number}", free=free)
-        name = f"margin {number} ({', '.join(map(str, array.dims)) or 'total'})"
-        _check_targets(array, name, free)
-        margins.append(_aligned(seed, array, name))
-    return margins
+def sums_under(values: Floats, cells: CrossTable, margins: Sequence[Margin]) -> list[Floats]:
+    """Return what a value for each cell adds up to under the targets of each margin."""
+    if cells.codes is not None:
+        return [np.bincount(m.places(cells), values, m.targets.size).reshape(m.targets.shape) for m in margins]
+
+    sums = margins_of(GridCells(values.shape), values, [margin.axes for margin in margins])
+    return [grouped(own, margin.levels) for margin, own in zip(margins, sums, strict=True)]
 
 
-def _check_targets(margin: xr.DataArray, name: str, free: bool) -> None:
+class Miss(NamedTuple):
+    """This is the most by which a table misses the targets of one margin."""
+
+    absolute: float
+    relative: float
+
+
+def largest_misses(values: Floats, cells: CrossTable, margins: Sequence[Margin]) -> list[Miss]:
+    """Measure a value for each cell against each margin. A free target is never missed."""
+    misses = []
+    with np.errstate(all="ignore"):  # The sums of a huge seed overflow.
+        for margin, sums in zip(margins, sums_under(values, cells, margins), strict=True):
+            is_free = np.isnan(margin.targets)
+            fitted, targets = np.where(is_free, 0, sums), np.where(is_free, 0, margin.targets)
+            misses.append(Miss(float(np.abs(fitted - targets).max()), relative_error([fitted], [targets])))
+    return misses
+
+
+def margin_name(table: CrossTable, number: int) -> str:
+    return f"margin {number} ({', '.join(map(str, table.dims)) or 'total'})"
+
+
+def lined_up(seed: CrossTable, table: CrossTable, number: int, free: bool) -> Margin:
+    """Match a margin's levels to the seed's by their labels. Each of its axes has the name of one in the seed."""
+    name = margin_name(table, number)
+    _check_targets(table, name, free)
+
+    known = seed.axis_numbers()
+    axis_of = [known[dim] for dim in table.dims]
+    matched = [_matched(seed.axes[axis], table, place, name) for place, axis in enumerate(axis_of)]
+
+    if table.codes is None and len(set(axis_of)) == len(axis_of) and all(places is None for places in matched):
+        levels = {axis: Levels(own.size, None, [own]) for axis, own in sorted(zip(axis_of, table.axes, strict=True))}
+        targets = np.array(table.values.transpose([axis_of.index(axis) for axis in levels]), float, order="C")
+    else:
+        places = [np.arange(own.size) if each is None else each for each, own in zip(matched, table.axes, strict=True)]
+        levels, targets = _rearranged(table.as_list(), axis_of, places, name)
+
+    shape = [levels[axis].size if axis in levels else 1 for axis in range(len(seed.axes))]
+    return Margin(name, levels, targets.reshape(shape), _precision(table.values), table.dims)
+
+
+def _check_targets(table: CrossTable, name: str, free: bool) -> None:
     what = name[0].upper() + name[1:]
-    if margin.dtype.kind == "f" and (unknowns := np.isnan(margin.values)).any():
+    if table.values.dtype.kind == "f" and (unknowns := np.isnan(table.values)).any():
         if not free:
             raise DataError(
-                f"{what} is nan at {first_cell(margin, unknowns)}. Fill it in, or pass {option('missing', 'free')} to "
+                f"{what} is nan at {table.first_cell(unknowns)}. Fill it in, or pass {option('missing', 'free')} to "
                 "leave such targets unconstrained."
             )
-        margin = margin.fillna(0)
-    check_counts(margin, what)
+        table = CrossTable(table.axes, np.where(unknowns, 0, table.values), table.codes)
+    table.check_numbers(what)
 
 
-def _aligned(seed: xr.DataArray, margin: xr.DataArray, name: str) -> Margin:
-    axis_of = {dim: _axis(seed, dim, name) for dim in margin.dims}
-    margin = margin.transpose(*sorted(axis_of, key=axis_of.__getitem__))
-    levels, picks, lengths = {}, [], []
-    for axis in sorted({*axis_of.values()}):
-        dims = [dim for dim in margin.dims if axis_of[dim] == axis]
-        sizes = [margin.sizes[dim] for dim in dims]
-        codes, used = pd.factorize(np.ravel_multi_index([_matched(seed, margin, dim, name) for dim in dims], sizes))
-        places = zip(dims, np.unravel_index(used, sizes), strict=True)
-        levels[axis] = Levels(codes, {dim: margin.get_index(dim)[place] for dim, place in places})
-        picks.append(used)
-        lengths.append(prod(sizes))
-    values = np.array(margin.values, float, order="C").reshape(lengths)
-    targets = values[np.ix_(*picks)]
-    if targets.size < values.size:
-        values[np.ix_(*picks)] = 0
-        _check_strays(seed, margin, values.reshape(margin.shape) > 0, name)
-    shape = [len(levels[axis]) if axis in levels else 1 for axis in range(seed.ndim)]
-    return Margin(name, levels, np.reshape(targets, shape), _precision(margin.values))
-
-
-def _axis(seed: xr.DataArray, dim: Hashable, name: str) -> int:
-    known = [*seed.dims, *(other for other, coord in seed.coords.items() if coord.ndim == 1 and other not in seed.dims)]
-    if dim not in known:
-        raise DataError(f"The seed lacks a dimension of {name}. {unknown('dimension', dim, known)}")
-    return seed.dims.index(seed[dim].dims[0])
-
-
-def _matched(seed: xr.DataArray, margin: xr.DataArray, dim: Hashable, name: str) -> Ints:
-    """For each of the seed's levels, its place along this dimension of the margin."""
-    if (dim in seed.indexes or dim not in seed.dims) != (dim in margin.indexes):
-        raise DataError(f"Only one of the seed and {name} has labels on {dim!r}. Label both: order is never assumed.")
-    ours, theirs = seed.get_index(dim) if dim in seed.dims else seed[dim].to_index(), margin.get_index(dim)
-    places = match_levels(ours, theirs, str(dim))
-    if (places < 0).any():
-        is_wanted = (margin > 0).any([other for other in margin.dims if other != dim]).values
-        if len(extra := theirs[is_wanted & ~np.isin(np.arange(len(theirs)), places)]):
-            advice = unknown("level", extra[0], ours.unique()) + about_bands(ours, theirs)
-            raise DataError(f"The seed lacks a level of {dim!r} in {name}. {advice}")
+def _matched(axis: Axis, table: CrossTable, place: int, name: str) -> Ints | None:
+    """Find each level of an axis of the seed along one axis of a margin. Return None if they have the same levels."""
+    own = table.axes[place]
+    ours = axis.groupings.get(own.name, axis.labels)
+    if (ours is None) != (own.labels is None):
         raise DataError(
-            f"There is no target for {dim}={listing(ours[places < 0].unique())} in {name}. Add one; it may be 0, or "
-            f"with {option('missing', 'free')} empty."
+            f"Only one of the seed and {name} has labels on {own.name!r}. Label both: order is never assumed."
+        )
+    if ours is own.labels and axis.size == own.size:
+        return None
+
+    if ours is None:
+        ours = axis.index
+    theirs = own.index
+    places = match_levels(ours, theirs, str(own.name))
+    if np.array_equal(places, np.arange(own.size)):
+        return None
+
+    is_stray = np.zeros(own.size, bool)
+    is_stray[table.levels_at(np.flatnonzero(table.values > 0))[place]] = True
+    is_stray[places[places >= 0]] = False
+    if is_stray.any():
+        stray = theirs[is_stray][0]
+        advice = unknown("level", stray, ours.unique())
+        if support_of(stray):
+            advice += " If that is a total, it is not the sum of the other targets: correct them, or leave it out."
+        elif (places < 0).any():
+            advice += about_bands(ours, theirs)
+        raise DataError(f"The seed lacks a level of {own.name!r} in {name}. {advice}")
+
+    if (places < 0).any():
+        raise DataError(
+            f"There is no target for {own.name}={listing(ours[places < 0].unique())} in {name}. Add one; it may be 0, "
+            f"or with {option('missing', 'free')} empty."
         )
     return places
 
 
-def _check_strays(seed: xr.DataArray, margin: xr.DataArray, strays: Mask, name: str) -> None:
-    """Refuse a positive target whose labels are not in the seed."""
-    if not strays.any():
-        return
-    for dim, place in zip(margin.dims, np.argwhere(strays)[0], strict=True):
-        if place not in _matched(seed, margin, dim, name):
-            advice = unknown("level", margin.get_index(dim)[place], pd.unique(seed[dim].values))
-            raise DataError(f"The seed lacks a level of {dim!r} in {name}. {advice}")
-    raise DataError(f"In {name} the target at {first_cell(margin, strays)} is positive, but the seed has no such cell.")
+def _rearranged(
+    rows: CrossTable, axis_of: Sequence[int], matched: Sequence[Ints], name: str
+) -> tuple[dict[int, Levels], Floats]:
+    """Put a list of targets in the order of the seed's levels. `axis_of` and `matched` are by axis of the list."""
+    assert rows.codes is not None
+    levels = {}
+    place = np.zeros(len(rows.values), np.intp)
+    is_in_seed = np.ones(len(rows.values), bool)
+    for axis in sorted(set(axis_of)):
+        # Several variables may lie along one axis of the seed. The levels are the combinations that occur there.
+        along = [number for number, own in enumerate(axis_of) if own == axis]
+        sizes = [rows.axes[number].size for number in along]
+        codes, used = pd.factorize(np.ravel_multi_index([matched[number] for number in along], sizes))
+
+        of_each = zip(along, np.unravel_index(used, sizes), strict=True)
+        variables = [rows.axes[number].taken(own) for number, own in of_each]
+        levels[axis] = Levels.of_groups(codes, variables)
+
+        level = pd.Index(used).get_indexer(np.ravel_multi_index([rows.codes[number] for number in along], sizes))
+        place = place * len(used) + level
+        is_in_seed &= level >= 0
+
+    strays = ~is_in_seed & (rows.values > 0)
+    if strays.any():
+        raise DataError(
+            f"In {name} the target at {rows.first_cell(strays)} is positive, but the seed has no such cell."
+        )
+
+    count = prod(own.size for own in levels.values())
+    return levels, np.bincount(place[is_in_seed], rows.values[is_in_seed], count).astype(float)
 
 
 def _precision(values: Floats) -> float:
-    """Whole numbers are exact, until the float can no longer hold every one."""
+    """Return the relative error of targets in a short float. Whole numbers are exact, until it cannot hold them all."""
     if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
         return 0.0
-    step, known = float(np.finfo(values.dtype).eps), values[~np.isnan(values)]
-    return 0.0 if np.all((known % 1 == 0) & (known < 2 / step)) else _SHORT_FLOAT_STEPS * step
+
+    step = float(np.finfo(values.dtype).eps)
+    known = values[~np.isnan(values)]
+    are_exact = np.all((known % 1 == 0) & (known < 2 / step))
+    return 0.0 if are_exact else _SHORT_FLOAT_STEPS * step

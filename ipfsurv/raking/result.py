@@ -1,7 +1,10 @@
 """The result of `ipf`."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -10,68 +13,179 @@ import xarray as xr
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import plural
 from ipfsurv.raking.integers import in_whole_numbers
-from ipfsurv.raking.margins import Margin
-from ipfsurv.results.summary import Result, Summary, number, outcome, size_text
+from ipfsurv.raking.margins import Margin, largest_misses
+from ipfsurv.raking.multipliers import fitted_logs
+from ipfsurv.raking.seed import Seed
+from ipfsurv.results.protocols import WithInternals
+from ipfsurv.results.summary import Summary, number, outcome, size_text
+from ipfsurv.solvers.arrays import Floats
+from ipfsurv.solvers.loglinear.raking import Raking
 from ipfsurv.wording import either, named
 
 Verdict = Literal["converged", "boundary", "infeasible", "iteration limit"]
 
 _MOST_NAMED = 6
-"""Targets on one side of a conflict, or conflicts, that a note spells out."""
+"""A note spells out this many conflicts, or targets on one side of a conflict."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Raked(Result):
-    """A table scaled to margins, as `ipf` gives it.
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """This is a raking problem, with what the solver made of it."""
 
-    Attributes
-    ----------
-    table : xarray.DataArray
-        Like the seed, and always finite.
-    converged : bool
-        Whether every margin is met within the tolerance.
-    iterations : int
-        Sweeps over the margins.
-    errors : pandas.DataFrame
-        Each margin's largest miss, `absolute` and `relative`.
-    history : pandas.Series
-        The largest relative miss met in each sweep.
-    status : {"converged", "boundary", "infeasible", "iteration limit"}
-        "boundary" is solved, with cells forced to zero. "infeasible" is proved, and blocks that do have a solution
-        are raked all the same.
-    forced_zeros : pandas.DataFrame
-        The labels of each cell that is positive in the seed, but zero in every table that meets the margins.
-    conflicts : pandas.DataFrame
-        For each block without a solution, a few targets that cannot all be met: the number of the `conflict`, and each
-        one's `margin`, `cell`, `target` and `weight`. In any table the weighted sum of those margins is at most zero,
-        but that of the targets is positive.
-    """
+    seed: Seed
+    margins: Sequence[Margin]
+    outermost: Sequence[Margin]
+    """These are the margins that the solver was given."""
+    raking: Raking
+    status: Verdict
+    adjustments: Sequence[str]
+    """These say what rescaling changed."""
+    start: Floats | None
+    """This is a copy of the seed's cells, if the multipliers have to be found from them."""
 
-    table: xr.DataArray
-    converged: bool
-    iterations: int
-    errors: pd.DataFrame
-    history: pd.Series
-    status: Verdict = "converged"
-    forced_zeros: pd.DataFrame = field(default_factory=pd.DataFrame)
-    conflicts: pd.DataFrame = field(default_factory=pd.DataFrame)
-    _margins: tuple[Margin, ...] = ()
 
-    def integers(self, seed: int = 0) -> xr.DataArray:
-        """The table in whole numbers: each cell is rounded up or down at random, and on average is unchanged.
+class Raked(WithInternals[Solved]):
+    """A table scaled to margins, as `ipf` gives it."""
 
-        The total and the first two margins are kept, with any that lie within those. Where their targets are not whole,
-        each is rounded up or down. Further margins may be missed a little, which is warned of.
+    # Labelling a small table takes longer than raking it, so each part is made only when it is asked for.
+
+    @property
+    def status(self) -> Verdict:
+        """One of "converged", "boundary", "infeasible" and "iteration limit".
+
+        "boundary" is solved, with cells forced to zero. "infeasible" is proved, and blocks that do have a solution are
+        raked all the same.
+        """
+        return self._inner.status
+
+    @property
+    def converged(self) -> bool:
+        """Whether every margin is met within the tolerance."""
+        return self.status in ("converged", "boundary")
+
+    @property
+    def iterations(self) -> int:
+        """The number of sweeps over the margins."""
+        return len(self._inner.raking.history)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The table as a NumPy array, in the shape of the seed."""
+        return self._inner.raking.table if self._inner.seed.table.codes is None else self.table.values
+
+    @cached_property
+    def table(self) -> xr.DataArray:
+        """The table with the seed's labels, always finite. A sparse seed is laid out only if this is asked for."""
+        return self._inner.seed.as_array(self._inner.raking.table)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table as the rows that came in, in their order and with their other columns.
+
+        Rows that repeat a cell share it in proportion to their seeds. A crosstab comes back as one. For a seed that
+        was no frame there is a column for each dimension, and then the numbers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the raked numbers in the place of the seed's.
+
+        Examples
+        --------
+        >>> import ipfsurv as ips
+        >>> import pandas as pd
+        >>> trips = pd.DataFrame({"origin": [*"NNS"], "to": [*"SNN"], "trips": [1, 3, 2]})
+        >>> ips.ipf(trips, {"origin": {"N": 8, "S": 5}}).to_frame()["trips"].tolist()
+        [2.0, 6.0, 5.0]
+        """
+        return self._inner.seed.as_frame(self._inner.raking.table)
+
+    @cached_property
+    def multipliers(self) -> list[xr.DataArray]:
+        """A multiplier for each target, margin by margin, with the levels in the seed's order.
+
+        A cell is its seed times the multipliers of its targets, unless it is among the `forced_zeros`. Only that
+        product is determined: one margin's can be doubled if another's are halved. A target of zero has 0. A free one
+        has 1, as have those of a margin that lies within another.
+        """
+        solved = self._inner
+        logs = solved.raking.logs
+        if logs is None:
+            assert solved.start is not None
+            logs = fitted_logs(solved.raking.table, solved.start, solved.seed.cells, solved.outermost).logs
+
+        of_margin = dict(zip(solved.outermost, logs, strict=True))
+        found = []
+        for margin in solved.margins:
+            own = of_margin.get(margin, np.zeros(margin.targets.shape)).reshape(margin.targets.shape)
+            with np.errstate(over="ignore"):
+                found.append(margin.labelled(np.where(margin.targets == 0, 0, np.exp(own))).rename("multiplier"))
+        return found
+
+    @cached_property
+    def errors(self) -> pd.DataFrame:
+        """Each margin's largest miss, `absolute` and `relative`."""
+        misses = largest_misses(self._inner.raking.table, self._inner.seed.cells, self._inner.margins)
+        return pd.DataFrame(misses, pd.Index([margin.name for margin in self._inner.margins], name="margin"))
+
+    @cached_property
+    def history(self) -> pd.Series:
+        """The largest relative miss met in each sweep."""
+        sweeps = pd.RangeIndex(1, self.iterations + 1, name="iteration")
+        return pd.Series(self._inner.raking.history, sweeps, float, "relative")
+
+    @cached_property
+    def forced_zeros(self) -> pd.DataFrame:
+        """The labels of each cell that is positive in the seed, but zero in every table that meets the margins."""
+        return self._inner.seed.labels_at(self._inner.raking.forced)
+
+    @cached_property
+    def conflicts(self) -> pd.DataFrame:
+        """For each block without a solution, a few targets that cannot all be met.
+
+        The columns are the number of the `conflict`, and each target's `margin`, `cell`, `target` and `weight`. In any
+        table the weighted sum of those margins is at most zero, but that of the targets is positive.
+        """
+        starts = np.cumsum([0, *(margin.targets.size for margin in self._inner.outermost)])
+        rows = []
+        for count, conflict in enumerate([] if self.converged else self._inner.raking.conflicts, 1):
+            for target, weight in zip(conflict.targets, conflict.weights, strict=True):
+                m = int(np.searchsorted(starts, target, side="right")) - 1
+                margin, place = self._inner.outermost[m], target - starts[m]
+                rows.append((count, margin.name, margin.cell(place), margin.targets.flat[place], round(weight, 9)))
+        return pd.DataFrame(rows, columns=["conflict", "margin", "cell", "target", "weight"])
+
+    @property
+    def notes(self) -> list[str]:
+        """What was not met or was forced to zero, and then what `rescale=True` changed."""
+        if self.status == "converged":
+            return list(self._inner.adjustments)
+        return [_about_the_verdict(self), *self._inner.adjustments]
+
+    @overload
+    def integers(self, seed: int = 0, *, exact: bool = False, frame: Literal[False] = False) -> xr.DataArray: ...
+    @overload
+    def integers(self, seed: int = 0, *, exact: bool = False, frame: Literal[True]) -> pd.DataFrame: ...
+    def integers(self, seed: int = 0, *, exact: bool = False, frame: bool = False) -> xr.DataArray | pd.DataFrame:
+        """The table in whole numbers, with its zeros kept.
+
+        By default each cell is rounded up or down at random, and on average is unchanged. The total and the first two
+        margins are kept, with any that lie within those. Where their targets are not whole, each is rounded up or down.
+        Further margins may be missed a little, which is warned of.
 
         Parameters
         ----------
         seed : int, default 0
             Of the random choices.
+        exact : bool, default False
+            Meet every margin, with the least total change of the cells. A cell moves past its floor or its ceiling
+            only where nothing else will do. A zone that has no such table is named in a warning, and rounded at random.
+        frame : bool, default False
+            Give the rows that came in, as `to_frame` does.
 
         Returns
         -------
-        xarray.DataArray
-            Like `table`, with its zeros. `attrs["misses"]` has a line for each target that is not met.
+        xarray.DataArray or pandas.DataFrame
+            Like `table`, or like `to_frame()`. `attrs["misses"]` has a line for each target that is not met.
 
         References
         ----------
@@ -80,13 +194,15 @@ class Raked(Result):
         Examples
         --------
         >>> import ipfsurv as ips
-        >>> import xarray as xr
-        >>> seed = xr.DataArray([[1, 2], [3, 4]], dims=["a", "b"])
-        >>> whole = ips.ipf(seed, [xr.DataArray([7, 8], dims="a"), xr.DataArray([6, 9], dims="b")]).integers()
-        >>> whole.sum("b").values, whole.sum("a").values
-        (array([7, 8]), array([6, 9]))
+        >>> ips.ipf([[1, 2], [3, 4]], [[7, 8], [6, 9]]).integers(exact=True).values
+        array([[2, 5],
+               [4, 4]])
         """
-        return in_whole_numbers(self.table, self._margins, self.converged, seed)
+        solved = self._inner
+        whole, misses = in_whole_numbers(solved.raking.table, solved.seed, solved.margins, self.converged, seed, exact)
+        result = solved.seed.as_frame(whole) if frame else solved.seed.as_array(whole)
+        result.attrs = {**result.attrs, "misses": misses}
+        return result
 
     def summary(self) -> Summary:
         """What printing the result shows.
@@ -96,47 +212,60 @@ class Raked(Result):
         Summary
             Facts, tables and notes, which print as text or show in a notebook.
         """
-        dims = [Dimension(str(name), pd.RangeIndex(size)) for name, size in self.table.sizes.items()]
-        verdict = outcome(self.converged, self.iterations)
-        facts = {
-            "Table": f"{size_text(self.table.size, dims)}; total {number(float(self.table.sum()))}",
-            "Outcome": {"infeasible": "infeasible", "boundary": f"{verdict}, on the boundary"}.get(
-                self.status, verdict
-            ),
-        }
-        if free := sum(int(np.isnan(margin.targets).sum()) for margin in self._margins):
+        seed, values = self._inner.seed.table, self._inner.raking.table
+        dims = [Dimension(str(name), pd.RangeIndex(size)) for name, size in zip(seed.dims, seed.shape, strict=True)]
+        size = size_text(prod(seed.shape), dims)
+        if self._inner.seed.is_sparse:
+            size += f", of which {values.size:,} are listed"
+
+        facts = {"Table": f"{size}; total {number(float(values.sum()))}"}
+        facts["Outcome"] = outcome_text(self.status, self.iterations)
+        free = sum(int(np.isnan(margin.targets).sum()) for margin in self._inner.margins)
+        if free:
             facts["Left free"] = plural(free, "target")
+
         tables = {
             "Largest miss in each margin": self.errors,
             "Cells forced to zero": self.forced_zeros,
             "Targets that cannot all be met": self.conflicts,
         }
         filled = {caption: table for caption, table in tables.items() if len(table)}
-        return self._with_assumptions(Summary("Iterative proportional fitting", facts, filled, notes_on(self)))
+        return self._with_assumptions(Summary("Iterative proportional fitting", facts, filled, self.notes))
 
 
-def notes_on(raked: Raked) -> list[str]:
-    if raked.status == "converged":
-        return []
+def outcome_text(status: Verdict, iterations: int) -> str:
+    """Say how raking ended."""
+    if status == "infeasible":
+        return status
+    text = outcome(status != "iteration limit", iterations)
+    return f"{text}, on the boundary" if status == "boundary" else text
+
+
+def _about_the_verdict(raked: Raked) -> str:
+    """Explain any verdict but "converged"."""
+    if raked.status == "infeasible":
+        return _infeasible(raked.conflicts)
+
     if raked.status == "boundary":
         first = ", ".join(f"{name}={column.iloc[0]}" for name, column in raked.forced_zeros.items())
-        return [
+        return (
             f"The margins can be met only with zero in {plural(len(raked.forced_zeros), 'cell')} where the seed is "
             f"positive (the first: {first}). The table is that limit, and {either('`forced_zeros`', '--json')} lists "
             "them."
-        ]
-    if raked.status == "infeasible":
-        return [_infeasible(raked.conflicts)]
+        )
+
     worst = raked.errors["relative"].idxmax()
-    return [
+    return (
         f"The margins were not met after {plural(raked.iterations, 'iteration')}: {worst} is off by "
         f"{number(raked.errors.loc[worst, 'absolute'])}. Raise {named('max_iterations')} or {named('tolerance')}."
-    ]
+    )
 
 
 def _infeasible(conflicts: pd.DataFrame) -> str:
-    first, count = conflicts[conflicts["conflict"] == 1], int(conflicts["conflict"].max())
+    """Put the first conflict into words, and say where the others are."""
+    first = conflicts[conflicts["conflict"] == 1]
     needs, allows = first[first["weight"] > 0], first[first["weight"] < 0]
+
     reason = "the seed has no cell there"
     if len(allows):
         reason = f"the seed's cells there are limited to {number(_total(allows))} by {_named(allows)}"
@@ -144,9 +273,12 @@ def _infeasible(conflicts: pd.DataFrame) -> str:
         f"The margins were not met, because no table can meet them: {_named(needs)} "
         f"{'ask' if len(needs) > 1 else 'asks'} for {number(_total(needs))}, but {reason}."
     )
-    if count > 1:
-        others = conflicts.drop_duplicates("conflict")["cell"].tolist()[1:]
-        text += f" There {'are' if count > 2 else 'is'} {plural(count - 1, 'more conflict')}, at {_some(others)}."
+
+    others = conflicts.drop_duplicates("conflict")["cell"].tolist()[1:]
+    if others:
+        text += (
+            f" There {'are' if len(others) > 1 else 'is'} {plural(len(others), 'more conflict')}, at {_some(others)}."
+        )
     return f"{text} Correct the targets in `conflicts`, or fill zeros of the seed. Any independent blocks are raked."
 
 

@@ -1,30 +1,30 @@
-"""The targets of `rake_weights`, in any of their forms, as one kind of object; and each respondent's place in them."""
+"""The targets of `rake_weights`, and each respondent's place in them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ipfsurv.errors import DataError, listing, plural, show
+from ipfsurv.grouped.cross_forms import is_frame, is_matrix, long_frame, read_cross_table
+from ipfsurv.grouped.cross_table import CrossTable
+from ipfsurv.grouped.cross_totals import without_totals
 from ipfsurv.io import columns
-from ipfsurv.labels.matching import match_levels
-from ipfsurv.labels.names import find_name, match_name
-from ipfsurv.solvers.arrays import Floats, Ints
-from ipfsurv.types import Frame
-
-LabelledTargets: TypeAlias = pd.Series | xr.DataArray | Frame
-Margins: TypeAlias = Mapping[Any, Mapping[Any, float] | LabelledTargets] | Sequence[LabelledTargets] | LabelledTargets
+from ipfsurv.labels.matching import match_labels, match_levels
+from ipfsurv.labels.names import find_name
+from ipfsurv.raking.binding import names_by_key, with_keys
+from ipfsurv.solvers.arrays import Floats, Ints, Mask
+from ipfsurv.types import Frame, TableMargins
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """One margin."""
+    """These are the targets of one margin."""
 
     levels: pd.DataFrame
-    """A column for each variable, named as in the respondents' frame, and a row for each target."""
+    """This has a column for each variable, named as in the respondents' frame, and a row for each target."""
     values: Floats
 
     @property
@@ -38,77 +38,84 @@ class Targets:
     def cell(self, place: Any) -> str:
         return ", ".join(f"{name}={show(labels.iloc[place])}" for name, labels in self.levels.items())
 
+    def only(self, chosen: Mask) -> "Targets":
+        return Targets(self.levels[chosen].reset_index(drop=True), self.values[chosen])
 
-def read_targets(margins: Margins, available: Sequence[Any]) -> list[Targets]:
-    if isinstance(margins, Mapping):
-        given = [(columns.named(key if isinstance(key, tuple) else [key]), margin) for key, margin in margins.items()]
-    else:
-        given = [([], margin) for margin in (margins if isinstance(margins, list | tuple) else [margins])]
-    if not given:
+
+def read_targets(margins: TableMargins, rows: Frame) -> list[Targets]:
+    """Read margins in any form, and name their variables as the respondents' `rows` do."""
+    keyed = with_keys(margins)
+    if not keyed:
         raise DataError('There are no margins. Give some, such as {"sex": {"F": 510, "M": 490}}.')
-    return [_checked(_long_form(margin, variables), available) for variables, margin in given]
+    return [_read_margin(margin, columns.named(key or ()), rows) for key, margin in keyed]
 
 
-def _long_form(margin: Any, variables: list[str]) -> pd.DataFrame:
-    """A column for each variable, and then one of numbers."""
-    if isinstance(margin, xr.DataArray):
-        if bare := [dim for dim in margin.dims if dim not in margin.indexes]:
-            raise DataError(f"The targets have no labels on {bare[0]!r}. Label them: order is never assumed.")
-        margin = margin.to_series()
-    elif isinstance(margin, Mapping):
-        margin = pd.Series(list(margin.values()), pd.Index(list(margin)))
-    elif isinstance(margin, pd.DataFrame) and margin.index.name and margin.columns.name:  # as crosstab makes it
-        margin = margin.unstack().swaplevel()
-    if isinstance(margin, pd.Series):
-        return _from_series(margin, variables)
-    if not hasattr(margin, "columns") and not hasattr(margin, "collect_schema"):
-        raise DataError(
-            f"Targets must have labels, as a dict, a Series, a DataArray or a frame, but found {type(margin).__name__}."
-        )
-    return _from_frame(margin, variables)
+def _read_margin(margin: Any, key: list[str], rows: Frame) -> Targets:
+    what = f"the targets of {' × '.join(key)}" if key else "the targets"
+    table = read_cross_table(margin, what, value=_column_of_numbers(margin, key, what))
+    _check_labelled(table, margin)
+
+    available = columns.column_names(rows)
+    variables = [find_name(name, available, "respondents' column") for name in _variables(table, key)]
+    if len(set(variables)) < len(variables):
+        raise DataError(f"A margin has a variable twice, among {listing(variables)}. Give each once.")
+
+    def is_level(label: str) -> bool:
+        frame = columns.select(rows, variables)
+        return any(match_labels([label], column.dropna().unique())[0] >= 0 for _, column in frame.items())
+
+    table = without_totals(table, f"the targets of {' × '.join(variables)}", is_level)[0].as_list()
+    levels = table.labels_at(np.arange(len(table.values))).set_axis(variables, axis=1)
+    targets = Targets(levels, columns.numbers(pd.Series(table.values, name=what), negative=False))
+
+    gaps = np.isnan(targets.values)
+    if gaps.any():
+        raise DataError(f"The target for {targets.cell(gaps.argmax())} is missing. Give one; it may be 0.")
+    if not targets.values.any():
+        raise DataError(f"No target of {targets.name} is positive. Correct them, or leave that margin out.")
+    return targets
 
 
-def _from_series(margin: pd.Series, variables: list[str]) -> pd.DataFrame:
-    names = list(margin.index.names)
-    if not variables and None in names:
-        raise DataError('A margin does not say which column it is for. Give it by name: {"sex": targets}.')
-    if variables and len(variables) != len(names):
-        raise DataError(
-            f"The targets for {listing(variables)} have labels of {plural(len(names), 'part')}. A joint margin is "
-            'like {("sex", "age"): {("F", "18-34"): 120, ...}}.'
-        )
-    matched = [match_name(name, variables) for name in names]
-    if variables:
-        names = variables if None in matched else matched
-    levels = margin.index.set_names(names).to_frame(index=False)
-    return pd.concat([levels, margin.reset_index(drop=True).rename("target")], axis=1)
+def _column_of_numbers(margin: Any, key: list[str], what: str) -> Hashable | None:
+    """Find the numbers of a long frame that came under a key: they are in the column that is not a variable."""
+    if not key or not is_frame(margin) or is_matrix(margin, key):
+        return None
 
-
-def _from_frame(margin: Any, variables: list[str]) -> pd.DataFrame:
-    if isinstance(margin, pd.DataFrame) and None not in margin.index.names and margin.index.name != "line":
-        margin = margin.reset_index()
-    names = columns.column_names(margin)
-    keys = [find_name(name, names, "column of targets") for name in variables] or names[:-1]
-    if not keys or len(rest := [name for name in names if name not in keys]) != 1:
+    names = list(long_frame(margin, what).columns)
+    labels = [find_name(name, names, "column of targets") for name in key]
+    rest = [name for name in names if name not in labels]
+    if len(rest) != 1:
         raise DataError(
             f"A frame of targets needs a column for each variable and one of numbers, but has {listing(names)}."
         )
-    return columns.select(margin, [*keys, *rest])
+    return rest[0]
 
 
-def _checked(table: pd.DataFrame, available: Sequence[Any]) -> Targets:
-    levels = table.iloc[:, :-1].reset_index(drop=True)
-    levels.columns = [find_name(name, available, "respondents' column") for name in levels.columns]
-    name = " × ".join(map(str, levels.columns))
-    if levels.isna().any(axis=None) or levels.columns.has_duplicates:
-        raise DataError(f"Each target of {name} needs one label for each variable. Give missing values a name.")
-    given = table.iloc[:, -1].set_axis(pd.Index(levels.astype(str).agg(", ".join, axis=1) if len(levels) else []))
-    targets = Targets(levels, columns.numbers(given.rename(f"targets of {name}"), negative=False))
-    if (gaps := np.isnan(targets.values)).any():
-        raise DataError(f"The target for {targets.cell(gaps.argmax())} is missing. Give one; it may be 0.")
-    if not targets.values.any():
-        raise DataError(f"No target of {name} is positive. Correct them, or leave that margin out.")
-    return targets
+def _check_labelled(table: CrossTable, margin: Any) -> None:
+    if all(axis.is_plain for axis in table.axes):
+        raise DataError(
+            f"Targets must have labels, as a dict, a Series, a DataArray or a frame of labels and numbers, but found "
+            f"{type(margin).__name__}."
+        )
+    for axis in table.axes:
+        if axis.labels is None:
+            raise DataError(f"The targets have no labels on {axis.name!r}. Label them: order is never assumed.")
+
+
+def _variables(table: CrossTable, key: list[str]) -> list[Hashable]:
+    """Name the axes of a margin, from its own names and its key. An axis with a name in the key keeps it."""
+    own = [axis.name for axis in table.axes]
+    if not key:
+        if None in own:
+            raise DataError('A margin does not say which column it is for. Give it by name: {"sex": targets}.')
+        return own
+
+    if len(key) != len(own):
+        raise DataError(
+            f"The targets for {listing(key)} have labels of {plural(len(own), 'part')}. A joint margin is like "
+            '{("sex", "age"): {("F", "18-34"): 120, ...}}.'
+        )
+    return names_by_key(own, key)
 
 
 def common_codes(targets: pd.Series, labels: Any) -> tuple[Ints, Ints]:
@@ -119,27 +126,24 @@ def common_codes(targets: pd.Series, labels: Any) -> tuple[Ints, Ints]:
     of_targets, levels = pd.factorize(columns.plain_labels(targets))
     of_labels, others = pd.factorize(columns.plain_labels(labels))
 
-    # Targets that are intervals of pandas have become text, which no longer says all that they did.
-    as_given = targets.iloc[np.unique(of_targets, return_index=True)[1]]
-    are_intervals = isinstance(as_given.iloc[0], pd.Interval) and others.dtype.kind in "iuf"
-    places = match_levels(others, as_given if are_intervals else levels, str(targets.name))
+    places = match_levels(others, levels, str(targets.name))
     places = np.where(places >= 0, places, len(levels) + np.arange(len(others)))
     return of_targets, places[of_labels]
 
 
 def places_in(targets: Targets, factors: Mapping[str, columns.Factor]) -> Ints:
-    """The target that each row of some factors counts towards, or −1 if it has none."""
-    count, of_targets, of_rows = len(targets.values), [], []
+    """Return the target that each row of some factors counts towards, or −1 if it has none."""
+    # The targets and the rows are numbered together, by their combinations of levels. The targets come first.
+    codes = []
     for name in targets.variables:
-        theirs, ours = common_codes(targets.levels[name], factors[name].labels)
-        of_targets.append(theirs)
-        of_rows.append(ours[factors[name].codes])
-    if len(of_rows) == 1:
-        combinations = np.concatenate([of_targets[0], of_rows[0]])
-    else:
-        joined = [np.concatenate(pair) for pair in zip(of_targets, of_rows, strict=True)]
-        combinations = columns.patterns(joined, len(joined[0]))[0]
-    if (again := pd.Index(combinations[:count]).duplicated()).any():
+        of_targets, of_levels = common_codes(targets.levels[name], factors[name].labels)
+        codes.append(np.concatenate([of_targets, of_levels[factors[name].codes]]))
+    combinations = codes[0] if len(codes) == 1 else columns.patterns(codes, len(codes[0]))[0]
+
+    count = len(targets.values)
+    again = pd.Index(combinations[:count]).duplicated()
+    if again.any():
         raise DataError(f"There is more than one target for {targets.cell(again.argmax())}. Give each level once.")
+
     # Codes are given in order of first appearance, so those of the targets are their places.
     return np.where(combinations[count:] < count, combinations[count:], -1)

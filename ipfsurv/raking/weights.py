@@ -7,27 +7,38 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ipfsurv.arguments import public
-from ipfsurv.errors import ConvergenceWarning, DataError, EstimateWarning, check_choice, plural, warn
+from ipfsurv.errors import ConvergenceWarning, DataError, EstimateWarning, check_choice, warn
 from ipfsurv.io import columns
-from ipfsurv.raking.respondents import Respondents, read_respondents
-from ipfsurv.raking.weight_targets import Margins, Targets, read_targets
-from ipfsurv.raking.weight_totals import on_one_scale
-from ipfsurv.raking.weighted import Weighted
+from ipfsurv.labels.names import as_names, find_name
+from ipfsurv.raking.respondents import Sample, read_sample
+from ipfsurv.raking.result import Verdict
+from ipfsurv.raking.weight_groups import Group, check_has_targets, groups_of, note_counts_for_all
+from ipfsurv.raking.weight_targets import read_targets
+from ipfsurv.raking.weight_totals import WHOLES, Kind
+from ipfsurv.raking.weighted import Weighted, design_effect_of
+from ipfsurv.raking.weighting import NO_BOUNDS, Settings, Weighting, weighting
 from ipfsurv.results.convergence import check_iteration_options
-from ipfsurv.solvers.arrays import Floats, Mask
-from ipfsurv.solvers.calibration import MAX_ITERATIONS, Bounds, Calibration, calibrate
+from ipfsurv.solvers.arrays import Floats
+from ipfsurv.solvers.calibration import MAX_ITERATIONS
 from ipfsurv.solvers.loglinear.ipf import TOLERANCE
-from ipfsurv.types import Frame, Missing
-from ipfsurv.wording import named, option
+from ipfsurv.types import Frame, Missing, Names, TableMargins
+from ipfsurv.wording import named
+
+_WORST_FIRST: tuple[Verdict, ...] = ("infeasible", "iteration limit", "boundary", "converged")
+_MOST_WARNED = 5
+"""Trouble is warned of for this many groups. The notes have it for all."""
 
 
 @public
 def rake_weights(
     rows: Frame,
-    margins: Margins,
+    margins: TableMargins,
     *,
     weights: str | ArrayLike | None = None,
+    by: Names | None = None,
     bounds: tuple[float | None, float | None] | None = None,
+    cap: float | None = None,
+    targets: Kind | None = None,
     total: float | None = None,
     rescale: bool = False,
     missing: Missing = "raise",
@@ -36,7 +47,7 @@ def rake_weights(
 ) -> Weighted:
     """Weight each respondent so that the sample has the margins of a population.
 
-    A new weight is the old one times a multiplier for each margin, with their product cut off at the bounds.
+    A new weight is the old one times a multiplier for each margin, with their product cut off at the bounds or the cap.
 
     Parameters
     ----------
@@ -44,14 +55,23 @@ def rake_weights(
         One for each respondent, in pandas, Polars or Arrow.
     margins : dict or list
         By column, or by a tuple of columns for a joint margin, the targets of its levels: a dict, a Series, a
-        DataArray, or a frame of labels and then numbers. Those that name their own columns can come in a list.
-        Targets are counts, shares or percentages.
+        DataArray, a crosstab, or a frame of labels and then numbers. Those that name their own columns can come in a
+        list. Levels may be bands of a column's numbers.
     weights : str or array, optional
         The base weights, or their column. By default 1 each.
+    by : str or list, optional
+        Rake each group of these columns as if it were alone. A margin that has them gives each group its own targets,
+        and any other serves them all. A group that cannot be raked gets weights of NaN, with a warning.
     bounds : tuple, optional
         The least and the greatest new / old weight. Either may be None.
+    cap : float, optional
+        No new weight is more than this many times their mean. The margins are still met exactly.
+    targets : {"counts", "shares", "percentages"}, optional
+        What the targets are; "people" is the same as "counts". By default each margin's sum tells, and any doubt is
+        warned of.
     total : float, optional
-        What the weights add up to. By default the total of the counts; with only shares, that of the base weights.
+        What the weights add up to, in each group. By default the total of the counts; with only shares, that of the
+        base weights.
     rescale : bool, default False
         Adjust each margin to agree with those before it. Otherwise any that disagree beyond rounding are refused.
     missing : {"raise", "drop"}, default "raise"
@@ -81,138 +101,125 @@ def rake_weights(
     """
     check_iteration_options(tolerance, max_iterations)
     check_choice("missing", missing, ["raise", "drop"])
+    if targets is not None:
+        check_choice("targets", targets, list(WHOLES))
     if total is not None and not 0 < total < np.inf:
         raise DataError(f"{named('total')} must be a positive number, but is {total}.")
-    limits, given = _limits(bounds), read_targets(margins, columns.column_names(rows))
-    sample = read_respondents(rows, given, weights, missing)
-    base = sample.base.to_numpy()
-    scaled = on_one_scale(given, base[sample.taking_part], total, rescale)
-    open_cells = _open_cells(sample, scaled.margins, limits)
-    raked = _raked(sample, scaled.margins, open_cells, limits, tolerance, max_iterations)
-
-    ratios = np.full(len(base), np.nan)
-    ratios[sample.taking_part] = raked.ratios[sample.cell]
-    table = _margins_table(sample, scaled.margins, raked.ratios)
-    failure = [] if raked.status == "converged" else [_not_met(raked, table, limits)]
-    zeros = [] if failure or raked.ratios.all() else [_zeros(sample, ratios, open_cells)]
-    for note in sample.notes:
-        warn(note)
-    for note in zeros + failure:
-        warn(note, ConvergenceWarning if failure else EstimateWarning)
-    return Weighted(
-        weights=pd.Series(np.where(sample.taking_part, base * ratios, base), sample.base.index, name="weight"),
-        ratios=pd.Series(ratios, sample.base.index, name="ratio"),
-        margins=table,
-        status="boundary" if zeros else raked.status,
-        iterations=raked.iterations,
-        bounds=limits,
-        notes=[*failure, *zeros, *sample.notes, *scaled.notes],
-        _source_of_total=scaled.source,
+    if cap is not None and not cap > 1:
+        raise DataError(f"{named('cap')} is in times the mean weight, so it must be over 1, but is {cap}.")
+    settings = Settings(
+        _limits(bounds), None if cap == np.inf else cap, targets, total, rescale, tolerance, max_iterations
     )
 
+    given = read_targets(margins, rows)
+    by = [find_name(name, columns.column_names(rows)) for name in columns.named(as_names(by))]
+    sample = read_sample(
+        rows, columns.named([*by, *(name for own in given for name in own.variables)]), weights, missing
+    )
 
-def _limits(bounds: Sequence[float | None] | None) -> Bounds:
+    groups = groups_of(sample, by, given)
+    outcomes = [_tried(sample, group, settings) for group in groups]
+    if all(isinstance(outcome, DataError) for outcome in outcomes):
+        raise DataError(_about(groups[0], str(outcomes[0])))
+
+    note_counts_for_all(by, given, targets, total)
+    return _gathered(sample, groups, outcomes, settings)
+
+
+def _limits(bounds: Sequence[float | None] | None) -> tuple[float, float]:
     if bounds is None:
-        return 0.0, np.inf
+        return NO_BOUNDS
+
     if len(bounds) == 2:
-        lower, upper = 0.0 if bounds[0] is None else bounds[0], np.inf if bounds[1] is None else bounds[1]
-        if max(lower, 0) < upper:
-            return max(float(lower), 0.0), float(upper)
+        lower = 0.0 if bounds[0] is None else max(float(bounds[0]), 0.0)
+        upper = np.inf if bounds[1] is None else float(bounds[1])
+        if lower < upper:
+            return lower, upper
     raise DataError(
         f"{named('bounds')} must be the least and then the greatest new / old weight, such as (0.3, 3), not {bounds}."
     )
 
 
-def _open_cells(sample: Respondents, margins: Sequence[Targets], bounds: Bounds) -> Mask:
-    """Those under no target of zero. Every other target must have one."""
-    open_cells = np.ones(len(sample.sizes), bool)
-    for margin, places in zip(margins, sample.places, strict=True):
-        if not margin.values.all() and (closed := margin.values[places] == 0).any():
-            if bounds[0] > 0:
-                raise DataError(
-                    f"The target for {margin.cell(places[closed.argmax()])} is 0, but the lower bound keeps its "
-                    "respondents' weights above 0. Leave those rows out, or drop that bound."
-                )
-            open_cells &= ~closed
-    for margin, places in zip(margins, sample.places, strict=True):
-        if (empty := (margin.values > 0) & (np.bincount(places, open_cells, len(margin.values)) == 0)).any():
-            first = int(empty.argmax())
-            who = "each respondent there is under a target of 0" if first in places else "no respondent"
-            who += " there takes part" if first not in places and sample.notes else ""
-            others = f" ({plural(int(empty.sum()), 'level')} of {margin.name} are so)" if empty.sum() > 1 else ""
-            raise DataError(
-                f"There is a positive target for {margin.cell(first)}, but {who}{others}. Merge the level with "
-                "another, in both the rows and the targets."
-            )
-    return open_cells
+def _tried(sample: Sample, group: Group, settings: Settings) -> Weighting | DataError:
+    """Rake one group. What is wrong with it is returned, so that it does not stop the others."""
+    try:
+        check_has_targets(group)
+        return weighting(sample, group.rows, group.margins, settings)
+    except DataError as error:
+        return error
 
 
-def _raked(
-    sample: Respondents, margins: Sequence[Targets], open_cells: Mask, bounds: Bounds, tolerance: float, most: int
-) -> Calibration:
-    """With a ratio of 0 in the cells that are not open."""
-    base, places, targets = sample.cell_weights[open_cells], [], []
-    for margin, own in zip(margins, sample.places, strict=True):
-        positive = margin.values > 0
-        places.append(own if positive.all() else (np.cumsum(positive) - 1)[own])
-        targets.append(margin.values[positive])
-    _check_mean_ratio(base.sum(), targets[0].sum(), bounds, tolerance)
-    if open_cells.all():
-        return calibrate(base, places, targets, bounds, tolerance, most)
-    raked = calibrate(base, [own[open_cells] for own in places], targets, bounds, tolerance, most)
-    ratios = np.zeros(len(open_cells))
-    ratios[open_cells] = raked.ratios
-    return Calibration(ratios, raked.status, raked.iterations)
+def _about(group: Group, text: str) -> str:
+    return f"For {group}: {text}" if group.labels else text
 
 
-def _check_mean_ratio(old: float, new: float, bounds: Bounds, tolerance: float) -> None:
-    if not bounds[0] * (1 - tolerance) <= new / old <= bounds[1] * (1 + tolerance):
-        raise DataError(
-            f"The bounds cannot be met. They limit new / old weight to between {bounds[0]:g} and {bounds[1]:g}, but "
-            f"the old weights add up to {old:,.10g} and the targets to {new:,.10g}, a ratio of {new / old:.6g}. "
-            f"Multiply the bounds by that, or pass {option('total', float(f'{old:.10g}'))} to keep the old total."
-        )
+def _gathered(
+    sample: Sample, groups: Sequence[Group], outcomes: Sequence[Weighting | DataError], settings: Settings
+) -> Weighted:
+    """Put the groups together as one result, and give its warnings."""
+    base, index = sample.base.to_numpy(), sample.base.index
+    ratios = np.full(len(base), np.nan)
+    raked = [(group, own) for group, own in zip(groups, outcomes, strict=True) if isinstance(own, Weighting)]
+    for group, own in raked:
+        ratios[group.rows] = own.ratios
+    weights = np.where(base == 0, 0, base * ratios)
 
+    statuses: list[Verdict] = [own.status if isinstance(own, Weighting) else "infeasible" for own in outcomes]
+    troubles = _troubles(groups, outcomes, statuses)
+    for note in sample.notes:
+        warn(note)
+    for status, note in troubles[:_MOST_WARNED]:
+        warn(note, EstimateWarning if status == "boundary" else ConvergenceWarning)
+    if len(troubles) > _MOST_WARNED:
+        warn(f"The notes tell of trouble in {len(troubles) - _MOST_WARNED:,} more groups.", EstimateWarning)
 
-def _margins_table(sample: Respondents, margins: Sequence[Targets], ratios: Floats) -> pd.DataFrame:
-    parts, after = [], sample.cell_weights * ratios
-    for margin, places in zip(margins, sample.places, strict=True):
-        size = len(margin.values)
-        labels = [", ".join(map(str, level)) for level in margin.levels.itertuples(index=False, name=None)]
-        sums = {
-            "respondents": np.bincount(places, sample.sizes, size).astype(int),
-            "before": np.bincount(places, sample.cell_weights, size),
-            "target": margin.values,
-            "after": np.bincount(places, after, size),
-        }
-        parts.append(pd.DataFrame({"margin": margin.name, "level": labels, **sums}))
-    return pd.concat(parts).set_index(["margin", "level"])
+    by = list(groups[0].labels)
+    table, source = raked[0][1].margins, raked[0][1].source_of_total
+    if by:
+        table = pd.concat({tuple(group.labels.values()): own.margins for group, own in raked}, names=by)
+        source = f"and in each group {source}"
 
-
-def _not_met(raked: Calibration, table: pd.DataFrame, bounds: Bounds) -> str:
-    table = table[table["target"] > 0].reset_index()
-    worst = table.loc[(table["after"] / table["target"] - 1).abs().idxmax()]
-    miss = f"{worst['margin']}={worst['level']} has {worst['after']:,.7g} for a target of {worst['target']:,.7g}"
-    if raked.status == "iteration limit":
-        steps = plural(raked.iterations, "iteration")
-        return (
-            f"The margins were not met after {steps}: {miss}. Raise {named('max_iterations')} or {named('tolerance')}."
-        )
-    if bounds == (0, np.inf):
-        reason, advice = "no weights can meet them with the combinations of levels that the sample has", "Merge"
-    else:
-        reason, advice = "no weights within the bounds can meet them", "Widen the bounds, merge"
-        needed = table["target"] / table["before"]
-        if needed.min() < bounds[0] or needed.max() > bounds[1]:
-            reason += f" (single targets need ratios from {needed.min():.4g} to {needed.max():.4g})"
-    return (
-        f"The margins were not met, because {reason}. The weights are a compromise, whose worst miss is that {miss}. "
-        f"{advice} levels, or drop a margin."
+    return Weighted(
+        weights=pd.Series(weights, index, name="weight"),
+        ratios=pd.Series(ratios, index, name="ratio"),
+        margins=table,
+        status=min(statuses, key=_WORST_FIRST.index),
+        iterations=max(own.iterations for _, own in raked),
+        bounds=settings.bounds,
+        notes=[*(note for _, note in troubles), *sample.notes, *_adjustments(raked)],
+        _source_of_total=source,
+        groups=_groups_table(groups, statuses, weights) if by else None,
+        _cap=settings.cap,
+        _at_cap=sum(own.at_cap for _, own in raked),
     )
 
 
-def _zeros(sample: Respondents, ratios: Floats, open_cells: Mask) -> str:
-    count, asked = np.count_nonzero(ratios == 0), int(sample.sizes[~open_cells].sum())
-    rows = columns.name_rows(sample.base.index, ratios == 0)
-    why = f" Targets of 0 account for {'them all' if asked == count else f'{asked:,}'}." if asked else ""
-    return f"The margins can be met only with a weight of 0 for {plural(int(count), 'respondent')}: {rows}.{why}"
+def _troubles(
+    groups: Sequence[Group], outcomes: Sequence[Weighting | DataError], statuses: Sequence[Verdict]
+) -> list[tuple[Verdict, str]]:
+    """Explain each group that did not simply converge, the worst first."""
+    troubles = []
+    for group, own, status in zip(groups, outcomes, statuses, strict=True):
+        if isinstance(own, DataError):
+            troubles.append((status, _about(group, f"{own} The group is not raked, and its weights are missing.")))
+        elif own.trouble:
+            troubles.append((status, _about(group, own.trouble)))
+    return sorted(troubles, key=lambda trouble: _WORST_FIRST.index(trouble[0]))
+
+
+def _adjustments(raked: Sequence[tuple[Group, Weighting]]) -> list[str]:
+    """List what was done to the targets. What holds for every group is said once."""
+    common = [note for note in raked[0][1].notes if all(note in own.notes for _, own in raked)]
+    return common + [_about(group, note) for group, own in raked for note in own.notes if note not in common]
+
+
+def _groups_table(groups: Sequence[Group], statuses: Sequence[Verdict], weights: Floats) -> pd.DataFrame:
+    rows = []
+    for group, status in zip(groups, statuses, strict=True):
+        own = weights[group.rows]
+        effect = design_effect_of(own)
+        rows.append((len(own), status, own.sum(), own.max() / own.mean(), effect, len(own) / effect))
+
+    index = pd.DataFrame([group.labels for group in groups]).set_index(list(groups[0].labels)).index
+    names = ["respondents", "status", "total", "largest_over_mean", "design_effect", "effective_sample_size"]
+    return pd.DataFrame(rows, index, names)

@@ -17,6 +17,7 @@ from scipy.optimize import isotonic_regression
 from ipfsurv.arguments import public
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import DataError, ModelError, check_choice, check_dimensions
+from ipfsurv.grouped.cross_forms import as_counts
 from ipfsurv.hazard import fitting
 from ipfsurv.hazard.fitted_cells import CELL_RESIDUALS, adjusted_residuals_of_margin
 from ipfsurv.hazard.model import HazardModel
@@ -28,7 +29,7 @@ from ipfsurv.report.style import names_of, width_of
 from ipfsurv.results.protocols import internals
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, divide
-from ipfsurv.types import Deviate, Names
+from ipfsurv.types import Counts, Deviate, Names
 from ipfsurv.wording import either
 
 _GAPS = (0.03, 0.013, 0.005)
@@ -199,7 +200,7 @@ _EDGE = "#444444"
 
 @public
 def plot_mosaic(
-    fit: HazardFit | xr.DataArray | xr.Dataset,
+    fit: HazardFit | xr.Dataset | Counts,
     *,
     over: Names | None = None,
     kind: Deviate | Literal["adjusted"] = "pearson",
@@ -211,7 +212,7 @@ def plot_mosaic(
 
     Parameters
     ----------
-    fit : HazardFit, xarray.DataArray or xarray.Dataset
+    fit : HazardFit, cube, DataArray, crosstab, Series or array
         A result of `fit`; or a table of counts, which is set against independence.
     over : list, optional
         The dimensions of the margin to show, in the order in which they split the tiles. By default, all of them.
@@ -233,9 +234,10 @@ def plot_mosaic(
     >>> ax = ips.plot_mosaic(xr.DataArray([[1198, 557], [1493, 1278]], levels, list(levels)))
     """
     check_choice("residual", kind, CELL_RESIDUALS)
+    fit = as_counts(fit)
     if isinstance(fit, xr.DataArray | xr.Dataset):
         fit = fitting.fit(fit, ".")
-    style.expect(fit, HazardFit, "fit, or a DataArray of counts")
+    style.expect(fit, HazardFit, "fit, or a DataArray or a crosstab of counts")
     model = internals(fit).for_pictures
     axes = _axes_shown(model, over)
     counts, is_in_model, residuals = _margins(model, axes, kind)

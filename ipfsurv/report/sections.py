@@ -181,7 +181,7 @@ def sections(result: Any, **options: Any) -> Iterator[Section]:
         yield Section(result.summary(**options), {})
         yield from sections(result.fits["efron"], **options)
     elif isinstance(result, Raked):
-        exhibits: Any = {"The fitted table": lambda: readable_frame(as_dataset(result.table.rename("fitted")))}
+        exhibits: Any = {"The fitted table": partial(_raked_rows, result)}
         yield Section(result.summary(), exhibits | {"Largest relative miss in each sweep": result.history.to_frame})
     elif isinstance(result, Result | Summary):
         yield Section(result.summary() if isinstance(result, Result) else result, {})
@@ -195,6 +195,13 @@ def sections(result: Any, **options: Any) -> Iterator[Section]:
         raise ModelError(
             f"There is no report for a {type(result).__name__}. Give a result, or an xarray or pandas object."
         )
+
+
+def _raked_rows(raked: Raked) -> pd.DataFrame:
+    """List a raked table: every cell of it; or, if it is too sparse to lay out, the rows that came in."""
+    if internals(raked).seed.is_sparse:
+        return raked.to_frame()
+    return readable_frame(as_dataset(raked.table.rename("fitted")))
 
 
 def _labelled(data: xr.Dataset) -> Section:

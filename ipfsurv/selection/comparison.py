@@ -13,12 +13,14 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.schema import is_table
 from ipfsurv.errors import EstimateWarning, ModelError, plural, warn
 from ipfsurv.formula.parsing import Term, Word, term_columns
+from ipfsurv.grouped.cross_forms import as_counts
 from ipfsurv.hazard.fitting import fit_together
 from ipfsurv.hazard.model import HazardModel
 from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.protocols import Candidate, FittedModel, internals
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.distributions import chi_square_tail
+from ipfsurv.types import Counts, Model
 from ipfsurv.wording import option
 
 
@@ -129,7 +131,7 @@ def warn_of_doubtful_tests(fits: Sequence[Candidate]) -> None:
 
 @public
 def compare(
-    *fits: ModelFit | Sequence[ModelFit] | Mapping[str, ModelFit] | xr.Dataset | xr.DataArray | str, test: bool = True
+    *fits: ModelFit | Sequence[ModelFit] | Mapping[str, ModelFit] | xr.Dataset | Counts | Model, test: bool = True
 ) -> pd.DataFrame:
     """Set fits side by side, and test each against the largest one nested in it.
 
@@ -156,7 +158,8 @@ def compare(
     >>> table["lr"].round(2).tolist()
     [nan, 0.57]
     """
-    table, rest = (fits[0], fits[1:]) if fits and is_table(fits[0]) else (None, fits)
+    first = as_counts(fits[0]) if fits else None
+    table, rest = (first, fits[1:]) if is_table(first) else (None, fits)
     given: Any = rest[0] if len(rest) == 1 and isinstance(rest[0], Mapping | list | tuple) else rest
     results = list(given.values() if isinstance(given, Mapping) else given)
     if table is not None and results:

@@ -12,6 +12,7 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.schema import is_contingency, is_table
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.formula.parsing import Formula, Term, term_columns, term_text
+from ipfsurv.grouped.cross_forms import as_counts
 from ipfsurv.hazard.fitting import finished_fit, prepare
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.progress import progress_bar
@@ -19,7 +20,7 @@ from ipfsurv.results.model_fit import ModelFit
 from ipfsurv.results.protocols import Candidate, FittedModel, internals
 from ipfsurv.results.summary import Result, Summary, left_out_fact
 from ipfsurv.selection.comparison import likelihood_ratio, statistics, warn_of_doubtful_tests
-from ipfsurv.types import FilePath, FitOptions, Frame, Model
+from ipfsurv.types import Counts, FilePath, FitOptions, Frame, Model
 from ipfsurv.wording import named
 
 _SATURATED_UP_TO = 4
@@ -148,7 +149,7 @@ class _Search:
 
 @public
 def select(
-    data: xr.Dataset | xr.DataArray | Frame | FilePath,
+    data: xr.Dataset | Counts | Frame | FilePath,
     model: Model | None = None,
     *,
     keep: Model | None = None,
@@ -200,6 +201,8 @@ def select(
     check_choice("criterion", criterion, ("aic", "bic", "lr"))
     if not 0 < alpha < 1:
         raise ModelError(f"{named('alpha')} must be between 0 and 1, but is {alpha}.")
+
+    data = as_counts(data)
     if model is None:
         if not is_table(data):
             raise ModelError("For records, give the largest model to consider.")

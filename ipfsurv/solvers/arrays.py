@@ -97,6 +97,9 @@ def copied(values: Any) -> Floats:
 
 def extremes(values: Floats) -> tuple[float, float]:
     """The least and the greatest, or NaN if there is one, in a single reading of memory."""
+    if values.size <= BLOCK_ROWS:
+        return float(values.min()), float(values.max())
+
     flat = values.ravel(order="K")
     found = in_threads(lambda part: (flat[part].min(), flat[part].max()), blocks(len(flat), 1 << 18))
     return float(np.min(found)), float(np.max(found))

@@ -38,7 +38,8 @@ _VANISHED = 1e-9
 _GIVE = 1e-3
 """If no weights meet the targets, a miss costs miss² / (2 × this × target). Those that can be met then nearly are."""
 
-Bounds = tuple[float, float]
+Bounds = tuple[float, float | Floats]
+"""These are the least and the greatest new / old weight. The greatest may be one for each cell, if all are finite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +149,7 @@ class _Problem:
 
     def _point(self, multipliers: Floats, give: float) -> "Point[_State] | None":
         logs = self.design.times(multipliers)
-        cut = np.clip(logs, *np.log(self.bounds))
+        cut = np.clip(logs, *map(np.log, self.bounds))
         weights = self.base * np.exp(cut)
         conceded = give * self.targets * multipliers
         value = float((self.targets - conceded / 2) @ multipliers - np.sum(weights * (1 + (logs - cut))))
@@ -160,7 +161,7 @@ class _Problem:
     def disproved_by(self, direction: Floats) -> bool:
         """Whether this weighted sum of the targets exceeds the most that any weights within the bounds can give it."""
         slopes, (lower, upper) = self.design.times(direction), self.bounds
-        if np.isinf(upper):  # the cell that counts most could take all the weight that the lower bound leaves
+        if np.isinf(upper).any():  # the cell that counts most could take all the weight that the lower bound leaves
             most = lower * np.sum(self.base * slopes) + (self.total - lower * self.base.sum()) * slopes.max()
         else:
             most = np.sum(self.base * slopes * np.where(slopes > 0, upper, lower))

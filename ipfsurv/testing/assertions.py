@@ -4,25 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
-from scipy.sparse.linalg import lsqr
 
-from ipfsurv.cube.schema import first_cell
 from ipfsurv.errors import DataError, show
-from ipfsurv.raking.margins import Margin, lined_up
-from ipfsurv.raking.tables import Table
-from ipfsurv.solvers.arrays import Floats, Mask, divide
+from ipfsurv.grouped.cross_forms import read_cross_table
+from ipfsurv.grouped.cross_table import CrossTable
+from ipfsurv.raking.margins import Margin, sums_under
+from ipfsurv.raking.multipliers import fitted_logs
+from ipfsurv.raking.problem import read_problem
+from ipfsurv.solvers.arrays import Floats, Mask
 from ipfsurv.solvers.loglinear.layouts import Grid, Listed
+from ipfsurv.testing.raking import as_drawn
+from ipfsurv.types import TableMargins
 
 
-def assert_margins_match(table: xr.DataArray, margins: Sequence[Table], *, tolerance: float = 1e-8) -> None:
+def assert_margins_match(table: xr.DataArray | np.ndarray, margins: TableMargins, *, tolerance: float = 1e-8) -> None:
     """Assert that a table is finite, is not negative, and sums to every margin.
 
     Parameters
     ----------
-    table : xarray.DataArray
+    table : xarray.DataArray or array
         The table to check.
-    margins : list of xarray.DataArray, pandas.Series or frames
+    margins : list or dict
         The targets, as `ipf` takes them. One that is NaN is free.
     tolerance : float, default 1e-08
         The miss allowed, relative to the target; for a target of zero, relative to its margin's largest.
@@ -37,24 +39,27 @@ def assert_margins_match(table: xr.DataArray, margins: Sequence[Table], *, toler
     >>> testing.assert_margins_match(ips.ipf(seed, margins).table, margins)
     """
     __tracebackhide__ = True
-    values, misses = _checked(table), []
-    for margin in lined_up(table, margins, free=True):
-        sums, known = margin.sums(values), np.nan_to_num(margin.targets)
+    cells, aligned = _lined_up(table, margins)
+
+    misses = []
+    for margin, sums in zip(aligned, sums_under(cells.values, cells, aligned), strict=True):
+        known = np.nan_to_num(margin.targets)
         scale = np.where(known > 0, known, known.max() or 1)
         relative = np.where(np.isnan(margin.targets), 0, np.abs(sums - known) / scale)
         misses.append((np.where(relative > margin.precision, relative, 0), sums, margin))
+
     relative, sums, margin = max(misses, key=lambda miss: miss[0].max())
     if relative.max() > tolerance:
-        worst = relative == relative.max()
+        worst = relative.argmax()
         raise AssertionError(
-            f"In {margin.name} the worst cell is {margin.cell(worst.argmax())}: the table sums to "
-            f"{show(sums[worst][0])} there, and the target is {show(margin.targets[worst][0])}. That is a relative "
+            f"In {margin.name} the worst cell is {margin.cell(worst)}: the table sums to "
+            f"{show(sums.flat[worst])} there, and the target is {show(margin.targets.flat[worst])}. That is a relative "
             f"miss of {relative.max():.3g}, and the tolerance is {tolerance:g}."
         )
 
 
 def assert_interactions_kept(
-    table: xr.DataArray, seed: xr.DataArray, margins: Sequence[Table], *, tolerance: float = 1e-8
+    table: xr.DataArray | np.ndarray, seed: xr.DataArray | np.ndarray, margins: TableMargins, *, tolerance: float = 1e-8
 ) -> None:
     """Assert that a table is the seed times a multiplier for each target, or a limit of such tables.
 
@@ -63,11 +68,11 @@ def assert_interactions_kept(
 
     Parameters
     ----------
-    table : xarray.DataArray
+    table : xarray.DataArray or array
         The table to check.
-    seed : xarray.DataArray
-        What it was raked from.
-    margins : list of xarray.DataArray, pandas.Series or frames
+    seed : xarray.DataArray or array
+        What it was raked from. If `raking_problems` drew it, it may have been scaled in place since.
+    margins : list or dict
         The targets, of which it matters only what they cover, and which are NaN.
     tolerance : float, default 1e-08
         The relative difference allowed in any cell.
@@ -82,66 +87,85 @@ def assert_interactions_kept(
     >>> testing.assert_interactions_kept(ips.ipf(seed, margins).table, seed, margins)
     """
     __tracebackhide__ = True
-    values = _checked(table)
-    if set(seed.dims) != set(table.dims):
-        raise AssertionError(f"The table has the dimensions {table.dims}, and the seed {seed.dims}.")
-    before, aligned = lined_up(table, [seed])[0].targets, lined_up(table, margins, free=True)
-    if (filled := (before == 0) & (values > 0)).any():
+    cells, aligned = _lined_up(table, margins)
+    values, before = cells.values, _seed_like(table, seed)
+
+    filled = (before == 0) & (values > 0)
+    if filled.any():
         worst = filled & (values == values[filled].max())
-        raise AssertionError(f"The seed is 0 at {first_cell(table, worst)}, but the table is {show(values[worst][0])}.")
-    if (emptied := _can_be_positive(before > 0, values, aligned) & (values == 0)).any():
+        raise AssertionError(f"The seed is 0 at {cells.first_cell(worst)}, but the table is {show(values[worst][0])}.")
+
+    emptied = _can_be_positive(before > 0, cells, aligned) & (values == 0)
+    if emptied.any():
         worst = emptied & (before == before[emptied].max())
         raise AssertionError(
-            f"The table is 0 at {first_cell(table, worst)}, where the seed is {show(before[worst][0])} and the margins "
+            f"The table is 0 at {cells.first_cell(worst)}, where the seed is {show(before[worst][0])} and the margins "
             "do not force it to be."
         )
-    unexplained = _unexplained(values, before, aligned)
-    if (largest := np.abs(unexplained).max()) > tolerance:
+
+    unexplained = fitted_logs(values, before, cells, aligned).unexplained
+    largest = np.abs(unexplained).max()
+    if largest > tolerance:
         worst = np.abs(unexplained) == largest
         raise AssertionError(
             f"The table is not the seed times a multiplier for each target. The worst cell is "
-            f"{first_cell(table, worst)}: it is {show(values[worst][0])}, and the nearest such table has "
+            f"{cells.first_cell(worst)}: it is {show(values[worst][0])}, and the nearest such table has "
             f"{show(values[worst][0] / np.exp(unexplained[worst][0]))}. The tolerance is {tolerance:g}, relatively."
         )
 
 
-def _checked(table: xr.DataArray) -> Floats:
+def _lined_up(table: xr.DataArray | np.ndarray, margins: TableMargins) -> tuple[CrossTable, list[Margin]]:
+    """Assert that a table is finite and not negative. Return its cells, and the margins on its axes."""
     __tracebackhide__ = True
-    if not isinstance(table, xr.DataArray):
-        raise DataError(f"The table must be a DataArray, as seed.copy(data=...) makes, but is {type(table).__name__}.")
-    values = np.ascontiguousarray(table.values, float)
-    if (bad := ~((values >= 0) & (values < np.inf))).any():
-        raise AssertionError(f"The table is {show(values[bad][0])} at {first_cell(table, bad)}.")
-    return values
+    if not isinstance(table, xr.DataArray | np.ndarray):
+        raise DataError(f"The table must be a DataArray or a NumPy array, but is {type(table).__name__}.")
+
+    given = read_cross_table(table, "the table")
+    bad = ~((given.values >= 0) & (given.values < np.inf))
+    if bad.any():
+        raise AssertionError(f"The table is {show(given.values[bad][0])} at {given.first_cell(bad)}.")
+
+    start, aligned = read_problem(table, margins, free=True, keep_totals=True, zones=False)
+    return start.cells, aligned
 
 
-def _can_be_positive(cells: Mask, values: Floats, margins: Sequence[Margin]) -> Mask:
-    """Those of some cells that are positive in any table with the same sums under the known targets."""
-    bound = np.zeros(values.shape, bool)
-    for margin in margins:
+def _seed_like(table: xr.DataArray | np.ndarray, seed: xr.DataArray | np.ndarray) -> Floats:
+    """Return the seed as it was before raking, with its axes and levels in the table's order."""
+    __tracebackhide__ = True
+    # Code that works in place leaves the table where the seed was, and the table would be compared with itself.
+    values = np.asarray(seed)
+    drawn = as_drawn(values)
+    if drawn is not None and np.array_equal(values, table):
+        seed = seed.copy(data=drawn) if isinstance(seed, xr.DataArray) else drawn
+    elif drawn is None and np.shares_memory(values, np.asarray(table)):
+        raise AssertionError(
+            "The table and the seed are one array in memory, so they cannot be compared. If your code works in place, "
+            "give it a copy of the seed."
+        )
+
+    if isinstance(table, xr.DataArray) and isinstance(seed, xr.DataArray):
+        if set(seed.dims) != set(table.dims):
+            raise AssertionError(f"The table has the dimensions {table.dims}, and the seed {seed.dims}.")
+        return _lined_up(table, [seed])[1][0].targets
+
+    if np.shape(seed) != table.shape:
+        raise AssertionError(f"The table has the shape {table.shape}, and the seed {np.shape(seed)}.")
+    return np.asarray(seed, float)
+
+
+def _can_be_positive(in_seed: Mask, cells: CrossTable, margins: Sequence[Margin]) -> Mask:
+    """Mark those cells of the seed that are positive in any table with the same sums under the known targets."""
+    values = cells.values
+    is_open = in_seed.copy()
+    is_bound = np.zeros(values.shape, bool)
+    for margin, sums in zip(margins, sums_under(values, cells, margins), strict=True):
         known = ~np.isnan(margin.targets)
-        cells, bound = cells & ~margin.spread(known & (margin.sums(values) == 0)), bound | margin.spread(known)
+        is_open &= ~margin.spread(known & (sums == 0), cells)
+        is_bound |= margin.spread(known, cells)
+
     if all(margin.is_plain for margin in margins):
-        return Grid(values.shape, [margin.axes for margin in margins]).support(cells, values > 0)
-    layout = Listed([m.places(values.shape)[bound.ravel()] for m in margins], [m.targets.ravel() for m in margins])
-    cells[bound] = layout.support(cells[bound], values[bound] > 0)
-    return cells
+        return Grid(values.shape, [margin.axes for margin in margins]).support(is_open, values > 0)
 
-
-def _unexplained(values: Floats, seed: Floats, margins: Sequence[Margin]) -> Floats:
-    """What least squares on the margins' terms leaves of log(table / seed), in the positive cells."""
-    positive: Mask = values > 0
-    out, rows = np.zeros(values.shape), np.arange(np.count_nonzero(positive))
-    if not len(rows):
-        return out
-    blocks = []
-    for margin in margins:
-        under, size = margin.places(values.shape)[positive.ravel()], margin.targets.size
-        is_known = ~np.isnan(margin.targets.ravel())
-        weights = np.where(is_known, divide(1, np.sqrt(np.bincount(under, minlength=size))), 0)[under]
-        blocks.append(sparse.csr_array((weights, (rows, under)), (len(rows), size)))
-    design, left = sparse.hstack(blocks, "csr"), np.log(values[positive]) - np.log(seed[positive])
-    for _ in range(2):  # the second takes out the rounding of the first
-        left = left - design @ lsqr(design, left, atol=1e-14, btol=1e-14, iter_lim=20 * design.shape[1])[0]
-    out[positive] = left
-    return out
+    layout = Listed([m.places(cells)[is_bound.ravel()] for m in margins], [m.targets.ravel() for m in margins])
+    is_open[is_bound] = layout.support(is_open[is_bound], values[is_bound] > 0)
+    return is_open

@@ -8,6 +8,7 @@ import pytest
 import ipfsurv as ips
 from ipfsurv.cli import main
 from ipfsurv.solvers.loglinear import rounding
+from ipfsurv.solvers.loglinear.whole import nearest_whole
 from tests.helpers import close, cube_of
 from tests.raking.test_coarse_and_free import CELLS, SEED, sums
 
@@ -103,3 +104,70 @@ def test_the_command_with_bands_an_empty_target_and_whole_numbers(tmp_path, monk
         assert list(table) == ["age", "sex", "region", "band", "seed"] and len(table) == len(SEED)
         assert table.groupby("band")["seed"].sum().tolist() == [300, 500, 200]
         assert table.groupby("region")["seed"].sum()["n"] == 250
+
+
+def zones(count, shape=(8, 2, 5, 4)):
+    """One seed for every zone, and four margins of whole people."""
+    rng = np.random.default_rng(1)
+    truth = rng.poisson(rng.gamma(2, 1, (count, *shape)))
+    seed = np.broadcast_to(rng.gamma(2, 1, shape), truth.shape)
+    return seed, {(0, axis): np.einsum(truth, range(5), [0, axis]) for axis in range(1, 5)}
+
+
+def test_exact_meets_four_margins_in_every_zone():
+    seed, margins = zones(6)
+    raked = ips.ipf(seed, margins)
+    with pytest.warns(ips.EstimateWarning, match="exact=True"):
+        raked.integers()
+
+    whole = raked.integers(exact=True)
+    assert whole.attrs["misses"] == [] and whole.dtype.kind == "i" and abs(whole - raked.table).max() < 1
+    assert all(np.array_equal(np.einsum(whole, range(5), axes), targets) for axes, targets in margins.items())
+    assert whole.identical(raked.integers(0, exact=True))
+
+
+@pytest.mark.parametrize("number", range(5))
+def test_exact_moves_the_cells_least_by_brute_force(number):
+    rng = np.random.default_rng(number)
+    truth = rng.integers(1, 6, (2, 2, 3))
+    margins = {axis: np.einsum(truth, range(3), [axis]) for axis in range(3)}
+    raked = ips.ipf(rng.uniform(0.1, 2, truth.shape), margins)
+
+    tables = np.floor(raked.values) + np.indices([2] * 12).reshape(12, -1).T.reshape(-1, *truth.shape)
+    for axis, targets in margins.items():
+        tables = tables[(np.einsum(tables, range(4), [0, axis + 1]) == targets).all(axis=1)]
+    close(abs(raked.integers(exact=True) - raked.table).sum(), np.abs(tables - raked.values).sum((1, 2, 3)).min(), 1e-5)
+
+
+def test_exact_goes_past_the_floor_and_the_ceiling_where_it_must():
+    # Only one table meets these sums of four cells, and its third cell is 2.
+    under = np.array([[0, 0, 0, 1], [2, 3, 3, 2], [4, 5, 4, 4], [6, 6, 7, 7]])
+    found = nearest_whole(
+        np.array([0.5, 0.5, 0.5, 0.5]), under, np.array([3.0, 0, 0, 3, 2, 1, 1, 2]), np.random.default_rng(0)
+    )
+    assert found.outcome == "nearest" and found.table.tolist() == [0, 1, 2, 0]
+
+
+def test_a_zone_without_a_whole_table_is_named_and_the_others_are_exact():
+    # Any two of the four cells of the first zone share a target of 1, so each must be a half.
+    seed = np.ones((2, 2, 2, 2))
+    seed[0] = np.indices((2, 2, 2)).sum(axis=0) % 2
+    margins = {(0, axis): np.array([[1, 1], [4, 6]]) for axis in (1, 2, 3)}
+    raked = ips.ipf(cube_of(seed).deaths, margins)
+    close(raked.values[0], seed[0] / 2)
+
+    with pytest.warns(ips.EstimateWarning, match=r"no table of whole numbers meets the targets in \(a=0\):"):
+        found = raked.integers(exact=True)
+    assert all("a=0" in miss for miss in found.attrs["misses"]) and found[0].sum() == 2
+    assert all(np.array_equal(np.einsum(found[1], range(3), [axis]), [4, 6]) for axis in range(3))
+
+
+def test_exact_with_coarse_free_and_fractional_targets():
+    margins = [sums("band", "sex"), sums("region").mask(lambda s: s.index == "n"), sums("age"), sums("stage", "sex")]
+    found = ips.ipf(SEED, margins, missing="free").integers(exact=True)
+    assert not any(gaps(found, margin).dropna().any() for margin in margins)
+
+    margins = [sums(name) / CELLS["truth"].sum() * 100 for name in ("age", "region", "sex")]
+    with pytest.warns(ips.EstimateWarning, match="not whole"):
+        found = ips.ipf(SEED, margins).integers(exact=True)
+    assert all(gaps(found, margin).abs().max() < 1 for margin in margins) and found.sum() == 100

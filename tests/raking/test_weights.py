@@ -80,7 +80,8 @@ def test_shares_keep_the_old_total():
 
 
 def test_a_hundred_is_a_count_if_it_could_be():
-    weighted = ips.rake_weights(ROWS[:50], {"sex": {"F": 51, "M": 49}})
+    with pytest.warns(ips.DataWarning, match="taken as counts.*targets='percentages'"):
+        weighted = ips.rake_weights(ROWS[:50], {"sex": {"F": 51, "M": 49}})
     assert_allclose(weighted.weights.sum(), 100)
     assert "taken as counts" in weighted.notes[0]
 

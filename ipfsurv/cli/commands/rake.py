@@ -1,44 +1,62 @@
 """ipfsurv rake"""
 
 from argparse import Namespace
-from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
-import xarray as xr
 
 from ipfsurv.cli.inputs.files import read_frame
 from ipfsurv.cli.options import given
 from ipfsurv.cli.output import Outcome
+from ipfsurv.errors import DataError, silenced
+from ipfsurv.labels.matching import match_labels
 from ipfsurv.labels.names import find_name, match_name
 from ipfsurv.raking.ipf import ipf
+from ipfsurv.results.summary import Summary
 
 
 def run(args: Namespace) -> Outcome:
-    seed = _long_table(args.file, args, [])
-    margins = [_long_table(name, args, seed.columns[:-1]) for name in args.margins]
-    raked = ipf(seed, margins, rescale=args.rescale, **given(args, "missing", "tolerance", "max_iterations"))
-    table = raked.integers(args.seed) if args.integers else raked.table
-    tables = {"table": _rows(table, list(seed.columns[:-1])), "errors": raked.errors}
-    tables |= {"forced_zeros": raked.forced_zeros, "conflicts": raked.conflicts}
+    if args.exact and not args.integers:
+        raise DataError("--exact is a way of rounding. Add --integers.")
+
+    seed = read_frame(args.file, args)
+    value = None if args.value is None else find_name(args.value, seed.columns)
+    margins = [_read_margin(name, args, seed) for name in args.margins]
+    chosen = given(args, "missing", "tolerance", "max_iterations")
+    raked = ipf(seed, margins, value=value, rescale=args.rescale, keep_totals=args.keep_totals, **chosen)
+
+    rows = raked.integers(args.seed, exact=args.exact, frame=True) if args.integers else raked.to_frame()
+    numbers = seed.columns[-1] if value is None else value
+    table = rows.set_index([name for name in rows if name != numbers])
+
+    tables = {"table": table, "errors": raked.errors, "forced_zeros": raked.forced_zeros, "conflicts": raked.conflicts}
+    caption = "The fitted table"
+    reported: list[object] = [raked]
     if args.integers:
-        tables["misses"] = pd.DataFrame({"miss": table.attrs["misses"]})
-    summary, caption = raked.summary(), "The table in whole numbers" if args.integers else "The fitted table"
-    summary = replace(summary, tables={**summary.tables, caption: tables["table"]})
-    fields = {"converged": raked.converged, "iterations": raked.iterations, "history": list(raked.history)}
-    fields["status"] = raked.status
-    reported = replace(raked, table=table)
-    return Outcome(lambda: [summary], lambda: fields | tables, lambda: tables, [reported], raked.converged)
+        tables["misses"] = pd.DataFrame({"miss": rows.attrs["misses"]})
+        caption = "The table in whole numbers"
+        reported.append(Summary(caption, {}, {"": table}))
+
+    summary = raked.summary()
+    summary = replace(summary, tables={**summary.tables, caption: table})
+    fields = {name: getattr(raked, name) for name in ("converged", "iterations", "status", "notes")}
+    fields["history"] = list(raked.history)
+    return Outcome(lambda: [summary], lambda: fields | tables, lambda: tables, reported, raked.converged)
 
 
-def _long_table(name: str, args: Namespace, spellings: Iterable[Hashable]) -> pd.DataFrame:
-    """With the numbers last, and the other columns named as in the seed."""
+def _read_margin(name: str, args: Namespace, seed: pd.DataFrame) -> pd.DataFrame:
+    """Read a file of targets, and spell the names of its columns as the seed does."""
+    if args.wide and not _runs_across(name, args, seed):
+        args = Namespace(**vars(args) | {"wide": []})
+
     frame = read_frame(name, args)
-    numbers = frame.columns[-1] if args.value is None else find_name(args.value, frame.columns)
-    labels = {column: match_name(column, list(spellings)) or column for column in frame.columns if column != numbers}
-    return frame[[*labels, numbers]].rename(columns=labels)
+    return frame.rename(columns={column: match_name(column, seed.columns) or column for column in frame.columns})
 
 
-def _rows(table: xr.DataArray, labels: list[Hashable]) -> pd.DataFrame:
-    """With the columns of the seed's file, those that group another among them."""
-    return table.to_dataframe().reset_index().set_index(labels)
+def _runs_across(name: str, args: Namespace, seed: pd.DataFrame) -> bool:
+    """Say whether a file is wide as the seed is: whether its columns are headed by levels of what --wide names."""
+    with silenced(), suppress(DataError):
+        frame = read_frame(name, args)
+        return any((match_labels(frame[wide].unique(), seed[wide].unique()) >= 0).any() for wide in args.wide)
+    return False

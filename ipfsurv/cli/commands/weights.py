@@ -26,7 +26,7 @@ from ipfsurv.io.read import raw_parts, read_whole
 from ipfsurv.io.text.header import SAMPLE_LINES
 from ipfsurv.io.text.lines import sniff
 from ipfsurv.io.write import atomically, write_tables
-from ipfsurv.labels.names import find_name, match_name
+from ipfsurv.labels.names import as_names, find_name, match_name
 from ipfsurv.raking.weights import rake_weights
 
 _SEPARATORS = {".csv": (",", ";", "|"), ".tsv": ("\t",)}
@@ -156,10 +156,11 @@ def run(args: Namespace) -> Outcome:
         raise DataError("--wide does not apply: each row of the file is one respondent.")
     options = ReadOptions(**given(args, *_OF_THE_FILE, "date_format", "text"), na_values=args.na, keep_totals=True)
     margins = [margin for name in args.margins for margin in _split(_read_targets(name, args))]
-    wanted = [name for margin in margins for name in margin.columns[:-1]] + ([args.weights] if args.weights else [])
+    wanted = [name for margin in margins for name in margin.columns[:-1]]
+    wanted += [*(args.by or []), *as_names(args.weights)]
     bundled = is_bundled(args.file)
     rows = read_frame(args.file, args) if bundled else read_whole(args.file, replace(options, columns=wanted))
-    chosen = given(args, "weights", "bounds", "total", "missing", "tolerance", "max_iterations")
+    chosen = given(args, "weights", "by", "bounds", "cap", "targets", "total", "missing", "tolerance", "max_iterations")
     weighted = rake_weights(rows, margins, rescale=args.rescale, **chosen)
     summary, column = weighted.summary(), weighted.weights.rename(args.column).map(_without_noise)
     if not args.output:
@@ -171,6 +172,8 @@ def run(args: Namespace) -> Outcome:
         write_with_column(existing(args.file), options, column, as_path(args.output))
     args.output = None  # it is written, and is no table of results
     fields = {name: getattr(weighted, name) for name in _FIELDS} | {"notes": list(weighted.notes)}
+    if weighted.groups is not None:
+        fields["groups"] = weighted.groups
     return Outcome(
         lambda: [summary], lambda: fields | {"weights": weighted.weights.tolist()}, dict, [weighted], weighted.converged
     )
@@ -194,7 +197,7 @@ def _read_targets(name: str, args: Namespace) -> pd.DataFrame:
     value = table.columns[-1] if args.value is None else find_name(args.value, table.columns)
     if (texts := table[value].astype(str)).str.endswith("%").all():
         percentages = texts.str.removesuffix("%").str.replace(",", ".")
-        table[value] = columns.numbers(percentages) / 100
+        table[value] = columns.numbers(percentages) / (1 if args.targets == "percentages" else 100)
     return table[[*table.columns.drop(value), value]]
 
 

@@ -197,7 +197,13 @@ class Listed:
         margins = [self.margins[m] for m in order]
         wanted = [targets[m] for m in order]
         run = ipf.scale(self.cells, seed, margins, wanted, tolerance=tolerance, max_sweeps=sweeps, patience=patience)
-        return replace(run, fitted=[run.fitted[order.index(m)] for m in range(len(targets))])
+
+        # A margin that came twice in the sweep has two multipliers.
+        logs = [
+            np.sum([own for own, each in zip(run.logs, order, strict=True) if each == m], axis=0)
+            for m in range(len(targets))
+        ]
+        return replace(run, logs=logs, fitted=[run.fitted[order.index(m)] for m in range(len(targets))])
 
     def _sweep_order(self) -> list[int]:
         """Put the partly free margins between complete ones. If only one is complete, it comes at both ends."""
@@ -213,15 +219,17 @@ class Listed:
         """Rake without acceleration, in runs of two sweeps, which end before it would begin."""
         span, share = patience
         history: list[float] = []
+        logs = [np.zeros(own.shape) for own in targets]
         while True:
             most = min(2, sweeps - len(history))
             run = ipf.scale(self.cells, seed, self.margins, targets, tolerance=tolerance, max_sweeps=most)
             seed = run.array
             history += run.history
+            logs = [so_far + more for so_far, more in zip(logs, run.logs, strict=True)]
 
             stalled = len(history) > span and history[-1] >= share * history[-1 - span]
             if run.converged or stalled or len(history) >= sweeps or not np.isfinite(history[-1]):
-                return replace(run, history=history)
+                return replace(run, logs=logs, history=history)
 
     def support(self, cells: Mask, occupied: Mask) -> Mask:
         """Mark those of `cells` that can be positive in a table with the margins of one that is positive in `occupied`.

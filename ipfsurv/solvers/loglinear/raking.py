@@ -50,6 +50,8 @@ class Raking:
     """These are the positions of the cells that are positive in the seed, and must be zero."""
     conflicts: list[Conflict]
     """There is one for each block that has no solution. Targets are numbered through all the margins."""
+    logs: list[Floats] | None = None
+    """If IPF alone met every target, these are the log multipliers of each margin."""
 
 
 def rake(seed: Floats, layout: Layout, targets: Sequence[Floats], tolerance: float, sweeps: int) -> Raking:
@@ -124,7 +126,9 @@ class _Problem:
         self.history += first.history
 
         if first.converged and not self.narrowed and self._plainly_interior(first):
-            return Raking(first.array, self.history, self._forced(self.open), [])
+            return Raking(
+                first.array, self.history, self._forced(self.open), [], first.logs if self.start is self.seed else None
+            )
         if not first.converged and self._sweeps_left() == 0:
             return Raking(self._finite(first.array), self.history, self._forced(self.open), [])
         return self._solve_by_blocks(first)

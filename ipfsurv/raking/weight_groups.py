@@ -1,0 +1,99 @@
+"""The groups of `rake_weights(by=)`: each one's respondents, and the targets that are its own."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ipfsurv.assumed import assume
+from ipfsurv.errors import DataError, listing, show, warn
+from ipfsurv.io import columns
+from ipfsurv.raking.respondents import Sample
+from ipfsurv.raking.weight_targets import Targets, common_codes
+from ipfsurv.raking.weight_totals import Kind
+from ipfsurv.solvers.arrays import Ints, Mask
+from ipfsurv.wording import option
+
+
+class Group(NamedTuple):
+    """This is one group. Without `by`, it is the whole sample, and has no labels."""
+
+    labels: dict[str, object]
+    rows: Ints
+    """These are the positions of its respondents in the sample."""
+    margins: list[Targets]
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name}={show(label)}" for name, label in self.labels.items())
+
+
+def groups_of(sample: Sample, by: Sequence[str], margins: Sequence[Targets]) -> list[Group]:
+    """Split a sample by some variables. A margin that has them gives each group its own targets. Others serve all."""
+    rows = sample.taking_part
+    if not by:
+        return [Group({}, rows, list(margins))]
+
+    codes = np.column_stack([sample.factors[name].codes[rows] for name in by])
+    levels, group = np.unique(codes, axis=0, return_inverse=True)
+    members = np.split(rows[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group))[:-1])
+
+    factors = {name: columns.Factor(sample.factors[name].labels, own) for name, own in zip(by, levels.T, strict=True)}
+    own_targets = zip(*(_for_each_group(margin, factors) for margin in margins), strict=True)
+
+    groups = []
+    for place, (own_rows, targets) in enumerate(zip(members, own_targets, strict=True)):
+        labels = {name: factor.labels[factor.codes[place]] for name, factor in factors.items()}
+        groups.append(Group(labels, own_rows, list(targets)))
+    return groups
+
+
+def _for_each_group(margin: Targets, factors: dict[str, columns.Factor]) -> Iterator[Targets]:
+    """Give the part of a margin that is for each group. `factors` have the levels of the groups."""
+    count = len(next(iter(factors.values())).codes)
+    shared = [name for name in margin.variables if name in factors]
+    if not shared:
+        return iter([margin] * count)
+
+    codes = []
+    for name in shared:
+        of_targets, of_levels = common_codes(margin.levels[name], factors[name].labels)
+        codes.append(np.concatenate([of_targets, of_levels[factors[name].codes]]))
+    of_targets, of_groups = np.split(columns.patterns(codes, len(codes[0]))[0], [len(margin.values)])
+
+    _warn_of_unused(margin, shared, ~np.isin(of_targets, of_groups) & (margin.values > 0))
+    return (margin.only(of_targets == own) for own in of_groups)
+
+
+def _warn_of_unused(margin: Targets, shared: list[str], is_unused: Mask) -> None:
+    if is_unused.any():
+        names = margin.levels.loc[is_unused, shared].astype(str).agg(", ".join, axis=1).unique()
+        warn(
+            f"There are no respondents for {listing(names)} of {' × '.join(shared)}, so those targets of "
+            f"{margin.name} are not used."
+        )
+
+
+def check_has_targets(group: Group) -> None:
+    for margin in group.margins:
+        if not margin.values.any():
+            raise DataError(f"There is no positive target of {margin.name}. Add some, or leave those rows out.")
+
+
+def note_counts_for_all(by: Sequence[str], margins: Sequence[Targets], kind: Kind | None, total: float | None) -> None:
+    """Warn if the groups' totals would come from numbers that may have been meant for the whole sample."""
+    if not by or total is not None or kind in ("shares", "percentages"):
+        return
+
+    for margin in margins:
+        whole = margin.values.sum()
+        has_groups = set(by) <= set(margin.variables)
+        if has_groups and kind is None and np.isclose(whole, 100, rtol=0.01):
+            because = "they add up to 100 only over all the groups"
+            assume(f"The targets of {margin.name} are taken as counts", because, option("targets"), warning=True)
+        elif not has_groups and (kind is not None or whole > 120):
+            assume(
+                f"Each group is weighted to all of the counts of {margin.name}, {whole:,.10g}",
+                f"they are not by {listing(by)}",
+                f"{option('total')}, or targets for each group",
+                warning=kind is None,
+            )
