@@ -1,11 +1,10 @@
 """Iterative proportional fitting (IPF): scale an array until its margins meet some targets.
 
 A sweep multiplies the array by target / fitted for each margin in turn. Two things make that quick. `_Sweeper` takes
-the margins in groups, with one pass over the cells for each group. `_Anderson` extrapolates the log multipliers from
+the margins in groups, with one pass over the cells for each group. `Anderson` extrapolates the log multipliers from
 the last few sweeps, and `scale` takes such a jump back if it lowers the likelihood.
 """
 
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -13,6 +12,7 @@ from functools import reduce
 import numpy as np
 
 from ipfsurv.solvers.arrays import Floats, copied, divide, unbuffered
+from ipfsurv.solvers.loglinear.anderson import Anderson
 from ipfsurv.solvers.loglinear.cells import (
     Axes,
     Cells,
@@ -35,12 +35,6 @@ MAX_SWEEPS = 1000
 PATIENT = (200, 0.99)
 """So many sweeps without a gain of 1% are a stall."""
 
-_MEMORY = 10
-"""Anderson's extrapolation uses this many past sweeps. Older ones add only rounding."""
-_COLLINEAR = 1e-13
-"""Its least squares ignore singular values below this share of the largest, since past sweeps are nearly collinear."""
-_LONGEST_JUMP = 2.0
-"""No log multiplier jumps by more: the extrapolation is linear, and is not trusted further."""
 _SETBACK = 2
 """If a sweep multiplies the miss by more than this, the past sweeps are a poor guide, and are forgotten."""
 _ROUNDING = 1e-13
@@ -74,45 +68,6 @@ def relative_error(fitted: Sequence[Floats], targets: Sequence[Floats]) -> float
         for margin, target in zip(fitted, targets, strict=True)
     ]
     return float(np.max(errors))
-
-
-class _Anderson:
-    """Anderson's method extrapolates a fixed-point iteration from its last few steps.
-
-    Step k ends at the point gₖ, and its residual rₖ is its change times `weights`. Let the rows of ΔG and ΔR be the
-    differences of successive points and residuals. The jump is −ΔGᵀγ, where γ minimises ‖rₖ − ΔRᵀγ‖.
-    """
-
-    def __init__(self, weights: Floats) -> None:
-        self.weights = weights
-        self.points: deque[Floats] = deque(maxlen=_MEMORY + 1)
-        self.residuals: deque[Floats] = deque(maxlen=_MEMORY + 1)
-
-    def forget(self) -> None:
-        self.points.clear()
-        self.residuals.clear()
-
-    def jump(self, before: Floats, after: Floats) -> Floats | None:
-        """Record a step, and return what to add to `after`; or None, if there is no sound extrapolation yet."""
-        self.points.append(after)
-        self.residuals.append((after - before) * self.weights)
-        if len(self.points) < 2:
-            return None
-
-        point_changes = np.diff(tuple(self.points), axis=0)
-        residual_changes = np.diff(tuple(self.residuals), axis=0)
-
-        # The normal equations for γ are scaled to a unit diagonal, since the residuals shrink from step to step.
-        products = np.einsum("ik,jk->ij", residual_changes, residual_changes)
-        scale = divide(1, np.sqrt(products.diagonal()))
-        right = np.einsum("ik,k->i", residual_changes, self.residuals[-1]) * scale
-        if not np.isfinite(products.sum() + right.sum()):
-            return None
-        gamma = np.linalg.lstsq(products * np.outer(scale, scale), right, rcond=_COLLINEAR)[0] * scale
-
-        jump: Floats = -np.einsum("i,ik->k", gamma, point_changes)
-        shortening = _LONGEST_JUMP / max(np.abs(jump).max(), _LONGEST_JUMP)
-        return jump * shortening
 
 
 class _Sweeper:
@@ -252,7 +207,7 @@ def scale(
 
     wanted = joined(targets)
     total = float(targets[-1].sum())
-    anderson = _Anderson(weights=np.sqrt(divide(wanted, total)))
+    anderson = Anderson(weights=np.sqrt(divide(wanted, total)))
     history: list[float] = []
     jump = None
     while len(history) < max_sweeps:
