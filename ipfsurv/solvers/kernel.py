@@ -25,10 +25,14 @@ def called_by_kernels(function: Function) -> Function:
 
 
 class Kernel:
-    """A compiled kernel releases the interpreter lock, so threads can share its work."""
+    """A compiled kernel releases the interpreter lock, so threads can share its work.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    With `any_order`, the compiler may take the terms of a sum in any order, which lets it add several at once.
+    """
+
+    def __init__(self, function: Callable[..., Any], *, any_order: bool = False) -> None:
         self.function = function
+        self.any_order = any_order
         self.steps = 0.0
         self._cache_works = True
 
@@ -47,7 +51,8 @@ class Kernel:
         with _registering:
             while _unregistered:
                 register_jitable(error_model="numpy", forceinline=True, _nrt=False)(_unregistered.pop())
-        return numba.njit(cache=cache, nogil=True, error_model="numpy")(self.function)
+        liberties = {"reassoc"} if self.any_order else False
+        return numba.njit(cache=cache, nogil=True, error_model="numpy", fastmath=liberties)(self.function)
 
     def compiled(self, *arguments: Any) -> Any:
         """A cache that is full, damaged or nowhere costs time and nothing else.

@@ -271,6 +271,14 @@ def _explained(case: _Case, broken: _BrokenError) -> str:
         paragraphs.append(f"A common cause is {case.usual_cause}.")
 
     seed, margins = broken.problem
-    entries = ", ".join(f"{axes}: np.array({margin.tolist()})" for axes, margin in margins.items())
-    example = f"The smallest example found:\n    seed = np.array({seed.tolist()})\n    margins = {{{entries}}}"
+    entries = ", ".join(f"{axes}: {_as_code(margin)}" for axes, margin in margins.items())
+    example = f"The smallest example found:\n    seed = {_as_code(seed)}\n    margins = {{{entries}}}"
     return "\n".join([*(fill(text, _WIDTH) for text in paragraphs), example])
+
+
+def _as_code(values: Floats) -> str:
+    """Write an array in Python. One that was scaled is written as plain numbers times its power of 2."""
+    scale = min(SCALES, key=lambda scale: abs(np.log2(values.max() / scale)))
+    if scale == 1:
+        return f"np.array({values.tolist()})"
+    return f"np.array({(values / scale).tolist()}) * 2.0**{np.log2(scale):.0f}"

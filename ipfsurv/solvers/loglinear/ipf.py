@@ -12,6 +12,7 @@ from functools import reduce
 import numpy as np
 
 from ipfsurv.solvers.arrays import Floats, copied, divide, unbuffered
+from ipfsurv.solvers.loglinear import contraction
 from ipfsurv.solvers.loglinear.anderson import Anderson
 from ipfsurv.solvers.loglinear.cells import (
     Axes,
@@ -34,15 +35,19 @@ MAX_SWEEPS = 1000
 """This is far more than any problem needs that is not near a boundary."""
 PATIENT = (200, 0.99)
 """So many sweeps without a gain of 1% are a stall."""
+ROUNDING = 1e-13
+"""A fall of the log-likelihood by this share of the table's total is put down to rounding."""
 
+_MEMORY = 10
+"""Anderson's extrapolation uses this many past sweeps."""
 _SETBACK = 2
 """If a sweep multiplies the miss by more than this, the past sweeps are a poor guide, and are forgotten."""
-_ROUNDING = 1e-13
-"""A fall of the log-likelihood by this share of the table's total is put down to rounding."""
 _FASTEST_RATE = 1e-3
 """A sweep is never expected to leave less than this share of the miss."""
 _LARGE = 1 << 20
 """Above this many cells, a pass saves time by taking one multiplier as weights, and writing nothing for it."""
+_SAFE_LOG = 300.0
+"""Multipliers can wait for the end of a run as long as the log of their product cannot be beyond this."""
 _COSTLY_PASS = 16
 """With over this many cells for each one of a group's own margin, a pass costs far more than the group's updates."""
 
@@ -77,18 +82,23 @@ class _Sweeper:
     `pending` until a later pass applies it, so the table at any moment is `array` times all that is pending. Within its
     own margin, a group is split the same way again, into `subgroups`.
 
+    While a large grid `is_contracted`, no pass applies anything, and `array` is still the caller's seed.
+
     `logs` has the accumulated log multipliers of all the margins, end to end, whether they are pending or not.
     """
 
-    def __init__(self, cells: Cells, array: Floats, margins: Sequence[Axes], targets: Sequence[Floats]) -> None:
+    def __init__(self, cells: Cells, seed: Floats, margins: Sequence[Axes], targets: Sequence[Floats]) -> None:
         self.cells = cells
-        self.array = array
         self.margins = margins
         self.targets = targets
         self.all_positive = [bool(target.all()) for target in targets]
 
         self.groups = cells.groups(margins)
         self.subgroups = [self._subgroups_of(group) for group in self.groups]
+
+        is_large_grid = isinstance(cells, GridCells) and seed.size > _LARGE and len(self.groups) > 1
+        self.is_contracted = is_large_grid and contraction.pays(cells.shape, [group.axes for group in self.groups])
+        self.array = np.ascontiguousarray(seed, float) if self.is_contracted else copied(seed)
 
         self.logs = np.zeros(sum(target.size for target in targets))
         self.pending: dict[int, Floats] = {}
@@ -114,16 +124,30 @@ class _Sweeper:
 
     def group_margin(self, group: int) -> Floats:
         """Return the table's margin on a group's axes, in one pass, which applies what other groups have pending."""
-        others = sorted(other for other in self.pending if other != group)
-        weights = None
-        if others and self.array.size > _LARGE:
-            weights = self.pending[others.pop()]  # This one counts in the sum, but stays pending.
-        factors = [self.pending.pop(other) for other in others]
+        if self.is_contracted and not len(self.margins) * np.abs(self.logs).max() < _SAFE_LOG:
+            self._stop_contracting()
 
-        margin = self.cells.margin(self.array, self.groups[group].axes, factors, weights)
+        axes = self.groups[group].axes
+        others = sorted(other for other in self.pending if other != group)
+        if self.is_contracted:
+            margin = contraction.contracted(self.array, [self.pending[other] for other in others], axes)
+        else:
+            weights = None
+            if others and self.array.size > _LARGE:
+                weights = self.pending[others.pop()]  # This one counts in the sum, but stays pending.
+            margin = self.cells.margin(self.array, axes, [self.pending.pop(other) for other in others], weights)
+
         # The group's own multiplier is constant within each sum, so it needs no pass over the cells.
         margin *= self.pending.get(group, 1.0)
         return margin
+
+    def _stop_contracting(self) -> None:
+        """Write the table, with all that is pending, so that later passes can change it in place."""
+        if self.is_contracted:
+            every_axis = tuple(range(self.array.ndim))
+            self.array = contraction.contracted(self.array, list(self.pending.values()), every_axis)
+            self.pending.clear()
+            self.is_contracted = False
 
     def sweep(self, first: Floats) -> float:
         """Match each margin in turn, and return the largest relative miss met on the way, or ∞ if one was NaN.
@@ -176,6 +200,7 @@ class _Sweeper:
 
     def settle(self, tolerance: float, history: list[float]) -> Scaling:
         """Apply all that is pending, and measure every margin against its target."""
+        self._stop_contracting()
         factors = list(self.pending.values())
         self.pending.clear()
         fitted = margins_of(self.cells, self.array, self.margins, factors)
@@ -201,13 +226,13 @@ def scale(
     `seed` is laid out as `cells` says, and `targets[m]` and `start[m]` are margins on the axes `margins[m]`. The run
     gives up after `max_sweeps`, or when it stalls by the measure of `patience`.
     """
-    state = _Sweeper(cells, copied(seed), margins, targets)
+    state = _Sweeper(cells, seed, margins, targets)
     if start is not None:
         state.shift(joined(start))
 
     wanted = joined(targets)
     total = float(targets[-1].sum())
-    anderson = Anderson(weights=np.sqrt(divide(wanted, total)))
+    anderson = Anderson(np.sqrt(divide(wanted, total)), _MEMORY)
     history: list[float] = []
     jump = None
     while len(history) < max_sweeps:
@@ -235,7 +260,7 @@ def scale(
             if scaling.converged:
                 return scaling
 
-        if _has_stalled(history, patience) or len(history) == max_sweeps:
+        if has_stalled(history, patience) or len(history) == max_sweeps:
             break
 
         if len(history) > 1:
@@ -249,7 +274,7 @@ def scale(
 def _keeps_likelihood(jump: Floats, wanted: Floats, total_before: float, total_after: float) -> bool:
     """Tell whether a jump left the Poisson log-likelihood, Σ target × log multiplier − the table's total, no lower."""
     gain = (wanted * jump).sum() - (total_after - total_before)
-    return bool(gain >= -_ROUNDING * total_before)
+    return bool(gain >= -ROUNDING * total_before)
 
 
 def _rate(history: list[float]) -> float:
@@ -259,7 +284,7 @@ def _rate(history: list[float]) -> float:
     return history[-1] / history[-2]
 
 
-def _has_stalled(history: list[float], patience: Patience) -> bool:
+def has_stalled(history: list[float], patience: Patience) -> bool:
     """Tell whether the least miss of the latest sweeps is too little below the least of those before them."""
     span, share = patience
     if len(history) <= span:

@@ -27,6 +27,7 @@ from ipfsurv.solvers.loglinear.cells import (
 from ipfsurv.solvers.loglinear.design import CellDesign
 from ipfsurv.solvers.loglinear.feasibility import Blocks, incidence
 from ipfsurv.solvers.loglinear.fitting import SWEEPS_BEFORE_NEWTON, CellLikelihood
+from ipfsurv.solvers.loglinear.matrix import scale_matrix
 from ipfsurv.solvers.loglinear.support import FIRST_TRY, Support
 from ipfsurv.solvers.regression.existence import forced_to_zero
 from ipfsurv.solvers.regression.gram import fits_in_memory
@@ -58,6 +59,9 @@ class Grid:
         self.margins = list(margins)
         self.is_two_way = len(margins) == 2
         self.fewest_cells_moved = fewest_cells_moved(shape, self.margins)
+
+        # In a matrix, one of two margins has the first few axes, and the other has the rest.
+        self.is_matrix = self.is_two_way and all(margins) and sum(sorted(margins), ()) == tuple(range(len(shape)))
 
     @cached_property
     def _model(self) -> CellDesign:
@@ -92,9 +96,32 @@ class Grid:
         self, seed: Floats, targets: Sequence[Floats], tolerance: float, sweeps: int, patience: ipf.Patience
     ) -> ipf.Scaling:
         """Rake a copy of the seed by IPF."""
+        if self.is_matrix and sweeps > 0:
+            scaling = self.scale_as_matrix(seed, targets, tolerance, sweeps, patience)
+            if scaling is not None:
+                return scaling
         return ipf.scale(
             self.cells, seed, self.margins, targets, tolerance=tolerance, max_sweeps=sweeps, patience=patience
         )
+
+    def scale_as_matrix(
+        self, seed: Floats, targets: Sequence[Floats], tolerance: float, sweeps: int, patience: ipf.Patience
+    ) -> ipf.Scaling | None:
+        """Rake a grid that `is_matrix` as `scale_matrix` does. The rows of the matrix are the first margin."""
+        rows, columns = (own.ravel() for own in targets)
+        is_turned = 0 not in self.margins[0]
+        matrix = seed.reshape(len(columns), len(rows)).T if is_turned else seed.reshape(len(rows), len(columns))
+
+        run = scale_matrix(matrix, rows, columns, tolerance, sweeps, patience)
+        if run is None:
+            return None
+
+        table = (run.array.T if is_turned else run.array).reshape(seed.shape)
+        logs, fitted = (
+            [own.reshape(like.shape) for own, like in zip(found, targets, strict=True)]
+            for found in (run.logs, run.fitted)
+        )
+        return ipf.Scaling(table, logs, fitted, run.converged, run.history)
 
     def support(self, cells: Mask, occupied: Mask) -> Mask:
         """Mark those of `cells` that can be positive in a table with the margins of one that is positive in `occupied`.

@@ -15,11 +15,13 @@ from ipfsurv.solvers.arrays import Floats, Ints, Mask, extremes
 from ipfsurv.solvers.loglinear import ipf
 from ipfsurv.solvers.loglinear.cells import joined, split_like
 from ipfsurv.solvers.loglinear.feasibility import Blocks, Conflict
-from ipfsurv.solvers.loglinear.layouts import Layout
+from ipfsurv.solvers.loglinear.layouts import Grid, Layout
 from ipfsurv.solvers.loglinear.support import FIRST_TRY
 
 _BRISK = (30, 0.1)
 """The first run goes on while every so many sweeps leave only this share of the miss. Later runs are patient."""
+_STEADY = (100, 0.25)
+"""On a large matrix the first run is this patient, since a look into the problem costs as much as many sweeps."""
 _CLEARLY_POSITIVE = 100.0
 """Cells on their way to zero hold no more than a few times what the margins miss by. One with this many is not such.
 
@@ -35,6 +37,8 @@ _STRIDE = 25.0
 """One run takes on this range of log seeds. A wider one is brought in by steps of this size."""
 _SAFE = 1e-60
 """Seeds between this and its reciprocal are raked as they stand, since no product of a few overflows."""
+_LEAST_IN_A_MATRIX = 1e-200
+"""A matrix is tried as it stands if no cell is below this, so that none can underflow on the way."""
 _LOWEST_LOG = -400.0
 """This stands for any lower log during a step, which cannot bring it into sight."""
 
@@ -60,7 +64,33 @@ def rake(seed: Floats, layout: Layout, targets: Sequence[Floats], tolerance: flo
     The targets must agree wherever their margins overlap, and no margin may lie within another.
     """
     with np.errstate(all="ignore"):
+        if isinstance(layout, Grid) and layout.is_matrix:
+            raking = _of_positive_matrix(seed, layout, targets, tolerance, sweeps)
+            if raking is not None:
+                return raking
         return _Problem(seed, layout, targets, tolerance, sweeps).solve()
+
+
+def _of_positive_matrix(
+    seed: Floats, layout: Grid, targets: Sequence[Floats], tolerance: float, sweeps: int
+) -> Raking | None:
+    """Rake a matrix that has no zero, or return None if it has one or if IPF alone does not solve it.
+
+    Such a problem needs no verdict: row total × column total / total meets its targets, and is positive everywhere.
+    """
+    if not (all(own.all() for own in targets) and seed.min() > _LEAST_IN_A_MATRIX):
+        return None
+
+    run = layout.scale_as_matrix(seed, targets, tolerance, sweeps, _first_patience(seed, layout))
+    if run is None or not run.converged:
+        return None
+    return Raking(run.array, run.history, np.zeros(0, int), [], run.logs)
+
+
+def _first_patience(seed: Floats, layout: Layout) -> ipf.Patience:
+    """Choose how long IPF may crawl before the problem is looked into."""
+    is_large_matrix = isinstance(layout, Grid) and layout.is_matrix and seed.size > _MANY_CELLS
+    return _STEADY if is_large_matrix else _BRISK
 
 
 class _Findings:
@@ -122,7 +152,9 @@ class _Problem:
 
     def solve(self) -> Raking:
         """Try IPF alone, and look into the blocks only if that leaves a doubt."""
-        first = self.layout.scale(self.start, self.targets, self.tolerance, self.sweeps, _BRISK)
+        first = self.layout.scale(
+            self.start, self.targets, self.tolerance, self.sweeps, _first_patience(self.seed, self.layout)
+        )
         self.history += first.history
 
         if first.converged and not self.narrowed and self._plainly_interior(first):
