@@ -29,7 +29,7 @@ _THREADED_CELLS = 1 << 20
 """A pass over fewer cells than this is done before a thread wakes."""
 _SHRINK = 32
 """A group's own margin is this many times smaller than the cube, so work on it is nearly free."""
-_SMALL_MARGIN = 4096
+_SMALL_MARGIN = 10_000
 """A group's own margin is small enough with this many cells, whatever the size of the cube."""
 
 

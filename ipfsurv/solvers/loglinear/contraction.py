@@ -1,8 +1,8 @@
 """A margin of a large grid times several multipliers is found in one compiled pass, which writes no table.
 
 The grid is seen as rows, each of which holds its last few axes. Within a row, a multiplier that has none of those axes
-is one number, and any other is a vector. So is the margin. A row fits the fastest cache, so the pass costs one reading
-of the grid, however many multipliers there are.
+is one number, and any other is a vector. So is the margin. The pass takes up to two such vectors. With more,
+it is no quicker than NumPy's passes, which write each multiplier into the table.
 """
 
 from collections.abc import Sequence
@@ -32,25 +32,20 @@ def _add_rows(
 ) -> None:
     """Add some rows of the cells, each times its weight and its vectors, to their rows of `sums`.
 
-    `vector_rows[row]` says which of the vectors those are: at least two. If `sums` has one column, a row is added up.
+    `vector_rows[row]` says which two of the vectors those are. If `sums` has one column, each row is added up.
     """
+    # No view of a row is taken, since numba counts the references to each, and both cores would wait on that count.
     width = cells.shape[1]
-    others = np.empty(width)
     for row in rows:
-        # The loops below take two vectors, so any after the first are multiplied together.
-        first, second = vectors[vector_rows[row, 0]], vectors[vector_rows[row, 1]]
-        for more in range(2, vector_rows.shape[1]):
-            np.multiply(second, vectors[vector_rows[row, more]], others)
-            second = others
-
+        first, second = vector_rows[row, 0], vector_rows[row, 1]
         place, weight = sum_rows[row], weights[row]
         if sums.shape[1] == width:
             for k in range(width):
-                sums[place, k] += weight * cells[row, k] * first[k] * second[k]
+                sums[place, k] += weight * cells[row, k] * vectors[first, k] * vectors[second, k]
         else:
             total = 0.0
             for k in range(width):
-                total += cells[row, k] * first[k] * second[k]
+                total += cells[row, k] * vectors[first, k] * vectors[second, k]
             sums[place, 0] += weight * total
 
 
@@ -60,7 +55,9 @@ _KERNEL = Kernel(_add_rows, any_order=True)
 def pays(shape: Shape, groups: Sequence[Axes]) -> bool:
     """Say whether a run of IPF with multipliers on these axes is to be made by contraction. Runs add up."""
     first = _first_in_row(shape)
-    if any(_SHRINK * prod(_along_rows(shape, margin_shape(shape, axes), first)) > prod(shape) for axes in groups):
+    laid_out = [_along_rows(shape, margin_shape(shape, axes), first) for axes in groups]
+    vectors = sum(prod(own[first:]) > 1 for own in laid_out)
+    if vectors > 2 or _SHRINK * max(map(prod, laid_out)) > prod(shape):
         return False
     return _KERNEL.pays(prod(shape) / _CELLS_FOR_A_STEP)
 
