@@ -23,6 +23,7 @@ JOBS = (
     "exact_ties",
     "kaplan_meier",
     "smoothing",
+    "raking",
     "weights",
 )
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"

@@ -32,7 +32,7 @@ def run() -> Section:
     def margin(table: np.ndarray, pair: tuple[int, ...]) -> np.ndarray:
         return table.sum(tuple(axis for axis in range(6) if axis not in pair))
 
-    first = median(lambda: ips.fit(cube, MODEL).g2, 1)
+    first, second = (median(lambda: ips.fit(cube, MODEL).g2, 1) for _ in range(2))
 
     def by_ipfn() -> np.ndarray:
         from ipfn.ipfn import ipfn
@@ -50,7 +50,7 @@ def run() -> Section:
     loglin = "f <- loglin(y, combn(6, 2, simplify=FALSE), start=e, fit=TRUE, eps=1e-4, iter=1000, print=FALSE)"
     with R({"y": deaths, "e": exposure}, setup=f"dim(y) <- dim(e) <- c{deaths.shape}") as r:
         peers = [
-            Peer("R `loglin`, to 1e-4 deaths", r.timed(loglin, "aperm(f$fit)"), 1e-8, target=70),
+            Peer("R `loglin`, to 1e-4 deaths", r.timed(loglin, "aperm(f$fit)"), 1e-8, target=100),
             Peer("`ipfn`", timed(by_ipfn) if installed("ipfn") else None, 1e-7),
         ]
         ours = section.race("ipfsurv", timed(to_g2, lambda fit: fit.expected.values), peers)
@@ -63,5 +63,8 @@ def run() -> Section:
     section.at_most(f"Extra memory, {memory:.0f} MB, over the cube's size", memory * 1e6 / cube.nbytes, 3)
     larger = cube.isel(a=np.tile(np.arange(40), 10)).assign_coords(a=np.arange(400))
     section.growth("38.4 million cells", ours.seconds, median(lambda: ips.fit(larger, MODEL).g2, 2).seconds)
-    section.facts.append(f"First call in a process, with imports: {first.seconds:.2g} s. Nothing is compiled.")
+    section.facts.append(
+        f"First call in a process, with imports: {first.seconds:.2g} s. The second loads the compiled pass, in "
+        f"{second.seconds:.2g} s."
+    )
     return section
