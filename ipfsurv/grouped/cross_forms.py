@@ -5,6 +5,7 @@ array whose levels are in the order given. A Series, a dict, a long frame or a s
 the order given, whose levels are sorted as those of any factor are.
 """
 
+import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -45,6 +46,8 @@ def read_cross_table(
     if sparse.issparse(table):
         entries = table.tocoo()
         return CrossTable(tuple(map(Axis, entries.shape)), entries.data.astype(float), tuple(entries.coords))
+    if not is_frame(table) and hasattr(table, "__array__"):
+        return _of_array(table, what)
     if not is_frame(table):
         raise DataError(
             f"Expected {what} as an array, an xarray.DataArray, a Series, a dict or a frame, but found "
@@ -56,16 +59,19 @@ def read_cross_table(
     return _of_long_frame(long_frame(table, what), what, value, variables)
 
 
-def as_counts(data: Any) -> Any:
-    """Turn a table of counts into a DataArray without its totals. Cubes, records and files are returned as they are."""
+def as_counts(data: Any, model: object = "") -> Any:
+    """Turn a table of counts into a DataArray without its totals. Cubes, records and files are returned as they are.
+
+    A frame is no such table if the `model` that is to be fitted speaks of any of its columns.
+    """
     if isinstance(data, xr.DataArray):
         # One that has a ledger was made by from_counts, which has dealt with totals as it was asked to.
         if "ledger" in data.attrs or data.dtype.kind not in "biuf":
             return data
         return levels_kept(data, without_totals(_of_data_array(data), "the table")[0])
 
-    is_crosstab = isinstance(data, pd.DataFrame) and None not in data.columns.names
-    if not (is_crosstab or isinstance(data, np.ndarray | pd.Series)):
+    words = re.findall(r"[^\W\d]\w*", str(model))
+    if not (isinstance(data, np.ndarray | pd.Series) or is_matrix(data, words)):
         return data
     return without_totals(read_cross_table(data, "the table"), "the table")[0].to_xarray()
 
@@ -96,7 +102,7 @@ def is_matrix(frame: Any, variables: Collection[Hashable]) -> bool:
     if has_row_labels and frame.index.is_unique:
         return True
     # Rows that are only numbered are those of a long frame, unless nothing could be the name of a variable.
-    return not any(isinstance(name, str) for name in frame.columns)
+    return not any(re.search(r"[^\W\d]", str(name)) for name in frame.columns)
 
 
 def long_frame(table: Any, what: str) -> pd.DataFrame:
@@ -208,19 +214,20 @@ def _warn_if_it_may_be_a_matrix(
 
 
 def _descriptions(labels: pd.DataFrame, variables: Collection[Hashable]) -> list[Hashable]:
-    """List the columns of numbers that only describe the combinations of others, as a distance does a pair of zones.
+    """List the columns that only describe the combinations of others, as a distance does a pair of zones.
 
-    Such a column is not among the `variables`, and would make an axis along which each cell had one level.
+    Such a column has numbers or gaps, is not among the `variables`, and as an axis would have one level for each cell.
     """
-    numeric = [name for name, column in labels.items() if name not in variables and columns.is_numeric(column)]
-    if not numeric:
+    spare = labels[[name for name in labels if name not in variables]]
+    candidates = [name for name, column in spare.items() if columns.is_numeric(column) or column.isna().any()]
+    if not candidates:
         return []
 
     codes = {name: pd.factorize(column, use_na_sentinel=False)[0] for name, column in labels.items()}
-    measured = [name for name in numeric if (columns.numbers(labels[name], infinite=True) != labels[name] // 1).any()]
+    measured = [name for name in candidates if _has_gaps_or_fractions(labels[name])]
 
     found = []
-    for name in numeric:
+    for name in candidates:
         # Whole numbers may be the codes of an axis, or ids, so they need more to show that they are not.
         if name in measured:
             keys = [codes[key] for key in labels if key not in measured]
@@ -233,10 +240,21 @@ def _descriptions(labels: pd.DataFrame, variables: Collection[Hashable]) -> list
         if keys and not is_a_grouping and determines(columns.patterns(keys, len(labels))[0], codes[name]):
             found.append(name)
 
-    if found:
+    for name in found:
         because = "the other columns settle it, and no margin is by it"
-        assume(f"{listing(found)} is taken to describe the rows, and is no dimension", because, "a margin by it")
+        assume(
+            f"{name!r} is taken to describe the rows, and is no dimension",
+            because,
+            f"a margin by {name!r} would make it one",
+        )
     return found
+
+
+def _has_gaps_or_fractions(column: pd.Series) -> bool:
+    if column.isna().any():
+        return True
+    values = columns.numbers(column, infinite=True)
+    return bool((values != np.floor(values)).any())
 
 
 def determines(fine: Ints, coarse: Ints) -> bool:
@@ -250,7 +268,11 @@ def _of_matrix(frame: pd.DataFrame, what: str) -> CrossTable:
     """Read a crosstab. It becomes a list if it has several variables along one side, or repeats a label."""
     if None in frame.columns.names:
         because = f"all {frame.shape[1]} hold numbers, and no margin is by any of them"
-        assume(f"The columns of {what} are taken as the levels of one dimension", because, option("value"))
+        assume(
+            f"The columns of {what} are taken as the levels of one dimension",
+            because,
+            f"{option('value')} would read it as a long frame",
+        )
 
     dtype = frame.dtypes.iloc[0] if frame.size else None
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and (frame.dtypes == dtype).all():

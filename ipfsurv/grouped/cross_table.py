@@ -174,6 +174,13 @@ class CrossTable:
             return replace(self, axes=tuple(axes), codes=tuple(codes))
         return self
 
+    def groups_of(self, fine: int, coarse: int) -> pd.Index:
+        """Return, for each level of one axis of a list, the label that its rows have on another."""
+        assert self.codes is not None
+        groups = np.zeros(self.axes[fine].size, int)
+        groups[self.codes[fine]] = self.codes[coarse]
+        return self.axes[coarse].index[groups]
+
     def added_up(self) -> tuple["CrossTable", Ints]:
         """Return a list that has one row for each cell that occurs in this one, and the new place of each old row."""
         assert self.codes is not None

@@ -15,12 +15,12 @@ from ipfsurv.grouped.cross_table import Axis, CrossTable
 from ipfsurv.io.cleaning.totals import SLACK, Support, support_of
 from ipfsurv.io.columns import patterns
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
-from ipfsurv.wording import if_taken, option
+from ipfsurv.wording import option, takes
 
 _USUAL_LABELS = ("All", "Total")
 """These are what pandas and spreadsheets write. Others, such as "Both", are as often ordinary levels."""
 _NEAR = 0.25
-"""A level with a usual label that is within this share of the sum of the others is warned of, though it is kept."""
+"""A level with a usual label may be a total if it is within this share of the sum of the others."""
 
 
 def without_totals(
@@ -53,10 +53,12 @@ def without_totals(
     for number, level in candidates:
         where = f"{show(table.axes[number].index[level])} of {table.dims[number]!r}"
         if (number, level) in proved:
-            settled_by = if_taken("keep_totals", f"{option('keep_totals', True)}, or ") + "another label"
+            settled_by = option("keep_totals", True) if takes("keep_totals") else "under another label it would stay"
             assume(f"In {what}, {where} is left out as a total", "it is the sum of the other levels", settled_by)
         elif table.axes[number].index[level] in _USUAL_LABELS:
-            _warn_if_like_a_total(_compared(rows, stays, says_total, number, level), f"In {what}, {where}")
+            comparison = _compared(rows, stays, says_total, number, level)
+            if comparison.suggests_a_total or _ends_two_axes(table, table.axes[number].index[level]):
+                _warn_that_it_is_kept(comparison, f"In {what}, {where}")
 
     if not proved:
         return table, None
@@ -90,10 +92,13 @@ class _Comparison(NamedTuple):
 
     @property
     def suggests_a_total(self) -> bool:
-        """Say whether the level is near the sum of the others, and nowhere below one. A flat table suggests nothing."""
-        is_near = abs(self.own.sum() - self.sums.sum()) <= _NEAR * self.sums.sum()
-        is_flat = np.ptp(np.append(self.own, self.largest)) == 0
-        return bool(is_near and (self.own >= self.largest).all() and not is_flat)
+        """Say whether the level is never below another, nor far below their sum. A flat table suggests nothing."""
+        if not (self.own >= self.largest).all() or np.ptp(np.append(self.own, self.largest)) == 0:
+            return False
+
+        # A total is over its parts if some were taken out. But of two ordinary levels, one is often the larger.
+        most = np.inf if self.siblings > 1 else (1 + _NEAR) * self.sums.sum()
+        return bool((1 - _NEAR) * self.sums.sum() <= self.own.sum() <= most)
 
 
 def _compared(rows: CrossTable, stays: Mask, says_total: list[Mask], number: int, level: int) -> _Comparison:
@@ -122,10 +127,12 @@ def _compared(rows: CrossTable, stays: Mask, says_total: list[Mask], number: int
     return _Comparison(own, sums, largest, len(np.unique(rows.codes[number][is_part])))
 
 
-def _warn_if_like_a_total(comparison: _Comparison, where: str) -> None:
-    if not comparison.suggests_a_total:
-        return
+def _ends_two_axes(table: CrossTable, label: str) -> bool:
+    """Say whether a label heads a last row and a last column, as it does in a pivot table of means with its margins."""
+    return sum(axis.index[-1] == label for axis in table.in_order_given().axes) > 1
 
+
+def _warn_that_it_is_kept(comparison: _Comparison, where: str) -> None:
     reason = (
         f"it is not the sum of the others in every cell ({comparison.own.sum():.6g} against "
         f"{comparison.sums.sum():.6g} in all)"

@@ -180,8 +180,7 @@ def read_data(
         raise ModelError(f"{option('risk', 'excess')} needs {option('standard')}, the rates that the excess is over.")
     given = {name: value for name, value in options.items() if value is not None}
 
-    if "event" not in given and "deaths" not in given:
-        data = as_counts(data)
+    data = counts_if_any(data, model, given)
     if is_table(data):
         _refuse_unused(given, ["time", "meanings", "unit"], "for records only, but the data are a cube")
         data = with_declarations(data, given.get("meanings"), given.get("unit"))
@@ -201,6 +200,12 @@ def read_data(
     return _of_records(as_table(data, plan, of_model), model, plan, settings, standard)
 
 
+def counts_if_any(data: Any, model: Model | Formula | None, options: Mapping[str, Any]) -> Any:
+    """A table of counts in any form, as a DataArray. Data whose columns the options name are rows, and stay so."""
+    has_columns = any(options.get(name) is not None for name in ("event", "deaths"))
+    return data if has_columns else as_counts(data, model.text if isinstance(model, Formula) else model)
+
+
 def parse_model(data: xr.Dataset | xr.DataArray | Frame, model: Model, options: Mapping[str, Any]) -> Formula:
     """A model with its dot written out, as `read_data` would take it."""
     if is_table(data):
@@ -214,10 +219,7 @@ def parse_model(data: xr.Dataset | xr.DataArray | Frame, model: Model, options: 
 
 def _plan_of(given: Mapping[str, Any]) -> Plan:
     if "time" not in given or "event" not in given:
-        advice = either(
-            "from counts or raw rows, use from_counts; in a crosstab, name the columns with rename_axis",
-            "give --counts or --count-rows",
-        )
+        advice = either("from counts or raw rows, use from_counts", "give --counts or --count-rows")
         raise DataError(
             f"Records need {option('time')}, {option('event')} and {option('breaks')}. If the table is already "
             f"grouped, name its columns with {option('deaths')} and {option('exposure')}. For a contingency table, "

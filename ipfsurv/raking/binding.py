@@ -16,6 +16,8 @@ from ipfsurv.labels.matching import match_levels
 from ipfsurv.labels.names import match_name
 
 _BY_NAME = "Name its dimension: give it as an xarray.DataArray, with rename_axis, or in a dict such as {'sex': ...}."
+_SIDES = {"index": 0, "rows": 0, "columns": 1}
+"""As in pandas, these keys stand for the axes of a matrix, unless it has a dimension of that name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,12 @@ class _Binding:
 
     def margins(self) -> list[CrossTable]:
         """Settle the margins that have keys, then those that have names, and last those that have neither."""
-        names = [margin.names if margin.key is None else self._by_key(margin, margin.key) for margin in self.given]
+        names = []
+        for margin in self.given:
+            if margin.key is not None:
+                names.append(self._by_key(margin, margin.key))
+            else:
+                names.append([None] if self._is_for_the_other_side(margin) else margin.names)
 
         known = self.seed.axis_numbers()
         self.taken = {known[own[0]] for own in names if len(own) == 1 and own[0] in known}
@@ -89,6 +96,19 @@ class _Binding:
         axes[number] = replace(axes[number], **changes)
         self.seed = replace(self.seed, axes=tuple(axes))
 
+    def _is_for_the_other_side(self, margin: Given) -> bool:
+        """Say whether a margin has the name and the levels of an earlier one, and the seed an unnamed axis like it.
+
+        Trips from and to each zone both come from a table by "zone", and are for the two sides of a matrix.
+        """
+        if len(margin.names) != 1 or margin.names == [None]:
+            return False
+
+        own = margin.table.axes[0]
+        earlier = [other.table.axes[0] for other in self.given[: margin.number - 1] if other.names == margin.names]
+        is_repeat = any(fits(own, axis) and fits(axis, own) for axis in earlier)
+        return is_repeat and any(axis.name is None and fits(own, axis) for axis in self.seed.axes)
+
     def _by_key(self, margin: Given, key: tuple[Hashable, ...]) -> list[Hashable]:
         """Name the axes of a margin for its key. One that names a dimension keeps that name, wherever it stands."""
         if len(key) != len(margin.names):
@@ -97,32 +117,49 @@ class _Binding:
                 f"{len(margin.names)}. A joint margin goes under a tuple, such as ('sex', 'age') or (0, 1)."
             )
 
-        known = self.seed.axis_numbers()
-        is_by_position = all(isinstance(part, Integral) and part not in known for part in key)
-        if is_by_position and all(name in known for name in margin.names):
-            return margin.names
-
-        wanted = [self._name_for(part, own, margin) for part, own in zip(key, margin.names, strict=True)]
+        numbers = [self._number_of(part, margin) for part in key]
+        wanted = []
+        for part, number, own in zip(key, numbers, margin.names, strict=True):
+            if (
+                number is not None
+                and self.seed.axes[number].name is None
+                and own not in (None, *self.seed.axis_numbers())
+            ):
+                self._change_axis(number, name=own)
+            wanted.append(part if number is None else self.seed.dims[number])
         if len(set(wanted)) < len(wanted):
             raise DataError(f"The key of {margin} has a dimension twice: {listing(key)}. Give each once.")
 
-        others = [name for name in margin.names if name in known and name not in wanted]
-        if others:
-            raise DataError(f"The key of {margin} is {listing(wanted)}, but its targets are by {listing(others)}.")
-        return names_by_key(margin.names, wanted)
-
-    def _name_for(self, part: Hashable, own: Hashable | None, margin: Given) -> Hashable:
-        """Return the dimension that a part of a key stands for. `own` is the name that the margin has in its place."""
+        # Where the seed's axis has no name, there is none for the margin's to contradict.
+        is_unnamed = any(number is not None and self.seed.axes[number].name is None for number in numbers)
         known = self.seed.axis_numbers()
-        if not isinstance(part, Integral) or part in known:
-            return part
+        others = [name for name in margin.names if name in known and name not in wanted]
+        if not others or is_unnamed:
+            return names_by_key(margin.names, wanted)
 
-        number, count = int(part), len(self.seed.axes)
-        if not -count <= number < count:
-            raise DataError(f"The key of {margin} has the axis {number}, but those of the seed are 0 to {count - 1}.")
-        if self.seed.axes[number].name is None and own is not None and own not in known:
-            self._change_axis(number, name=own)
-        return self.seed.dims[number]
+        if None in numbers or not all(name in known for name in margin.names):
+            raise DataError(f"The key of {margin} is {listing(wanted)}, but its targets are by {listing(others)}.")
+        if {known[name] for name in margin.names} != set(numbers):
+            because = f"they say so, although their key stands for {listing(wanted)}"
+            assume(
+                f"The targets of {margin} are taken as by {listing(margin.names)}",
+                because,
+                "names as keys",
+                warning=True,
+            )
+        return margin.names
+
+    def _number_of(self, part: Hashable, margin: Given) -> int | None:
+        """Return the axis that a part of a key gives by position, or None if that part is a name."""
+        count = len(self.seed.axes)
+        if part in self.seed.axis_numbers():
+            return None
+        if not isinstance(part, Integral):
+            return _SIDES.get(str(part)) if count == 2 else None
+
+        if not -count <= int(part) < count:
+            raise DataError(f"The key of {margin} has the axis {part}, but those of the seed are 0 to {count - 1}.")
+        return int(part) % count
 
     def _lend_names(self, margin: Given, names: list[Hashable], of_all: Sequence[list[Hashable]]) -> None:
         """Give a name that only a margin has to the axis of the seed that it stands for, if that axis has none."""
@@ -137,13 +174,16 @@ class _Binding:
             nameless = [number for number, axis in enumerate(self.seed.axes) if axis.name is None]
             number = self._axis_for(own, nameless, margin.number - 1 if len(names) == 1 else place)
             if number is not None:
+                if sum(fits(own, self.seed.axes[other]) for other in nameless) > 1:
+                    because = "the seed's axes have no names, so the order of the margins decides"
+                    assume(f"{name!r} is taken as axis {number} of the seed", because, "names for the seed's axes")
                 self._change_axis(number, name=name)
                 if len(names) == 1:
                     self.taken.add(number)
 
     def _axis_for(self, own: Axis, among: Sequence[int], position: int) -> int | None:
         """Choose the axis of the seed that fits. If several do, take the one that is not taken, or go by position."""
-        fitting = [number for number in among if _fits(own, self.seed.axes[number])]
+        fitting = [number for number in among if fits(own, self.seed.axes[number])]
         fitting = [number for number in fitting if number not in self.taken] or fitting
         if len(fitting) == 1:
             return fitting[0]
@@ -152,7 +192,10 @@ class _Binding:
     def _without_names(self, margin: Given) -> list[Hashable]:
         """Find the axes of a margin that came in a list, and does not say what it is by."""
         if self.is_long:
-            raise DataError(f"The index of {margin} has no name. {_BY_NAME}")
+            raise DataError(
+                f"The seed is read as a list of rows by {listing(self.seed.dims)}, and the index of {margin} has no "
+                f"name. {_BY_NAME}"
+            )
         if len(margin.names) > 1:
             return self._joint_by_labels(margin)
 
@@ -189,7 +232,7 @@ class _Binding:
             if own.name is None and own.labels is not None:
                 axes = zip(self.seed.dims, self.seed.axes, strict=True)
                 fitting = [
-                    dim for dim, axis in axes if dim not in names and axis.labels is not None and _fits(own, axis)
+                    dim for dim, axis in axes if dim not in names and axis.labels is not None and fits(own, axis)
                 ]
                 if len(fitting) == 1:
                     names[place] = fitting[0]
@@ -226,17 +269,19 @@ class _Binding:
                 "order. Give them as a dict, a Series or an xarray.DataArray."
             )
         if own.size != axis.size:
+            advice = "In a list, margin i is for axis i, so the totals of the rows come first."
+            if margin.key is not None:
+                advice = "Its key must give its axes in the order that it has them."
             raise DataError(
                 f"There are {plural(own.size, 'target')} in {margin} for axis {number} of the seed, whose shape is "
-                f"{self.seed.shape}. In a list, margin i is for axis i, so the totals of the rows come first. In a "
-                "dict, the key gives the axes of its margin, in order."
+                f"{self.seed.shape}. {advice}"
             )
 
         if own.labels is not None:
             self._change_axis(number, labels=own.labels)
         elif axis.labels is not None:
             order = f"the seed's order of {self.seed.dims[number]!r}"
-            assume(f"The targets of {margin} are taken in {order}", "they have no labels", "labels for them")
+            assume(f"The targets of {margin} are taken in {order}", "they have no labels", "targets with labels")
         return self.seed.axes[number].labels
 
 
@@ -253,7 +298,7 @@ def _squeezed(margin: Given) -> Given:
     return replace(margin, table=CrossTable(axes, table.as_array().values.squeeze()))
 
 
-def _fits(own: Axis, axis: Axis) -> bool:
+def fits(own: Axis, axis: Axis) -> bool:
     """Say whether an axis of a margin could be this axis of the seed."""
     if own.labels is None or axis.labels is None:
         return own.size == axis.size

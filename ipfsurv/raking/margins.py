@@ -212,7 +212,10 @@ def _matched(axis: Axis, table: CrossTable, place: int, name: str) -> Ints | Non
         stray = theirs[is_stray][0]
         advice = unknown("level", stray, ours.unique())
         if support_of(stray):
-            advice += " If that is a total, it is not the sum of the other targets: correct them, or leave it out."
+            advice += (
+                " If that is a total, it is not the sum of the known targets: correct them, or give it as a margin of "
+                "its own."
+            )
         elif (places < 0).any():
             advice += about_bands(ours, theirs)
         raise DataError(f"The seed lacks a level of {own.name!r} in {name}. {advice}")
@@ -220,7 +223,7 @@ def _matched(axis: Axis, table: CrossTable, place: int, name: str) -> Ints | Non
     if (places < 0).any():
         raise DataError(
             f"There is no target for {own.name}={listing(ours[places < 0].unique())} in {name}. Add one; it may be 0, "
-            f"or with {option('missing', 'free')} empty."
+            f"or with {option('missing', 'free')} empty.{about_bands(ours, theirs)}"
         )
     return places
 

@@ -1,22 +1,22 @@
 """A user's seed and margins, in whatever forms, are read as one raking problem."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from math import prod
 from typing import Any
 
 from ipfsurv.assumed import assume
-from ipfsurv.errors import DataError, plural, unknown, warn
+from ipfsurv.errors import DataError, plural, warn
 from ipfsurv.grouped.cross_forms import is_frame, read_cross_table
-from ipfsurv.grouped.cross_table import Axis, CrossTable
+from ipfsurv.grouped.cross_table import CrossTable
 from ipfsurv.grouped.cross_totals import without_totals
 from ipfsurv.io import columns
-from ipfsurv.labels.matching import are_same_levels
 from ipfsurv.labels.names import match_name
 from ipfsurv.raking.binding import Given, bound, with_keys
-from ipfsurv.raking.margins import Margin, lined_up, margin_name
+from ipfsurv.raking.margins import Margin, lined_up
 from ipfsurv.raking.seed import Seed
+from ipfsurv.raking.zones import zones_of
 from ipfsurv.types import Table, TableMargins
-from ipfsurv.wording import either
+from ipfsurv.wording import option
 
 
 def read_problem(
@@ -43,6 +43,9 @@ def read_problem(
     if not tables or not start.table.axes:
         raise DataError("Raking takes a seed with at least one dimension, and a list or a dict of at least one margin.")
 
+    if value is None:
+        _warn_if_other_numbers_were_meant(start, tables, variables)
+
     given = []
     for number, ((key, _), table) in enumerate(zip(keyed, tables, strict=True), 1):
         if not keep_totals:
@@ -52,7 +55,7 @@ def read_problem(
         given.append(Given(number, table, key))
 
     named_seed, tables = bound(start.table, given)
-    start = start.prepared(named_seed, _zones(named_seed, tables, zones), tables)
+    start = start.prepared(named_seed, zones_of(named_seed, tables, allowed=zones), tables)
     return start, [lined_up(start.cells, table, number, free) for number, table in enumerate(tables, 1)]
 
 
@@ -76,51 +79,14 @@ def _warn_of_absent_rows(margin: CrossTable, number: int) -> None:
         )
 
 
-def _zones(seed: CrossTable, margins: Sequence[CrossTable], allowed: bool) -> list[Axis]:
-    """List the dimensions that only the margins have. The seed is repeated for each of their levels."""
-    known = seed.axis_numbers()
-    zones: dict[Hashable, Axis] = {}
-    for number, margin in enumerate(margins, 1):
-        for place, axis in enumerate(margin.axes):
-            if axis.name not in known and axis.name not in zones:
-                if not (allowed and _could_be_zones(axis, seed, margins)):
-                    raise _lacking(axis, margin_name(margin, number), seed)
-                _note_zones(axis, margins)
-                zones[axis.name] = margin.in_order_given().axes[place]
-    return list(zones.values())
+def _warn_if_other_numbers_were_meant(
+    seed: Seed, margins: Sequence[CrossTable], variables: Collection[Hashable]
+) -> None:
+    """Warn of a long seed that has a column named as the numbers of a margin are, but not in the last place."""
+    if seed.frame is None or seed.is_wide:
+        return
 
-
-def _could_be_zones(own: Axis, seed: CrossTable, margins: Sequence[CrossTable]) -> bool:
-    """Say whether a dimension that the seed lacks is crossed with some of the seed's, and is none of them misnamed."""
-    known = seed.axis_numbers()
-    having = [margin.dims for margin in margins if own.name in margin.dims]
-    beside_it = {dim for dims in having for dim in dims if dim in known}
-
-    is_shared_by_all = len(having) == len(margins) > 1
-    has_a_double = any(axis.name not in beside_it and _has_same_levels(own, axis) for axis in seed.axes)
-    return bool(beside_it) and (is_shared_by_all or not has_a_double)
-
-
-def _lacking(own: Axis, where: str, seed: CrossTable) -> DataError:
-    known = seed.axis_numbers()
-    message = f"The seed lacks a dimension of {where}. {unknown('dimension', own.name, known)}"
-    if own.labels is not None and any(str(label) in known for label in own.labels):
-        message += either(" If it is a matrix, put its labels in its index.", " If it is a matrix, add --wide NAME.")
-    return DataError(message)
-
-
-def _note_zones(own: Axis, margins: Sequence[CrossTable]) -> None:
-    """Record that the seed is repeated. Where just one of several margins asks for that, it may be a mistake."""
-    having = sum(own.name in margin.dims for margin in margins)
-    assume(
-        f"The seed is repeated for each of the {own.size:,} levels of {own.name!r}",
-        f"it lacks that dimension, which is in {having} of {plural(len(margins), 'margin')}",
-        f"a seed that has {own.name!r}",
-        warning=having == 1 < len(margins),
-    )
-
-
-def _has_same_levels(own: Axis, axis: Axis) -> bool:
-    if own.size != axis.size or (own.labels is None) != (axis.labels is None):
-        return False
-    return own.labels is None or are_same_levels(own.labels, axis.index)
+    for name in dict.fromkeys(margin.name for margin in margins):
+        if name in seed.frame.columns[:-1] and name not in variables and columns.is_numeric(seed.frame[name]):
+            assumed = f"The seed's numbers are taken from {seed.table.name!r}, although a margin's are called {name!r}"
+            assume(assumed, "that is its last column", option("value", name), warning=True)

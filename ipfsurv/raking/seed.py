@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import DataError
 from ipfsurv.grouped.cross_forms import determines, is_frame, is_matrix, levels_kept, long_frame, read_cross_table
-from ipfsurv.grouped.cross_table import Axis, CrossTable, check_array_size
+from ipfsurv.grouped.cross_table import Axis, CrossTable
 from ipfsurv.grouped.cross_totals import without_totals
 from ipfsurv.solvers.arrays import Floats, Ints, divide
 from ipfsurv.solvers.loglinear.cells import is_sparse
@@ -77,27 +78,29 @@ class Seed:
         return Seed(table, cells, cell_of_row, seed.array, seed.frame, seed.is_wide)
 
     def _spread_over(self, zones: Sequence[Axis]) -> "Seed":
-        table, shape = self.table, [zone.size for zone in zones]
-        if table.codes is None:
-            values = np.broadcast_to(table.values, (*shape, *table.shape))
-            spread = CrossTable((*zones, *table.axes), values, name=table.name)
-            check_array_size(spread)
-        else:
-            rows = np.tile(np.arange(len(table.values)), prod(shape))
-            of_zones = np.unravel_index(np.repeat(np.arange(prod(shape)), len(table.values)), shape)
-            codes = (*of_zones, *table.levels_at(rows))
-            spread = CrossTable((*zones, *table.axes), table.values[rows], codes, table.name)
+        """Repeat the seed for each combination of the zones, which become its first axes."""
+        table = self.table
+        of_zones = CrossTable(tuple(zones), np.zeros(0))
+        check_size(
+            {"rows of the seed": table.values.size, **{str(zone.name): zone.size for zone in zones}},
+            "The table",
+            "Rake fewer zones at once.",
+        )
 
-        array = None
-        if self.array is not None:
-            array = self.array.expand_dims({z.name: z.size if z.labels is None else z.labels for z in zones})
+        if table.codes is None:
+            values = np.broadcast_to(table.values, (*of_zones.shape, *table.shape))
+            spread = CrossTable((*zones, *table.axes), values, name=table.name)
+            return Seed(spread, spread, array=None if self.array is None else _with_zones(self.array, of_zones))
+
+        zone, row = np.divmod(np.arange(prod(of_zones.shape) * len(table.values)), len(table.values))
+        codes = (*of_zones.levels_at(zone), *table.levels_at(row))
+        spread = CrossTable((*zones, *table.axes), table.values[row], codes, table.name)
 
         # A matrix has no room for the zones, so its rows will be made from the table's labels.
-        frame = None
-        if self.frame is not None and not self.is_wide:
-            labels = spread.labels_at(np.arange(len(rows))).iloc[:, : len(zones)]
-            frame = pd.concat([labels, self.frame.iloc[rows].reset_index(drop=True)], axis=1)
-        return Seed(spread, spread, None, array, frame)
+        if self.frame is None or self.is_wide:
+            return Seed(spread, spread)
+        rows = [of_zones.labels_at(zone, groupings=True), self.frame.iloc[row].reset_index(drop=True)]
+        return Seed(spread, spread, frame=pd.concat(rows, axis=1))
 
     @property
     def is_sparse(self) -> bool:
@@ -151,6 +154,12 @@ class Seed:
         return (running - running.groupby(cell).shift(fill_value=0)).to_numpy(values.dtype)
 
 
+def _with_zones(array: xr.DataArray, zones: CrossTable) -> xr.DataArray:
+    """Put the dimensions of some zones before those of a DataArray."""
+    coords = replace(zones, values=np.zeros(zones.shape)).to_xarray().coords
+    return array.expand_dims(dict(zip(zones.dims, zones.shape, strict=True))).assign_coords(coords)
+
+
 def _rows_kept(frame: pd.DataFrame, kept: Ints | None, is_wide: bool) -> pd.DataFrame:
     """Copy a frame without its totals. `kept` has the positions of the numbers that are none."""
     if kept is None:
@@ -177,9 +186,7 @@ def _with_groupings(table: CrossTable) -> CrossTable:
             kept.append(coarse)
             continue
 
-        groups = np.zeros(axes[fine].size, int)
-        groups[codes[fine]] = codes[coarse]
-        groupings = {**axes[fine].groupings, axes[coarse].name: axes[coarse].index[groups]}
+        groupings = {**axes[fine].groupings, axes[coarse].name: table.groups_of(fine, coarse)}
         axes[fine] = replace(axes[fine], groupings=groupings)
     return replace(table, axes=tuple(axes[number] for number in kept), codes=tuple(codes[number] for number in kept))
 

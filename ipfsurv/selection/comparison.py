@@ -158,7 +158,7 @@ def compare(
     >>> table["lr"].round(2).tolist()
     [nan, 0.57]
     """
-    first = as_counts(fits[0]) if fits else None
+    first = as_counts(fits[0], fits[1:]) if fits else None
     table, rest = (first, fits[1:]) if is_table(first) else (None, fits)
     given: Any = rest[0] if len(rest) == 1 and isinstance(rest[0], Mapping | list | tuple) else rest
     results = list(given.values() if isinstance(given, Mapping) else given)

@@ -12,7 +12,7 @@ from ipfsurv.arguments import public
 from ipfsurv.cube.schema import is_contingency, is_table
 from ipfsurv.errors import ModelError, check_choice, plural
 from ipfsurv.formula.parsing import Formula, Term, term_columns, term_text
-from ipfsurv.grouped.cross_forms import as_counts
+from ipfsurv.hazard.data import counts_if_any
 from ipfsurv.hazard.fitting import finished_fit, prepare
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.io.progress import progress_bar
@@ -202,7 +202,7 @@ def select(
     if not 0 < alpha < 1:
         raise ModelError(f"{named('alpha')} must be between 0 and 1, but is {alpha}.")
 
-    data = as_counts(data)
+    data = counts_if_any(data, model, options)
     if model is None:
         if not is_table(data):
             raise ModelError("For records, give the largest model to consider.")

@@ -24,6 +24,9 @@ def test_wide_applies_to_the_files_that_are_wide(run, files):
     found = run("rake matrix.csv joint.csv leave.csv --wide to --value trips --rescale --json")
     close(pd.DataFrame(found["table"])["trips"], 2 * LONG["trips"])
     assert "margin 2 (origin)" in found["notes"][0]
+
+    LONG.to_csv("long.csv", index=False)
+    close(pd.DataFrame(run("rake long.csv joint.csv --wide to --json")["table"])["trips"], 2 * LONG["trips"])
     assert "--wide NAME" in run("rake matrix.csv leave.csv arrive.csv", 2)
 
 

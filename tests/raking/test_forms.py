@@ -52,7 +52,12 @@ RAKED = by_hand(SEED, {(0,): ROWS, (1,): COLUMNS})
         (pd.DataFrame(SEED), [pd.Series(ROWS), pd.Series(COLUMNS)]),
         (MATRIX, [ROWS, COLUMNS]),
         (MATRIX, [ARRIVE[::-1], LEAVE]),
-        (MATRIX, {0: ARRIVE, 1: LEAVE}),
+        (MATRIX, {"columns": COLUMNS, "index": pl.Series(ROWS)}),
+        (UNNAMED, {"columns": ARRIVE.to_dict(), "index": LEAVE.to_dict()}),
+        (UNNAMED, {1: ARRIVE.rename_axis("zone"), 0: LEAVE.rename_axis("zone")}),
+        (UNNAMED.rename_axis("zone"), [LEAVE.rename_axis("zone"), ARRIVE.rename_axis("zone")]),
+        (SEED, [LEAVE.rename_axis("zone"), ARRIVE.rename_axis("zone")]),
+        (pd.DataFrame(SEED, [1, 2, 3], [*"123"]), [ROWS, COLUMNS]),
         (MATRIX, {"to": ARRIVE.sort_index().to_dict(), "origin": ROWS}),
         (MATRIX.astype({"North": int, "South": "Float64"}), [LEAVE.reset_index(), ARRIVE.to_xarray()]),
         (MATRIX.rename_axis(columns=None), [ARRIVE.rename_axis(None), LEAVE]),
@@ -171,6 +176,12 @@ def test_a_matrix_whose_labels_were_left_in_a_column():
         (MATRIX.rename_axis(columns="origin"), [LEAVE], "two dimensions of one name"),
         (MATRIX.where(SEED != 5), [LEAVE], r"nan at \(origin='Centre', to='Centre'\)"),
         (MATRIX, [MATRIX.rename_axis(columns="too")], "Did you mean 'to'"),
+        (MATRIX, [MATRIX.set_axis([*"xyz"], axis=1).rename_axis(columns="To")], "mean 'to'"),
+        (
+            LONG.assign(to=[10, 20, 30] * 3),
+            [MATRIX.iloc[:, :2].set_axis(pd.Index(["<25", "25+"], name="band"), axis=1)],
+            "no dimension 'band'",
+        ),
         (LONG, {"origin": ROWS}, "have no labels"),
         (LONG.to_dict("list"), [LEAVE], "DataFrame of a dict of columns"),
         ("trips.csv", [LEAVE], "found str"),
@@ -301,6 +312,7 @@ COUNTS = pd.DataFrame({"a": [*"xxyyyxyxyy"], "b": [*"uuuvvwwwwv"]})
         (pd.crosstab(COUNTS["a"], COUNTS["b"], margins=True), ["a", "b"]),
         (xr.DataArray(pd.crosstab(COUNTS["a"], COUNTS["b"], margins=True)), [0, 1]),
         (COUNTS.value_counts(), "a + b"),
+        (pd.crosstab(COUNTS["a"], COUNTS["b"]).rename_axis(index=None, columns=None), [0, 1]),
         (pd.crosstab(COUNTS["a"], COUNTS["b"]).to_numpy(), [(0,), 1]),
     ],
 )
@@ -317,3 +329,43 @@ def test_fit_and_its_kin_take_the_same_tables(table, model):
 def test_an_axis_that_the_table_lacks():
     with pytest.raises(ips.ModelError, match="axis 2, but the axes are 0 to 1"):
         ips.fit(SEED, [(0, 2)])
+
+
+def test_rows_stay_rows_whatever_their_axes_are_called(leukemia):
+    rows = leukemia.rename_axis(index="id", columns="variable")
+    assert "placebo" in ips.select(rows, "placebo", time="weeks", event="relapse", breaks=[0, 40]).model
+    with pytest.raises(ips.DataError, match="Records need"):
+        ips.fit(leukemia.rename_axis("id"), "placebo")
+
+
+def test_a_name_wins_over_the_number_in_its_key_with_a_warning():
+    with pytest.warns(ips.DataWarning, match="although their key stands for"):
+        close(ips.ipf(MATRIX, {0: ARRIVE, 1: LEAVE}).values, RAKED)
+    assert "'to' is taken as axis 0" in repr(ips.ipf(UNNAMED, [ARRIVE, LEAVE]))
+
+
+@pytest.mark.parametrize("table", [with_all(MATRIX).drop("South"), with_all(MATRIX).replace({6: 2, 15: 5, 16: 5.3})])
+def test_a_total_that_is_far_from_the_sum_is_warned_of(table):
+    with pytest.warns(ips.DataWarning, match="'All' of .* is kept as a level"):
+        ips.fit(table, [0, 1])
+
+
+def test_numbers_that_are_not_last_and_a_column_of_comments():
+    rows = LONG.assign(comment=["check", *[None] * 8], km=np.arange(9) + 0.5)
+    margins = [LEAVE.rename("trips"), ARRIVE.rename("trips")]
+    with pytest.warns(ips.DataWarning, match="taken from 'km'.*value='trips'"):
+        ips.ipf(rows, margins)
+    close(ips.ipf(rows, margins, value="trips").values, RAKED)
+
+
+@pytest.mark.parametrize("seed", [LONG, xr.DataArray(MATRIX)])
+def test_columns_that_name_and_group_the_zones(seed):
+    wards = pd.DataFrame({"district": [*"ppq"], "code": ["E3", "E1", "E2"], "name": [*"xyz"]})
+    leave, arrive = (wards.merge(own.reset_index(name="n"), "cross") for own in (LEAVE, ARRIVE))
+    by_district = arrive.groupby(["district", "to"])["n"].sum()
+
+    raked = ips.ipf(seed, [leave, arrive.drop(columns=["name", "district"]), by_district])
+    close(raked.values, [RAKED] * 3)
+    assert raked.table["name"].values.tolist() == [*"xyz"] and {*wards} < {*raked.to_frame()}
+    with pytest.raises(ips.DataError, match="no dimension 'share'.*only describes the targets"):
+        ips.ipf(seed, [leave.assign(share=leave.index % 5)[["share", *leave]], arrive])

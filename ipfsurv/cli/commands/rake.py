@@ -20,7 +20,7 @@ def run(args: Namespace) -> Outcome:
     if args.exact and not args.integers:
         raise DataError("--exact is a way of rounding. Add --integers.")
 
-    seed = read_frame(args.file, args)
+    seed = _read_seed(args)
     value = None if args.value is None else find_name(args.value, seed.columns)
     margins = [_read_margin(name, args, seed) for name in args.margins]
     chosen = given(args, "missing", "tolerance", "max_iterations")
@@ -45,17 +45,33 @@ def run(args: Namespace) -> Outcome:
     return Outcome(lambda: [summary], lambda: fields | tables, lambda: tables, reported, raked.converged)
 
 
+def _without_wide(args: Namespace) -> Namespace:
+    return Namespace(**vars(args) | {"wide": []})
+
+
+def _read_seed(args: Namespace) -> pd.DataFrame:
+    """Read the seed. If it has what --wide names as a column, it is long, and that flag is for the margins."""
+    try:
+        return read_frame(args.file, args)
+    except DataError:
+        if args.wide:
+            seed = read_frame(args.file, _without_wide(args))
+            if all(name in seed for name in args.wide):
+                return seed
+        raise
+
+
 def _read_margin(name: str, args: Namespace, seed: pd.DataFrame) -> pd.DataFrame:
     """Read a file of targets, and spell the names of its columns as the seed does."""
     if args.wide and not _runs_across(name, args, seed):
-        args = Namespace(**vars(args) | {"wide": []})
+        args = _without_wide(args)
 
     frame = read_frame(name, args)
     return frame.rename(columns={column: match_name(column, seed.columns) or column for column in frame.columns})
 
 
 def _runs_across(name: str, args: Namespace, seed: pd.DataFrame) -> bool:
-    """Say whether a file is wide as the seed is: whether its columns are headed by levels of what --wide names."""
+    """Say whether a file is wide: whether its columns are headed by levels of what --wide names."""
     with silenced(), suppress(DataError):
         frame = read_frame(name, args)
         return any((match_labels(frame[wide].unique(), seed[wide].unique()) >= 0).any() for wide in args.wide)
