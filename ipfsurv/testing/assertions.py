@@ -87,6 +87,9 @@ def assert_interactions_kept(
     >>> testing.assert_interactions_kept(ips.ipf(seed, margins).table, seed, margins)
     """
     __tracebackhide__ = True
+    if isinstance(seed, xr.DataArray) and isinstance(table, np.ndarray) and table.shape == seed.shape:
+        table = seed.copy(data=table)
+
     cells, aligned = _lined_up(table, margins)
     values, before = cells.values, _seed_like(table, seed)
 
@@ -119,6 +122,12 @@ def _lined_up(table: xr.DataArray | np.ndarray, margins: TableMargins) -> tuple[
     __tracebackhide__ = True
     if not isinstance(table, xr.DataArray | np.ndarray):
         raise DataError(f"The table must be a DataArray or a NumPy array, but is {type(table).__name__}.")
+
+    has_names = isinstance(margins, list | tuple) and any(isinstance(own, xr.DataArray) for own in margins)
+    if has_names and isinstance(table, np.ndarray):
+        raise DataError(
+            "The margins name their dimensions, but the table is a plain array. Label it with seed.copy(data=...)."
+        )
 
     given = read_cross_table(table, "the table")
     bad = ~((given.values >= 0) & (given.values < np.inf))

@@ -5,6 +5,7 @@ Each kind adds one difficulty to the plainest, so the first that fails tells wha
 
 import warnings
 from collections.abc import Callable
+from itertools import count
 from textwrap import fill
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from ipfsurv.errors import DataError
 from ipfsurv.solvers.arrays import Floats, divide
 from ipfsurv.solvers.loglinear.cells import Axes
+from ipfsurv.solvers.loglinear.ipf import relative_error
 from ipfsurv.testing.assertions import assert_interactions_kept, assert_margins_match
 from ipfsurv.testing.raking import (
     SCALES,
@@ -38,6 +40,10 @@ _MOST_SWEEPS = 80
 """A problem is drawn only if plain IPF meets it in this many sweeps, so that a limit of 100 is no fault."""
 _MET = 1e-10
 """Plain IPF has met a problem once its relative miss is below this."""
+_NEARLY_MET = 1e-3
+"""A relative miss below this is more like an unfinished run than a wrong one."""
+_MOST_SHRINKS = 200
+"""After a failure, so many more problems are tried in the search for a smaller one."""
 _WIDTH = 110
 """A failure is wrapped at this many characters."""
 
@@ -58,15 +64,19 @@ class _BrokenError(Exception):
         self.problem = problem
 
 
+class _SmallEnough(BaseException):
+    """This ends the shrinking. Hypothesis would take any ordinary exception for another failure."""
+
+
 def check_ipf(
-    function: Function, *, tolerance: float = 1e-6, in_place: bool = False, max_dims: int = 3, examples: int = 30
+    function: Function, *, tolerance: float = 1e-6, in_place: bool = False, max_dims: int = 4, examples: int = 30
 ) -> None:
     """Test an implementation of IPF, and raise an AssertionError with a small example if it is wrong.
 
-    It is tried on matrices and on tables with joint margins; on seeds of integers, with zeros, or that already fit one
-    margin; on seeds and targets from 1e-12 to 1e12; on targets that are fractions or zero; and on margins whose axes
-    are out of order. Every problem has a solution, which plain IPF reaches in under 100 sweeps. The problems are the
-    same in every run.
+    It is tried on matrices and on tables with joint margins; on seeds of integers, with zeros, of a wide range, or that
+    already fit one margin; on seeds and targets scaled by 1e-12 to 1e12; on targets that are fractions or zero; and on
+    margins whose axes are out of order. Every problem has a solution, which plain IPF reaches in under 100 sweeps. The
+    problems are the same in every run.
 
     Parameters
     ----------
@@ -77,7 +87,7 @@ def check_ipf(
         The relative error allowed in any margin or cell. Code that stops at a relative miss of 1e-8 is well within it.
     in_place : bool, default False
         Allow the function to overwrite its arguments. Its answer is judged against copies either way.
-    max_dims : int, default 3
+    max_dims : int, default 4
         The most dimensions. With 2, it gets only matrices, with the margins `(0,)` and `(1,)`.
     examples : int, default 30
         How many problems of each kind to try.
@@ -114,8 +124,10 @@ def check_ipf(
 def _cases(max_dims: int, max_levels: int) -> list[_Case]:
     """List the kinds of problem, from the plainest."""
 
-    def problems(kind: Kind = "interior", dims: tuple[int, int] = (2, max_dims), sparsity: float = 0.0) -> Any:
-        drawn = shapes(*dims, 2, max_levels).flatmap(lambda shape: plain_problems(kind, shape, _AMOUNTS, 20, sparsity))
+    def problems(kind: Kind = "interior", dims: tuple[int, int] = (2, min(max_dims, 3)), sparsity: float = 0.0) -> Any:
+        drawn = shapes(*dims, 2, max_levels if dims[1] < 4 else min(max_levels, 3)).flatmap(
+            lambda shape: plain_problems(kind, shape, _AMOUNTS, 20, sparsity)
+        )
         return drawn.filter(_is_brisk)
 
     def scaled(change: Callable[[Problem, float], Problem]) -> st.SearchStrategy[Problem]:
@@ -127,7 +139,7 @@ def _cases(max_dims: int, max_levels: int) -> list[_Case]:
         _Case(
             "a seed of integers", problems().map(_in_integers), "a copy that keeps the seed's type, and so truncates"
         ),
-        _Case("fractional targets", problems().map(_in_eighths), "rounding the targets, or the table"),
+        _Case("fractional targets", problems().map(_in_tenths), "rounding, or a demand that totals be exactly equal"),
         _Case("a seed with zeros", problems(sparsity=0.25).filter(_has_no_zero_target), "filling the zeros in"),
         _Case("targets of zero", problems("zero targets"), "dividing 0 by 0, or passing over such a target"),
         _Case(
@@ -135,19 +147,22 @@ def _cases(max_dims: int, max_levels: int) -> list[_Case]:
             problems().flatmap(fitting_one_margin),
             "a test of convergence that looks at one margin only",
         ),
+        _Case("a seed in Fortran order", problems().map(_in_fortran_order), "flattening it in the order of its memory"),
+        _Case("a seed of a wide range", problems().map(_with_wide_range), "raising small cells, or taking them for 0"),
         _Case("a tiny or a huge seed", scaled(_with_seed_times), constant),
         _Case("tiny or huge targets", scaled(with_targets_times), constant),
         _Case("a tiny or a huge seed and targets", scaled(_with_both_times), constant),
     ]
 
-    if max_dims > 2:
-        larger = problems(dims=(3, max_dims))
-        shuffled = larger.flatmap(with_axes_in_any_order).filter(_is_out_of_order)
-        cases[1:1] = [
-            _Case("a table of more than two dimensions", larger, "a sum over the wrong axes"),
-            _Case("margins whose axes are out of order", shuffled, "reshaping a margin without transposing it"),
+    larger = []
+    for ndim in range(3, max_dims + 1):
+        tables = problems(dims=(ndim, ndim))
+        shuffled = tables.flatmap(with_axes_in_any_order).filter(_is_out_of_order)
+        larger += [
+            _Case(f"a table of {ndim} dimensions", tables, "a sum over the wrong axes, or a margin that is left out"),
+            _Case("margins whose axes are out of order", shuffled, "a margin that is reshaped, or wrongly transposed"),
         ]
-    return cases
+    return [cases[0], *larger, *cases[1:]]
 
 
 def _in_integers(problem: Problem) -> Problem:
@@ -155,8 +170,19 @@ def _in_integers(problem: Problem) -> Problem:
     return Problem(problem.seed.astype(np.int64), margins)
 
 
-def _in_eighths(problem: Problem) -> Problem:
-    return with_targets_times(problem, 0.375)
+def _in_tenths(problem: Problem) -> Problem:
+    """Divide the targets by 10. Their totals then agree only to the rounding of floats."""
+    return Problem(problem.seed, {axes: margin / 10 for axes, margin in problem.margins.items()})
+
+
+def _in_fortran_order(problem: Problem) -> Problem:
+    return Problem(np.asfortranarray(problem.seed), problem.margins)
+
+
+def _with_wide_range(problem: Problem) -> Problem:
+    """Scale up the first level of each axis. Raking takes that out again, so the solution is as it was."""
+    firsts = (np.indices(problem.seed.shape) == 0).sum(axis=0)
+    return Problem(problem.seed * 1e5**firsts, problem.margins)
 
 
 def _with_seed_times(problem: Problem, factor: float) -> Problem:
@@ -192,7 +218,8 @@ def _is_brisk(problem: Problem) -> bool:
 
 def _smallest_failure(case: _Case, examples: int, check: Callable[[Problem], None]) -> _BrokenError | None:
     """Try problems of one kind. If any fails, Hypothesis shrinks it, and ends with the smallest."""
-    failures = []
+    failures: list[_BrokenError] = []
+    shrinks = count()
 
     @settings(
         max_examples=examples,
@@ -205,6 +232,8 @@ def _smallest_failure(case: _Case, examples: int, check: Callable[[Problem], Non
     )
     @given(case.problems)
     def run(problem: Problem) -> None:
+        if failures and next(shrinks) > _MOST_SHRINKS:
+            raise _SmallEnough
         try:
             check(problem)
         except _BrokenError as broken:
@@ -213,7 +242,7 @@ def _smallest_failure(case: _Case, examples: int, check: Callable[[Problem], Non
 
     try:
         run()
-    except Exception:
+    except (Exception, _SmallEnough):
         # For a function that fails only now and then, Hypothesis raises an error of its own, but the failure stands.
         if not failures:
             raise
@@ -222,7 +251,7 @@ def _smallest_failure(case: _Case, examples: int, check: Callable[[Problem], Non
 
 def _check(function: Function, problem: Problem, tolerance: float, in_place: bool) -> None:
     """Call the function on a copy of a problem, and raise `_BrokenError` at the first property that fails."""
-    seed = problem.seed.copy()
+    seed = problem.seed.copy(order="K")
     margins = {axes: margin.copy() for axes, margin in problem.margins.items()}
     try:
         # A 0 / 0 that the function goes on to mend is no fault, even where warnings are errors.
@@ -238,13 +267,13 @@ def _check(function: Function, problem: Problem, tolerance: float, in_place: boo
 
     broken = "The table must be finite and not negative."
     try:
-        assert_margins_match(table, {(): np.nan})
+        assert_margins_match(table, {(): np.nan})  # With only a free total, nothing else is asserted.
         broken = "The table must meet every margin."
         assert_margins_match(table, problem.margins, tolerance=tolerance)
         broken = "The table must keep the seed's zeros and odds ratios."
         assert_interactions_kept(table, problem.seed, problem.margins, tolerance=tolerance)
     except AssertionError as error:
-        raise _BrokenError(f"{broken} {error}", problem) from None
+        raise _BrokenError(f"{broken} {error}{_if_nearly_met(table, problem, tolerance)}", problem) from None
 
     overwritten = _overwritten(problem, Problem(seed, margins))
     if overwritten and not in_place:
@@ -253,6 +282,14 @@ def _check(function: Function, problem: Problem, tolerance: float, in_place: boo
             "or, if that is meant, give in_place=True.",
             problem,
         )
+
+
+def _if_nearly_met(table: Floats, problem: Problem, tolerance: float) -> str:
+    """Point out a miss of the margins that is small, whatever the kind of problem that showed it."""
+    miss = max(relative_error([margin_of(table, axes)], [margin]) for axes, margin in problem.margins.items())
+    if tolerance < miss < _NEARLY_MET:
+        return " So small a miss most often comes of stopping too early, or of rounding."
+    return ""
 
 
 def _overwritten(before: Problem, after: Problem) -> str:
@@ -268,7 +305,7 @@ def _explained(case: _Case, broken: _BrokenError) -> str:
     """Put a failure into words, with its problem as code that can be pasted."""
     paragraphs = [f"The function fails on {case.name}.", str(broken)]
     if case.usual_cause:
-        paragraphs.append(f"A common cause is {case.usual_cause}.")
+        paragraphs.append(f"On such a problem, look for {case.usual_cause}.")
 
     seed, margins = broken.problem
     entries = ", ".join(f"{axes}: {_as_code(margin)}" for axes, margin in margins.items())

@@ -23,6 +23,12 @@ def home_made(bug=None):
             table[...] = 1
         if bug == "fills zeros":
             table[table == 0] = 1e-4 * table.max()
+        if bug == "raises small cells":
+            table = np.where(table > 0, np.maximum(table, 1e-6 * table.max()), 0)
+        if bug == "order of memory":
+            table = table.ravel("K").reshape(table.shape)
+        if bug == "equal totals":
+            assert len({targets.sum() for targets in margins.values()}) == 1
         if bug == "short floats":
             table = table.astype(np.float16)
 
@@ -30,7 +36,7 @@ def home_made(bug=None):
             misses = []
             for axes, targets in list(margins.items())[: 2 if bug == "two margins" else None]:
                 if bug != "no transposing":
-                    targets = targets.transpose(np.argsort(axes))
+                    targets = targets.transpose(np.argsort(np.argsort(axes) if bug == "inverse order" else axes))
                 sums = table.sum(tuple(set(range(seed.ndim)) - set(axes)), keepdims=True)
                 targets = targets.reshape(sums.shape)
                 if bug == "truncates":
@@ -48,8 +54,6 @@ def home_made(bug=None):
                 misses.append(np.max(np.abs(sums - targets) / scale))
             if (misses[0] if bug == "looks at the first" and not _ else max(misses)) < 1e-8:
                 return seed.astype(float) if bug == "looks at the first" and not _ else table
-        if bug == "returns nothing":
-            return None
         return table
 
     if bug == "returns nothing":
@@ -62,15 +66,19 @@ def home_made(bug=None):
 @pytest.mark.parametrize(
     ("bug", "message"),
     [
-        ("three sweeps", "a plain matrix.*must meet every margin"),
+        ("three sweeps", "a plain matrix.*must meet every margin.*stopping too early"),
         ("short floats", "a plain matrix"),
         ("ignores the seed", "a plain matrix.*odds ratios"),
         ("ignores it in place", "a plain matrix.*(odds ratios|changed the caller's seed)"),
         ("in place", "changed the caller's seed in place"),
         ("empties the margins", "changed the caller's margins"),
         ("returns nothing", "must return an array.*NoneType"),
-        ("two margins", "more than two dimensions.*must meet every margin"),
+        ("two margins", "a table of . dimensions.*must meet every margin"),
         ("no transposing", "axes are out of order"),
+        ("inverse order", "axes are out of order"),
+        ("raises small cells", "a wide range"),
+        ("order of memory", "Fortran order"),
+        ("equal totals", "fractional targets"),
         ("keeps the type", "a seed of integers"),
         ("truncates", "fractional targets"),
         ("fills zeros", "a seed with zeros.*The seed is 0"),
@@ -83,13 +91,13 @@ def home_made(bug=None):
 )
 def test_a_planted_bug_is_caught_and_shrunk(bug, message):
     with pytest.raises(AssertionError) as caught:
-        testing.check_ipf(home_made(bug), examples=15)
+        testing.check_ipf(home_made(bug), examples=15, max_dims=4 if bug == "inverse order" else 3)
     text = " ".join(str(caught.value).split())
     assert re.search(message, text), text
 
     example = {"np": np}
     exec(re.sub("(?m)^ +", "", str(caught.value).split("found:")[1]), example)
-    assert example["seed"].size <= 12 and all(isinstance(axes, tuple) for axes in example["margins"])
+    assert example["seed"].size <= 16 and all(isinstance(axes, tuple) for axes in example["margins"])
 
 
 def test_plain_correct_code_passes():

@@ -52,6 +52,12 @@ def test_the_right_margins_are_not_enough(table, message):
         testing.assert_interactions_kept(table, SEED, MARGINS)
 
 
+def test_an_array_is_not_set_against_named_margins_by_position():
+    testing.assert_interactions_kept(RAKED.values, SEED, MARGINS[::-1])
+    with pytest.raises(ips.DataError, match="plain array"):
+        testing.assert_margins_match(RAKED.values, MARGINS[::-1])
+
+
 def test_a_faulty_ipf_shrinks_to_four_cells():
     def one_sweep_fails(problem):
         table, margins = problem
