@@ -47,7 +47,7 @@ def with_keys(margins: Any) -> list[tuple[tuple[Hashable, ...] | None, Any]]:
     return [(None, margin) for margin in margins]
 
 
-def bound(seed: CrossTable, given: Sequence[Given]) -> tuple[CrossTable, list[CrossTable]]:
+def with_dimensions(seed: CrossTable, given: Sequence[Given]) -> tuple[CrossTable, list[CrossTable]]:
     """Name every axis of every margin. An axis of the seed that has no name or no labels takes those of its margin."""
     binding = _Binding(seed, [_squeezed(margin) for margin in given])
     margins = binding.margins()
@@ -69,8 +69,8 @@ class _Binding:
         self.given = given
         self.taken: set[int] = set()
 
-        self.is_long = seed.codes is not None and seed.axes[0].labels is not None
-        self.is_plain = all(axis.is_plain for axis in seed.axes)
+        self.seed_is_long = seed.codes is not None and seed.axes[0].labels is not None
+        self.seed_is_array = all(axis.is_plain for axis in seed.axes)
 
     def margins(self) -> list[CrossTable]:
         """Settle the margins that have keys, then those that have names, and last those that have neither."""
@@ -82,14 +82,16 @@ class _Binding:
                 names.append([None] if self._is_for_the_other_side(margin) else margin.names)
 
         known = self.seed.axis_numbers()
-        self.taken = {known[own[0]] for own in names if len(own) == 1 and own[0] in known}
-        for margin, own in sorted(zip(self.given, names, strict=True), key=lambda pair: len(pair[1])):
-            self._lend_names(margin, own, names)
+        self.taken = {known[dims[0]] for dims in names if len(dims) == 1 and dims[0] in known}
+
+        # Margins of one dimension go first, since their position tells their axis, and a joint margin can then follow.
+        for margin, dims in sorted(zip(self.given, names, strict=True), key=lambda pair: len(pair[1])):
+            self._lend_names(margin, dims, names)
 
         for place, margin in enumerate(self.given):
             if None in names[place]:
                 names[place] = self._without_names(margin)
-        return [self._labelled(margin, own) for margin, own in zip(self.given, names, strict=True)]
+        return [self._labelled(margin, dims) for margin, dims in zip(self.given, names, strict=True)]
 
     def _change_axis(self, number: int, **changes: Any) -> None:
         axes = list(self.seed.axes)
@@ -191,7 +193,7 @@ class _Binding:
 
     def _without_names(self, margin: Given) -> list[Hashable]:
         """Find the axes of a margin that came in a list, and does not say what it is by."""
-        if self.is_long:
+        if self.seed_is_long:
             raise DataError(
                 f"The seed is read as a list of rows by {listing(self.seed.dims)}, and the index of {margin} has no "
                 f"name. {_BY_NAME}"
@@ -200,7 +202,7 @@ class _Binding:
             return self._joint_by_labels(margin)
 
         number = None
-        if margin.table.axes[0].labels is not None and not self.is_plain:
+        if margin.table.axes[0].labels is not None and not self.seed_is_array:
             number = self._axis_for(margin.table.axes[0], range(len(self.seed.axes)), margin.number - 1)
         if number is None:
             number = self._by_position(margin)
@@ -211,7 +213,7 @@ class _Binding:
     def _by_position(self, margin: Given) -> int:
         """Return axis i for margin i; or, if a margin with a name has taken that, the only axis that is left."""
         count, position = len(self.seed.axes), margin.number - 1
-        if position >= count or (len(self.given) != count and not self.is_plain):
+        if position >= count or (len(self.given) != count and not self.seed_is_array):
             raise DataError(
                 f"The targets of {margin} do not say what they are by, and a list of "
                 f"{plural(len(self.given), 'margin')} for {plural(count, 'dimension')} cannot go by position. "
@@ -246,7 +248,7 @@ class _Binding:
 
     def _labelled(self, margin: Given, names: Sequence[Hashable]) -> CrossTable:
         """Return a margin with its names. Where it or the seed is a plain array, levels go by position."""
-        table = margin.table.in_order_given() if self.is_plain else margin.table
+        table = margin.table.in_order_given() if self.seed_is_array else margin.table
         dims = self.seed.dims
 
         axes = []
@@ -260,10 +262,12 @@ class _Binding:
     def _shared_labels(self, margin: Given, own: Axis, number: int) -> Any:
         """Lend the labels of a margin to a plain seed, or those of the seed to a plain margin. Return the margin's."""
         axis = self.seed.axes[number]
-        if not (own.is_plain or (self.is_plain and axis.labels is None)):
+        seed_can_borrow = self.seed_is_array and axis.labels is None
+        goes_by_position = own.is_plain or seed_can_borrow
+        if not goes_by_position:
             return own.labels
 
-        if self.is_long:
+        if self.seed_is_long:
             raise DataError(
                 f"The targets of {margin} have no labels, and the levels of {axis.name!r} in a long seed have no "
                 "order. Give them as a dict, a Series or an xarray.DataArray."

@@ -11,7 +11,7 @@ from ipfsurv.grouped.cross_table import CrossTable
 from ipfsurv.grouped.cross_totals import without_totals
 from ipfsurv.io import columns
 from ipfsurv.labels.names import match_name
-from ipfsurv.raking.binding import Given, bound, with_keys
+from ipfsurv.raking.binding import Given, with_dimensions, with_keys
 from ipfsurv.raking.margins import Margin, lined_up
 from ipfsurv.raking.seed import Seed
 from ipfsurv.raking.zones import zones_of
@@ -54,7 +54,7 @@ def read_problem(
             _warn_of_absent_rows(table, number)
         given.append(Given(number, table, key))
 
-    named_seed, tables = bound(start.table, given)
+    named_seed, tables = with_dimensions(start.table, given)
     start = start.prepared(named_seed, zones_of(named_seed, tables, allowed=zones), tables)
     return start, [lined_up(start.cells, table, number, free) for number, table in enumerate(tables, 1)]
 

@@ -215,7 +215,7 @@ class Raked(WithInternals[Solved]):
         seed, values = self._inner.seed.table, self._inner.raking.table
         dims = [Dimension(str(name), pd.RangeIndex(size)) for name, size in zip(seed.dims, seed.shape, strict=True)]
         size = size_text(prod(seed.shape), dims)
-        if self._inner.seed.is_sparse:
+        if self._inner.seed.is_listed:
             size += f", of which {values.size:,} are listed"
 
         facts = {"Table": f"{size}; total {number(float(values.sum()))}"}

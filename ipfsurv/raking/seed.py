@@ -103,9 +103,9 @@ class Seed:
         return Seed(spread, spread, frame=pd.concat(rows, axis=1))
 
     @property
-    def is_sparse(self) -> bool:
-        """Say whether only the cells that occur are held."""
-        return self.cells.codes is not None or self.cells.axes is not self.table.axes
+    def is_listed(self) -> bool:
+        """Say whether only the cells that occur are held, and not every cell of the table."""
+        return self.table.codes is not None and is_sparse(len(self.table.values), prod(self.table.shape))
 
     def labels_at(self, cells: Ints, *, groupings: bool = False) -> pd.DataFrame:
         """Return the labels of some cells, given by their positions, with a column for each dimension."""
@@ -120,7 +120,7 @@ class Seed:
         """Label a value for each cell as the seed is labelled."""
         if self.array is not None:
             return self.array.copy(data=values)
-        if not self.is_sparse:
+        if not self.is_listed:
             return CrossTable(self.table.axes, values, name=self.table.name).to_xarray()
         return replace(self.table, values=self._in_rows(values)).to_xarray()
 
@@ -161,7 +161,7 @@ def _with_zones(array: xr.DataArray, zones: CrossTable) -> xr.DataArray:
 
 
 def _rows_kept(frame: pd.DataFrame, kept: Ints | None, is_wide: bool) -> pd.DataFrame:
-    """Copy a frame without its totals. `kept` has the positions of the numbers that are none."""
+    """Copy a frame without its totals. `kept` has the positions of all its other numbers, read row by row."""
     if kept is None:
         return frame.copy(deep=not is_wide)
     if not is_wide:
@@ -171,7 +171,7 @@ def _rows_kept(frame: pd.DataFrame, kept: Ints | None, is_wide: bool) -> pd.Data
 
 
 def _with_groupings(table: CrossTable) -> CrossTable:
-    """Make each axis of a list that has one level for each level of a finer axis a grouping of the finest such."""
+    """Find the columns that only group the levels of another, as a band does ages, and make them its groupings."""
     assert table.codes is not None
     axes, codes = list(table.axes), table.codes
     if any(axis.name is None for axis in axes):

@@ -199,7 +199,7 @@ def sections(result: Any, **options: Any) -> Iterator[Section]:
 
 def _raked_rows(raked: Raked) -> pd.DataFrame:
     """List a raked table: every cell of it; or, if it is too sparse to lay out, the rows that came in."""
-    if internals(raked).seed.is_sparse:
+    if internals(raked).seed.is_listed:
         return raked.to_frame()
     return readable_frame(as_dataset(raked.table.rename("fitted")))
 

@@ -15,10 +15,14 @@ _MEMORY = 30
 """Anderson's extrapolation uses this many past sweeps. On a steep seed, ten take over twice as many sweeps."""
 _SMALL = 40_000
 """With up to this many cells, an extrapolation costs more than several sweeps, so plain sweeps come first."""
-_BATCH, _PLAIN_SWEEPS = 12, 36
-"""They are made so many at a time, up to the second number, since to measure each alone would triple its cost."""
+_PLAIN_SWEEPS = 36
+"""A small matrix gets up to this many plain sweeps."""
+_BATCH = 12
+"""Their misses are measured this many at a time, since measuring one costs more than making it."""
+_POLISH = 0.01
+"""They cost so little that they go on to this share of the tolerance, and a cell of 4.5 then prints as 4.5."""
 _AMPLE_SWEEPS = 200
-"""With a lower limit than this every sweep counts, and none is spent so."""
+"""If the user allows fewer sweeps than this, none is plain, since extrapolation needs fewer."""
 _SAFE_LOG = 200.0
 """If no log multiplier is beyond this, the product of two with a cell of the seed stays within the range of floats."""
 
@@ -33,11 +37,9 @@ def scale_matrix(
     by_row, by_column = _Margin(rows), _Margin(columns)
     history: list[float] = []
 
-    # To meet the columns moves no row's sum by more than some column's, so their miss bounds all that is left.
-    enough = tolerance / 2
     if seed.size <= _SMALL and max_sweeps >= _AMPLE_SWEEPS and not (by_row.has_zeros or by_column.has_zeros):
         while len(history) < _PLAIN_SWEEPS:
-            if _sweep_plainly(seed, by_row, by_column, enough, history):
+            if _sweep_plainly(seed, by_row, by_column, _POLISH * tolerance, history):
                 return _written(seed, by_row, by_column, tolerance, history)
 
     jumps = _Jumps(by_row, by_column)
@@ -53,7 +55,8 @@ def scale_matrix(
         if not np.isfinite(row_miss + column_miss):
             return None
 
-        if column_miss <= enough or len(history) >= max_sweeps or has_stalled(history[plain_sweeps:], patience):
+        # After a sweep the columns are met, and no row is off by more than the columns were.
+        if column_miss <= tolerance / 2 or len(history) >= max_sweeps or has_stalled(history[plain_sweeps:], patience):
             return _written(seed, by_row, by_column, tolerance, history)
         jumps.extrapolate(before)
 
