@@ -163,7 +163,7 @@ def _of_series(series: pd.Series, what: str) -> CrossTable:
     labels = [pd.Series(index.get_level_values(level), name=name or what) for level, name in enumerate(names)]
 
     numbers = series.reset_index(drop=True).rename(what if series.name is None else series.name)
-    return replace(_of_columns(names, labels, numbers), name=series.name)
+    return replace(_of_columns(names, labels, numbers, what), name=series.name)
 
 
 def _of_long_frame(
@@ -176,13 +176,13 @@ def _of_long_frame(
         if value is None:
             _warn_if_it_may_be_a_matrix(labels, numbers, variables, what)
         labels = labels.drop(columns=_descriptions(labels, variables))
-    return _of_columns(list(labels.columns), [column for _, column in labels.items()], frame[numbers])
+    return _of_columns(list(labels.columns), [column for _, column in labels.items()], frame[numbers], what)
 
 
-def _of_columns(names: list[Hashable], labels: list[pd.Series], numbers: pd.Series) -> CrossTable:
+def _of_columns(names: list[Hashable], labels: list[pd.Series], numbers: pd.Series, what: str) -> CrossTable:
     factors = []
     for column in labels:
-        columns.refuse(column, column.isna().to_numpy(), "must have a label in every row")
+        columns.refuse(column, column.isna().to_numpy(), f"must have a label in every row of {what}")
         factors.append(columns.factor(column))
 
     axes = tuple(Axis.labelled(name, factor.labels) for name, factor in zip(names, factors, strict=True))

@@ -9,8 +9,8 @@ from ipfsurv.assumed import assume
 from ipfsurv.errors import DataError, listing, show, warn
 from ipfsurv.io import columns
 from ipfsurv.raking.respondents import Sample
+from ipfsurv.raking.weight_kinds import Kind, is_sum_of_counts
 from ipfsurv.raking.weight_targets import Targets, common_codes
-from ipfsurv.raking.weight_totals import Kind
 from ipfsurv.solvers.arrays import Ints, Mask
 from ipfsurv.wording import option
 
@@ -79,21 +79,24 @@ def check_has_targets(group: Group) -> None:
             raise DataError(f"There is no positive target of {margin.name}. Add some, or leave those rows out.")
 
 
-def note_counts_for_all(by: Sequence[str], margins: Sequence[Targets], kind: Kind | None, total: float | None) -> None:
-    """Warn if the groups' totals would come from numbers that may have been meant for the whole sample."""
-    if not by or total is not None or kind in ("shares", "percentages"):
-        return
-
+def note_counts_for_all(by: Sequence[str], margins: Sequence[Targets], kind: Kind | None) -> None:
+    """Warn if several groups would each get counts that may have been meant for them together."""
     for margin in margins:
-        whole = margin.values.sum()
-        has_groups = set(by) <= set(margin.variables)
-        if has_groups and kind is None and np.isclose(whole, 100, rtol=0.01):
-            because = "they add up to 100 only over all the groups"
-            assume(f"The targets of {margin.name} are taken as counts", because, option("targets"), warning=True)
-        elif not has_groups and (kind is not None or whole > 120):
+        lacking = [name for name in by if name not in margin.variables]
+        if lacking and (kind == "counts" or (kind is None and is_sum_of_counts(margin.values.sum()))):
             assume(
-                f"Each group is weighted to all of the counts of {margin.name}, {whole:,.10g}",
-                f"they are not by {listing(by)}",
+                f"The counts of {margin.name} are used in full for each group",
+                f"they are not by {listing(lacking)}",
                 f"{option('total')}, or targets for each group",
                 warning=kind is None,
+            )
+
+
+def check_total_is_free(by: Sequence[str], margins: Sequence[Targets]) -> None:
+    """Refuse a total for each group, if a margin is there only to give the groups their sizes."""
+    for margin in margins:
+        if set(margin.variables) == set(by):
+            raise DataError(
+                f"With {option('by')}, {option('total')} is that of each group, but the targets of {margin.name} give "
+                "the groups their totals too. Leave out one or the other."
             )

@@ -26,6 +26,8 @@ class Targets:
     levels: pd.DataFrame
     """This has a column for each variable, named as in the respondents' frame, and a row for each target."""
     values: Floats
+    are_counts: bool = False
+    """This says that they are known to be counts, whatever they add up to."""
 
     @property
     def variables(self) -> list[str]:
@@ -39,7 +41,7 @@ class Targets:
         return ", ".join(f"{name}={show(labels.iloc[place])}" for name, labels in self.levels.items())
 
     def only(self, chosen: Mask) -> "Targets":
-        return Targets(self.levels[chosen].reset_index(drop=True), self.values[chosen])
+        return Targets(self.levels[chosen].reset_index(drop=True), self.values[chosen], self.are_counts)
 
 
 def read_targets(margins: TableMargins, rows: Frame) -> list[Targets]:

@@ -10,8 +10,9 @@ from ipfsurv.errors import DataError, plural
 from ipfsurv.io import columns
 from ipfsurv.raking.respondents import Respondents, Sample
 from ipfsurv.raking.result import Verdict
+from ipfsurv.raking.weight_kinds import Kind
 from ipfsurv.raking.weight_targets import Targets
-from ipfsurv.raking.weight_totals import Kind, on_one_scale
+from ipfsurv.raking.weight_totals import on_one_scale
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.calibration import Calibration, calibrate
 from ipfsurv.wording import named, option
@@ -202,6 +203,10 @@ def _not_met(raked: Calibration, table: pd.DataFrame, settings: Settings) -> str
         reason = f"no weights {' and '.join(limits)} can meet them"
     if needs:
         reason += f" (single targets need {', and '.join(needs)})"
+    first = table[table["margin"] == table["margin"].iloc[0]]
+    if not np.isclose(first["after"].sum(), first["target"].sum(), rtol=1e-3):
+        miss += f"; and they add up to {first['after'].sum():,.7g}, not {first['target'].sum():,.7g}"
+
     advice = ", ".join([*remedies, "merge levels"]).capitalize()
     return (
         f"The margins were not met, because {reason}. The weights are a compromise, whose worst miss is that {miss}. "

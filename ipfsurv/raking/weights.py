@@ -1,6 +1,7 @@
 """`rake_weights`: a weight for each respondent, such that a sample has given margins."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,9 @@ from ipfsurv.io import columns
 from ipfsurv.labels.names import as_names, find_name
 from ipfsurv.raking.respondents import Sample, read_sample
 from ipfsurv.raking.result import Verdict
-from ipfsurv.raking.weight_groups import Group, check_has_targets, groups_of, note_counts_for_all
+from ipfsurv.raking.weight_groups import Group, check_has_targets, check_total_is_free, groups_of, note_counts_for_all
+from ipfsurv.raking.weight_kinds import over_all_groups
 from ipfsurv.raking.weight_targets import read_targets
-from ipfsurv.raking.weight_totals import WHOLES, Kind
 from ipfsurv.raking.weighted import Weighted, design_effect_of
 from ipfsurv.raking.weighting import NO_BOUNDS, Settings, Weighting, weighting
 from ipfsurv.results.convergence import check_iteration_options
@@ -38,7 +39,7 @@ def rake_weights(
     by: Names | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     cap: float | None = None,
-    targets: Kind | None = None,
+    targets: Literal["counts", "people", "shares", "percentages"] | None = None,
     total: float | None = None,
     rescale: bool = False,
     missing: Missing = "raise",
@@ -65,7 +66,8 @@ def rake_weights(
     bounds : tuple, optional
         The least and the greatest new / old weight. Either may be None.
     cap : float, optional
-        No new weight is more than this many times their mean. The margins are still met exactly.
+        No new weight is more than this many times the mean, which is the total over the number of respondents. The
+        margins are still met exactly, if they can be.
     targets : {"counts", "shares", "percentages"}, optional
         What the targets are; "people" is the same as "counts". By default each margin's sum tells, and any doubt is
         warned of.
@@ -102,13 +104,15 @@ def rake_weights(
     check_iteration_options(tolerance, max_iterations)
     check_choice("missing", missing, ["raise", "drop"])
     if targets is not None:
-        check_choice("targets", targets, list(WHOLES))
+        check_choice("targets", targets, ["counts", "people", "shares", "percentages"])
     if total is not None and not 0 < total < np.inf:
         raise DataError(f"{named('total')} must be a positive number, but is {total}.")
     if cap is not None and not cap > 1:
         raise DataError(f"{named('cap')} is in times the mean weight, so it must be over 1, but is {cap}.")
+
+    kind = "counts" if targets == "people" else targets
     settings = Settings(
-        _limits(bounds), None if cap == np.inf else cap, targets, total, rescale, tolerance, max_iterations
+        _limits(bounds), None if cap == np.inf else cap, kind, total, rescale, tolerance, max_iterations
     )
 
     given = read_targets(margins, rows)
@@ -117,12 +121,19 @@ def rake_weights(
         rows, columns.named([*by, *(name for own in given for name in own.variables)]), weights, missing
     )
 
+    if by:
+        base = sample.base.to_numpy()[sample.taking_part]
+        given = [over_all_groups(margin, by, base, kind) for margin in given]
+        if total is not None:
+            check_total_is_free(by, given)
+
     groups = groups_of(sample, by, given)
     outcomes = [_tried(sample, group, settings) for group in groups]
     if all(isinstance(outcome, DataError) for outcome in outcomes):
         raise DataError(_about(groups[0], str(outcomes[0])))
 
-    note_counts_for_all(by, given, targets, total)
+    if total is None:
+        note_counts_for_all(by, given, kind)
     return _gathered(sample, groups, outcomes, settings)
 
 
@@ -177,7 +188,8 @@ def _gathered(
     table, source = raked[0][1].margins, raked[0][1].source_of_total
     if by:
         table = pd.concat({tuple(group.labels.values()): own.margins for group, own in raked}, names=by)
-        source = f"and in each group {source}"
+        is_alike = all(own.source_of_total == source for _, own in raked)
+        source = f"and in each group {source}" if is_alike else "over all the groups"
 
     return Weighted(
         weights=pd.Series(weights, index, name="weight"),

@@ -44,6 +44,9 @@ def test_the_rows_of_the_file_come_back_in_exact_whole_numbers(run, files):
 def test_weights_by_group_under_a_cap(run):
     COUNTRIES.to_csv("people.csv", index=False)
     Path("sex.csv").write_text("sex,share\nF,51%\nM,49%\n")
+    Path("all.csv").write_text("country,variable,level,target\nUK,sex,F,6\nUK,sex,M,4\nFR,sex,F,3\nFR,sex,M,5\n")
+    close([own["total"] for own in run("weights people.csv all.csv --by country --json")["groups"]], [8, 10])
+
     found = run("weights people.csv sex.csv --by country --weights base --cap 1.5 --targets percentages --json")
     assert [group["country"] for group in found["groups"]] == ["FR", "UK"]
     close([group["largest_over_mean"] for group in found["groups"]], [1.5, 1.5])

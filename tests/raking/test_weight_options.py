@@ -30,10 +30,8 @@ def test_each_group_is_raked_as_if_alone(options):
 def test_a_margin_of_the_groups_gives_their_totals():
     weighted = ips.rake_weights(COUNTRIES, SHARES | {"country": {"UK": 6000, "FR": 7000}}, by="country")
     close(weighted.groups["total"], [7000, 6000])
-    with pytest.warns(ips.DataWarning, match="Each group is weighted to all of the counts of sex"):
+    with pytest.warns(ips.DataWarning, match="The counts of sex are used in full for each group"):
         close(ips.rake_weights(COUNTRIES, {"sex": SEX}, by="country").groups["total"], [1000, 1000])
-    with pytest.warns(ips.DataWarning, match="add up to 100 only over all the groups"):
-        ips.rake_weights(COUNTRIES, SHARES | {"country": {"UK": 48, "FR": 52}}, by="country")
     with pytest.warns(ips.DataWarning, match="no respondents for 'DE'"):
         ips.rake_weights(COUNTRIES, SHARES | {"country": {"UK": 600, "FR": 700, "DE": 800}}, by="country")
 
@@ -73,7 +71,7 @@ def test_capped_weights_are_the_nearest_that_meet_the_margins():
 
 
 def test_a_cap_that_cannot_be_met():
-    with pytest.warns(ips.ConvergenceWarning, match="under the cap.*a cap of at least.*Raise the cap"):
+    with pytest.warns(ips.ConvergenceWarning, match="under the cap.*a cap of at least.*they add up to.*Raise the cap"):
         weighted = ips.rake_weights(ROWS, {"sex": {"F": 0.95, "M": 0.05}}, cap=1.1)
     assert weighted.status == "infeasible" and weighted.weights.max() <= 1.1 + 1e-12
     with pytest.raises(ips.DataError, match="must be over 1"):
@@ -129,3 +127,28 @@ def test_a_total_among_the_targets_is_no_level_unless_respondents_have_it():
     close(ips.rake_weights(ROWS, margins).weights, R["weights"]["equal"])
     rows = pd.DataFrame({"share": ["None", "Some", "All"]})
     close(ips.rake_weights(rows, {"share": {"None": 2, "Some": 3, "All": 5}}).weights, [2, 3, 5])
+
+
+@pytest.mark.parametrize(
+    ("margins", "options", "totals"),
+    [
+        ({"country": {"FR": 100, "UK": 200}}, {}, [100, 200]),
+        ({"country": {"FR": 1.01, "UK": 2.5}}, {}, [1.01, 2.5]),
+        ({"country": {"FR": 300, "UK": 100}}, {"targets": "shares"}, [300, 100]),
+        ({"country": {"FR": 0.8, "UK": 0.2}}, {}, [160, 40]),
+        ({"country": {"FR": 48, "UK": 52}}, {}, [96, 104]),
+        ({("country", "sex"): {"FR": {"F": 0.1, "M": 0.2}, "UK": {"F": 0.3, "M": 0.4}}}, {}, [60, 140]),
+        ({("country", "sex"): {"FR": {"F": 50, "M": 50}, "UK": {"F": 300, "M": 400}}}, {}, [100, 700]),
+    ],
+)
+def test_the_kind_of_a_margin_is_read_over_all_the_groups(margins, options, totals):
+    weighted = ips.rake_weights(COUNTRIES, {"age": SHARES["age"]} | margins, by="country", **options)
+    close(weighted.groups["total"], totals)
+    assert weighted.status == "converged" and weighted.notes == []
+
+
+def test_a_total_beside_the_sizes_of_the_groups_and_a_slip_in_shares():
+    with pytest.raises(ips.DataError, match="Leave out one or the other"):
+        ips.rake_weights(COUNTRIES, SHARES | {"country": {"FR": 0.8, "UK": 0.2}}, by="country", total=1000)
+    with pytest.warns(ips.DataWarning, match="add up to 2.8, and not to 1 or 100"):
+        ips.rake_weights(ROWS, {"sex": {"F": 0.8, "M": 2}}, total=1000)

@@ -202,9 +202,10 @@ def _read_targets(name: str, args: Namespace) -> pd.DataFrame:
 
 
 def _split(table: pd.DataFrame) -> list[pd.DataFrame]:
-    """A table headed variable, level and target holds a margin for each variable."""
-    if len(table.columns) != 3 or str(table.columns[0]).casefold() not in ("variable", "margin"):
+    """A table headed variable, level and target holds a margin for each variable. Groups' columns may come before."""
+    if len(table.columns) < 3 or str(table.columns[-3]).casefold() not in ("variable", "margin"):
         return [table]
-    variable, level, value = table.columns
-    groups = table.groupby(variable, sort=False, dropna=False, observed=True)
-    return [own[[level, value]].set_axis([str(name), f"target of {name}"], axis=1) for name, own in groups]
+
+    *by, variable, level, value = table.columns
+    parts = table.groupby(variable, sort=False, dropna=False, observed=True)
+    return [own[[*by, level, value]].set_axis([*by, str(name), f"target of {name}"], axis=1) for name, own in parts]
