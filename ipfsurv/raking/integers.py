@@ -14,7 +14,7 @@ from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.loglinear.cells import joined
 from ipfsurv.solvers.loglinear.feasibility import Blocks
 from ipfsurv.solvers.loglinear.rounding import nearly_whole, round_table
-from ipfsurv.solvers.loglinear.whole import MOST_SECONDS, nearest_whole
+from ipfsurv.solvers.loglinear.whole import MOST_CELLS, MOST_SECONDS, nearest_whole
 from ipfsurv.wording import option
 
 _MOST_NAMED = 10
@@ -77,14 +77,15 @@ def _make_exact(whole: Ints, values: Floats, start: Seed, margins: Sequence[Marg
     failures: dict[str, list[str]] = {}
     for positions, under, wanted in _blocks(values, start.cells, kept):
         found = nearest_whole(values.ravel()[positions], under, wanted, rng)
-        if found.table is not None:
-            whole.flat[positions] = found.table
+        if found.numbers is not None:
+            whole.flat[positions] = found.numbers
         if found.outcome != "nearest":
             failures.setdefault(found.outcome, []).append(_zone_name(start, kept, positions[0]))
 
     reasons = {
         "impossible": "no table of whole numbers meets the targets",
         "unfinished": f"the search stopped after {MOST_SECONDS:g} seconds",
+        "too large": f"no search is made among more than {MOST_CELLS:,} linked cells",
     }
     clauses = []
     for outcome, zones in failures.items():

@@ -145,7 +145,7 @@ def test_exact_goes_past_the_floor_and_the_ceiling_where_it_must():
     found = nearest_whole(
         np.array([0.5, 0.5, 0.5, 0.5]), under, np.array([3.0, 0, 0, 3, 2, 1, 1, 2]), np.random.default_rng(0)
     )
-    assert found.outcome == "nearest" and found.table.tolist() == [0, 1, 2, 0]
+    assert found.outcome == "nearest" and found.numbers.tolist() == [0, 1, 2, 0]
 
 
 def test_a_zone_without_a_whole_table_is_named_and_the_others_are_exact():
@@ -171,3 +171,17 @@ def test_exact_with_coarse_free_and_fractional_targets():
     with pytest.warns(ips.EstimateWarning, match="not whole"):
         found = ips.ipf(SEED, margins).integers(exact=True)
     assert all(gaps(found, margin).abs().max() < 1 for margin in margins) and found.sum() == 100
+
+
+def test_taking_unknowns_by_their_reduced_costs_finds_what_taking_all_does(monkeypatch):
+    raked = ips.ipf(*zones(8))
+    few = raked.integers(exact=True)
+    monkeypatch.setattr("ipfsurv.solvers.loglinear.whole._FIRST_TRY", 1000)
+    close(abs(few - raked.table).sum(), abs(raked.integers(exact=True) - raked.table).sum(), 1e-7)
+
+
+@pytest.mark.parametrize(("limit", "message"), [("MOST_SECONDS", "the search stopped"), ("MOST_CELLS", "no search")])
+def test_a_search_that_is_cut_short_says_so(limit, message, monkeypatch):
+    monkeypatch.setattr(f"ipfsurv.solvers.loglinear.whole.{limit}", 0)
+    with pytest.warns(ips.EstimateWarning, match=rf"{message}.* in \(dim_0=0\), \(dim_0=1\)"):
+        assert ips.ipf(*zones(2)).integers(exact=True).attrs["misses"]
