@@ -32,7 +32,9 @@ def run() -> Section:
     def margin(table: np.ndarray, pair: tuple[int, ...]) -> np.ndarray:
         return table.sum(tuple(axis for axis in range(6) if axis not in pair))
 
-    first, second = (median(lambda: ips.fit(cube, MODEL).g2, 1) for _ in range(2))
+    first = median(lambda: ips.fit(cube, MODEL).g2, 1)
+    uncompiled = median(lambda: ips.fit(cube, MODEL).g2, 5)
+    median(lambda: ips.fit(cube, MODEL).g2, 10)  # by which the fits have added up to enough to compile
 
     def by_ipfn() -> np.ndarray:
         from ipfn.ipfn import ipfn
@@ -64,7 +66,7 @@ def run() -> Section:
     larger = cube.isel(a=np.tile(np.arange(40), 10)).assign_coords(a=np.arange(400))
     section.growth("38.4 million cells", ours.seconds, median(lambda: ips.fit(larger, MODEL).g2, 2).seconds)
     section.facts.append(
-        f"First call in a process, with imports: {first.seconds:.2g} s. The second loads the compiled pass, in "
-        f"{second.seconds:.2g} s."
+        f"First call in a process, with imports: {first.seconds:.2g} s. The next dozen run in NumPy, in "
+        f"{uncompiled.seconds:.3g} s each; the table is of the compiled pass that follows."
     )
     return section

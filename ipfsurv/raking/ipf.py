@@ -122,7 +122,7 @@ def _raked(seed: CrossTable, given: Sequence[Margin], kept: Sequence[Margin], to
     accuracy = tolerance if len(kept) == len(given) else tolerance / 2
     if seed.codes is None and all(margin.is_plain for margin in kept):
         layout = Grid(seed.shape, [margin.axes for margin in kept])
-        return rake(seed.values, layout, [margin.targets for margin in kept], accuracy, sweeps)
+        return rake(seed.values, layout, [margin.targets for margin in kept], accuracy, sweeps, seed.least)
     return _raked_as_list(seed, kept, accuracy, sweeps)
 
 

@@ -1,5 +1,6 @@
 """The raking of a matrix, and the compiled pass over a large grid, against the sweeps that write the table."""
 
+import warnings
 from itertools import combinations
 from unittest import mock
 
@@ -85,3 +86,9 @@ def test_a_contracted_run_is_the_run_that_writes_the_table(size, monkeypatch):
     assert quick.converged and len(quick.history) == len(plain.history) and np.array_equal(seed, before)
     assert passes.call_count > (len(quick.history) if size == 1 else 1)
     close(quick.array, plain.array, 1e-9, 0)
+
+
+@pytest.mark.parametrize(("rest", "status"), [(4.001, "converged"), (4, "boundary"), (3.999, "infeasible")])
+def test_few_zeros_still_get_a_verdict_where_they_could_bind(rest, status):
+    with warnings.catch_warnings(action="ignore"):
+        assert ips.ipf(1 - np.eye(3), [[4, rest / 2, rest / 2], [4, rest / 2, rest / 2]]).status == status

@@ -21,7 +21,7 @@ _SHORTEST_ROW = 64
 """A row takes in axes from the last until it is this long, so that its loops run in vector instructions."""
 _SHRINK = 8
 """The pass is of use only if each multiplier, laid out along whole rows, is this many times smaller than the grid."""
-_CELLS_FOR_A_STEP = 12
+_CELLS_FOR_A_STEP = 100
 """Over a whole fit, compiling saves about the time of one step in Python for every so many cells."""
 
 Shape = tuple[int, ...]

@@ -7,7 +7,7 @@ log-likelihood is Σ rows × log u + Σ columns × log v less a constant, and a 
 
 import numpy as np
 
-from ipfsurv.solvers.arrays import Floats, divide, unbuffered
+from ipfsurv.solvers.arrays import BLOCK_ROWS, Floats, blocks, divide, unbuffered
 from ipfsurv.solvers.loglinear.anderson import Anderson
 from ipfsurv.solvers.loglinear.ipf import ROUNDING, Patience, Scaling, has_stalled
 
@@ -151,11 +151,14 @@ def _written(
     if not max(np.abs(own).max() for own in logs) < _SAFE_LOG:
         return None
 
-    with unbuffered():
-        table = seed * by_row.multipliers[:, None]
-        table *= by_column.multipliers
-
+    # A block of rows takes its second multiplier while it is still in the cache.
     height, width = seed.shape
+    table = np.empty_like(seed)
+    with unbuffered():
+        for rows in blocks(height, BLOCK_ROWS // width if seed.flags.c_contiguous else height):
+            np.multiply(seed[rows], by_row.multipliers[rows, None], out=table[rows])
+            table[rows] *= by_column.multipliers
+
     fitted = [table @ np.ones(width), np.ones(height) @ table]
     pairs = zip(fitted, (by_row.targets, by_column.targets), strict=True)
     converged = all((np.abs(sums - targets) <= tolerance * targets).all() for sums, targets in pairs)

@@ -13,7 +13,7 @@ import numpy as np
 from ipfsurv.errors import ModelError
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, extremes
 from ipfsurv.solvers.loglinear import ipf
-from ipfsurv.solvers.loglinear.cells import joined, split_like
+from ipfsurv.solvers.loglinear.cells import joined, split_like, sum_to
 from ipfsurv.solvers.loglinear.feasibility import Blocks, Conflict
 from ipfsurv.solvers.loglinear.layouts import Grid, Layout
 from ipfsurv.solvers.loglinear.support import FIRST_TRY
@@ -39,6 +39,8 @@ _SAFE = 1e-60
 """Seeds between this and its reciprocal are raked as they stand, since no product of a few overflows."""
 _LEAST_IN_A_MATRIX = 1e-200
 """A matrix is tried as it stands if no cell is below this, so that none can underflow on the way."""
+_CLEAR_OF_THE_TOTAL = 0.999
+"""A sum of targets below this share of the total is under it, whatever their rounding."""
 _LOWEST_LOG = -400.0
 """This stands for any lower log during a step, which cannot bring it into sight."""
 
@@ -58,33 +60,51 @@ class Raking:
     """If IPF alone met every target, these are the log multipliers of each margin."""
 
 
-def rake(seed: Floats, layout: Layout, targets: Sequence[Floats], tolerance: float, sweeps: int) -> Raking:
+def rake(
+    seed: Floats, layout: Layout, targets: Sequence[Floats], tolerance: float, sweeps: int, least: float = 0.0
+) -> Raking:
     """Scale the seed until every target is met to within a relative `tolerance`, or `sweeps` are used up.
 
-    The targets must agree wherever their margins overlap, and no margin may lie within another.
+    The targets must agree wherever their margins overlap, and no margin may lie within another. `least` is a bound
+    under every cell of the seed, if the caller knows one.
     """
     with np.errstate(all="ignore"):
         if isinstance(layout, Grid) and layout.is_matrix:
-            raking = _of_positive_matrix(seed, layout, targets, tolerance, sweeps)
+            raking = _of_nearly_full_matrix(seed, layout, targets, tolerance, sweeps, least)
             if raking is not None:
                 return raking
         return _Problem(seed, layout, targets, tolerance, sweeps).solve()
 
 
-def _of_positive_matrix(
-    seed: Floats, layout: Grid, targets: Sequence[Floats], tolerance: float, sweeps: int
+def _of_nearly_full_matrix(
+    seed: Floats, layout: Grid, targets: Sequence[Floats], tolerance: float, sweeps: int, least: float
 ) -> Raking | None:
-    """Rake a matrix that has no zero, or return None if it has one or if IPF alone does not solve it.
-
-    Such a problem needs no verdict: row total × column total / total meets its targets, and is positive everywhere.
-    """
-    if not (all(own.all() for own in targets) and seed.min() > _LEAST_IN_A_MATRIX):
-        return None
+    """Rake a matrix whose zeros are too few to need a verdict. Return None for any other, or if IPF stalls."""
+    if least <= _LEAST_IN_A_MATRIX:
+        is_positive = seed > 0
+        if np.any(seed <= _LEAST_IN_A_MATRIX, where=is_positive) or _zeros_could_bind(~is_positive, layout, targets):
+            return None
 
     run = layout.scale_as_matrix(seed, targets, tolerance, sweeps, _first_patience(seed, layout))
     if run is None or not run.converged:
         return None
-    return Raking(run.array, run.history, np.zeros(0, int), [], run.logs)
+
+    forced = np.zeros(0, int)
+    if not all(own.all() for own in targets):
+        forced = np.flatnonzero((seed > 0) & ((targets[0] == 0) | (targets[1] == 0)))
+    return Raking(run.array, run.history, forced, [], run.logs)
+
+
+def _zeros_could_bind(is_zero: Mask, layout: Grid, targets: Sequence[Floats]) -> bool:
+    """Say whether the zeros of a matrix might force other cells to zero, or leave it with no solution.
+
+    That takes a block of zeros whose rows' and columns' targets together come to the whole total. The rows of such a
+    block are among the zeros of any one of its columns, and likewise its columns, which bounds both sums.
+    """
+    rows, columns = targets
+    of_rows = sum_to(is_zero * rows, layout.margins[1]).max(initial=0, where=columns > 0)
+    of_columns = sum_to(is_zero * columns, layout.margins[0]).max(initial=0, where=rows > 0)
+    return bool(of_rows + of_columns >= _CLEAR_OF_THE_TOTAL * rows.sum())
 
 
 def _first_patience(seed: Floats, layout: Layout) -> ipf.Patience:
