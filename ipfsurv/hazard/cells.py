@@ -33,10 +33,13 @@ from ipfsurv.records.intervals import OnIntervals
 from ipfsurv.results.identity import Identity
 from ipfsurv.solvers import poisson
 from ipfsurv.solvers.arrays import Floats, Ints, Mask, blocks, copied
-from ipfsurv.solvers.loglinear.cells import SMALL_GRID, Cells, GridCells, ListedCells, is_sparse, margins_of
+from ipfsurv.solvers.loglinear.cells import Cells, GridCells, ListedCells, is_quicker_listed, margins_of
 from ipfsurv.standards.lookup import standard_rates
 from ipfsurv.types import Standard
 from ipfsurv.wording import either
+
+_SMALL_GRID = 100_000
+"""A grid of up to this many cells is fitted whole, however empty it is."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +103,7 @@ class CellData:
         shape = [len(dim) for dim in dims]
         group_shape = [len(dim) for dim in placed.groups]
 
-        every_group = prod(shape) <= SMALL_GRID or prod(group_shape) <= len(placed.records)
+        every_group = prod(shape) <= _SMALL_GRID or prod(group_shape) <= len(placed.records)
         if every_group:
             check_size({dim.name: len(dim) for dim in dims})
             binned, ledger = placed.bin(placed.places_in_grid, prod(group_shape))
@@ -129,7 +132,8 @@ class CellData:
             deaths = np.where(stray, 0, deaths)
 
         kind = "at risk" if placed.plan.at_each_death else "time"
-        if every_group and not is_sparse(int(np.count_nonzero(exposure)), deaths.size):
+        is_sparse = deaths.size > _SMALL_GRID and is_quicker_listed(int(np.count_nonzero(exposure)), deaths.size)
+        if every_group and not is_sparse:
             return cls(
                 dims, GridCells(shape), deaths.reshape(shape), exposure.reshape(shape).copy(), ledger, kind, lost
             )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Literal, overload
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from ipfsurv.raking.multipliers import fitted_logs
 from ipfsurv.raking.seed import Seed
 from ipfsurv.results.protocols import WithInternals
 from ipfsurv.results.summary import Summary, number, outcome, size_text
-from ipfsurv.solvers.arrays import Floats
+from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.loglinear.raking import Raking
 from ipfsurv.wording import either, named
 
@@ -78,11 +78,20 @@ class Raked(WithInternals[Solved]):
         """The table with the seed's labels, always finite. A sparse seed is laid out only if this is asked for."""
         return self._inner.seed.as_array(self._inner.raking.table)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, integers: bool = False, exact: bool = False, seed: int = 0) -> pd.DataFrame:
         """The table as the rows that came in, in their order and with their other columns.
 
         Rows that repeat a cell share it in proportion to their seeds. A crosstab comes back as one. For a seed that
         was no frame there is a column for each dimension, and then the numbers.
+
+        Parameters
+        ----------
+        integers : bool, default False
+            Give whole numbers, as the method `integers` does, and list any misses in `attrs["misses"]`.
+        exact : bool, default False
+            Give whole numbers that meet every margin.
+        seed : int, default 0
+            Of the random choices in rounding.
 
         Returns
         -------
@@ -97,7 +106,13 @@ class Raked(WithInternals[Solved]):
         >>> ips.ipf(trips, {"origin": {"N": 8, "S": 5}}).to_frame()["trips"].tolist()
         [2.0, 6.0, 5.0]
         """
-        return self._inner.seed.as_frame(self._inner.raking.table)
+        if not (integers or exact):
+            return self._inner.seed.as_frame(self._inner.raking.table)
+
+        whole, misses = self._whole(seed, exact)
+        frame = self._inner.seed.as_frame(whole)
+        frame.attrs["misses"] = misses
+        return frame
 
     @cached_property
     def multipliers(self) -> list[xr.DataArray]:
@@ -161,11 +176,7 @@ class Raked(WithInternals[Solved]):
             return list(self._inner.adjustments)
         return [_about_the_verdict(self), *self._inner.adjustments]
 
-    @overload
-    def integers(self, seed: int = 0, *, exact: bool = False, frame: Literal[False] = False) -> xr.DataArray: ...
-    @overload
-    def integers(self, seed: int = 0, *, exact: bool = False, frame: Literal[True]) -> pd.DataFrame: ...
-    def integers(self, seed: int = 0, *, exact: bool = False, frame: bool = False) -> xr.DataArray | pd.DataFrame:
+    def integers(self, seed: int = 0, *, exact: bool = False) -> xr.DataArray:
         """The table in whole numbers, with its zeros kept.
 
         By default each cell is rounded up or down at random, and on average is unchanged. The total and the first two
@@ -179,13 +190,11 @@ class Raked(WithInternals[Solved]):
         exact : bool, default False
             Meet every margin, with the least total change of the cells. A cell moves past its floor or its ceiling
             only where nothing else will do. A zone that has no such table is named in a warning, and rounded at random.
-        frame : bool, default False
-            Give the rows that came in, as `to_frame` does.
 
         Returns
         -------
-        xarray.DataArray or pandas.DataFrame
-            Like `table`, or like `to_frame()`. `attrs["misses"]` has a line for each target that is not met.
+        xarray.DataArray
+            Like `table`. `attrs["misses"]` has a line for each target that is not met.
 
         References
         ----------
@@ -198,11 +207,12 @@ class Raked(WithInternals[Solved]):
         array([[2, 5],
                [4, 4]])
         """
+        whole, misses = self._whole(seed, exact)
+        return self._inner.seed.as_array(whole).assign_attrs(misses=misses)
+
+    def _whole(self, seed: int, exact: bool) -> tuple[Ints, list[str]]:
         solved = self._inner
-        whole, misses = in_whole_numbers(solved.raking.table, solved.seed, solved.margins, self.converged, seed, exact)
-        result = solved.seed.as_frame(whole) if frame else solved.seed.as_array(whole)
-        result.attrs = {**result.attrs, "misses": misses}
-        return result
+        return in_whole_numbers(solved.raking.table, solved.seed, solved.margins, self.converged, seed, exact)
 
     def summary(self) -> Summary:
         """What printing the result shows.

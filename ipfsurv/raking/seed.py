@@ -15,8 +15,11 @@ from ipfsurv.grouped.cross_forms import determines, is_frame, is_matrix, levels_
 from ipfsurv.grouped.cross_table import Axis, CrossTable
 from ipfsurv.grouped.cross_totals import without_totals
 from ipfsurv.solvers.arrays import Floats, Ints, divide
-from ipfsurv.solvers.loglinear.cells import is_sparse
+from ipfsurv.solvers.loglinear.cells import is_quicker_listed
 from ipfsurv.wording import named
+
+_SMALL_TABLE = 100_000
+"""A table of up to this many cells is raked whole, however few rows it came in."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +155,10 @@ class Seed:
         # Rounding the running total within each cell keeps the cell's sum, and moves no row by as much as 1.
         running = pd.Series(values.ravel()[cell] * shares).groupby(cell).cumsum().round()
         return (running - running.groupby(cell).shift(fill_value=0)).to_numpy(values.dtype)
+
+
+def is_sparse(rows: int, cells: int) -> bool:
+    return cells > _SMALL_TABLE and is_quicker_listed(rows, cells)
 
 
 def _with_zones(array: xr.DataArray, zones: CrossTable) -> xr.DataArray:

@@ -37,7 +37,8 @@ def zones_of(seed: CrossTable, margins: Sequence[CrossTable], *, allowed: bool) 
             if allowed and _added_as_grouping(zones, margin, place):
                 continue
 
-            is_a_figure = bool(zones) and _is_settled_by_the_rest(margin, place)
+            is_in_one_row_each = margin.codes is not None and own.size == len(margin.values)
+            is_a_figure = is_in_one_row_each or (bool(zones) and _is_settled_by_the_rest(margin, place))
             if not allowed or is_a_figure or not _could_be_zones(own, seed, margins):
                 raise _lacking(own, margin_name(margin, number), seed)
             _note(own, seed, margins)

@@ -14,7 +14,6 @@ from scipy import sparse
 
 import ipfsurv as ips
 from ipfsurv import testing
-from ipfsurv.solvers.loglinear import cells
 from tests.helpers import close
 from tests.raking.test_coarse_and_free import random_problem
 from tests.raking.test_verdicts import rake
@@ -126,7 +125,7 @@ def test_a_frame_comes_back_as_it_came():
 
     pd.testing.assert_frame_equal(raked.to_frame(), rows.assign(trips=rows["raked"]).drop(columns="raked"))
     assert raked.table.dims == ("origin", "to") and list(raked.table["to"]) == sorted(ZONES)
-    whole = raked.integers(frame=True)
+    whole = raked.to_frame(integers=True)
     assert whole.groupby("to")["trips"].sum().to_dict() == ARRIVE.to_dict()
     assert (whole["trips"] - rows["raked"]).abs().max() < 1.5 and whole["trips"].dtype.kind == "i"
 
@@ -298,7 +297,7 @@ def test_a_list_of_cells_gets_the_verdict_of_the_array(monkeypatch):
             patch.setattr("ipfsurv.raking.seed.is_sparse", lambda occupied, size: size == 16)
             listed = outcome(rows, margins)
         dense = outcome(rows, margins)
-        assert listed[0] == dense[0] and not cells.is_sparse(16, 16)
+        assert listed[0] == dense[0]
         close(listed[1], dense[1])
 
 

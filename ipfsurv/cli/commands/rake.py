@@ -26,7 +26,7 @@ def run(args: Namespace) -> Outcome:
     chosen = given(args, "missing", "tolerance", "max_iterations")
     raked = ipf(seed, margins, value=value, rescale=args.rescale, keep_totals=args.keep_totals, **chosen)
 
-    rows = raked.integers(args.seed, exact=args.exact, frame=True) if args.integers else raked.to_frame()
+    rows = raked.to_frame(integers=args.integers, exact=args.exact, seed=args.seed)
     numbers = seed.columns[-1] if value is None else value
     table = rows.set_index([name for name in rows if name != numbers])
 

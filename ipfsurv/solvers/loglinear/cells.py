@@ -20,9 +20,6 @@ from ipfsurv.solvers.arrays import Floats, Ints, blocks, cores, in_threads
 Axes = tuple[int, ...]
 """A margin is named by the axes that it keeps."""
 
-SMALL_GRID = 100_000
-"""A grid of up to this many cells is held whole, however empty it is."""
-
 _SPARSE_SHARE = 0.1
 """A listed cell costs about as much as ten on a grid, so a list pays when less than this share is occupied."""
 _THREADED_CELLS = 1 << 20
@@ -33,9 +30,9 @@ _SMALL_MARGIN = 10_000
 """A group's own margin is small enough with this many cells, whatever the size of the cube."""
 
 
-def is_sparse(occupied: int, cells: int) -> bool:
-    """Say whether a grid of so many cells is better held as a list of those that are occupied."""
-    return cells > SMALL_GRID and occupied < _SPARSE_SHARE * cells
+def is_quicker_listed(occupied: int, cells: int) -> bool:
+    """Say whether a sweep over a grid of so many cells takes longer than one over a list of those that are occupied."""
+    return occupied < _SPARSE_SHARE * cells
 
 
 class Group(NamedTuple):
