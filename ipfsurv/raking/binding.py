@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import pandas as pd
@@ -44,7 +44,13 @@ def with_keys(margins: Any) -> list[tuple[tuple[Hashable, ...] | None, Any]]:
         return [(key if isinstance(key, tuple) else (key,), margin) for key, margin in margins.items()]
     if isinstance(margins, xr.DataArray | pd.Series) or is_frame(margins):
         return [(None, margins)]
-    return [(None, margin) for margin in margins]
+
+    listed = list(margins)
+    if len(listed) > 1 and all(isinstance(margin, Real) for margin in listed):
+        raise DataError(
+            "The margins are a list of single numbers. If those are one margin, put it in a list of its own."
+        )
+    return [(None, margin) for margin in listed]
 
 
 def with_dimensions(seed: CrossTable, given: Sequence[Given]) -> tuple[CrossTable, list[CrossTable]]:

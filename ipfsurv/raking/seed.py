@@ -122,7 +122,7 @@ class Seed:
     def as_array(self, values: Floats) -> xr.DataArray:
         """Label a value for each cell as the seed is labelled."""
         if self.array is not None:
-            return self.array.copy(data=values)
+            return self.array.copy(deep=False, data=values)
         if not self.is_listed:
             return CrossTable(self.table.axes, values, name=self.table.name).to_xarray()
         return replace(self.table, values=self._in_rows(values)).to_xarray()

@@ -16,25 +16,27 @@ from ipfsurv.errors import DataError
 from ipfsurv.solvers.arrays import Floats, Mask
 
 AMOUNTS = st.sampled_from([1.0, 2.0, 3.0, 0.5, 5.0, 7.0, 0.1, 13.0, 40.0, 0.02])
-"""Positive numbers for seeds and exposures: plain enough to check by hand, and over three orders of magnitude."""
+"""Seeds and exposures are drawn from these, which are easy to check by hand, and span three orders of magnitude."""
 
 _DRAWN_ONE_BY_ONE = 300
-"""Cells. A larger array is mostly one value, since Hypothesis limits the choices in one example."""
+"""An array of more cells than this is mostly one value, since Hypothesis limits the choices in one example."""
 
 
 def filled(shape: Sequence[int], elements: st.SearchStrategy[Any]) -> st.SearchStrategy[Floats]:
+    """Draw an array of floats, cell by cell if it is small."""
     fill = st.nothing() if prod(shape) <= _DRAWN_ONE_BY_ONE else None
     return arrays(float, tuple(shape), elements=elements, fill=fill)
 
 
 def kept(shape: Sequence[int], sparsity: float) -> st.SearchStrategy[Mask]:
-    """False in about the share `sparsity` of the cells. It shrinks towards none."""
+    """Draw a mask that is False in about the share `sparsity` of the cells. It shrinks towards none."""
     if not sparsity:
         return st.just(np.ones(shape, bool))
     return filled(shape, st.sampled_from(range(20))).map(lambda draws: draws < 20 * (1 - sparsity))
 
 
 def shapes(min_dims: int, max_dims: int, min_levels: int, max_levels: int) -> st.SearchStrategy[list[int]]:
+    """Draw the shape of an array."""
     if not (1 <= min_dims <= max_dims <= len(ascii_lowercase) and 1 <= min_levels <= max_levels):
         raise DataError(
             f"Sizes must be at least 1, with each least no more than its most, but dimensions are {min_dims} to "
@@ -104,6 +106,7 @@ def cubes(
     def of_shape(draw: st.DrawFn, shape: list[int]) -> xr.Dataset:
         exposed = draw(kept(shape, unexposed)).copy()
         exposed.flat[0] = True
+
         deaths = draw(filled(shape, st.integers(1, max_deaths))) * draw(kept(shape, sparsity))
         exposure = draw(filled(shape, AMOUNTS))
         return xr.Dataset({"deaths": labelled(deaths * exposed), "exposure": labelled(exposure * exposed)})
@@ -141,7 +144,7 @@ def models(dims: Iterable[Hashable], *, max_order: int | None = None) -> st.Sear
 
 
 def generators(terms: Sequence[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
-    """The terms that lie within no other."""
+    """Return the terms that lie within no other."""
     return [term for term in dict.fromkeys(terms) if not any(set(term) < set(other) for other in terms)]
 
 
@@ -198,6 +201,9 @@ def records(
 
     def as_frame(rows: list[Any]) -> pd.DataFrame:
         drawn = pd.DataFrame(rows, columns=["time", "entry", "event", "weight", "group", "x"])
-        return drawn.assign(time=drawn["time"] / 4, entry=drawn["time"] * drawn["entry"] // 4 / 4, x=drawn["x"] / 4)
+
+        # Times and x were drawn in quarters, and each entry as so many quarters of its row's time.
+        entry = drawn["time"] * drawn["entry"] // 4
+        return drawn.assign(time=drawn["time"] / 4, entry=entry / 4, x=drawn["x"] / 4)
 
     return st.lists(row, min_size=min_size, max_size=max_size).map(as_frame)

@@ -169,6 +169,7 @@ def test_a_matrix_whose_labels_were_left_in_a_column():
         (SEED, [[1, 2, "x"]], "array of numbers"),
         ([[1, 2], [3]], [ROWS], "rows of one length"),
         (-SEED, [ROWS], r"is -1 at \(dim_0=0, dim_1=0\)"),
+        (SEED, ROWS, "a list of its own"),
         (SEED, [], "at least one margin"),
         (MATRIX, {"origin": ARRIVE}, "key of margin 1 is 'origin', but its targets are by 'to'"),
         (MATRIX, [ROWS], "cannot go by position"),
