@@ -1,1 +1,1 @@
-"""`ipf`: iterative proportional fitting of any labelled array to given margins."""
+"""`ipf` scales any table to given margins, and `survey/` weights respondents to them."""

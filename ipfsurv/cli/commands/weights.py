@@ -27,7 +27,7 @@ from ipfsurv.io.text.header import SAMPLE_LINES
 from ipfsurv.io.text.lines import sniff
 from ipfsurv.io.write import atomically, write_tables
 from ipfsurv.labels.names import as_names, find_name, match_name
-from ipfsurv.raking.weights import rake_weights
+from ipfsurv.raking.survey.weights import rake_weights
 
 _SEPARATORS = {".csv": (",", ";", "|"), ".tsv": ("\t",)}
 """Those that a file of each name may keep."""

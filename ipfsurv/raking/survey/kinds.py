@@ -19,7 +19,7 @@ import pandas as pd
 from ipfsurv.assumed import assume
 from ipfsurv.errors import DataError
 from ipfsurv.io.columns import patterns
-from ipfsurv.raking.weight_targets import Targets
+from ipfsurv.raking.survey.targets import Targets
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.wording import option
 

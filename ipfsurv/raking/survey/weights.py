@@ -11,13 +11,13 @@ from ipfsurv.arguments import public
 from ipfsurv.errors import ConvergenceWarning, DataError, EstimateWarning, check_choice, warn
 from ipfsurv.io import columns
 from ipfsurv.labels.names import as_names, find_name
-from ipfsurv.raking.respondents import Sample, read_sample
 from ipfsurv.raking.result import Verdict
-from ipfsurv.raking.weight_groups import Group, check_has_targets, check_total_is_free, groups_of, note_counts_for_all
-from ipfsurv.raking.weight_kinds import over_all_groups
-from ipfsurv.raking.weight_targets import read_targets
-from ipfsurv.raking.weighted import Weighted, design_effect_of
-from ipfsurv.raking.weighting import NO_BOUNDS, Settings, Weighting, weighting
+from ipfsurv.raking.survey.groups import Group, check_has_targets, check_total_is_free, groups_of, note_counts_for_all
+from ipfsurv.raking.survey.kinds import over_all_groups
+from ipfsurv.raking.survey.one_group import NO_BOUNDS, Settings, Weighting, weighting
+from ipfsurv.raking.survey.respondents import Sample, read_sample
+from ipfsurv.raking.survey.result import Weighted, design_effect_of
+from ipfsurv.raking.survey.targets import read_targets
 from ipfsurv.results.convergence import check_iteration_options
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.solvers.calibration import MAX_ITERATIONS

@@ -10,7 +10,7 @@ import pandas as pd
 from ipfsurv.errors import DataError, listing, plural, show
 from ipfsurv.io import columns
 from ipfsurv.labels.matching import about_bands
-from ipfsurv.raking.weight_targets import Targets, places_in
+from ipfsurv.raking.survey.targets import Targets, places_in
 from ipfsurv.solvers.arrays import Floats, Ints, in_threads
 from ipfsurv.types import Frame, Missing
 from ipfsurv.wording import named, option

@@ -8,9 +8,9 @@ import numpy as np
 from ipfsurv.assumed import assume
 from ipfsurv.errors import DataError, listing, show, warn
 from ipfsurv.io import columns
-from ipfsurv.raking.respondents import Sample
-from ipfsurv.raking.weight_kinds import Kind, is_sum_of_counts
-from ipfsurv.raking.weight_targets import Targets, common_codes
+from ipfsurv.raking.survey.kinds import Kind, is_sum_of_counts
+from ipfsurv.raking.survey.respondents import Sample
+from ipfsurv.raking.survey.targets import Targets, common_codes
 from ipfsurv.solvers.arrays import Ints, Mask
 from ipfsurv.wording import option
 

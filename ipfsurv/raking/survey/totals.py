@@ -9,8 +9,7 @@ from ipfsurv.errors import DataError, show
 from ipfsurv.io.columns import Factor, patterns
 from ipfsurv.labels.matching import match_labels
 from ipfsurv.raking.agreement import common_groups
-from ipfsurv.raking.respondents import Respondents
-from ipfsurv.raking.weight_kinds import (
+from ipfsurv.raking.survey.kinds import (
     SHORT_FLOATS,
     SUM_OF,
     Kind,
@@ -19,7 +18,8 @@ from ipfsurv.raking.weight_kinds import (
     readings_of,
     rounding_of,
 )
-from ipfsurv.raking.weight_targets import Targets, common_codes
+from ipfsurv.raking.survey.respondents import Respondents
+from ipfsurv.raking.survey.targets import Targets, common_codes
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.calibration import calibrate
 

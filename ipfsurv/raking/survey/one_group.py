@@ -8,11 +8,11 @@ import pandas as pd
 
 from ipfsurv.errors import DataError, plural
 from ipfsurv.io import columns
-from ipfsurv.raking.respondents import Respondents, Sample
 from ipfsurv.raking.result import Verdict
-from ipfsurv.raking.weight_kinds import Kind
-from ipfsurv.raking.weight_targets import Targets
-from ipfsurv.raking.weight_totals import on_one_scale
+from ipfsurv.raking.survey.kinds import Kind
+from ipfsurv.raking.survey.respondents import Respondents, Sample
+from ipfsurv.raking.survey.targets import Targets
+from ipfsurv.raking.survey.totals import on_one_scale
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.solvers.calibration import Calibration, calibrate
 from ipfsurv.wording import named, option

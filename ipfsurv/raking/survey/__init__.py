@@ -1,0 +1,1 @@
+"""`rake_weights`: a weight for each respondent. `weights.py` is the way in."""
