@@ -3,6 +3,7 @@
 import contextlib
 import io
 from itertools import combinations
+from unittest import mock
 
 import numpy as np
 
@@ -33,8 +34,7 @@ def run() -> Section:
         return table.sum(tuple(axis for axis in range(6) if axis not in pair))
 
     first = median(lambda: ips.fit(cube, MODEL).g2, 1)
-    uncompiled = median(lambda: ips.fit(cube, MODEL).g2, 5)
-    median(lambda: ips.fit(cube, MODEL).g2, 10)  # by which the fits have added up to enough to compile
+    median(lambda: ips.fit(cube, MODEL).g2, 15)  # The pass is compiled once the fits have added up to about a dozen.
 
     def by_ipfn() -> np.ndarray:
         from ipfn.ipfn import ipfn
@@ -48,6 +48,10 @@ def run() -> Section:
         fit = ips.fit(cube, MODEL)
         assert fit.g2 > 0
         return fit
+
+    def in_numpy() -> object:
+        with mock.patch("ipfsurv.solvers.loglinear.contraction.pays", return_value=False):
+            return to_g2()
 
     loglin = "f <- loglin(y, combn(6, 2, simplify=FALSE), start=e, fit=TRUE, eps=1e-4, iter=1000, print=FALSE)"
     with R({"y": deaths, "e": exposure}, setup=f"dim(y) <- dim(e) <- c{deaths.shape}") as r:
@@ -66,7 +70,7 @@ def run() -> Section:
     larger = cube.isel(a=np.tile(np.arange(40), 10)).assign_coords(a=np.arange(400))
     section.growth("38.4 million cells", ours.seconds, median(lambda: ips.fit(larger, MODEL).g2, 2).seconds)
     section.facts.append(
-        f"First call in a process, with imports: {first.seconds:.2g} s. The next dozen run in NumPy, in "
-        f"{uncompiled.seconds:.3g} s each; the table is of the compiled pass that follows."
+        f"First call in a process, with imports: {first.seconds:.2g} s. The first dozen fits of this size compile "
+        f"nothing, and take {ratio(in_numpy, to_g2, 15):.2f}× the time."
     )
     return section
