@@ -4,9 +4,12 @@ from collections.abc import Collection, Hashable, Sequence
 from math import prod
 from typing import Any
 
+import pandas as pd
+import xarray as xr
+
 from ipfsurv.assumed import assume
 from ipfsurv.errors import DataError, plural, warn
-from ipfsurv.grouped.cross_forms import is_frame, read_cross_table
+from ipfsurv.grouped.cross_forms import is_frame, is_matrix, read_cross_table
 from ipfsurv.grouped.cross_table import CrossTable
 from ipfsurv.grouped.cross_totals import without_totals
 from ipfsurv.io import columns
@@ -33,7 +36,7 @@ def read_problem(
     With `free`, a target may be NaN. With `zones`, the seed is repeated along any dimension that only the margins have.
     """
     keyed = with_keys(margins)
-    tables = [_read_margin(margin, number, value) for number, (_, margin) in enumerate(keyed, 1)]
+    tables = [_read_margin(margin, number, value, seed) for number, (_, margin) in enumerate(keyed, 1)]
 
     # What the margins are by tells which columns of a frame are the seed's dimensions.
     variables = {axis.name for table in tables for axis in table.axes} | {
@@ -59,12 +62,26 @@ def read_problem(
     return start, [lined_up(start.cells, table, number, free) for number, table in enumerate(tables, 1)]
 
 
-def _read_margin(margin: Any, number: int, value: Hashable | None) -> CrossTable:
-    """Read a margin. If it is a frame without the seed's column of numbers, its numbers are last."""
+def _read_margin(margin: Any, number: int, value: Hashable | None, seed: Table) -> CrossTable:
+    """Read a margin. If it is a long frame without the seed's column of numbers, its numbers are last."""
     own_value = None
-    if value is not None and is_frame(margin):
-        own_value = match_name(value, columns.column_names(margin))
+    if is_frame(margin) and not is_matrix(margin, _variables_of(seed)):
+        names = columns.column_names(margin)
+        own_value = None if value is None else match_name(value, names)
+        if own_value is None and names:
+            own_value = names[-1]
     return read_cross_table(margin, f"margin {number}", value=own_value)
+
+
+def _variables_of(seed: Table) -> list[Hashable]:
+    """List what a seed may be by, before it is read. A margin that has any of these as a column is no matrix."""
+    if isinstance(seed, xr.DataArray):
+        return [*seed.dims, *seed.coords]
+
+    in_index = list(seed.index.names) if isinstance(seed, pd.Series | pd.DataFrame) else []
+    if is_frame(seed) and not is_matrix(seed, ()):
+        return [*in_index, *columns.column_names(seed)]
+    return in_index
 
 
 def _warn_of_absent_rows(margin: CrossTable, number: int) -> None:

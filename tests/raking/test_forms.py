@@ -369,3 +369,11 @@ def test_columns_that_name_and_group_the_zones(seed):
     assert raked.table["name"].values.tolist() == [*"xyz"] and {*wards} < {*raked.to_frame()}
     with pytest.raises(ips.DataError, match="no dimension 'share'.*only describes the targets"):
         ips.ipf(seed, [leave.assign(share=leave.index % 5)[["share", *leave]], arrive])
+
+
+def test_a_long_margin_of_numbers_with_row_names_is_no_matrix():
+    margin = pd.DataFrame({"age": [1, 2], "n": [30, 50]}, ["first", "second"])
+    rows = pd.DataFrame({"age": [1, 2, 2], "n": [1, 1, 4]})
+    close(ips.ipf(rows, [margin]).values, [30, 50])
+    close(ips.ipf(rows.groupby("age")["n"].sum().to_xarray(), [margin]).values, [30, 50])
+    close(ips.rake_weights(rows, [margin]).weights, [30, 25, 25])

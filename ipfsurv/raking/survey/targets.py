@@ -54,10 +54,11 @@ def read_targets(margins: TableMargins, rows: Frame) -> list[Targets]:
 
 def _read_margin(margin: Any, key: list[str], rows: Frame) -> Targets:
     what = f"the targets of {' × '.join(key)}" if key else "the targets"
-    table = read_cross_table(margin, what, value=_column_of_numbers(margin, key, what))
+    available = columns.column_names(rows)
+    is_long = is_frame(margin) and not is_matrix(margin, [*key, *available])
+    table = read_cross_table(margin, what, value=_column_of_numbers(margin, key, what) if is_long else None)
     _check_labelled(table, margin)
 
-    available = columns.column_names(rows)
     variables = [find_name(name, available, "respondents' column") for name in _variables(table, key)]
     if len(set(variables)) < len(variables):
         raise DataError(f"A margin has a variable twice, among {listing(variables)}. Give each once.")
@@ -78,12 +79,12 @@ def _read_margin(margin: Any, key: list[str], rows: Frame) -> Targets:
     return targets
 
 
-def _column_of_numbers(margin: Any, key: list[str], what: str) -> Hashable | None:
-    """Find the numbers of a long frame that came under a key: they are in the column that is not a variable."""
-    if not key or not is_frame(margin) or is_matrix(margin, key):
-        return None
-
+def _column_of_numbers(margin: Any, key: list[str], what: str) -> Hashable:
+    """Find the numbers of a long frame. They are last; or under a key, in the column that is not a variable."""
     names = list(long_frame(margin, what).columns)
+    if not key:
+        return names[-1]
+
     labels = [find_name(name, names, "column of targets") for name in key]
     rest = [name for name in names if name not in labels]
     if len(rest) != 1:
