@@ -100,7 +100,7 @@ def ipf(
 
     # The seed may be the caller's own array, and may have changed by the time that the multipliers are asked for.
     copy = start.cells.values.copy() if raking.logs is None else None
-    result = Raked(Solved(start, given, kept, raking, _verdict(raking, converged), adjustments, copy))
+    result = Solved(start, given, kept, raking, _verdict(raking, converged), adjustments, copy).result()
 
     if not converged:
         warn(result.notes[0], ConvergenceWarning)

@@ -1,10 +1,10 @@
 """The result of `ipf`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,20 @@ import xarray as xr
 
 from ipfsurv.cube.dimension import Dimension
 from ipfsurv.errors import plural
+from ipfsurv.grouped.cross_forms import read_cross_table
 from ipfsurv.raking.integers import in_whole_numbers
 from ipfsurv.raking.margins import Margin, largest_misses
 from ipfsurv.raking.multipliers import fitted_logs
 from ipfsurv.raking.seed import Seed
-from ipfsurv.results.protocols import WithInternals
-from ipfsurv.results.summary import Summary, number, outcome, size_text
+from ipfsurv.results.summary import Result, Summary, number, outcome, size_text
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.loglinear.raking import Raking
 from ipfsurv.wording import either, named
 
 Verdict = Literal["converged", "boundary", "infeasible", "iteration limit"]
 
+_LABELLED = ("table", "errors", "history", "forced_zeros", "conflicts")
+"""These parts of a result are made only when asked for, since labelling a small table takes longer than raking it."""
 _MOST_NAMED = 6
 """A note spells out this many conflicts, or targets on one side of a conflict."""
 
@@ -43,40 +45,99 @@ class Solved:
     start: Floats | None
     """This is a copy of the seed's cells, if the multipliers have to be found from them."""
 
+    def table(self) -> xr.DataArray:
+        return self.seed.as_array(self.raking.table)
 
-class Raked(WithInternals[Solved]):
-    """A table scaled to margins, as `ipf` gives it."""
+    def errors(self) -> pd.DataFrame:
+        misses = largest_misses(self.raking.table, self.seed.cells, self.margins)
+        return pd.DataFrame(misses, pd.Index([margin.name for margin in self.margins], name="margin"))
 
-    # Labelling a small table takes longer than raking it, so each part is made only when it is asked for.
+    def history(self) -> pd.Series:
+        sweeps = pd.RangeIndex(1, len(self.raking.history) + 1, name="iteration")
+        return pd.Series(self.raking.history, sweeps, float, "relative")
 
-    @property
-    def status(self) -> Verdict:
-        """One of "converged", "boundary", "infeasible" and "iteration limit".
+    def forced_zeros(self) -> pd.DataFrame:
+        return self.seed.labels_at(self.raking.forced)
 
-        "boundary" is solved, with cells forced to zero. "infeasible" is proved, and blocks that do have a solution are
-        raked all the same.
-        """
-        return self._inner.status
+    def conflicts(self) -> pd.DataFrame:
+        starts = np.cumsum([0, *(margin.targets.size for margin in self.outermost)])
+        rows = []
+        for count, conflict in enumerate(self.raking.conflicts if self.status == "infeasible" else [], 1):
+            for target, weight in zip(conflict.targets, conflict.weights, strict=True):
+                m = int(np.searchsorted(starts, target, side="right")) - 1
+                margin, place = self.outermost[m], target - starts[m]
+                rows.append((count, margin.name, margin.cell(place), margin.targets.flat[place], round(weight, 9)))
+        return pd.DataFrame(rows, columns=["conflict", "margin", "cell", "target", "weight"])
 
-    @property
-    def converged(self) -> bool:
-        """Whether every margin is met within the tolerance."""
-        return self.status in ("converged", "boundary")
+    def result(self) -> "Raked":
+        """Make a result whose `_LABELLED` fields are left out, to be filled in as they are asked for."""
+        raked = object.__new__(Raked)
+        converged = self.status in ("converged", "boundary")
+        vars(raked).update(converged=converged, iterations=len(self.raking.history), status=self.status, _inner=self)
+        Result.__post_init__(raked)
+        return raked
 
-    @property
-    def iterations(self) -> int:
-        """The number of sweeps over the margins."""
-        return len(self._inner.raking.history)
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Raked(Result):
+    """A table scaled to margins, as `ipf` gives it.
+
+    Attributes
+    ----------
+    table : xarray.DataArray
+        With the seed's labels, and always finite. A sparse seed is laid out only if this is asked for.
+    converged : bool
+        Whether every margin is met within the tolerance.
+    iterations : int
+        Sweeps over the margins.
+    errors : pandas.DataFrame
+        Each margin's largest miss, `absolute` and `relative`.
+    history : pandas.Series
+        The largest relative miss met in each sweep.
+    status : {"converged", "boundary", "infeasible", "iteration limit"}
+        "boundary" is solved, with cells forced to zero. "infeasible" is proved, and blocks that do have a solution
+        are raked all the same.
+    forced_zeros : pandas.DataFrame
+        The labels of each cell that is positive in the seed, but zero in every table that meets the margins.
+    conflicts : pandas.DataFrame
+        For each block without a solution, a few targets that cannot all be met: the number of the `conflict`, and each
+        one's `margin`, `cell`, `target` and `weight`. In any table the weighted sum of those margins is at most zero,
+        but that of the targets is positive.
+    """
+
+    table: xr.DataArray
+    converged: bool
+    iterations: int
+    errors: pd.DataFrame
+    history: pd.Series
+    status: Verdict = "converged"
+    forced_zeros: pd.DataFrame = field(default_factory=pd.DataFrame)
+    conflicts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _inner: Solved = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        """Take the cells from the `table` of a result that was made by hand, or by `dataclasses.replace`."""
+        super().__post_init__()
+        table = read_cross_table(self.table, "the table")
+        seed = Seed(table, table, array=self.table).prepared(table, [], [])
+
+        solved = self._inner
+        if solved is None or solved.seed.cells.shape != table.shape:
+            solved = Solved(seed, [], [], Raking(table.values, [], np.zeros(0, int), [], []), self.status, [], None)
+        vars(self)["_inner"] = replace(solved, seed=seed, raking=replace(solved.raking, table=seed.cells.values))
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _LABELLED:
+            raise AttributeError(f"'Raked' object has no attribute {name!r}")
+        return vars(self).setdefault(name, getattr(self._inner, name)())
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *_LABELLED})
 
     @property
     def values(self) -> np.ndarray:
         """The table as a NumPy array, in the shape of the seed."""
         return self._inner.raking.table if self._inner.seed.table.codes is None else self.table.values
-
-    @cached_property
-    def table(self) -> xr.DataArray:
-        """The table with the seed's labels, always finite. A sparse seed is laid out only if this is asked for."""
-        return self._inner.seed.as_array(self._inner.raking.table)
 
     def to_frame(self, *, integers: bool = False, exact: bool = False, seed: int = 0) -> pd.DataFrame:
         """The table as the rows that came in, in their order and with their other columns.
@@ -135,39 +196,6 @@ class Raked(WithInternals[Solved]):
             with np.errstate(over="ignore"):
                 found.append(margin.labelled(np.where(margin.targets == 0, 0, np.exp(own))).rename("multiplier"))
         return found
-
-    @cached_property
-    def errors(self) -> pd.DataFrame:
-        """Each margin's largest miss, `absolute` and `relative`."""
-        misses = largest_misses(self._inner.raking.table, self._inner.seed.cells, self._inner.margins)
-        return pd.DataFrame(misses, pd.Index([margin.name for margin in self._inner.margins], name="margin"))
-
-    @cached_property
-    def history(self) -> pd.Series:
-        """The largest relative miss met in each sweep."""
-        sweeps = pd.RangeIndex(1, self.iterations + 1, name="iteration")
-        return pd.Series(self._inner.raking.history, sweeps, float, "relative")
-
-    @cached_property
-    def forced_zeros(self) -> pd.DataFrame:
-        """The labels of each cell that is positive in the seed, but zero in every table that meets the margins."""
-        return self._inner.seed.labels_at(self._inner.raking.forced)
-
-    @cached_property
-    def conflicts(self) -> pd.DataFrame:
-        """For each block without a solution, a few targets that cannot all be met.
-
-        The columns are the number of the `conflict`, and each target's `margin`, `cell`, `target` and `weight`. In any
-        table the weighted sum of those margins is at most zero, but that of the targets is positive.
-        """
-        starts = np.cumsum([0, *(margin.targets.size for margin in self._inner.outermost)])
-        rows = []
-        for count, conflict in enumerate([] if self.converged else self._inner.raking.conflicts, 1):
-            for target, weight in zip(conflict.targets, conflict.weights, strict=True):
-                m = int(np.searchsorted(starts, target, side="right")) - 1
-                margin, place = self._inner.outermost[m], target - starts[m]
-                rows.append((count, margin.name, margin.cell(place), margin.targets.flat[place], round(weight, 9)))
-        return pd.DataFrame(rows, columns=["conflict", "margin", "cell", "target", "weight"])
 
     @property
     def notes(self) -> list[str]:
@@ -241,6 +269,11 @@ class Raked(WithInternals[Solved]):
         }
         filled = {caption: table for caption, table in tables.items() if len(table)}
         return self._with_assumptions(Summary("Iterative proportional fitting", facts, filled, self.notes))
+
+
+def is_listed(raked: Raked) -> bool:
+    """Say whether a result holds only the cells of a sparse seed."""
+    return raked._inner.seed.is_listed  # noqa: SLF001
 
 
 def outcome_text(status: Verdict, iterations: int) -> str:

@@ -20,7 +20,7 @@ from ipfsurv.errors import IpfsurvError, ModelError
 from ipfsurv.hazard.result import HazardFit
 from ipfsurv.hazard.rows import ROW
 from ipfsurv.nonparametric.result import KaplanMeier
-from ipfsurv.raking.result import Raked
+from ipfsurv.raking.result import Raked, is_listed
 from ipfsurv.report.curve_choice import is_excess, ratio_name
 from ipfsurv.report.curve_plots import plot_hazard, plot_incidence, plot_ratio_curve, plot_survival
 from ipfsurv.report.estimate_plots import plot_deviates, plot_ratios, plot_schoenfeld, plot_u_terms
@@ -199,7 +199,7 @@ def sections(result: Any, **options: Any) -> Iterator[Section]:
 
 def _raked_rows(raked: Raked) -> pd.DataFrame:
     """List a raked table: every cell of it; or, if it is too sparse to lay out, the rows that came in."""
-    if internals(raked).seed.is_listed:
+    if is_listed(raked):
         return raked.to_frame()
     return readable_frame(as_dataset(raked.table.rename("fitted")))
 

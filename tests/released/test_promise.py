@@ -3,6 +3,7 @@
 `surface.json` was recorded at commit cd3acf7, which has everything that the release before it, 04aa73d, had.
 """
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -64,3 +65,13 @@ def test_command(today, name):
         assert new[flag]["values"] == was["values"]
         assert not new[flag]["choices"] or set(was["choices"]) <= set(new[flag]["choices"])
     assert all(old[flag]["required"] for flag, now in new.items() if now["required"])
+
+
+def test_a_raked_table_can_be_replaced_or_made_by_hand():
+    raked = ips.ipf(ips.load_dataset("survey"), [ips.load_dataset("survey_by_age")])
+    whole = raked.integers()
+    replaced = dataclasses.replace(raked, table=whole)
+    assert replaced.table is whole and replaced.errors is raked.errors and replaced.integers(1).equals(whole)
+
+    by_hand = ips.Raked(raked.table / 1000, True, raked.iterations, raked.errors, raked.history)
+    assert "total 100" in repr(by_hand) and by_hand.integers().sum() == 100
