@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipfsurv.assumed import assume
-from ipfsurv.errors import show, warn
+from ipfsurv.errors import show
 from ipfsurv.grouped.cross_table import Axis, CrossTable
 from ipfsurv.io.cleaning.totals import SLACK, Support, support_of
 from ipfsurv.io.columns import patterns
@@ -46,19 +46,28 @@ def without_totals(
     stays = np.ones(len(rows.values), bool)
     proved: list[tuple[int, int]] = []
     for number, level in candidates * 2:
-        if (number, level) not in proved and _compared(rows, stays, says_total, number, level).proves_a_total:
+        if (number, level) in proved:
+            continue
+
+        # One sum can hold by chance. It will not do for a label such as "Both", unless other data lack that level.
+        label = table.axes[number].index[level]
+        one_sum_will_do = is_level is not None or label in _USUAL_LABELS or support_of(label) is Support.PLAIN
+        comparison = _compared(rows, stays, says_total, number, level)
+        if comparison.proves_a_total and (one_sum_will_do or np.count_nonzero(comparison.own) > 1):
             proved.append((number, level))
             stays &= rows.codes[number] != level
 
     for number, level in candidates:
-        where = f"{show(table.axes[number].index[level])} of {table.dims[number]!r}"
+        axis = table.axes[number]
+        label = axis.index[level]
+        where = f"In {what}, {show(label)}" if axis.name is None else f"In {what}, {show(label)} of {axis.name!r}"
         if (number, level) in proved:
             settled_by = option("keep_totals", True) if takes("keep_totals") else "under another label it would stay"
-            assume(f"In {what}, {where} is left out as a total", "it is the sum of the other levels", settled_by)
-        elif table.axes[number].index[level] in _USUAL_LABELS:
+            assume(f"{where} is left out as a total", "it is the sum of the other levels", settled_by)
+        elif label in _USUAL_LABELS:
             comparison = _compared(rows, stays, says_total, number, level)
-            if comparison.suggests_a_total or _ends_two_axes(table, table.axes[number].index[level]):
-                _warn_that_it_is_kept(comparison, f"In {what}, {where}")
+            if comparison.suggests_a_total or _ends_two_axes(table, label):
+                _warn_that_it_is_kept(comparison, where)
 
     if not proved:
         return table, None
@@ -128,7 +137,7 @@ def _compared(rows: CrossTable, stays: Mask, says_total: list[Mask], number: int
 
 
 def _ends_two_axes(table: CrossTable, label: str) -> bool:
-    """Say whether a label heads a last row and a last column, as it does in a pivot table of means with its margins."""
+    """Say whether a label is last on two axes, as "All" is in a pivot table of means, whose margins are no sums."""
     return sum(axis.index[-1] == label for axis in table.in_order_given().axes) > 1
 
 
@@ -139,7 +148,9 @@ def _warn_that_it_is_kept(comparison: _Comparison, where: str) -> None:
     )
     if comparison.siblings == 1:
         reason = "one other level cannot show that it is their sum"
-    warn(f"{where} is kept as a level, since {reason}. If it is a total, leave it out; if not, relabel it.")
+
+    kept, advice = f"{where} is kept as a level", "If it is a total, leave it out; if not, relabel it."
+    assume(kept, reason, "leave it out, or relabel it", warning=f"{kept}, since {reason}. {advice}")
 
 
 def _only(table: CrossTable, rows: CrossTable, stays: Mask) -> CrossTable:

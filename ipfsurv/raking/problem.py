@@ -39,10 +39,11 @@ def read_problem(
     tables = [_read_margin(margin, number, value, seed) for number, (_, margin) in enumerate(keyed, 1)]
 
     # What the margins are by tells which columns of a frame are the seed's dimensions.
-    variables = {axis.name for table in tables for axis in table.axes} | {
-        part for key, _ in keyed for part in key or ()
-    }
-    start = Seed.read(seed, value, variables - {None}, keep_totals)
+    variables = {axis.name for table in tables for axis in table.axes if axis.name is not None}
+    for key, _ in keyed:
+        variables.update(key or ())
+
+    start = Seed.read(seed, value, variables, keep_totals)
     if not tables or not start.table.axes:
         raise DataError("Raking takes a seed with at least one dimension, and a list or a dict of at least one margin.")
 

@@ -377,3 +377,17 @@ def test_a_long_margin_of_numbers_with_row_names_is_no_matrix():
     close(ips.ipf(rows, [margin]).values, [30, 50])
     close(ips.ipf(rows.groupby("age")["n"].sum().to_xarray(), [margin]).values, [30, 50])
     close(ips.rake_weights(rows, [margin]).weights, [30, 25, 25])
+
+
+def test_one_sum_does_not_make_a_total_of_both():
+    sides = pd.Series({"Left": 10, "Right": 10, "Both": 20}).rename_axis("side")
+    assert ips.fit(sides, "1").df == 2
+    assert ips.fit(pd.DataFrame({"x": sides, "y": 3 * sides}).rename_axis(columns="arm"), "side + arm").df == 1
+    close(ips.ipf(sides[:2] / 5, [sides]).values, [10, 10])
+
+
+@pytest.mark.parametrize("call", [ips.select, ips.plot_mosaic, lambda table: ips.compare(table, "1", "origin")])
+def test_a_doubtful_total_is_warned_of_once(call):
+    with pytest.warns(ips.DataWarning, match="kept as a level") as caught:
+        call(with_all(MATRIX).drop("South"))
+    assert len(caught) == 1

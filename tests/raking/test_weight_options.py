@@ -152,3 +152,14 @@ def test_a_total_beside_the_sizes_of_the_groups_and_a_slip_in_shares():
         ips.rake_weights(COUNTRIES, SHARES | {"country": {"FR": 0.8, "UK": 0.2}}, by="country", total=1000)
     with pytest.warns(ips.DataWarning, match="add up to 2.8, and not to 1 or 100"):
         ips.rake_weights(ROWS, {"sex": {"F": 0.8, "M": 2}}, total=1000)
+
+
+def test_a_key_that_contradicts_the_name_of_its_targets_is_warned_of():
+    rows = pd.DataFrame({"sex": [1, 1, 2], "tenure": [1, 2, 2]})
+    with pytest.warns(ips.DataWarning, match="labelled by 'tenure' are taken as those of 'sex'"):
+        close(ips.rake_weights(rows, {"sex": pd.Series({1: 4, 2: 6}).rename_axis("tenure")}).weights, [2, 2, 6])
+
+
+def test_groups_of_two_columns_are_in_the_order_of_their_levels():
+    weighted = ips.rake_weights(COUNTRIES, {"age": SHARES["age"]}, by=["country", "sex"])
+    assert weighted.groups["respondents"].equals(COUNTRIES.groupby(["country", "sex"]).size())

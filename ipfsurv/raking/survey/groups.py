@@ -10,7 +10,7 @@ from ipfsurv.errors import DataError, listing, show, warn
 from ipfsurv.io import columns
 from ipfsurv.raking.survey.kinds import Kind, is_sum_of_counts
 from ipfsurv.raking.survey.respondents import Sample
-from ipfsurv.raking.survey.targets import Targets, common_codes
+from ipfsurv.raking.survey.targets import Targets, numbered_together
 from ipfsurv.solvers.arrays import Ints, Mask
 from ipfsurv.wording import option
 
@@ -33,11 +33,16 @@ def groups_of(sample: Sample, by: Sequence[str], margins: Sequence[Targets]) -> 
     if not by:
         return [Group({}, rows, list(margins))]
 
-    codes = np.column_stack([sample.factors[name].codes[rows] for name in by])
-    levels, group = np.unique(codes, axis=0, return_inverse=True)
+    codes = [sample.factors[name].codes[rows] for name in by]
+    pattern, a_row_of_each = columns.patterns(codes, len(rows))
+
+    # The groups go in the order of their levels.
+    order = np.lexsort([own[a_row_of_each] for own in reversed(codes)])
+    group = np.argsort(order)[pattern]
     members = np.split(rows[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group))[:-1])
 
-    factors = {name: columns.Factor(sample.factors[name].labels, own) for name, own in zip(by, levels.T, strict=True)}
+    levels = [own[a_row_of_each[order]] for own in codes]
+    factors = {name: columns.Factor(sample.factors[name].labels, own) for name, own in zip(by, levels, strict=True)}
     own_targets = zip(*(_for_each_group(margin, factors) for margin in margins), strict=True)
 
     groups = []
@@ -54,11 +59,8 @@ def _for_each_group(margin: Targets, factors: dict[str, columns.Factor]) -> Iter
     if not shared:
         return iter([margin] * count)
 
-    codes = []
-    for name in shared:
-        of_targets, of_levels = common_codes(margin.levels[name], factors[name].labels)
-        codes.append(np.concatenate([of_targets, of_levels[factors[name].codes]]))
-    of_targets, of_groups = np.split(columns.patterns(codes, len(codes[0]))[0], [len(margin.values)])
+    numbers = numbered_together(margin, {name: factors[name] for name in shared})
+    of_targets, of_groups = np.split(numbers, [len(margin.values)])
 
     _warn_of_unused(margin, shared, ~np.isin(of_targets, of_groups) & (margin.values > 0))
     return (margin.only(of_targets == own) for own in of_groups)

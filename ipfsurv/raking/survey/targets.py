@@ -1,19 +1,20 @@
 """The targets of `rake_weights`, and each respondent's place in them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ipfsurv.assumed import assume
 from ipfsurv.errors import DataError, listing, plural, show
 from ipfsurv.grouped.cross_forms import is_frame, is_matrix, long_frame, read_cross_table
 from ipfsurv.grouped.cross_table import CrossTable
 from ipfsurv.grouped.cross_totals import without_totals
 from ipfsurv.io import columns
 from ipfsurv.labels.matching import match_labels, match_levels
-from ipfsurv.labels.names import find_name
+from ipfsurv.labels.names import find_name, match_name
 from ipfsurv.raking.binding import names_by_key, with_keys
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.types import Frame, TableMargins
@@ -59,7 +60,7 @@ def _read_margin(margin: Any, key: list[str], rows: Frame) -> Targets:
     table = read_cross_table(margin, what, value=_column_of_numbers(margin, key, what) if is_long else None)
     _check_labelled(table, margin)
 
-    variables = [find_name(name, available, "respondents' column") for name in _variables(table, key)]
+    variables = [find_name(name, available, "respondents' column") for name in _variables(table, key, available)]
     if len(set(variables)) < len(variables):
         raise DataError(f"A margin has a variable twice, among {listing(variables)}. Give each once.")
 
@@ -105,7 +106,7 @@ def _check_labelled(table: CrossTable, margin: Any) -> None:
             raise DataError(f"The targets have no labels on {axis.name!r}. Label them: order is never assumed.")
 
 
-def _variables(table: CrossTable, key: list[str]) -> list[Hashable]:
+def _variables(table: CrossTable, key: list[str], available: Sequence[Hashable]) -> list[Hashable]:
     """Name the axes of a margin, from its own names and its key. An axis with a name in the key keeps it."""
     own = [axis.name for axis in table.axes]
     if not key:
@@ -118,7 +119,13 @@ def _variables(table: CrossTable, key: list[str]) -> list[Hashable]:
             f"The targets for {listing(key)} have labels of {plural(len(own), 'part')}. A joint margin is like "
             '{("sex", "age"): {("F", "18-34"): 120, ...}}.'
         )
-    return names_by_key(own, key)
+
+    names = names_by_key(own, key)
+    for name, given in zip(names, own, strict=True):
+        if given in available and match_name(given, key) is None:
+            assumed = f"The targets that are labelled by {given!r} are taken as those of {name!r}"
+            assume(assumed, "their key says so", "the same name in both", warning=True)
+    return names
 
 
 def common_codes(targets: pd.Series, labels: Any) -> tuple[Ints, Ints]:
@@ -134,14 +141,18 @@ def common_codes(targets: pd.Series, labels: Any) -> tuple[Ints, Ints]:
     return of_targets, places[of_labels]
 
 
+def numbered_together(targets: Targets, factors: Mapping[str, columns.Factor]) -> Ints:
+    """Number the targets, and after them the rows of some factors, by their combinations of those factors' levels."""
+    codes = []
+    for name, factor in factors.items():
+        of_targets, of_levels = common_codes(targets.levels[name], factor.labels)
+        codes.append(np.concatenate([of_targets, of_levels[factor.codes]]))
+    return codes[0] if len(codes) == 1 else columns.patterns(codes, len(codes[0]))[0]
+
+
 def places_in(targets: Targets, factors: Mapping[str, columns.Factor]) -> Ints:
     """Return the target that each row of some factors counts towards, or −1 if it has none."""
-    # The targets and the rows are numbered together, by their combinations of levels. The targets come first.
-    codes = []
-    for name in targets.variables:
-        of_targets, of_levels = common_codes(targets.levels[name], factors[name].labels)
-        codes.append(np.concatenate([of_targets, of_levels[factors[name].codes]]))
-    combinations = codes[0] if len(codes) == 1 else columns.patterns(codes, len(codes[0]))[0]
+    combinations = numbered_together(targets, {name: factors[name] for name in targets.variables})
 
     count = len(targets.values)
     again = pd.Index(combinations[:count]).duplicated()
