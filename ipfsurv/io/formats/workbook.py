@@ -132,9 +132,10 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
         with path.open("rb") as stream:
             book = calamine.CalamineWorkbook.from_filelike(stream)
         names = [find_name(options.sheet, book.sheet_names, "sheet")] if options.sheet else book.sheet_names
-        sheets = {name: book.get_sheet_by_name(name) for name in names}
-        tables = [name for name in names if sheets[name].height > 1 and sheets[name].width > 1] or names[:1]
-        rows = sheets[tables[0]].to_python(skip_empty_area=False)
+        sheets = {name: _load_sheet(calamine, book, name) for name in names}
+        tables = [name for name, (sheet, _) in sheets.items() if sheet.height > 1 and sheet.width > 1] or names[:1]
+        chosen, merged = sheets[tables[0]]
+        rows = chosen.to_python(skip_empty_area=False)
     except calamine.CalamineError as error:
         raise DataError(f"{path.name} cannot be read as a workbook: {error}. Save it again, or as CSV.") from error
     if len(tables) > 1:
@@ -143,7 +144,20 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
             f"{option_of('read_table', 'sheet')}."
         )
     _write_errors(rows, path, tables[0])
-    return Sheet(tables[0], rows, sheets[tables[0]].merged_cell_ranges or ())
+    return Sheet(tables[0], rows, merged)
+
+
+def _load_sheet(calamine: Any, book: Any, name: str) -> tuple[Any, Sequence[Any]]:
+    """Load a sheet and its merged ranges. From python-calamine 0.12 those must be asked for, and .ods refuses."""
+    if not hasattr(calamine, "MergedCellsNotSupported"):
+        sheet = book.get_sheet_by_name(name)
+        return sheet, sheet.merged_cell_ranges or ()
+
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+    except calamine.MergedCellsNotSupported:
+        return book.get_sheet_by_name(name, load_merged_cells=False), ()
+    return sheet, sheet.merged_cell_ranges
 
 
 def _write_errors(rows: list[list[Any]], path: Path, sheet: str) -> None:
