@@ -70,6 +70,8 @@ Meanings: TypeAlias = Mapping[str, str]
 """What each dimension measures: "age", "issue age", "calendar", "cohort", "duration", "policy year" or "other"."""
 Unit: TypeAlias = str | Mapping[str, str]
 """The unit of time: "years", "months", "weeks", "days" or "decimal years"; or by name, the unit of each column."""
+Totals: TypeAlias = Mapping[str, Label | Sequence[Label | None] | None]
+"""By column, the labels of the rows that are totals. None stands for a blank."""
 
 Closed: TypeAlias = Literal["right", "left"]
 Missing: TypeAlias = Literal["drop", "raise"]

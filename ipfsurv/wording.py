@@ -110,7 +110,11 @@ def option(name: str, value: Any = _NO_VALUE) -> str:
     if isinstance(value, bool):
         return flags.get((name, value)) or named(name)
     if isinstance(value, Mapping):
-        return " ".join(f"{named(name)} {shlex.quote(f'{key}={item}')}" for key, item in value.items())
+        pairs = [
+            (key, item) for key, items in value.items() for item in (items if isinstance(items, list) else [items])
+        ]
+        texts = [f"{key}={'' if item is None else item}" for key, item in pairs]
+        return " ".join(f"{named(name)} {shlex.quote(text)}" for text in texts)
 
     items = value if isinstance(value, list | tuple) else [value]
     return f"{named(name)} {shlex.quote(','.join(map(str, items)))}"

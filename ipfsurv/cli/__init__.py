@@ -86,7 +86,13 @@ def _carry_out(args: Namespace) -> bool:
 
 def _outcome(args: Namespace) -> "Outcome":
     """Run the command that the arguments name."""
-    with elapsed_time(), recording() as args.assumptions:
+    from ipfsurv.io.totals.choice import choosing_totals
+
+    totals: dict[str, list[str]] = {}
+    for column, label in args.totals:
+        totals.setdefault(column, []).append(label)
+
+    with elapsed_time(), recording() as args.assumptions, choosing_totals(totals or None, args.keep_totals):
         outcome: Outcome = import_module(f"ipfsurv.cli.commands.{args.command}").run(args)
     return outcome
 

@@ -185,6 +185,9 @@ def add_reading(parser: ArgumentParser, value: str = "with --wide, a name for th
     add("--names", **NAMES, **_COLUMN, help="for a file without a header")
     add("--wide", **NAMES, metavar="NAME", default=[], help="what runs across, such as year; those columns become rows")
     add("--value", **_COLUMN, help=value)
+    add(
+        "--totals", **repeated(values.label, "COLUMN=LABEL"), help="leave out these rows and no others; may be repeated"
+    )
     add("--keep-totals", action="store_true", help="keep the rows that are totals of others")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--day-first", action="store_const", const=True, help="01/02/2020 is 1 February")

@@ -45,6 +45,14 @@ def pair(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
+def label(text: str) -> tuple[str, str]:
+    """Read a column and one of its labels, which may hold commas or be blank."""
+    name, equals, value = text.partition("=")
+    if not (equals and name.strip()):
+        raise ArgumentTypeError(f"expected COLUMN=LABEL, but found {text!r}")
+    return name.strip(), value.strip()
+
+
 def named_breaks(text: str) -> tuple[str, Any]:
     name, value = pair(text)
     return name, breaks(value)

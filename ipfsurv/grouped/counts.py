@@ -189,6 +189,7 @@ def counts_cube(table: Any, options: CountOptions) -> xr.Dataset:
         [*options.by, options.time, options.cause],
         options.end,
         options.keep_totals or options.deaths is None,
+        options.time,
     )
     keys = rows.keys(options.by, options.time)
     if options.deaths is None:

@@ -12,8 +12,9 @@ import numpy as np
 from ipfsurv.assumed import assume
 from ipfsurv.errors import show
 from ipfsurv.grouped.cross_table import Axis, CrossTable
-from ipfsurv.io.cleaning.totals import SLACK, Support, support_of
 from ipfsurv.io.columns import patterns
+from ipfsurv.io.totals.rule import SLACK
+from ipfsurv.labels.totals import Says, what_it_says
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 from ipfsurv.wording import option, takes
 
@@ -51,7 +52,7 @@ def without_totals(
 
         # One sum can hold by chance. It will not do for a label such as "Both", unless other data lack that level.
         label = table.axes[number].index[level]
-        one_sum_will_do = is_level is not None or label in _USUAL_LABELS or support_of(label) is Support.PLAIN
+        one_sum_will_do = is_level is not None or label in _USUAL_LABELS or what_it_says(label) is Says.TOTAL
         comparison = _compared(rows, stays, says_total, number, level)
         if comparison.proves_a_total and (one_sum_will_do or np.count_nonzero(comparison.own) > 1):
             proved.append((number, level))
@@ -82,7 +83,7 @@ def _says_total(axis: Axis) -> Mask:
     """Mark the levels whose label could be that of a total."""
     if not _has_text(axis):
         return np.zeros(axis.size, bool)
-    return np.array([support_of(label) > Support.NONE for label in axis.index.tolist()], bool)
+    return np.array([what_it_says(label) > Says.NOTHING for label in axis.index.tolist()], bool)
 
 
 class _Comparison(NamedTuple):

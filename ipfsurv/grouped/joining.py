@@ -223,9 +223,14 @@ def _read_tables(tables: Sequence[Any], options: CountOptions) -> tuple[GroupedR
     ends = [_if_among(options.end, available) for available in (first, second)]
     if options.end is not None and ends == [None, None]:
         raise DataError(unknown("column", options.end, dict.fromkeys([*first, *second])))
-    dying = GroupedRows(tables[0], [options.deaths], [*keys, options.cause], ends[0], options.keep_totals)
+    dying = GroupedRows(tables[0], [options.deaths], [*keys, options.cause], ends[0], options.keep_totals, options.time)
     living = GroupedRows(
-        tables[1], [options.exposure], [*keys, _if_among(options.cause, second)], ends[1], options.keep_totals
+        tables[1],
+        [options.exposure],
+        [*keys, _if_among(options.cause, second)],
+        ends[1],
+        options.keep_totals,
+        options.time,
     )
     return dying, living, options.exposure
 

@@ -14,9 +14,11 @@ from ipfsurv.cube.meaning import Meaning
 from ipfsurv.cube.schema import check_size
 from ipfsurv.errors import DataError, silenced
 from ipfsurv.io import columns
-from ipfsurv.io.cleaning.totals import total_rows
+from ipfsurv.io.totals.choice import choosing_totals
+from ipfsurv.io.totals.table import SAMPLE_ROWS, Table, could_be_counts
 from ipfsurv.labels.bands import unknown_ages
 from ipfsurv.labels.names import find_name
+from ipfsurv.labels.totals import any_says_total
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
 _LABEL_TYPES = ("string", "integer", "boolean", "date", "datetime", "mixed-integer", "empty")
@@ -36,16 +38,27 @@ class GroupedRows:
     """A user's table: the columns that were named, its `other` columns of labels, and which rows are `totals`."""
 
     def __init__(
-        self, table: Any, amounts: Sequence[str | None], keys: Sequence[str | None], end: str | None, keep_totals: bool
+        self,
+        table: Any,
+        amounts: Sequence[str | None],
+        keys: Sequence[str | None],
+        end: str | None,
+        keep_totals: bool,
+        time: str | None = None,
     ) -> None:
         self.frame = columns.select(table, [*amounts, *keys, end])
         self.end = end
         self.amounts = {name: columns.numbers(self.frame[name], negative=False) for name in columns.named(amounts)}
         self.other = _other_labels(table, list(self.frame), self.frame.index)
         labels = {name: self.frame[name] for name in columns.named(keys)} | dict(self.other.items())
+        keyed = pd.DataFrame(labels, self.frame.index, copy=False)
+
         self.totals: Mask = np.zeros(len(self.frame), bool)
-        if labels and not keep_totals:
-            self.totals = total_rows(pd.DataFrame(labels, self.frame.index, copy=False), self.amounts)
+        with choosing_totals() as choice:
+            if choice.named is not None:
+                self.totals = choice.named_rows(keyed)
+            elif labels and not keep_totals and _may_have_totals(keyed):
+                self.totals = choice.found_rows(Table(keyed, self.amounts, columns.named([time])), keyed.columns)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -84,6 +97,14 @@ class GroupedRows:
         labels = {key.dim.name: (key.codes < 0) & ~self.totals for key in keys}
         account.drop_missing(labels | {name: gaps(np.where(self.totals, 0, v)) for name, v in self.amounts.items()})
         report(account.ledger(0, 0), {key.dim.name: key.unknown for key in keys}, counted)
+
+
+def _may_have_totals(labels: pd.DataFrame) -> bool:
+    """Return False for a long table of records that has no word for a total."""
+    if len(labels) <= SAMPLE_ROWS or could_be_counts(labels.iloc[:SAMPLE_ROWS], numbers_are_labels=True):
+        return True
+    texts = (pd.Series(column.dropna().unique()) for _, column in labels.items() if column.dtype.kind == "O")
+    return any(any_says_total(distinct.astype(str)) for distinct in texts)
 
 
 def _other_labels(table: Any, named: Sequence[str], index: pd.Index) -> pd.DataFrame:

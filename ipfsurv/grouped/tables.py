@@ -19,9 +19,10 @@ from ipfsurv.grouped.counts import CountOptions, counts_cube
 from ipfsurv.grouped.joining import joined_cube
 from ipfsurv.grouped.rows import Cells, GroupedRows
 from ipfsurv.io import columns
+from ipfsurv.io.totals.choice import choosing_totals
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats
-from ipfsurv.types import Frame, Meanings, Missing, Names, Unit
+from ipfsurv.types import Frame, Meanings, Missing, Names, Totals, Unit
 from ipfsurv.wording import option
 
 
@@ -37,6 +38,7 @@ def from_counts(
     cause: str | None = None,
     absent: Literal["zero", "structural"] | None = None,
     missing: Missing = "drop",
+    totals: Totals | None = None,
     keep_totals: bool = False,
     meanings: Meanings | None = None,
     unit: Unit | None = None,
@@ -67,6 +69,8 @@ def from_counts(
         0 if each row counts once, and otherwise out of the model, with a warning.
     missing : {"drop", "raise"}, default "drop"
         Leave out rows with missing values or without a match, with a warning; or refuse them.
+    totals : dict, optional
+        The rows to leave out as totals, by column and label, as {"place": ["Isles"]}. Then no others are sought.
     keep_totals : bool, default False
         Use every row, even one that is the sum of others.
     meanings : dict, optional
@@ -114,7 +118,8 @@ def from_counts(
 
     declared = Declared.of(meanings, unit)
     options = CountOptions(deaths, exposure, groups, time, end, cause, missing, keep_totals, absent, declared)
-    cube = joined_cube(table, options) if isinstance(table, list | tuple) else counts_cube(table, options)
+    with choosing_totals(totals, keep_totals):
+        cube = joined_cube(table, options) if isinstance(table, list | tuple) else counts_cube(table, options)
 
     if declared:
         tables = table if isinstance(table, list | tuple) else [table]
@@ -133,6 +138,7 @@ def from_life_table(
     withdrawn: str | None = None,
     by: Names = (),
     missing: Missing = "drop",
+    totals: Totals | None = None,
     keep_totals: bool = False,
     meanings: Meanings | None = None,
     unit: Unit | None = None,
@@ -159,6 +165,8 @@ def from_life_table(
         The columns to group by. Each becomes a dimension.
     missing : {"drop", "raise"}, default "drop"
         Leave out rows with missing values, with a warning; or refuse them.
+    totals : dict, optional
+        The rows to leave out as totals, by column and label, as {"place": ["Isles"]}. Then no others are sought.
     keep_totals : bool, default False
         Use every row, even one that is the sum of others.
     meanings : dict, optional
@@ -181,7 +189,8 @@ def from_life_table(
     {'donor': 2, 'time': 16}
     """
     by = [name for name in as_names(by) if name != time]
-    rows = GroupedRows(table, [entered, deaths, withdrawn], [*by, time], end, keep_totals)
+    with choosing_totals(totals, keep_totals):
+        rows = GroupedRows(table, [entered, deaths, withdrawn], [*by, time], end, keep_totals, time)
     frame, amounts = rows.frame, rows.amounts
     lost = np.zeros(len(frame)) if withdrawn is None else amounts[withdrawn]
     leaving = amounts[deaths] + lost

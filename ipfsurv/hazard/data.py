@@ -411,7 +411,9 @@ def _of_grouped_rows(
     standard = with_declared_names(standard, declared.kinds, columns.named([options.time]))
     by_standard = standard_dimensions(standard)
     named = [*formula.columns, *by_standard, options.time, options.offset, options.cluster]
-    grouped = GroupedRows(table, [options.deaths, options.exposure], named, options.end, keep_totals=False)
+    grouped = GroupedRows(
+        table, [options.deaths, options.exposure], named, options.end, keep_totals=False, time=options.time
+    )
     without_totals = pd.DataFrame({name: grouped.labels(name) for name in grouped.frame}, copy=False)
     variables = Variables.of(without_totals, formula, columns.named([options.time]))
     remedy = f"Name its intervals with {option('time')}, or give the standard a copy of the column under another name."

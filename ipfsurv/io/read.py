@@ -14,8 +14,7 @@ import pandas as pd
 from ipfsurv.arguments import public
 from ipfsurv.errors import DataError
 from ipfsurv.io.cleaning.cleaner import Cleaner
-from ipfsurv.io.cleaning.totals import totals_in
-from ipfsurv.io.cleaning.wide import Across, retyped
+from ipfsurv.io.cleaning.wide import Across, retyped, without_headings
 from ipfsurv.io.files import START, existing, format_of, uncompressed
 from ipfsurv.io.formats import archive, statistical
 from ipfsurv.io.formats.arrow import read_feather, read_parquet
@@ -26,8 +25,10 @@ from ipfsurv.io.formats.r_data import read_r
 from ipfsurv.io.formats.workbook import read_sheet, sheet_parts
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.progress import progress_bar
+from ipfsurv.io.totals.choice import choosing_totals
+from ipfsurv.io.totals.table import Table
 from ipfsurv.labels.names import as_names, find_name
-from ipfsurv.types import FilePath, Names
+from ipfsurv.types import FilePath, Names, Totals
 from ipfsurv.wording import option, option_of
 
 Parts = Iterator[tuple[Cleaner, pd.DataFrame, float]]
@@ -110,6 +111,7 @@ def read_table(
     names: Names | None = None,
     wide: Names = (),
     value: str | None = None,
+    totals: Totals | None = None,
     keep_totals: bool = False,
     decimal: Literal[".", ","] | None = None,
     day_first: bool | None = None,
@@ -144,6 +146,8 @@ def read_table(
         this name. Under a header of several lines, give a name for each line that should become a column.
     value : str, default "value"
         With `wide`, the name for the column of numbers.
+    totals : dict, optional
+        The rows to leave out as totals, by column and label, as {"place": ["Isles"]}. Then no others are sought.
     keep_totals : bool, default False
         Keep the rows that are totals of others.
     decimal : {".", ","}, optional
@@ -187,7 +191,8 @@ def read_table(
         text=as_names(text),
         columns=None if columns is None else as_names(columns),
     )
-    return read_whole(path, options).reset_index(drop=True)
+    with choosing_totals(totals, keep_totals):
+        return read_whole(path, options).reset_index(drop=True)
 
 
 def read_whole(path: FilePath, options: ReadOptions) -> pd.DataFrame:
@@ -223,11 +228,15 @@ def _unpacked_parts(path: FilePath, options: ReadOptions) -> Iterator[tuple[Clea
 def _long_form(frame: pd.DataFrame, cleaner: Cleaner) -> pd.DataFrame:
     """Totals may run down a wide table or across it, so they are sought before it is turned and after."""
     options, header = cleaner.options, cleaner.header
+    frame = without_headings(frame)
     across = Across.of(frame, {} if header is None else dict(zip(header.names, header.parts, strict=True)), options)
     long = across.lengthened(cleaner.clean(across.filled_down(frame)))
-    if not options.keep_totals and (totals := totals_in(long, options.wide)).any():
-        long = long[~totals]
-        long = long.assign(**{name: retyped(long[name]) for name in options.wide})
+    if not options.keep_totals:
+        with choosing_totals() as choice:
+            totals = choice.found_rows(Table(long), options.wide) if choice.named is None else choice.named_rows(long)
+        if totals.any():
+            long = long[~totals]
+            long = long.assign(**{name: retyped(long[name]) for name in options.wide})
     if options.columns is None:
         return long
     wanted = {find_name(name, long.columns) for name in options.columns}

@@ -117,6 +117,8 @@ def _text(label: Any) -> str:
     """A label in lower case, with plain hyphens, and without signs of currency or separators of thousands."""
     text = re.sub("[‐-―−]", "-", str(label).casefold())
     bare = "".join(character for character in text if unicodedata.category(character) != "Sc")
+    if wrapped := re.fullmatch(r" *\[([^,;]*)\] *", bare):  # the World Health Organization's [1-4] is plain 1-4
+        bare = wrapped[1]
     if bare.lstrip().startswith(("[", "(")):  # here a comma stands between the two ends
         return bare
 

@@ -12,8 +12,8 @@ import xarray as xr
 
 from ipfsurv.errors import DataError, listing, show, unknown
 from ipfsurv.grouped.cross_table import Axis, CrossTable
-from ipfsurv.io.cleaning.totals import support_of
 from ipfsurv.labels.matching import about_bands, match_levels
+from ipfsurv.labels.totals import what_it_says
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.solvers.loglinear.cells import Axes, GridCells, margins_of, sum_to
 from ipfsurv.solvers.loglinear.ipf import relative_error
@@ -211,7 +211,7 @@ def _matched(axis: Axis, table: CrossTable, place: int, name: str) -> Ints | Non
     if is_stray.any():
         stray = theirs[is_stray][0]
         advice = unknown("level", stray, ours.unique())
-        if support_of(stray):
+        if what_it_says(stray):
             advice += (
                 " If that is a total, it is not the sum of the known targets: correct them, or give it as a margin of "
                 "its own."

@@ -212,3 +212,22 @@ def test_select_and_ultimate_tables(read, text):
 def test_a_table_of_the_society_of_actuaries_under_other_lines(read, above):
     text = "Table Name:;T\nTable Identity:;1\nTable # ;1\nAxisName:;Age\nRow\\Column;1\n60;0,01\n61;0,02\n"
     assert read(above + text).to_dict("list") == {"age": [60, 61], "q": [0.01, 0.02]}
+
+
+@pytest.mark.parametrize("names", [["date", "sex"], ["jahr", "geschlecht"], ["sex", "year"], ["year", "stage"]])
+def test_names_across_follow_the_lines_of_the_header(read, names):
+    text = ",2021,,2020,\nAge,Males,Females,Males,Females\n0,171,163,182,170\n1,188,176,195,184\n2,199,187,208,197\n"
+    of_years = "year" if "year" in names else names[0]
+    assert set(read(text, wide=names)[of_years]) == {2020, 2021}
+
+
+def test_months_across_beside_their_total_and_a_label_with_a_footnote(read):
+    text = "Age from,Months,,,Total\nunder … years 1,Jan,Feb,Mar,\n0-30,71,63,82,216\n30-50,188,176,195,559\n"
+    with pytest.warns(ips.DataWarning, match="totals"):
+        table = read(text + "50+,299,287,308,894\n", wide="month")
+    assert table["month"].unique().tolist() == ["Jan", "Feb", "Mar"] and table["value"].sum() == 1669
+
+
+def test_a_stray_word_across_is_refused_and_makes_no_column_of_labels(read):
+    with pytest.warns(ips.DataWarning), pytest.raises(ips.DataError, match="'men', line 3: found 'x'"):
+        read("place,men,women\na,1,2\nb,x,4\nc,5,6\nd,7,9\ne,3,2\nf,8,8\n", wide="sex")

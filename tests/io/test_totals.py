@@ -1,6 +1,8 @@
-"""A level is a total when it adds up, whatever it is called; and a person is never one."""
+"""A row is left out only if its label and its sums, or its sums alone, prove it a total. A doubt is a warning."""
 
+import ast
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -50,14 +52,32 @@ def test_totals_at_any_depth_under_any_name_in_any_order(tmp_path_factory, label
         assert len(ips.read_table(path, keep_totals=True)) == len(table)
 
 
-@pytest.mark.parametrize("parents_first", [True, False])
-def test_a_hierarchy_in_one_column(read, parents_first):
-    leaves = ["X11", "X12", "X13", "X21", "X22", "X30"]
+def advised(said):
+    """The totals= of the last warning."""
+    return ast.literal_eval(re.search(r"totals=(\{.*\})", str(said[-1].message))[1])
+
+
+def hierarchy(leaves, parents_first):
     wanted = detail(area=leaves, year=[2018, 2019, 2020])
     codes = sorted([*leaves, "X", "X1", "X2", "X3"], key=lambda code: code if parents_first else code + "z")
     sums = [wanted[wanted.area.str.startswith(code)].groupby("year").sum().assign(area=code) for code in codes]
+    return pd.concat(sums).to_csv(), wanted
+
+
+@pytest.mark.parametrize("parents_first", [True, False])
+def test_a_hierarchy_in_one_column(read, parents_first):
+    text, wanted = hierarchy(["X11", "X12", "X13", "X21", "X22", "X31", "X32"], parents_first)
     with pytest.warns(ips.DataWarning, match="Left out 12 rows"):
-        same_rows(read(pd.concat(sums).to_csv()), wanted)
+        same_rows(read(text), wanted)
+
+
+@pytest.mark.parametrize("parents_first", [True, False])
+def test_an_only_child_makes_no_total_but_the_advice_settles_it(read, parents_first):
+    text, wanted = hierarchy(["X11", "X12", "X13", "X21", "X22", "X30"], parents_first)
+    with pytest.warns(ips.DataWarning) as said:
+        assert {"X3", "X30"} <= set(read(text)["area"])
+    assert sorted(advised(said)["area"]) == ["X", "X1", "X2", "X3"]
+    same_rows(read(text, totals=advised(said)), wanted)
 
 
 def test_wider_ages_among_finer_ones(read):
@@ -152,3 +172,151 @@ def test_a_name_that_starts_with_total_among_many_measurements(read):
     )
     with pytest.warns(ips.DataWarning, match="kept as a level"):
         assert len(read(rows)) == 4
+
+
+SHAPES = {
+    "flat": lambda place, rng: np.ones_like(place),
+    "linear": lambda place, rng: place + 1,
+    "halving": lambda place, rng: 0.5 ** np.minimum(place, place.max() - 1),
+    "Fibonacci": lambda place, rng: 1.618033989**place,
+    "Gompertz": lambda place, rng: np.exp(0.1 * place - 0.002 * np.exp(0.2 * place)),
+    "crossing": lambda place, rng: 1 + rng.normal(0, 1e-4, place.shape),
+    "uneven": lambda place, rng: rng.lognormal(0, 1.5, place.shape),
+}
+LABELS = {
+    "numbers": lambda count: list(range(count)),
+    "bands": lambda count: [*(f"{5 * i}-{5 * i + 4}" for i in range(count - 1)), f"{5 * count - 5}+"],
+    "names": lambda count: [f"{chr(65 + i % 26)}{'xyz'[i // 26]}ton" for i in range(count)],
+}
+
+
+def without_a_total(rng):
+    """A table whose levels follow one shape in every group, at any size, with Poisson noise or merely rounded."""
+    count, years = rng.choice([3, 4, 6, 12, 40]), rng.choice([1, 2, 5, 12])
+    shape, labels = (list(kinds.values())[rng.integers(len(kinds))] for kinds in (SHAPES, LABELS))
+    table = pd.DataFrame(itertools.product(labels(count), range(2000, 2000 + years)), columns=["level", "year"])
+    for name in ["deaths", "people"][: rng.integers(1, 3)]:
+        sizes = 10 ** rng.uniform(-0.5, 5) * rng.uniform(0.9, 1.1, years)
+        values = np.minimum(np.outer(shape(np.arange(count, dtype=float), rng), sizes).ravel(), 1e12)
+        table[name] = rng.poisson(values) if rng.random() < 0.4 else values.round(rng.choice([0, 0, 2, 12]))
+    return table
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_table_with_no_total_loses_no_row(read, seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(25):
+        table = without_a_total(rng)
+        with quiet():
+            assert len(read(table.to_csv(index=False))) == len(table), table
+            cube = ips.from_counts(table, deaths="deaths", by=["level", "year"])
+        assert cube["deaths"].sum() == pytest.approx(table["deaths"].sum(), rel=1e-12)
+
+
+@pytest.mark.parametrize("ages", [["95", "96", "97", "98", "99+"], ["0-4", "5-9", "10-14", "15-19", "20-24"]])
+@pytest.mark.parametrize("place", [0, 2])
+def test_intervals_that_do_not_overlap_are_never_totals(read, ages, place):
+    table = with_total(detail(age=ages[place + 1 :], year=range(2000, 2006)), "age", ages[place])
+    table = pd.concat([detail(age=ages[:place], year=range(2000, 2006)), table]).sort_values(
+        "age", key=lambda a: a.map(ages.index)
+    )
+    assert len(read(table.to_csv(index=False))) == 30
+
+
+def test_a_number_in_step_with_the_others_is_only_doubted(read):
+    table = with_total(detail(region=[1, 2, 3, 4], year=range(2000, 2006)), "region", 0)
+    with pytest.warns(ips.DataWarning, match=r"totals=\{'region': \[0\]\}"):
+        assert len(read(table.to_csv(index=False))) == 30
+    with quiet():
+        assert ips.from_counts(table, deaths="deaths", exposure="people", time="region").sizes["region"] == 5
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sex,deaths\nMale,417\nTotal,417\n",
+        "town,deaths\na,101\nb,232\nTotal,400\n",
+        "town,deaths,people\na,101,\nb,232,\nTotal,333,9000\n",
+        "age,deaths\n0-4,101\n5-9,232\n10-14,77\n0-9,290\n",
+    ],
+    ids=["one sibling", "denied", "a column would be emptied", "an interval that is denied"],
+)
+def test_a_label_alone_deletes_nothing(read, text):
+    with pytest.warns(ips.DataWarning, match="may be totals") as said:
+        rows = len(read(text))
+    assert rows == text.count("\n") - 1 == len(read(text, totals=advised(said))) + 1
+
+
+def test_rows_that_are_all_called_total_are_the_data(read):
+    text = "age,men,women\n" + "".join(
+        f"{age},,\nNational Total,{170 + i},{160 + i}\n" for i, age in enumerate(["0", "1", "2+"])
+    )
+    with pytest.warns(ips.DataWarning, match="If they are headings, wide="):
+        assert read(text)["men"].sum() == 513
+    assert read(text, wide="sex")["value"].sum() == 513 + 483
+
+
+@pytest.mark.parametrize("heads_first", [True, False])
+def test_sections_with_their_own_totals(read, heads_first):
+    wanted = detail(sex=["Men", "Women"], age=["0", "1", "2+"])
+    rows = []
+    for sex, section in with_total(wanted, "sex", "Men and women").groupby("sex"):
+        head = section[["deaths", "people"]].sum().to_frame().T.assign(age=sex)
+        rows += [head, section][:: 1 if heads_first else -1]
+    text = pd.concat(rows)[["age", "deaths", "people"]].to_csv(index=False)
+
+    with pytest.warns(ips.DataWarning, match="'Men', 'Men and women', 'Women' in column 'age'") as said:
+        assert len(read(text)) == 12
+    table = read(text, totals=advised(said))
+    same_rows(table, wanted)
+    assert list(table["section"]) == list(wanted["sex"]) and table["age"].cat.ordered
+
+
+def test_named_totals_are_these_and_no_others(read):
+    table = with_total(detail(place=["Isles", "North", "South"], year=[2019, 2020]), "place", "Total")
+    text, counts = table.to_csv(index=False), {"deaths": "deaths", "exposure": "people"}
+    assert set(read(text, totals={"Place": ["Isles"]})["place"]) == {"North", "South", "Total"}
+    assert list(read(text, totals={"year": 2019, "place": "total"})["year"]) == [2020] * 3
+    assert len(read(text, totals={})) == 8
+
+    cube = ips.from_counts(table, **counts, by="year", totals={"place": ["Isles", "Total"]})
+    assert cube["deaths"].sum() == table["deaths"][2:6].sum()
+    joined = ips.from_counts([table, table], **counts, by="place", totals={"place": ["Isles"]})
+    assert list(joined["place"].values) == ["North", "South", "Total"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"totals": {"palce": ["a"]}}, "no column 'palce'. Did you mean 'place'"),
+        ({"totals": {"place": ["Isle"]}}, "no label 'Isle'. Did you mean 'Isles'"),
+        ({"totals": ["Isles"]}, "by their column and labels"),
+        ({"totals": {"place": ["Isles"]}, "keep_totals": True}, "not both"),
+    ],
+)
+def test_totals_that_are_named_wrongly(read, options, message):
+    with pytest.raises(ips.DataError, match=message):
+        read("place,n\nIsles,1\nNorth,2\n", **options)
+    with pytest.raises(ips.DataError, match=message):
+        ips.from_counts(pd.DataFrame({"place": ["Isles", "North"], "n": [1, 2]}), deaths="n", by="place", **options)
+
+
+def test_the_advice_covers_both_ways_of_a_wide_table(read):
+    text = "town,Men,Women,Total\na,101,120,221\nb,232,250,482\nTotal,400,370,770\n"
+    with pytest.warns(ips.DataWarning) as said:
+        read(text, wide="sex")
+    assert advised(said) == {"sex": ["Total"], "town": ["Total"]}
+    assert read(text, wide="sex", totals=advised(said))["value"].sum() == 703
+
+
+def test_a_total_leaves_no_empty_category(tmp_path):
+    table = with_total(detail(sex=["f", "m"], year=[2019, 2020]), "sex", "Total")
+    table.astype({"sex": pd.CategoricalDtype(["m", "x", "f", "Total"])}).to_parquet(tmp_path / "t.parquet")
+    with pytest.warns(ips.DataWarning, match="Left out 2 rows"):
+        assert list(ips.read_table(tmp_path / "t.parquet")["sex"].cat.categories) == ["m", "x", "f"]
+
+
+def test_labels_in_square_brackets(read):
+    with pytest.warns(ips.DataWarning, match="Left out 1 row"):
+        table = read("age,deaths,people\n[All],48,9100\n[0],4,100\n[1-4],3,400\n[5-84],30,8500\n[85+],11,100\n")
+    assert list(ips.from_counts(table, deaths="deaths", exposure="people", time="age")["age"]) == [0, 1, 5, 85]

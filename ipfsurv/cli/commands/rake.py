@@ -24,7 +24,8 @@ def run(args: Namespace) -> Outcome:
     value = None if args.value is None else find_name(args.value, seed.columns)
     margins = [_read_margin(name, args, seed) for name in args.margins]
     chosen = given(args, "missing", "tolerance", "max_iterations")
-    raked = ipf(seed, margins, value=value, rescale=args.rescale, keep_totals=args.keep_totals, **chosen)
+    keep_totals = args.keep_totals or bool(args.totals)  # those that were named have gone already
+    raked = ipf(seed, margins, value=value, rescale=args.rescale, keep_totals=keep_totals, **chosen)
 
     rows = raked.to_frame(integers=args.integers, exact=args.exact, seed=args.seed)
     numbers = seed.columns[-1] if value is None else value

@@ -9,11 +9,14 @@ from ipfsurv.io.cleaning import marks, numbers
 from ipfsurv.io.cleaning.column_types import ColumnTypes, as_labels
 from ipfsurv.io.cleaning.distinct import TEXT, Distinct
 from ipfsurv.io.cleaning.marks import MISSING, NOT_A_NUMBER, WITHHELD
-from ipfsurv.io.cleaning.totals import SAMPLE_ROWS, could_be_counts, has_plain_word, totals_in
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.text.header import Header
+from ipfsurv.io.totals.choice import choosing_totals
+from ipfsurv.io.totals.search import SECTION, Sections
+from ipfsurv.io.totals.table import SAMPLE_ROWS, Table, could_be_counts
 from ipfsurv.labels.levels import in_order
 from ipfsurv.labels.names import find_name, match_name
+from ipfsurv.labels.totals import any_says_total
 from ipfsurv.solvers.arrays import Mask, in_threads
 
 _SPACES = "[ \t\r\n\u00a0\u2009\u202f]+"
@@ -61,8 +64,12 @@ class Cleaner:
         cells = {name: column for name, (column, _) in first_tries.items()} | self._without_flags(untyped)
         typed |= {name: found for name in untyped if (found := self.types.second_try(cells[name], name)) is not None}
         self.types.gather_evidence(cells, typed)
-        if not self.options.keep_totals and (totals := self._totals(frame, cells, typed, verbatim)).any():
-            frame = frame[~totals]
+        totals, sections = self._totals(frame, cells, typed, verbatim)
+        if sections is not None:
+            frame = frame.copy(deep=False)
+            frame.insert(frame.columns.get_loc(sections.column), SECTION, sections.labels)
+        if totals.any():
+            frame = without_rows(frame, totals)
             cells, typed = ({name: c.on_rows(~totals) for name, c in group.items()} for group in (cells, typed))
         wanted = self._wanted(frame)
         self.types.mark_empty_columns(cells, typed)
@@ -137,22 +144,43 @@ class Cleaner:
 
     def _totals(
         self, frame: pd.DataFrame, cells: dict[str, Distinct], typed: dict[str, Distinct], verbatim: list[str]
-    ) -> Mask:
-        """They are found before columns get their types, since one "Total" would turn a column of years into text."""
-        read = typed | {
+    ) -> tuple[Mask, Sections | None]:
+        """Mark the totals, and give any sections that they were named as heading.
+
+        They are found before columns get their types, since one "Total" would turn a column of years into text.
+        """
+        no_rows = np.zeros(len(frame), bool)
+        if self.options.keep_totals:
+            return no_rows, None
+        read = {
             name: self.types.provisional(column, name) for name, column in cells.items() if name not in typed
-        }
+        } | typed
 
         def table(rows: slice) -> pd.DataFrame:
             part = frame.iloc[rows]
             found = {name: column.on_rows(rows) if len(part) < len(frame) else column for name, column in read.items()}
             return pd.DataFrame({name: found[name].rows() if name in found else part[name] for name in frame})
 
-        if len(frame) > SAMPLE_ROWS:
-            worded = any(has_plain_word(column.values) for column in read.values() if column.values.dtype.kind == "O")
-            if not worded and (self.options.groups or not could_be_counts(table(slice(SAMPLE_ROWS)))):
-                return np.zeros(len(frame), bool)
-        return totals_in(table(slice(None)), [name for name in frame if name not in verbatim])
+        with choosing_totals() as choice:
+            if choice.named is not None:
+                return choice.named_rows_and_sections(table(slice(None)))
+
+            if len(frame) > SAMPLE_ROWS:
+                texts = [column.values for column in read.values() if column.values.dtype.kind == "O"]
+                is_worded = any(map(any_says_total, texts))
+                if not is_worded and (self.options.groups or not could_be_counts(table(slice(SAMPLE_ROWS)))):
+                    return no_rows, None
+            return choice.found_rows(Table(table(slice(None))), [name for name in frame if name not in verbatim]), None
+
+
+def without_rows(frame: pd.DataFrame, rows: Mask) -> pd.DataFrame:
+    """Leave out some rows, and the categories that only they had."""
+    kept = frame[~rows].copy(deep=False)
+    for name, kind in frame.dtypes.items():
+        if isinstance(kind, pd.CategoricalDtype):
+            gone = set(frame[name][rows].dropna()) - set(kept[name].dropna().unique())
+            kept[name] = kept[name].cat.set_categories([level for level in kind.categories if level not in gone])
+    return kept
 
 
 def _as_categories(labels: Distinct) -> pd.Series:

@@ -11,10 +11,10 @@ from ipfsurv.errors import DataError, listing
 from ipfsurv.io import findings
 from ipfsurv.io.cleaning.distinct import TEXT
 from ipfsurv.io.cleaning.marks import FLAGGED
-from ipfsurv.io.cleaning.totals import has_plain_word
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.text.lines import is_value, is_word
 from ipfsurv.labels.bands import could_be_interval, interval_order
+from ipfsurv.labels.totals import Says, what_it_says
 from ipfsurv.wording import option
 
 HEADING = "group"
@@ -22,7 +22,7 @@ HEADING = "group"
 
 _STEM_AND_YEAR = re.compile(r"(.*?[^\W\d_])[ _.]?((?:1[789]|2[01])[0-9]{2})")
 _PERIOD = re.compile(r"[0-9]{4}[-_/ ]?[mqwks][0-9]{1,2}|([0-9]{4}) \[YR\1\]", re.I)
-_NUMBERED = re.compile("year|age|time|period|duration|cohort|month|week", re.I)
+_NUMBERED = re.compile("year|(?<![a-z])age|time|period|duration|cohort|month|week", re.I)
 _SAMPLE = 200
 """Cells that show whether a column holds numbers."""
 
@@ -31,21 +31,23 @@ Parts = Mapping[str, tuple[str, ...]]
 
 @dataclass(frozen=True)
 class Across:
-    """How a wide table is laid out. `levels` gives each column across its labels, and then the name of its values."""
+    """This is how a wide table is laid out."""
 
-    labels: Sequence[str]
     levels: Parts
+    """This gives each column across its labels, and then the name of its values."""
     names: Sequence[str]
-    """Of the columns that those labels go to."""
+    """These are the names of the columns that those labels go to."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, parts: Parts, options: ReadOptions) -> "Across":
+        """Find the columns across. `parts` has each column's labels from the lines of the header."""
         split = {name: _split(name, parts.get(name, ())) for name in frame}
-        across = _numbered_columns(split) or _last_numbers(frame, split)
+        across = _numbered_columns(frame, split) or _last_numbers(frame, split)
         if not across:
             raise DataError(
                 f"{option('wide')} found no columns of numbers to turn into rows among {listing(frame.columns)}."
             )
+
         levels = _levels({name: split[name] for name in across}, options)
         labels = [name for name in frame if name not in across]
         new = [*options.wide, *dict.fromkeys(found[-1] for found in levels.values())]
@@ -54,15 +56,16 @@ class Across:
                 f"The table would have two columns called {taken[0]!r}. Choose another name in {option('wide')} or "
                 f"{option('value')}."
             )
+
         findings.fact("Wide", f"{listing(across, 4)} become rows")
-        return cls(labels, levels, options.wide)
+        return cls(levels, options.wide)
 
     def filled_down(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Labels that are given only on the first row of a group, or on a row above it, on each of its rows."""
-        frame = self._without_headings(frame)
+        """Repeat on each row of a group the labels that only its first row has."""
         first = next(place for place, name in enumerate(frame) if name in self.levels)
         labels = list(frame.columns[:first])
         written = pd.DataFrame({name: _blank_as_missing(frame[name]) for name in labels}, frame.index)
+
         above_left = np.ones(len(frame), bool)
         filled = {}
         for place, name in enumerate(labels[:-1]):
@@ -71,24 +74,10 @@ class Across:
             continues = above_left & written[labels[place + 1 :]].notna().any(axis=1).to_numpy()
             if continues.any() and not continues[0]:
                 filled[name] = frame[name].mask(continues, written[name].ffill())
+
         if filled:
             findings.fact("Filled down", listing(filled))
         return frame.assign(**filled)
-
-    def _without_headings(self, frame: pd.DataFrame) -> pd.DataFrame:
-        if not self.labels or not len(frame):
-            return frame
-        first = _blank_as_missing(frame[self.labels[0]])
-        others = [_blank_as_missing(frame[name]).isna() for name in frame if name != self.labels[0]]
-        heading = (first.notna() & np.all(others, axis=0)).to_numpy()
-        if not heading[0] or heading.all() or HEADING in frame:
-            return frame
-        if first[~heading].isna().all():
-            return frame.assign(**{self.labels[0]: first.ffill()})[~heading]
-        if heading.sum() == 1:
-            return frame
-        findings.fact("Headings", f"{listing(first[heading], 4)} go to column {HEADING!r}")
-        return pd.concat([first.where(heading).ffill().rename(HEADING), frame], axis=1)[~heading]
 
     def lengthened(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A row for each row and set of labels across, in the order in which one reads the table."""
@@ -105,6 +94,27 @@ class Across:
             _check_numbers(columns)
             new[value] = pd.concat(columns).array.take(order)
         return long.assign(**new)
+
+
+def without_headings(frame: pd.DataFrame) -> pd.DataFrame:
+    """Move labels that stand on rows of their own to the rows below them."""
+    if not len(frame) or not len(frame.columns) or is_value(str(frame.columns[0])):
+        return frame
+
+    name, *others = frame.columns
+    first = _blank_as_missing(frame[name])
+    are_blank = [_blank_as_missing(frame[other]).isna() for other in others]
+    is_heading = (first.notna() & np.all(are_blank, axis=0)).to_numpy()
+    if not is_heading[0] or is_heading.all() or HEADING in frame:
+        return frame
+
+    if first[~is_heading].isna().all():
+        return frame.assign(**{name: first.ffill()})[~is_heading]
+    if is_heading.sum() == 1:
+        return frame
+
+    findings.fact("Headings", f"{listing(first[is_heading], 4)} go to column {HEADING!r}")
+    return pd.concat([first.where(is_heading).ffill().rename(HEADING), frame], axis=1)[~is_heading]
 
 
 def retyped(labels: pd.Series) -> pd.Series:
@@ -152,10 +162,14 @@ def _is_numbered(label: str) -> bool:
     return is_value(label) or could_be_interval(label) or bool(_PERIOD.fullmatch(label))
 
 
-def _numbered_columns(split: Parts) -> list[str]:
-    """Those named by a year or an age, with a total that stands among or beside them."""
+def _numbered_columns(frame: pd.DataFrame, split: Parts) -> list[str]:
+    """List the columns that are named by a year or an age, with a total that stands among or beside them."""
     names = list(split)
     places = [place for place, name in enumerate(names) if any(map(_is_numbered, split[name]))]
+
+    # The mark of a footnote can make a column of labels look like an age, as in "under … years 1".
+    of_numbers = [place for place in places if not _holds_words(frame[names[place]])]
+    places = [place for place in places if place >= min(of_numbers, default=len(names))]
     if not places:
         return []
     first, last = places[0], places[-1]
@@ -171,62 +185,80 @@ def _numbered_columns(split: Parts) -> list[str]:
 
 
 def _names_total(parts: Sequence[str]) -> bool:
-    return has_plain_word(pd.Series(parts, dtype=TEXT)) or parts[-1].lower() == "all ages"
+    return Says.TOTAL in map(what_it_says, parts) or parts[-1].lower() == "all ages"
 
 
 def _last_numbers(frame: pd.DataFrame, split: Parts) -> list[str]:
-    """The columns of numbers that come after those needed to tell the rows apart."""
+    """List the columns of numbers that come after those needed to tell the rows apart."""
     names = list(frame)
-    numeric = [name for name in names if _holds_numbers(frame[name])]
+    numeric = [name for name in names if _sample(frame[name]) and not _holds_words(frame[name])]
+    has_numbers = _blank_as_missing(frame[names[-1]]).notna()
     labels = pd.DataFrame(index=frame.index)
+
     for place, name in enumerate(names):
-        spans = len(split[name]) > 1 and sum(split[other][0] == split[name][0] for other in names) > 1
-        told_apart = place > 0 and not labels.duplicated().any()
-        rest = names[place:]
-        if (
-            name in numeric
-            and (told_apart or (spans and place > 0))
-            and rest[1:2] == [n for n in rest[1:2] if n in numeric]
-        ):
-            return [other for other in rest if other in numeric]
+        starts_numbers = place > 0 and all(other in numeric for other in names[place : place + 2])
+        shares_a_heading = len(split[name]) > 1 and sum(split[other][0] == split[name][0] for other in names) > 1
+        if starts_numbers and (shares_a_heading or not labels[has_numbers].duplicated().any()):
+            return [other for other in names[place:] if other in numeric]
         labels[name] = _blank_as_missing(frame[name]).ffill()
-        labels = labels[_blank_as_missing(frame[names[-1]]).notna().reindex(labels.index)]
     return []
 
 
-def _holds_numbers(column: pd.Series) -> bool:
+def _sample(column: pd.Series) -> list[str]:
+    """Give the first cells that are filled, as text."""
+    return [text for cell in column.dropna().iloc[:_SAMPLE] if (text := str(cell).strip())]
+
+
+def _holds_words(column: pd.Series) -> bool:
+    """Say whether a column is of labels. A stray word among numbers does not make it so, and is refused later."""
     if column.dtype.kind != "O":
-        return column.dtype.kind in "iuf"
-    cells = [text for cell in column.dropna().iloc[:_SAMPLE] if (text := str(cell).strip())]
-    return bool(cells) and not any(is_word(cell) and not re.fullmatch(FLAGGED, cell) for cell in cells)
+        return column.dtype.kind not in "iuf"
+
+    cells = _sample(column)
+    words = [cell for cell in cells if is_word(cell) and not re.fullmatch(FLAGGED, cell)]
+    return 2 * len(words) > len(cells) or any(map(could_be_interval, words))
 
 
 def _levels(across: Parts, options: ReadOptions) -> Parts:
-    """Which row of the header each name in `wide` takes. What is left of it names the columns of values."""
+    """Give each name in `wide` a line of the header. What is left of the header names the columns of values."""
     depth = max(map(len, across.values()))
     padded = {name: (*parts, *[parts[-1]] * (depth - len(parts))) for name, parts in across.items()}
-    rows = [list(row) for row in zip(*padded.values(), strict=True)]
-    varying = [place for place, row in enumerate(rows) if len(set(row)) > 1] or [depth - 1]
+    lines = [list(line) for line in zip(*padded.values(), strict=True)]
+
+    # A total beside the heading "Months" does not make that heading a set of labels.
+    details = [padded[name] for name, parts in across.items() if len(parts) == depth or not _names_total(parts)]
+    varying = [place for place in range(depth) if len({parts[place] for parts in details}) > 1] or [depth - 1]
     if len(options.wide) > len(varying):
         raise DataError(
             f"{option('wide')} has {len(options.wide)} names, but only {len(varying)} of the header's rows can be used."
         )
-    numbered = {place: 2 * sum(map(_is_numbered, rows[place])) > len(across) for place in varying}
-    chosen: list[int] = []
-    for name in options.wide:
-        free = [place for place in varying if place not in chosen]
-        chosen.append(next((place for place in free if numbered[place] == bool(_NUMBERED.search(name))), free[0]))
+
+    numbered = [place for place in varying if 2 * sum(map(_is_numbered, lines[place])) > len(across)]
+    chosen = _lines_taken(options.wide, varying, numbered)
     rest = [place for place in varying if place not in chosen]
     if rest and options.value is not None:
         raise DataError(
-            f"{option('value')} names one column, but the header also has {listing(dict.fromkeys(rows[rest[0]]))}. "
+            f"{option('value')} names one column, but the header also has {listing(dict.fromkeys(lines[rest[0]]))}. "
             f"Leave {option('value')} out to keep those as columns, or give {option('wide')} a name for each row of "
             "the header."
         )
-    return {
-        name: (
-            *(parts[place] for place in chosen),
-            " ".join(parts[place] for place in rest) or options.value or "value",
-        )
-        for name, parts in padded.items()
-    }
+
+    levels = {}
+    for name, parts in padded.items():
+        of_values = " ".join(parts[place] for place in rest) or options.value or "value"
+        levels[name] = (*(parts[place] for place in chosen), of_values)
+    return levels
+
+
+def _lines_taken(names: Sequence[str], lines: Sequence[int], numbered: Sequence[int]) -> list[int]:
+    """Give the names the lines from the top down, except that a name such as "year" takes a line of numbers."""
+    taken = dict(zip(filter(_NUMBERED.search, names), numbered, strict=False))
+    others = [name for name in names if name not in taken]
+    free = [line for line in lines if line not in taken.values()]
+
+    # Where some line is to be left over, "sex" takes Male and Female, and not the years above them.
+    if len(others) < len(free):
+        free.sort(key=lambda line: line in numbered)
+
+    taken |= zip(others, free, strict=False)
+    return [taken[name] for name in names]

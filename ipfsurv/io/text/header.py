@@ -207,11 +207,14 @@ def _with_rows_below(lines: Sequence[Line], rows: list[int]) -> list[int]:
 
 
 def _with_rows_above(lines: Sequence[Line], rows: list[int]) -> list[int]:
-    """Add the row above while names repeat, or if it names the blank corner of a row of years."""
+    """Add the row above while names repeat, or if it names the corner of a row of years or a column of values."""
     while len(rows) < _MOST_ROWS and (place := rows[0] - 1) >= 0 and any(filled(lines[place][1][1:])):
         top = lines[rows[0]][1]
         corner = len(rows) == 1 and is_axis(top, lines[rows[0] + 1 :]) and not cell_at(top, 0)
-        if not (_repeated(_joined(lines, rows, "").names) or (corner and len(filled(lines[place][1])) > 1)):
+        so_far, above = _joined(lines, rows, ""), lines[place][1]
+        nameless = [i for i in value_columns(lines[rows[-1] + 1 :][:5]) if i and not any(so_far.parts[i : i + 1])]
+        names_more = (corner or any(cell_at(above, i) for i in nameless)) and len(filled(above)) > 1
+        if not (_repeated(so_far.names) or names_more):
             break
         rows = [place, *rows]
     return rows

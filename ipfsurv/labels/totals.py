@@ -1,0 +1,38 @@
+"""What a label says of its row being a total, in the words of statistical offices."""
+
+import re
+from enum import IntEnum
+
+import pandas as pd
+
+
+class Says(IntEnum):
+    NOTHING = 0
+    PERHAPS = 1
+    """This is said by a label such as "Both", which can as well be the arm of a trial."""
+    TOTAL = 2
+
+
+_TOTAL = (
+    "(?:(?:grand|sub)[ -]?)?(?:total[eist]?|totaal)(?: .{1,40})?|.{1,40} total|sum|overall|(?:ins)?gesamt|zusammen"
+    "|summ[ae]|ensemble|i alt|yhteensä|ogółem|razem|celkem|spolu|összesen|ukupno|skupaj|kokku|toplam|σύνολο|всего"
+    "|итого|合計|合计"
+)
+_PERHAPS = r"all(?: \w+){0,2}|both(?: \w+)?|persons|combined|_?t|btsx|(?:alle|tous|toutes|todos|todas|ambos)(?: .+)?"
+_WHOLE_LABEL = r"(?i)^ *\[?(?:{})\]?:? *$"
+"""The World Health Organization puts its labels in square brackets."""
+_PATTERNS = {
+    Says.TOTAL: re.compile(_WHOLE_LABEL.format(_TOTAL)),
+    Says.PERHAPS: re.compile(_WHOLE_LABEL.format(_PERHAPS)),
+}
+
+
+def what_it_says(label: object) -> Says:
+    if not isinstance(label, str):
+        return Says.NOTHING
+    return next((says for says, pattern in _PATTERNS.items() if pattern.match(label)), Says.NOTHING)
+
+
+def any_says_total(labels: pd.Series) -> bool:
+    """Look quickly through many labels, all of them text."""
+    return bool(labels.str.contains(_PATTERNS[Says.TOTAL].pattern).any())
