@@ -3,13 +3,14 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import os
 import re
 from pathlib import Path
 from typing import IO, Any
 
-from ipfsurv.errors import DataError, unknown, warn
+from ipfsurv.errors import DataError, SizeError, unknown, warn
 from ipfsurv.types import FilePath
 from ipfsurv.wording import either, option_of
 
@@ -38,6 +39,9 @@ _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh[1-9](1AY|\x17rE)"
 """Patterns of a file's first bytes. In bzip2 the level comes before the mark of a block, or of the end."""
 _BLOCK = 1 << 20
 """Bytes checked at a time."""
+LONGEST_LINE = 64 << 20
+"""A line of a table may have this many bytes."""
+_LINE_END = re.compile(rb"[\r\n]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -66,13 +70,51 @@ def uncompressed(raw: IO[bytes]) -> IO[bytes]:
     return next((opener(raw) for magic, opener in _COMPRESSED.items() if re.match(magic, start)), raw)
 
 
+class _ShortLines(io.RawIOBase):
+    """This passes on a stream, and stops at a line that is too long. A small gzip file can hold one of gigabytes."""
+
+    def __init__(self, stream: IO[bytes], name: str) -> None:
+        self._stream: Any = stream
+        self._name = name
+        self._since_line_end = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if whence == os.SEEK_SET:
+            self._since_line_end = 0
+        return int(self._stream.seek(offset, whence))
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer)[:_BLOCK]
+        count: int = self._stream.readinto(view)
+
+        self._since_line_end = 0 if _LINE_END.search(view[:count]) else self._since_line_end + count
+        if self._since_line_end > LONGEST_LINE:
+            raise SizeError(
+                f"{self._name} has a line of more than {LONGEST_LINE >> 20} MB, which is the limit. Check that it is "
+                "a table, with a line for each row."
+            )
+        return count
+
+
+def unpacked_lines(raw: IO[bytes], name: str) -> IO[bytes]:
+    """Unpack a file of text as it is read, and refuse it if a line passes the limit."""
+    return io.BufferedReader(_ShortLines(uncompressed(raw), name))
+
+
 def as_text(start: bytes) -> str:
     """The first bytes of a file, decoded well enough to tell its format."""
     marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
     return start.decode(marked, "replace")
 
 
-def find_encoding(path: Path, declared: str | None) -> str:
+def find_encoding(path: Path, declared: str | None, *, has_lines: bool = True) -> str:
+    """Return the encoding that is declared, marked or evident. JSON need not have lines, so it has no limit on them."""
     if declared is not None:
         try:
             "".encode(declared)
@@ -80,7 +122,7 @@ def find_encoding(path: Path, declared: str | None) -> str:
             raise DataError(f"There is no encoding {declared!r}. Try 'utf-8', 'utf-16' or 'cp1252'.") from None
         return "utf-8-sig" if codecs.lookup(declared).name == "utf-8" else declared
     with path.open("rb") as raw:
-        stream = uncompressed(raw)
+        stream = unpacked_lines(raw, path.name) if has_lines else uncompressed(raw)
         block = stream.read(_BLOCK)
         if marked := next((name for mark, name in _MARKS.items() if block.startswith(mark)), None):
             return marked

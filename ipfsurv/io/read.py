@@ -48,7 +48,7 @@ def raw_parts(path: Path, options: ReadOptions) -> Parts:
 
 def typed_cleaner(options: ReadOptions) -> Cleaner:
     """For a format with types of its own, in which text stays text."""
-    return Cleaner(options, point_is_usual=True, parses_text=False)
+    return Cleaner(options, parses_text=False)
 
 
 def _parts(path: Path, options: ReadOptions, in_archive: bool) -> Parts:
@@ -83,7 +83,7 @@ def _plain_parts(path: Path, kind: str, options: ReadOptions, in_archive: bool) 
         cleaner = typed_cleaner(options)
         yield from ((cleaner, frame, done) for frame, done in read_parquet(path, options))
     elif kind == "json":
-        yield Cleaner(options, point_is_usual=True), read_json(path, options), 1.0
+        yield Cleaner(options), read_json(path, options), 1.0
     else:
         yield typed_cleaner(options), _typed_frame(path, kind, options), 1.0
 

@@ -328,7 +328,7 @@ def nested_intervals(labels: Sequence[Any]) -> dict[int, list[int]]:
 
 
 def _read_surely(label: Any) -> Label | None:
-    """A plain label, or an age in years whose every word is known. "Ward 1" and "5-10m" are neither."""
+    """Read a plain label, or an age whose every word is known, as in "100 ou plus". "Ward 1" and "5-10m" are not."""
     if (plain := read_plain(label)) is not None:
         return plain
     worded = read_label(label)
@@ -337,7 +337,8 @@ def _read_surely(label: Any) -> Label | None:
     words = tokens(label)
     in_years = worded.unit == "year" and "v" not in words  # V01-V09 are causes of death
     is_cause = re.fullmatch(r"Y\d\d ?- ?Y\d\d", str(label))  # and so are Y10-Y34
-    return worded if (in_years and not is_cause) or (worded.unit is None and words[0] == "age") else None
+    is_unitless = worded.unit is None and (words[0] == "age" or (_is_number(words[0]) and worded.form == "open"))
+    return worded if (in_years and not is_cause) or is_unitless else None
 
 
 def _is_the_rest(label: Any) -> bool:
@@ -605,8 +606,13 @@ def _step(read: Sequence[Label], labels: Sequence[Any], column: str, otherwise: 
     gaps = {round(b.low - a.high, 9) for a, b in neighbours if b.form != "over"}
     steps = gaps & {0, 0.001, 0.01, 0.1, 1}
     if min(gaps, default=0) < 0 or (0 in steps and len(steps) > 1):
+        # Name the labels at fault: those that overlap, or else those in the rarer style.
+        pairs = {pair: round(pair[1].low - pair[0].high, 9) for pair in neighbours}
+        odd_gap = min(gaps) if min(gaps) < 0 else min(steps, key=list(pairs.values()).count)
+        at_fault = {label.high for pair, gap in pairs.items() if gap == odd_gap or gap < 0 for label in pair}
+        named = [text for text in labels if (label := read_label(text)) and label.high in at_fault] or labels
         raise DataError(
-            f"The labels of column {column!r} overlap, or mix the styles 0-4, 5-9 and 0-5, 5-10: {listing(labels)}. "
+            f"The labels of column {column!r} overlap, or mix the styles 0-4, 5-9 and 0-5, 5-10: {listing(named)}. "
             "Use one set of intervals in one style."
         )
     if steps:

@@ -37,14 +37,19 @@ class Cleaner:
     """
 
     def __init__(
-        self, options: ReadOptions, point_is_usual: bool, parses_text: bool = True, header: Header | None = None
+        self,
+        options: ReadOptions,
+        *,
+        parses_text: bool = True,
+        header: Header | None = None,
+        separator: str | None = None,
     ) -> None:
         self.options, self.parses_text, self.header = options, parses_text, header
         self.has_flags = False
         """Whether some column has shown that a letter after a number is a flag."""
         self.gaps = marks.Tally("read as missing, not as zero")
         self.flags = marks.Tally("the flags are left out, and the numbers kept")
-        self.types = ColumnTypes(options, point_is_usual)
+        self.types = ColumnTypes(options, separator)
 
     def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Columns that are not text pass as they are."""

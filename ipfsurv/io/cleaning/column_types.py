@@ -65,11 +65,11 @@ _EVIDENCE_ROWS = 20_000
 class ColumnTypes:
     """What is decided on one part of a file holds for the rest.
 
-    `point_is_usual` says that 1.234 needs no second thought: true unless semicolons separate the columns.
+    The `separator` of a text file is evidence of its decimal mark.
     """
 
-    def __init__(self, options: ReadOptions, point_is_usual: bool) -> None:
-        self.options, self.point_is_usual = options, point_is_usual
+    def __init__(self, options: ReadOptions, separator: str | None) -> None:
+        self.options, self.separator = options, separator
         self.kinds: dict[str, str] = {}
         """By column: "number", "date" or "text"."""
         self.decimals: dict[str, str] = {}
@@ -203,7 +203,7 @@ class ColumnTypes:
 
     def _numbers(self, cells: Distinct, name: str) -> Distinct:
         decimal = self.options.decimal or self.decimals.get(name)
-        if decimal := decimal or numbers.choose_decimal(cells.values, name, self.marks_in_file, self.point_is_usual):
+        if decimal := decimal or numbers.choose_decimal(cells.values, name, self.marks_in_file, self.separator):
             self.decimals[name] = decimal
         return cells.read_as(numbers.to_numbers(cells.values, name, decimal or "."))
 

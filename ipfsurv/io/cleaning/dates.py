@@ -27,6 +27,11 @@ _PATTERNS = {order: re.compile(form + _CLOCK) for order, form in _FORMS.items()}
 DATE = f"(?:{'|'.join(_FORMS.values())}){_CLOCK}"
 """Matches lower-case text."""
 
+_TWO_DIGIT_FORMATS = [
+    *(mark.join(parts) for parts in (("%d", "%m", "%y"), ("%m", "%d", "%y"), ("%d", "%b", "%y")) for mark in "/-. "),
+    "%d%b%y",
+]
+"""An error offers the first of these that fits."""
 _ISO_LENGTHS = (10, 16, 19)
 """Of a date, of one with minutes, and of one with seconds. Arrow reads other lengths in ways of its own."""
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
@@ -46,9 +51,10 @@ def day_orders(values: pd.Series) -> set[bool]:
 def _parse(text: str, day_first: bool | None) -> datetime:
     order, match = next((order, m) for order, pattern in _PATTERNS.items() if (m := pattern.fullmatch(text.lower())))
     if order != "ymd" and len(match[3]) == 2:
+        example = next((form for form in _TWO_DIGIT_FORMATS if fits_format(text, form)), _TWO_DIGIT_FORMATS[0])
         raise DataError(
             "has a two-digit year, so its century is ambiguous. Write years in full, or give a format such as "
-            f"{option_of('read_table', 'date_format', '%d/%m/%y')}, which reads 69-99 as 1969-1999 and 00-68 as "
+            f"{option_of('read_table', 'date_format', example)}, which reads 69-99 as 1969-1999 and 00-68 as "
             "2000-2068"
         )
     if order == "??y":
@@ -62,8 +68,9 @@ def _parse(text: str, day_first: bool | None) -> datetime:
     month = int(parts["m"]) if parts["m"].isdigit() else [name[:3] for name in _MONTHS].index(parts["m"][:3]) + 1
     hour, minute, second, half = match.groups()[3:]
     hours = int(hour or 0) % 12 + 12 * (half == "pm") if half else int(hour or 0)
-    whole, fraction = divmod(float(second or 0), 1)
-    return datetime(int(parts["y"]), month, int(parts["d"]), hours, int(minute or 0), int(whole), int(fraction * 1e6))
+    seconds, _, fraction = (second or "0").partition(".")
+    microseconds = int(fraction[:6].ljust(6, "0"))
+    return datetime(int(parts["y"]), month, int(parts["d"]), hours, int(minute or 0), int(seconds), microseconds)
 
 
 def fits_format(text: str, date_format: str) -> bool:

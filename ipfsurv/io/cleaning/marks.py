@@ -8,7 +8,7 @@ from ipfsurv.errors import listing, plural, warn
 from ipfsurv.io.cleaning.distinct import Distinct
 from ipfsurv.io.cleaning.numbers import NUMBER, are_numbers
 
-MISSING = ("", ".", "..", "...", "na", "n/a", "n.a.", "nan", "<na>", "null", "#n/a", "\\n")
+MISSING = ("", ".", "..", "...", "…", "na", "n/a", "n.a.", "nan", "<na>", "null", "#n/a", "\\n")
 WITHHELD = ("suppressed", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 NOT_A_NUMBER = (
     *("-", "--", "–", "—", "*", "**", ":", "?", "[x]", "[c]", "[z]", "none", "nat", "missing", "unknown"),

@@ -12,6 +12,8 @@ from ipfsurv.io.cleaning.distinct import as_arrow, to_numpy
 from ipfsurv.wording import option_of
 
 _GAP = "[ '’]"
+_MANY = 50
+"""So many different numbers such as 2,420, with none such as 0,975 or 2,42 in the file, are hardly decimals."""
 _EXPONENT = r"([eE][+-]?[0-9]+)?"
 
 
@@ -43,7 +45,7 @@ def decimal_marks(values: pd.Series) -> dict[str, str]:
     return {mark: marked[only].iloc[0] for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
 
-def choose_decimal(values: pd.Series, column: str, elsewhere: set[str], point_is_usual: bool) -> str | None:
+def choose_decimal(values: pd.Series, column: str, elsewhere: set[str], separator: str | None) -> str | None:
     """The column's decimal mark, from its own values or else the file's; None if it has no marks at all."""
     own = decimal_marks(values)
     if len(own) > 1:
@@ -63,7 +65,17 @@ def choose_decimal(values: pd.Series, column: str, elsewhere: set[str], point_is
             f"{option_of('read_table', 'decimal', mark)}."
         )
         return decimal
-    if point_is_usual and not elsewhere and not doubtful.str.contains(",").any():
+
+    # Files are separated by semicolons where the comma is the decimal mark, and by commas where it is not.
+    has_commas = doubtful.str.contains(",").any()
+    if not elsewhere and not has_commas and separator != ";":
+        return "."
+    if not elsewhere and separator == "," and len(doubtful) >= _MANY and not doubtful.str.contains(r"\.").any():
+        warn(
+            f"Column {column!r}: {doubtful.iloc[0]!r} is read as thousands, since commas also separate the columns "
+            "and each comma has three digits after it. If that is wrong, set "
+            f"{option_of('read_table', 'decimal', ',')}."
+        )
         return "."
     raise DataError(
         f"Column {column!r}, line {doubtful.index[0]}: {doubtful.iloc[0]!r} is ambiguous, since its mark could be a "

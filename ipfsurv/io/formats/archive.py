@@ -13,7 +13,9 @@ from ipfsurv.io.options import ReadOptions, choose_table
 _COMPANIONS = (".dic", ".sas7bcat")
 """They describe the data file beside them."""
 _CLUTTER = r"(.*/)?(__MACOSX/.*|(\.|~\$)[^/]*|Thumbs\.db|desktop\.ini|_SUCCESS)"
-_DOCUMENTS = r"(.*/)?(read_?me|licen[cs]e)[^/]*|.*\.(pdf|docx?|rtf|html?|md|png|jpe?g|sas|do|sps|r|py)"
+_DOCUMENTS = (
+    r"(.*/)?(read_?me|licen[cs]e|citation(?=\.txt))[^/]*|.*\.(pdf|docx?|rtf|html?|md|png|jpe?g|sas|do|sps|r|py)"
+)
 _NOT_TABLES = {
     "word/document.xml": "a Word document (docx)",
     "ppt/presentation.xml": "a PowerPoint presentation (pptx)",

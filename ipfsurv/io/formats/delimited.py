@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, pairwise
@@ -18,7 +19,7 @@ from pyarrow import compute
 from ipfsurv.io import findings
 from ipfsurv.io.cleaning.cleaner import Cleaner
 from ipfsurv.io.cleaning.distinct import TEXT
-from ipfsurv.io.files import find_encoding, uncompressed
+from ipfsurv.io.files import find_encoding, unpacked_lines
 from ipfsurv.io.formats.publishers import dictionary_of, is_export, read_csv
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.text.header import SAMPLE_LINES, find_header
@@ -33,6 +34,8 @@ ARROW_BYTES = 100_000
 
 _FOOT_BYTES = 20_000
 """The end of a file is always read line by line, since footnotes can be there."""
+_SAMPLE_SIZE, _FEWEST_LONG_LINES = 300_000, 12
+"""The sample that shows the header ends early at so many characters, once it has so many long lines."""
 _PIECES = 16
 """The most that a block is cut into, so that cores share it evenly."""
 _QUOTED_LINES = 1000
@@ -86,7 +89,7 @@ class Block:
 def read_blocks(path: Path, encoding: str, first: int) -> Iterator[tuple[Block, float]]:
     """From the line numbered `first`: at least one block, each with the share of the file read so far."""
     with path.open("rb") as raw:
-        texts = _texts(_as_lines(uncompressed(raw), encoding), first)
+        texts = _texts(_as_lines(unpacked_lines(raw, path.name), encoding), first)
         data = next(texts, b"")
         done = raw.tell() if data else 0
         for following in texts:
@@ -211,9 +214,9 @@ def read_text(path: Path, options: ReadOptions) -> Iterator[Part]:
     encoding = find_encoding(path, options.encoding)
     findings.fact("Encoding", encoding)
     if not options.header_rows and options.names is None:
-        if is_export(_top(path, encoding, SAMPLE_LINES)):
-            table = read_csv(_top(path, encoding, None), options)
-            yield Cleaner(options, point_is_usual=True, parses_text=False), table, 1.0
+        if is_export(_top(path, encoding)):
+            table = read_csv(_whole_text(path, encoding), options)
+            yield Cleaner(options, parses_text=False), table, 1.0
             return
         if (dictionary := dictionary_of(path)) is not None:
             for cleaner, frame, done in _table_parts(path, encoding, dictionary.reading(options)):
@@ -222,14 +225,34 @@ def read_text(path: Path, options: ReadOptions) -> Iterator[Part]:
     yield from _table_parts(path, encoding, options)
 
 
-def _top(path: Path, encoding: str, lines: int | None) -> str:
-    with path.open("rb") as raw, io.TextIOWrapper(uncompressed(raw), encoding) as stream:
-        return "".join(islice(stream, lines)).removeprefix("\ufeff")
+@contextmanager
+def _opened(path: Path, encoding: str) -> Iterator[IO[str]]:
+    with path.open("rb") as raw, io.TextIOWrapper(unpacked_lines(raw, path.name), encoding) as stream:
+        yield stream
+
+
+def _whole_text(path: Path, encoding: str) -> str:
+    with _opened(path, encoding) as stream:
+        return stream.read().removeprefix("\ufeff")
+
+
+def _top(path: Path, encoding: str, above: int = 0) -> str:
+    """Read the lines that are known to be `above` the header, and a sample of the rest. Of long lines, few will do."""
+    with _opened(path, encoding) as stream:
+        lines = list(islice(stream, above))
+        size = long_lines = 0
+        for line in islice(stream, SAMPLE_LINES):
+            lines.append(line)
+            size += len(line)
+            long_lines += len(line) > _SAMPLE_SIZE / SAMPLE_LINES
+            if size > _SAMPLE_SIZE and long_lines >= _FEWEST_LONG_LINES:
+                break
+    return "".join(lines).removeprefix("\ufeff")
 
 
 def _table_parts(path: Path, encoding: str, options: ReadOptions) -> Iterator[Part]:
     above = min(options.header_rows, default=1) - 1
-    sample = _top(path, encoding, above + SAMPLE_LINES)
+    sample = _top(path, encoding, above)
     table = "\n".join(sample.split("\n")[above : options.last_row])
     declared = re.match(r'"?sep=([^"\n])"?[,;]*\n', sample)
     separator = options.separator or (declared[1] if declared else sniff(table))
@@ -245,7 +268,7 @@ def _table_parts(path: Path, encoding: str, options: ReadOptions) -> Iterator[Pa
     top = list(split(sample, 1, strict=False))[1 if declared else 0 :]
     header = find_header(top, options)
     layout = Layout(header, top[header.body :], options.last_row)
-    cleaner = Cleaner(options, point_is_usual=separator != ";", header=header)
+    cleaner = Cleaner(options, header=header, separator=separator)
     verbatim = [match_name(name, layout.names) for name in options.text]
     arrow = ArrowReader(layout, separator, [name for name in verbatim if name is not None])
 

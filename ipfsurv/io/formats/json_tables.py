@@ -42,7 +42,7 @@ def read_json(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 def _parse(path: Path, options: ReadOptions) -> Any:
     """One document; or a list of them, from a file with one on each line."""
-    text = path.read_text(find_encoding(path, options.encoding)).removeprefix("\ufeff")
+    text = path.read_text(find_encoding(path, options.encoding, has_lines=False)).removeprefix("\ufeff")
     text = AROUND_JSON.sub(lambda found: "\n" * found[0].count("\n"), text)  # lines keep their numbers
     before = 0
     try:

@@ -187,7 +187,7 @@ def sheet_parts(sheet: Sheet, options: ReadOptions) -> Iterator[tuple[Cleaner, p
             for _, cells in lines[first + 1 : last + 1]:
                 cells[column : column + 1] = lines[first][1][column : column + 1]
     body = lines[header.body :]
-    yield Cleaner(options, point_is_usual=True, header=header), Layout(header, body, options.last_row).frame(body), 1.0
+    yield Cleaner(options, header=header), Layout(header, body, options.last_row).frame(body), 1.0
 
 
 def _as_text(value: Any, decimal: str | None) -> str:

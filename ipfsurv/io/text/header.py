@@ -10,7 +10,20 @@ from dataclasses import dataclass, replace
 from ipfsurv.errors import DataError, listing, plural, warn
 from ipfsurv.io import findings
 from ipfsurv.io.options import ReadOptions
-from ipfsurv.io.text.lines import Line, cell_at, count_values, filled, is_axis, is_value, is_word, reach, value_columns
+from ipfsurv.io.text.lines import (
+    Line,
+    cell_at,
+    count_meant,
+    count_values,
+    filled,
+    is_axis,
+    is_value,
+    is_word,
+    is_year,
+    reach,
+    units_line,
+    value_columns,
+)
 from ipfsurv.labels.names import match_name
 from ipfsurv.wording import option, option_of
 
@@ -18,6 +31,8 @@ SAMPLE_LINES = 300
 """From which the separator and the header are judged: more than any preamble."""
 _MOST_ROWS = 4
 """Of one header."""
+_MOST_STACKED = 12
+"""A stacked header has a line for each dimension of its table, and so may have this many."""
 
 
 @dataclass(frozen=True)
@@ -151,9 +166,13 @@ def _by_shape(lines: Sequence[Line]) -> Header:
     def merit(place: int) -> tuple[int, bool, int, int]:
         """Of rows that are equally full, the first after the last gap: titles stand apart, and units come second."""
         gaps = sum(not filled(cells) for _, cells in lines[:place])
-        return min(counts[place], width), not count_values(lines[place][1]), gaps, -place
+        cells = lines[place][1]
 
-    best = max(above or full[:1], key=merit)
+        # A row that is all NA but for its label is data, however full it is.
+        fullness = min(counts[place], width) if count_meant(cells) > 1 else 1
+        return fullness, not count_values(cells), gaps, -place
+
+    best = _foot_of_stack(lines, max(above or full[:1], key=merit))
     _check_for_data(lines[best], lines[best + 1 :])
     rows = _with_rows_above(lines, _with_rows_below(lines, [best]))
     if skipped := [lines[i][0] for i in full if i < rows[0] and count_values(lines[i][1]) > 1]:
@@ -163,6 +182,21 @@ def _by_shape(lines: Sequence[Line]) -> Header:
         )
     evidence = "the fullest row above the data" if len(rows) == 1 else "one row alone leaves names blank or repeated"
     return _joined(lines, rows, evidence)
+
+
+def _foot_of_stack(lines: Sequence[Line], top: int) -> int:
+    """Return the last line of a stacked header, or else `top` itself.
+
+    Statistics Canada gives a line each to geography, sex and so on, then one to the years, and ends with the units.
+    """
+    for place in range(top + 1, min(top + _MOST_STACKED, len(lines) - 2)):
+        cells = lines[place][1]
+        if not cell_at(cells, 0):
+            is_stack = place > top + 1 and any(map(is_year, lines[place - 1][1]))
+            return place - 1 if is_stack and units_line(lines[place : place + 3]) else top
+        if not all(is_year(cell) or is_word(cell) for cell in filled(cells)):
+            break
+    return top
 
 
 def _check_for_data(line: Line, below: Sequence[Line]) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from ipfsurv.errors import DataError, listing, plural, warn
 from ipfsurv.io import findings
 from ipfsurv.io.cleaning.distinct import TEXT
-from ipfsurv.io.cleaning.marks import MISSING, WITHHELD
+from ipfsurv.io.cleaning.marks import MISSING
 from ipfsurv.io.text.header import Header
 from ipfsurv.io.text.lines import (
     Cells,
@@ -22,6 +22,7 @@ from ipfsurv.io.text.lines import (
     is_value,
     is_word,
     reach,
+    units_line,
     value_columns,
 )
 from ipfsurv.wording import named, option_of
@@ -35,18 +36,6 @@ _SENTENCE = re.compile(r":( |$)|\b[a-z0-9]+[.!]$|(\S+ +){8}")
 _RULE = re.compile(r"[-=_+|: ]{3,}|```\w*")
 
 
-def _units_line(following: Sequence[Line]) -> int | None:
-    """The line under the header, if it has only dashes, bracketed words, and words above columns of numbers."""
-    if len(following) < 3 or not filled(cells := following[0][1]) or not count_values(following[1][1]):
-        return None
-    numeric = [all(is_value(cell_at(row, i)) for _, row in following[1:3]) for i in range(len(cells))]
-    for cell, above_numbers in zip(map(str.strip, cells), numeric, strict=True):
-        word = above_numbers and re.fullmatch(r"[^\W\d][\w /]*|%", cell) and cell.lower() not in (*MISSING, *WITHHELD)
-        if not (word or re.fullmatch(r"-?|[(\[][^\d].*[)\]]", cell)):
-            return None
-    return following[0][0] if len(filled(cells)) > 1 else None
-
-
 class Layout:
     """Turns the lines under a header into frames of text, indexed by line number.
 
@@ -55,7 +44,7 @@ class Layout:
 
     def __init__(self, header: Header, following: Sequence[Line], last_row: int | None = None) -> None:
         self.header, self.names, self.last_row = header, header.names, last_row
-        self.units = _units_line(following) if header.rows else None
+        self.units = units_line(following) if header.rows else None
         self.held: list[Line] = []
         self.ended: str | None = None
         """Once the table has ended, why the lines after it are left out."""
@@ -134,7 +123,16 @@ class Layout:
             self._sections[number] = title[0]
         self._leave_out_held("between tables")
 
+    def _is_keyed_note(self, cells: Cells, texts: Cells) -> bool:
+        """Say whether a line is a footnote's number or sign and then its text, under a heading such as "Notes:"."""
+        if not self.held or not filled(self.held[0][1])[-1].endswith(":") or len(texts) != 2:
+            return False
+        is_out_of_place = 1 in self._values or len(cells) < len(self.names)
+        return is_out_of_place and len(texts[0]) <= 3 and not is_value(texts[1]) and texts[1].lower() not in MISSING
+
     def _is_note(self, cells: Cells, texts: Cells) -> bool:
+        if self._is_keyed_note(cells, texts):
+            return True
         if texts[0] in self._seen or is_value(texts[0]):
             return False
         if _NOTE.match(texts[0]):

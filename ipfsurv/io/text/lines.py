@@ -13,6 +13,7 @@ from ipfsurv.errors import DataError
 from ipfsurv.io.cleaning.dates import DATE
 from ipfsurv.io.cleaning.marks import MISSING, NOT_A_NUMBER, WITHHELD
 from ipfsurv.io.cleaning.numbers import NUMBER
+from ipfsurv.io.files import LONGEST_LINE
 
 Cells = Sequence[str]
 Line = tuple[int, list[str]]
@@ -46,6 +47,11 @@ def is_word(cell: str) -> bool:
     return cell.strip().lower() not in _FILLERS and not is_value(cell)
 
 
+def count_meant(cells: Cells) -> int:
+    """Count the cells that are neither empty nor a sign for a missing value."""
+    return sum(cell.strip().lower() not in _FILLERS for cell in cells)
+
+
 def count_values(cells: Cells) -> int:
     return sum(map(is_value, filled(cells)))
 
@@ -56,6 +62,10 @@ def value_columns(lines: Sequence[Line]) -> set[int]:
     places = range(max(map(len, rows), default=0))
     columns = {place: [cell_at(cells, place) for cells in rows] for place in places}
     return {place for place, cells in columns.items() if any(map(is_value, cells)) and not any(map(is_word, cells))}
+
+
+def is_year(cell: str) -> bool:
+    return bool(_YEAR.fullmatch(cell.strip()))
 
 
 def is_axis(cells: Cells, below: Sequence[Line]) -> bool:
@@ -81,12 +91,34 @@ def is_axis(cells: Cells, below: Sequence[Line]) -> bool:
     return regular and places[0] > 0 and steps[-1] in (1, 4, 5, 10)
 
 
+def units_line(following: Sequence[Line]) -> int | None:
+    """Return the number of the first line, if it has only dashes, bracketed words, and words above numbers."""
+    if len(following) < 3 or not count_values(following[1][1]):
+        return None
+
+    number, cells = following[0]
+    for place, cell in enumerate(map(str.strip, cells)):
+        is_above_numbers = all(is_value(cell_at(row, place)) for _, row in following[1:3])
+        is_unit = re.fullmatch(r"[^\W\d][\w /,]*|%", cell) and cell.lower() not in (*MISSING, *WITHHELD)
+        if not ((is_unit and is_above_numbers) or re.fullmatch(r"-?|[(\[][^\d].*[)\]]", cell)):
+            return None
+
+    # One word by itself is enough only beside a blank label.
+    is_lone_unit = not cell_at(cells, 0) and any(map(is_word, cells)) and len(cells) == 2
+    return number if len(filled(cells)) > 1 or is_lone_unit else None
+
+
 _SEPARATORS = "\t;|,"
+_QUOTED_CELL = re.compile(r'(?<![^\n\t;|,]) *+"(?:[^"]++|"")*+"(?![^\n\t;|,])')
 _WORD = re.compile(r'"[^"]*"|\S+')
 
 
 def split_at(text: str, separator: str, first: int, strict: bool = True) -> Iterator[Line]:
     """With `strict`, a stray quotation mark is an error, and does not swallow the rows after it."""
+    # A cell may hold the outline of an area. Python has one limit for the whole process, so it is only ever raised.
+    if csv.field_size_limit() < min(len(text), LONGEST_LINE):
+        csv.field_size_limit(LONGEST_LINE)
+
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     number = first
     try:
@@ -119,7 +151,9 @@ def _agreement(rows: Sequence[Sequence[str]]) -> int:
 
 def sniff(sample: str) -> str:
     """The separator on whose count most lines agree; a space stands for padded text."""
-    scores = {mark: _agreement([cells for _, cells in split_at(sample, mark, 1, strict=False)]) for mark in _SEPARATORS}
+    # Whichever mark separates the cells, one that stands inside a quoted cell does not.
+    bare = _QUOTED_CELL.sub("cell", sample)
+    scores = {mark: _agreement([cells for _, cells in split_at(bare, mark, 1, strict=False)]) for mark in _SEPARATORS}
     best = max(_SEPARATORS, key=lambda mark: scores[mark] + 2 * (mark != "," and scores[mark] > 1))
     lines = [line for line in sample.split("\n") if line.strip()]
     clear = [line for line in lines if not re.search(r"[\t;|]|(?<![0-9]),|,(?![0-9])", re.sub('"[^"]*"', "", line))]
