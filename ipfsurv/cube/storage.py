@@ -99,9 +99,13 @@ def decoded(raw: xr.Dataset) -> xr.Dataset:
     return cube.rename({stored: name for name, stored in names.items()})
 
 
+def _is_duration(variable: xr.Variable) -> bool:
+    return str(variable.attrs.get("dtype")).startswith("timedelta64")
+
+
 def _is_time(variable: xr.Variable) -> bool:
     """By the marks that xarray leaves. Units alone, such as "days since transplant", are the user's."""
-    marked = "calendar" in variable.attrs or str(variable.attrs.get("dtype")).startswith("timedelta64")
+    marked = "calendar" in variable.attrs or _is_duration(variable)
     return marked and variable.dtype.kind == "i" and str(variable.attrs.get("units")).split(" ")[0] in _UNITS
 
 
@@ -237,7 +241,9 @@ def open_cube(path: FilePath) -> xr.Dataset:
 def _read(source: Any, name: str, engine: str | None = None) -> xr.Dataset:
     raw = xr.load_dataset(source, engine=engine, mask_and_scale=False, decode_times=False, decode_timedelta=False)
     if VERSION not in raw.attrs:
-        return with_interval_ends(xr.decode_cf(raw, decode_timedelta=False).drop_encoding())
+        # Only what xarray marked as a duration is one. A number with the units "days" stays a number.
+        are_durations = {str(name): _is_duration(variable) for name, variable in raw.variables.items()}
+        return with_interval_ends(xr.decode_cf(raw, decode_timedelta=are_durations).drop_encoding())
     if (version := int(raw.attrs[VERSION])) > FORMAT_VERSION:
         raise DataError(
             f"{name} is in format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade ipfsurv."

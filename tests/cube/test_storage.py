@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -71,3 +72,10 @@ def test_hmd_with_age_groups_a_change_of_territory_and_gaps(tmp_path):
         cube = ips.read_hmd(tmp_path / "Deaths", tmp_path / "Exposure to risk")
     assert "territory" in str(caught[0].message) and "missing" in str(caught[-1].message)
     assert cube.exposure[0].values.tolist() == [[1, 0], [3, 3]] and list(cube.age_end) == [1, 5, np.inf]
+
+
+def test_durations_in_a_plain_netcdf_file(tmp_path):
+    cube = xr.Dataset({"deaths": ("wait", [3.0, 4.0]), "exposure": ("wait", [50, 40], {"units": "days"})})
+    cube = cube.assign_coords(wait=pd.to_timedelta([30, 90], "D"))
+    cube.to_netcdf(tmp_path / "cube.nc", engine="h5netcdf")
+    assert ips.open_cube(tmp_path / "cube.nc").equals(cube)
