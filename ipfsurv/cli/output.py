@@ -15,7 +15,7 @@ import pandas as pd
 
 from ipfsurv.errors import DataError, require
 from ipfsurv.io.files import as_path
-from ipfsurv.io.write import TABLE_SUFFIXES, flatten, write_tables
+from ipfsurv.io.write import TABLE_SUFFIXES, flatten, refuse_read_only, write_tables
 from ipfsurv.results.summary import Summary
 
 
@@ -64,6 +64,7 @@ def check_destinations(args: Namespace) -> None:
             raise DataError(f"Cannot write {name}: it must name a file in a folder that exists.")
         if not os.access(os.path.dirname(os.path.realpath(path)), os.W_OK) and not os.path.exists(path):
             raise DataError(f"Cannot write {name}: its folder is read-only. Choose another place.")
+        refuse_read_only(path)
         if path.suffix.lower() == ".xlsx":
             require("xlsxwriter", "excel", "Writing Excel files")
 

@@ -25,8 +25,8 @@ from ipfsurv.wording import either, option
 UNSELECTED = "ipfsurv_unselected"
 """This attribute of a frame holds the ledger of rows that were taken out of it."""
 
-_EVENT_WORDS = {"1": 1, "0": 0, "1.0": 1, "0.0": 0, "true": 1, "false": 0, "yes": 1, "no": 0, "y": 1, "n": 0}
-"""These values of an event column need no `event_values`. Those that map to 1 are deaths."""
+_EVENT_WORDS = {"1": 1, "0": 0, "yes": 1, "no": 0, "y": 1, "n": 0}
+"""These values of an event column, as `spelling` gives them, need no `event_values`. Those that map to 1 are deaths."""
 
 _ROWS_NAMED = 5
 """A message names this many rows, and counts the rest."""
@@ -302,7 +302,7 @@ def event_values_in(column: pd.Series, event_values: EventValues | None) -> list
 
 def _evident_deaths(column: pd.Series, labels: pd.Index) -> list[bool]:
     """Say which labels of an event column mean a death, and refuse to guess unless each is a plain yes or no."""
-    meanings = [_EVENT_WORDS.get(str(label).strip().lower()) for label in labels]
+    meanings = [_EVENT_WORDS.get(spelling(label)) for label in labels]
     if None in meanings:
         raise DataError(
             f"Column {column.name!r} has the codes {listing(sorted(labels, key=str))}, so it is not clear which mean "

@@ -4,10 +4,14 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Integral
+from typing import Any
 
 from ipfsurv.errors import DataError, listing
-from ipfsurv.labels.names import find_name
+from ipfsurv.io.totals.choice import named_columns
+from ipfsurv.labels.names import find_name, match_name
 from ipfsurv.wording import named, option, option_of
+
+_EXAMINED = 30
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class ReadOptions:
     columns: Sequence[str] | None = None
     groups: Sequence[str] = ()
     """Columns by which rows will be grouped. If they are text they come as categories, and need no second coding."""
+    keeps_missing_codes: bool = False
+    """A copy of a file keeps the answers that the file declares to be missing, such as "refused"."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -53,6 +59,24 @@ class ReadOptions:
         if isinstance(self.header_row, Iterable):
             return list(self.header_row)
         return [] if self.header_row is None else [self.header_row]
+
+
+def columns_to_examine(names: Sequence[Any], options: ReadOptions, of_values: Collection[Any]) -> list[Any]:
+    """List the columns that are wanted, and some others, which may mark the totals or show the decimal mark.
+
+    The others are the first few, and the first few after them that are not among the columns `of_values`.
+    """
+    if options.columns is None or len(names) <= _EXAMINED:
+        return list(names)
+
+    # A name that matches nothing gets an error later, which offers all the names that there are.
+    kept = {match_name(name, names) for name in (*options.columns, *options.text)}
+    if None in kept:
+        return list(names)
+
+    of_labels = [name for name in names[_EXAMINED:] if name not in of_values]
+    kept |= {*names[:_EXAMINED], *of_labels[:_EXAMINED], *(match_name(name, names) for name in named_columns())}
+    return [name for name in names if name in kept]
 
 
 def choose_table(names: Collection[str], sheet: str | None, file: str) -> str:

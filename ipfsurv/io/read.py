@@ -14,7 +14,8 @@ import pandas as pd
 from ipfsurv.arguments import public
 from ipfsurv.errors import DataError
 from ipfsurv.io.cleaning.cleaner import Cleaner
-from ipfsurv.io.cleaning.wide import Across, retyped, without_headings
+from ipfsurv.io.cleaning.headings import HEADING, without_headings
+from ipfsurv.io.cleaning.wide import Across, retyped
 from ipfsurv.io.files import START, existing, format_of, uncompressed
 from ipfsurv.io.formats import archive, statistical
 from ipfsurv.io.formats.arrow import read_feather, read_parquet
@@ -23,9 +24,9 @@ from ipfsurv.io.formats.json_tables import read_json
 from ipfsurv.io.formats.publishers import has_packed_keys, unpacked
 from ipfsurv.io.formats.r_data import read_r
 from ipfsurv.io.formats.workbook import read_sheet, sheet_parts
-from ipfsurv.io.options import ReadOptions
+from ipfsurv.io.options import ReadOptions, columns_to_examine
 from ipfsurv.io.progress import progress_bar
-from ipfsurv.io.totals.choice import choosing_totals
+from ipfsurv.io.totals.choice import choosing_totals, named_columns
 from ipfsurv.io.totals.table import Table
 from ipfsurv.labels.names import as_names, find_name
 from ipfsurv.types import FilePath, Names, Totals
@@ -83,9 +84,16 @@ def _plain_parts(path: Path, kind: str, options: ReadOptions, in_archive: bool) 
         cleaner = typed_cleaner(options)
         yield from ((cleaner, frame, done) for frame, done in read_parquet(path, options))
     elif kind == "json":
-        yield Cleaner(options), read_json(path, options), 1.0
+        frame, levels = read_json(path, options)
+        yield Cleaner(options, levels=levels), _examined(frame, options), 1.0
     else:
-        yield typed_cleaner(options), _typed_frame(path, kind, options), 1.0
+        yield typed_cleaner(options), _examined(_typed_frame(path, kind, options), options), 1.0
+
+
+def _examined(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    numeric = {name for name, kind in frame.dtypes.items() if kind.kind in "iuf"}
+    names = columns_to_examine(list(frame), options, numeric)
+    return frame[names] if len(names) < frame.shape[1] else frame
 
 
 def _typed_frame(path: Path, kind: str, options: ReadOptions) -> pd.DataFrame:
@@ -199,7 +207,11 @@ def read_whole(path: FilePath, options: ReadOptions) -> pd.DataFrame:
     """As `read_table`, but indexed by line, so that later errors can point into the file."""
     parts = list(_unpacked_parts(path, options))
     cleaner, frame = parts[0][0], pd.concat([frame for _, frame in parts])
-    return _long_form(frame, cleaner) if options.wide else cleaner.clean(frame)
+    if options.wide:
+        return _long_form(frame, cleaner)
+
+    # A heading can be named as a total, and must then have its column.
+    return cleaner.clean(without_headings(frame) if HEADING in named_columns() else frame)
 
 
 def read_parts(path: FilePath, options: ReadOptions) -> Iterator[pd.DataFrame]:

@@ -2,31 +2,32 @@
 
 import errno
 import os
-import re
 import secrets
+import signal
 import stat
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from numbers import Number
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from ipfsurv.errors import DataError
+from ipfsurv.io.cleaning.apostrophes import is_formula, marked_labels, marked_name
 from ipfsurv.io.files import as_path
 from ipfsurv.io.write_excel import Passage, workbook
 from ipfsurv.types import FilePath
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 
-_FORMULA = re.compile(r"[\s\x00-\x1f\ufeff]*[=+\-@＝＋－＠]|[\t\r\n]")
-_SIGNED_NUMBER = re.compile(r"[+-][0-9]*\.?[0-9]+")
+_ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGHUP", "SIGTERM") if hasattr(signal, name)]
+"""Unless they are handled, these end the process without a chance to tidy up. Windows has no hang-up."""
 
 
 @contextmanager
 def atomically(path: FilePath) -> Iterator[Path]:
-    """A draft beside the target, which replaces it only if the block finishes.
+    """Give a draft beside the target, which replaces it only if the block finishes.
 
     The target keeps its permissions, and a link stays a link. A device or a pipe is written to directly.
     """
@@ -38,18 +39,51 @@ def atomically(path: FilePath) -> Iterator[Path]:
                 raise IsADirectoryError(errno.EISDIR, "it is a folder")
             yield named
             return
+
+        refuse_read_only(named)
         target = Path(os.path.realpath(named))
-        draft = target.with_name(f".ipfsurv-{secrets.token_hex(6)}")
-        try:
-            draft.touch(0o666 if old is None else 0o600, exist_ok=False)  # an interrupt may come the moment it exists
+        with _removed_at_the_end(target.with_name(f".ipfsurv-{secrets.token_hex(6)}")) as draft:
+            draft.touch(0o666 if old is None else 0o600, exist_ok=False)
             yield draft
             if old is not None:
                 _inherit(draft, old)
             draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
         raise DataError(f"Cannot write {named}: {error.strerror or error}. Choose another place.") from error
+
+
+def refuse_read_only(path: Path) -> None:
+    """Renaming a draft needs no permission from the file that it replaces, so that is asked for here."""
+    if not os.path.isfile(path):
+        return
+
+    # The superuser may write to anything, but a file that nobody else may write to was meant to be kept.
+    if not os.access(path, os.W_OK) or not path.stat().st_mode & 0o222:
+        raise DataError(f"Cannot write {path}: the file is read-only. Choose another name, or make it writable.")
+
+
+@contextmanager
+def _removed_at_the_end(draft: Path) -> Iterator[Path]:
+    """Remove a draft when the block ends, even if a hang-up ends the whole process."""
+
+    def end_process(number: int, _: object) -> None:
+        draft.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    # A signal that the program handles or ignores, as under nohup, is left to it. Only the main thread can take one.
+    unhandled = []
+    if threading.current_thread() is threading.main_thread():
+        unhandled = [number for number in _ENDING_SIGNALS if signal.getsignal(number) is signal.SIG_DFL]
+
+    try:
+        for number in unhandled:
+            signal.signal(number, end_process)
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _inherit(draft: Path, old: os.stat_result) -> None:
@@ -61,13 +95,6 @@ def _inherit(draft: Path, old: os.stat_result) -> None:
         draft.chmod(stat.S_IMODE(old.st_mode))
 
 
-def _inert(value: Any) -> Any:
-    if isinstance(value, Number) or value is None:
-        return value
-    text = str(value)
-    return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else value
-
-
 def flatten(table: pd.DataFrame) -> pd.DataFrame:
     """The table with a meaningful index as leading columns, and one level of column names."""
     if isinstance(table.columns, pd.MultiIndex):
@@ -76,33 +103,49 @@ def flatten(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=unnamed, allow_duplicates=True)
 
 
-def write_tables(tables: Mapping[str, pd.DataFrame], path: FilePath, about: Sequence[Passage] = ()) -> None:
-    """Excel gets a sheet for each table, and one for `about`.
+def write_tables(
+    tables: Mapping[str, pd.DataFrame], path: FilePath, about: Sequence[Passage] = (), *, is_copy: bool = False
+) -> None:
+    """Write a workbook with a sheet for each table and one for `about`, or a CSV file of the first table.
 
-    CSV gets the first table, with an apostrophe before formula-like text.
+    Text is written so that it is read back as the same labels. In a copy of a user's cells it is not yet labels: NA
+    there still means a missing value.
     """
     suffix = Path(path).suffix.lower()
     with atomically(path) as draft:
         if suffix == ".xlsx":
-            draft.write_bytes(workbook({name: flatten(table) for name, table in tables.items()}, about))
+            flat = {name: flatten(table) for name, table in tables.items()}
+            draft.write_bytes(workbook(flat, about, has_labels=not is_copy))
         else:
-            _write_csv(flatten(next(iter(tables.values()))), draft, "\t" if suffix == ".tsv" else ",")
+            first = flatten(next(iter(tables.values())))
+            _write_csv(first, draft, "\t" if suffix == ".tsv" else ",", is_copy)
 
 
-def _write_csv(table: pd.DataFrame, path: Path, separator: str) -> None:
-    columns = [
-        column if column.dtype.kind in "biufM" else column.astype(object).map(_inert) for _, column in table.items()
-    ]
-    header = [_inert(str(name)) for name in table.columns]
-    texts = "".join(
-        [*header, *(str(text) for column in columns if column.dtype.kind == "O" for text in column.unique())]
-    )
+def _with_apostrophes(column: pd.Series, is_copy: bool) -> pd.Series:
+    if column.dtype.kind in "biufM":
+        return column
+
+    cells = column.astype(object).map(lambda cell: cell if isinstance(cell, Number) else str(cell), na_action="ignore")
+    distinct = cells.dropna().unique()
+    if is_copy:
+        spellings = {cell: f"'{cell}" for cell in distinct if isinstance(cell, str) and is_formula(cell)}
+    else:
+        spellings = marked_labels(distinct)
+    return cells.mask(cells.isin(spellings), cells.map(spellings)) if spellings else cells
+
+
+def _write_csv(table: pd.DataFrame, path: Path, separator: str, is_copy: bool) -> None:
+    header = [marked_name(str(name)) for name in table.columns]
+    columns = [_with_apostrophes(column, is_copy) for _, column in table.items()]
+    labels = (str(label) for column in columns if column.dtype.kind == "O" for label in column.unique())
+    text = "".join([*header, *labels])
+
     pd.concat(columns, axis=1).to_csv(
         path,
         sep=separator,
         header=header,
         index=False,
-        encoding="utf-8" if texts.isascii() else "utf-8-sig",  # Excel needs the mark
+        encoding="utf-8" if text.isascii() else "utf-8-sig",  # Excel needs the mark
         errors="backslashreplace",
-        lineterminator="\r\n" if "\r" in texts else None,  # only then is a label with a carriage return quoted
+        lineterminator="\r\n" if "\r" in text else None,  # only then is a label with a carriage return quoted
     )

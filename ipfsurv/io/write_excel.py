@@ -65,6 +65,8 @@ class NumberFormat:
         return 1 + max(10 if self.code(x) == _SCIENTIFIC else len(f"{x:,.{self.decimals}f}") for x in extremes)
 
 
+TEXT_IS_LABELS = "ipfsurv: text is labels"
+"""This is the name of a property of the workbook."""
 ABOUT = "about"
 """The name of the last sheet, which has the passages."""
 _MOST = {"rows": 1_048_575, "columns": 16_384, "characters": 32_767}
@@ -84,8 +86,11 @@ class Passage:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
 
-def workbook(tables: Mapping[str, pd.DataFrame], about: Sequence[Passage] = ()) -> bytes:
-    """Made in memory, since the writer cannot recover from a full disk. No table's index is written."""
+def workbook(tables: Mapping[str, pd.DataFrame], about: Sequence[Passage] = (), *, has_labels: bool = True) -> bytes:
+    """Make a workbook in memory, since the writer cannot recover from a full disk. No table's index is written.
+
+    With `has_labels`, the workbook says that its text is labels, so that even NA is read back as one.
+    """
     require("xlsxwriter", "excel", "Writing Excel files")
     import xlsxwriter
 
@@ -94,6 +99,8 @@ def workbook(tables: Mapping[str, pd.DataFrame], about: Sequence[Passage] = ()) 
         _check_size("columns", len(table.columns))
     content = io.BytesIO()
     with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
+        if has_labels:
+            book.set_custom_property(TEXT_IS_LABELS, True)
         for name, table in tables.items():
             _Sheet(book, name).fill_with_table(table)
         if about:
@@ -121,9 +128,15 @@ def _as_cell(value: Any) -> Any:
         return float(value) if abs(int(value)) < 10**15 else str(value)
     if isinstance(value, Real) and math.isfinite(value):
         return float(value)
-    if isinstance(value, datetime.date) and value.year >= 1900 and getattr(value, "tzinfo", None) is None:
+    if isinstance(value, datetime.date) and _is_excel_date(value):
         return value
     return str(value) or None
+
+
+def _is_excel_date(value: datetime.date) -> bool:
+    """Excel has no zones or microseconds. It counts a 29 February 1900, so programs disagree about earlier days."""
+    is_plain = getattr(value, "tzinfo", None) is None and getattr(value, "microsecond", 0) % 1000 == 0
+    return is_plain and (value.year, value.month) >= (1900, 3)
 
 
 class _Sheet:
@@ -164,6 +177,7 @@ class _Sheet:
         return self._styles[key]
 
     def _text(self, row: int, place: int, text: str, **style: Any) -> None:
+        text = text.encode(errors="backslashreplace").decode()  # a file's name may have bytes that are no characters
         _check_size("characters", len(text))
         self._sheet.write_string(row, place, text, self._style(**style))
 

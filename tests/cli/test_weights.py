@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pandas as pd
+import pyreadstat
 import pytest
 
 PEOPLE = 'Wave 2\r\n\r\nid,sex,note\r\n007,F," a, ""b"""\r\n008,f ,"two\nlines"\r\n009,M\r\n010,M,=1.50 é\r\n'
@@ -39,7 +40,7 @@ def test_other_formats_keep_ids(run):
     for name in ("a.parquet", "a.xlsx", "a.tsv"):
         run(f"weights {name} sex.csv -o out.xlsx")
         run(f"weights {name} sex.csv -o out.csv")
-        sheet = pd.read_excel("out.xlsx", dtype={"id": str}, engine="calamine")
+        sheet = pd.read_excel("out.xlsx", dtype={"id": str}, engine="openpyxl")
         for found in (sheet, pd.read_csv("out.csv", dtype={"id": str})):
             pd.testing.assert_frame_equal(found, table.assign(weight=[2.5, 2.5, 5]))
 
@@ -75,3 +76,18 @@ def test_margins_in_one_file_and_bounds(run):
 
 def test_rake_points_here(run):
     assert "ipfsurv weights" in run("rake --help")
+
+
+@pytest.mark.parametrize(
+    ("labels", "wanted"), [({1: "yes", 2: "no", 99: "refused"}, "yes refused no 98"), ({}, "1 99 2 98")]
+)
+def test_answers_that_are_declared_missing_stay_in_the_copy(run, labels, wanted):
+    answers = pd.DataFrame({"sex": list("FMFM"), "vote": [1.0, 99, 2, 98]})
+    pyreadstat.write_sav(
+        answers,
+        "poll.sav",
+        variable_value_labels={"vote": labels} if labels else None,
+        missing_ranges={"vote": [98, 99]},
+    )
+    run("weights poll.sav sex.csv -o out.csv")
+    assert pd.read_csv("out.csv", dtype=str)["vote"].tolist() == wanted.split()

@@ -4,6 +4,8 @@ import csv
 import os
 import re
 import stat
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -56,3 +58,28 @@ def test_a_name_that_cannot_be_used(use, name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(ips.DataError):
         use(name)
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_a_read_only_file_is_not_replaced(suffix, tmp_path):
+    (path := tmp_path / f"final{suffix}").write_text("signed off")
+    path.chmod(0o444)
+    with pytest.raises(ips.DataError, match="read-only"):
+        WRITERS[suffix](path)
+    assert path.read_text() == "signed off" and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs hang-ups")
+@pytest.mark.parametrize(("handler", "code", "left"), [("SIG_DFL", -1, []), ("SIG_IGN", 0, ["out"])])
+def test_a_hang_up_leaves_no_draft(tmp_path, handler, code, left):
+    """Under nohup, where the signal is ignored, the file is finished."""
+    script = f"""
+import signal
+from ipfsurv.io.write import atomically
+signal.signal(signal.SIGHUP, signal.{handler})
+with atomically("out") as draft:
+    signal.raise_signal(signal.SIGHUP)
+assert signal.getsignal(signal.SIGHUP) is signal.{handler}
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == code
+    assert [path.name for path in tmp_path.iterdir()] == left

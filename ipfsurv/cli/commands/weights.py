@@ -43,7 +43,7 @@ def check_name_is_free(name: str, taken: Any) -> None:
 def write_with_column(source: Path, options: ReadOptions, column: pd.Series, destination: Path) -> None:
     """`column` is indexed as `read_whole` indexes the file's rows."""
     with silenced():  # all was said when the file was read
-        parts = list(raw_parts(source, options))
+        parts = list(raw_parts(source, replace(options, keeps_missing_codes=True)))
         kind, header, table = _kind(source), parts[0][0].header, pd.concat([frame for _, frame, _ in parts])
         check_name_is_free(str(column.name), table.columns)
         title_line = header.rows[-1][0] if header is not None and header.rows else None
@@ -59,7 +59,7 @@ def write_with_column(source: Path, options: ReadOptions, column: pd.Series, des
         if header is not None and destination.suffix.lower() == ".xlsx":
             table = table.apply(_numbers_if_plain)
         table = table.apply(_writable).assign(**{str(column.name): column})
-    write_tables({"respondents": table.reset_index(drop=True)}, destination)
+    write_tables({"respondents": table.reset_index(drop=True)}, destination, is_copy=True)
 
 
 def _kind(source: Path) -> str:

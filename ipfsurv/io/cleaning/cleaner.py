@@ -1,11 +1,13 @@
 """From a frame of text to a clean one: spaces, gaps, flags and totals go, and each column gets its type."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ipfsurv.io.cleaning import marks, numbers
+from ipfsurv.io.cleaning import categories, marks, numbers
+from ipfsurv.io.cleaning.apostrophes import unmarked, which_are_marked
 from ipfsurv.io.cleaning.column_types import ColumnTypes, as_labels
 from ipfsurv.io.cleaning.distinct import TEXT, Distinct
 from ipfsurv.io.cleaning.marks import MISSING, NOT_A_NUMBER, WITHHELD
@@ -31,9 +33,10 @@ def trimmed(cells: pd.Series) -> pd.Series:
 
 
 class Cleaner:
-    """Cleans the parts of one file.
+    """This cleans the parts of one file.
 
-    A format with types of its own is cleaned without `parses_text`: what it calls text stays text.
+    A format with types of its own is cleaned without `parses_text`: what it calls text stays text. Only a text file
+    or a sheet has a `header`.
     """
 
     def __init__(
@@ -43,62 +46,77 @@ class Cleaner:
         parses_text: bool = True,
         header: Header | None = None,
         separator: str | None = None,
+        levels: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.options, self.parses_text, self.header = options, parses_text, header
+        self.levels = levels or {}
+        """These are the levels, in order, of the columns that the file itself declares to be categories."""
         self.has_flags = False
-        """Whether some column has shown that a letter after a number is a flag."""
+        """This says whether some column has shown that a letter after a number is a flag."""
         self.gaps = marks.Tally("read as missing, not as zero")
         self.flags = marks.Tally("the flags are left out, and the numbers kept")
-        self.types = ColumnTypes(options, separator)
+        self.types = ColumnTypes(options, separator, has_apostrophes=header is not None)
 
     def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Columns that are not text pass as they are."""
+        """Clean one part. Columns that are not text pass as they are."""
         verbatim = [find_name(name, frame.columns) for name in self.options.text]
-        texts = {
-            name: column
-            for name, column in frame.items()
-            if name not in verbatim and pd.api.types.infer_dtype(column) == "string"
-        }
+        declared = [name for name in self.levels if name in frame and name not in verbatim]
+        if declared:
+            frame = frame.assign(**{n: categories.of(frame[n], self.levels[n], self.options) for n in declared})
+
+        texts = [name for name in frame if name not in verbatim and pd.api.types.infer_dtype(frame[name]) == "string"]
         if not self.parses_text:
             self.types.kinds = dict.fromkeys(texts, "text")
         on_every_core = partial(in_threads, worthwhile=len(frame) > _THREADED_ROWS)
-        tries = on_every_core(lambda name: self._first_try(texts[name], name), list(texts))
-        first_tries = dict(zip(texts, tries, strict=True))
-        typed = {name: found for name, (_, found) in first_tries.items() if found is not None}
-        untyped = {name: self._present(column, name) for name, (column, found) in first_tries.items() if found is None}
-        cells = {name: column for name, (column, _) in first_tries.items()} | self._without_flags(untyped)
-        typed |= {name: found for name in untyped if (found := self.types.second_try(cells[name], name)) is not None}
+
+        # Most columns of numbers and dates need no cleaning. The others lose their spaces, gaps and flags.
+        tries = dict(zip(texts, on_every_core(lambda name: self._first_try(frame[name], name), texts), strict=True))
+        written = {name: column for name, (column, _) in tries.items()}
+        typed = {name: values for name, (_, values) in tries.items() if values is not None}
+        untyped = {name: self._present(written[name], name) for name in texts if name not in typed}
+        cells = written | self._without_flags(untyped)
+        for name in untyped:
+            if (values := self.types.second_try(cells[name], name)) is not None:
+                typed[name] = values
         self.types.gather_evidence(cells, typed)
+
         totals, sections = self._totals(frame, cells, typed, verbatim)
         if sections is not None:
             frame = frame.copy(deep=False)
             frame.insert(frame.columns.get_loc(sections.column), SECTION, sections.labels)
         if totals.any():
             frame = without_rows(frame, totals)
-            cells, typed = ({name: c.on_rows(~totals) for name, c in group.items()} for group in (cells, typed))
+            cells = {name: column.on_rows(~totals) for name, column in cells.items()}
+            typed = {name: column.on_rows(~totals) for name, column in typed.items()}
+
         wanted = self._wanted(frame)
         self.types.mark_empty_columns(cells, typed)
         typed |= {name: self._converted(cells[name], name) for name in wanted if name in cells and name not in typed}
         self.gaps.announce()
         self.flags.announce()
 
-        groups = {match_name(name, wanted) for name in self.options.groups}
-
         def finished(name: str) -> pd.Series:
             if name in verbatim:
-                written = numbers.as_written(frame[name].astype(TEXT))
-                return as_labels(written[written.fillna("") != ""]).reindex(frame.index)
-            if name not in typed:
-                return frame[name]
-            is_text = self.types.kinds.get(name) == "text" and typed[name].values.dtype != "category"
-            if is_text and name in groups:
-                return _as_categories(typed[name])
-            if is_text and _needed_no_cleaning(typed[name], first_tries[name][0]):
-                return as_labels(frame[name])
-            return typed[name].rows()
+                return self._as_written(frame[name])
+            if name in declared:
+                return categories.settled(frame[name])
+            return self._rows(frame[name], written[name], typed[name], wanted) if name in typed else frame[name]
 
         columns = dict(zip(wanted, on_every_core(finished, wanted), strict=True))
         return pd.DataFrame(columns, index=frame.index, copy=False)
+
+    def _as_written(self, column: pd.Series) -> pd.Series:
+        written = numbers.as_written(column.astype(TEXT))
+        filled = written[written.fillna("") != ""]
+        return as_labels(unmarked(filled) if self.types.has_apostrophes else filled).reindex(column.index)
+
+    def _rows(self, column: pd.Series, written: Distinct, values: Distinct, names: list[str]) -> pd.Series:
+        """Give each row of a column its value."""
+        if self.types.kinds.get(column.name) != "text" or values.values.dtype == "category":
+            return values.rows()
+        if any(match_name(group, names) == column.name for group in self.options.groups):
+            return _as_categories(values)
+        return as_labels(column) if _needed_no_cleaning(values, written) else values.rows()
 
     def _wanted(self, frame: pd.DataFrame) -> list[str]:
         if self.options.columns is None or self.options.wide:
@@ -131,7 +149,11 @@ class Cleaner:
         return cells | {name: marks.without_flags(cells[name], found) for name, found in flagged.items()}
 
     def _present(self, cells: Distinct, name: str) -> Distinct:
-        cells = cells.read_as(trimmed(cells.values))
+        tidy = trimmed(cells.values)
+        if self.types.has_apostrophes and tidy is not cells.values:
+            tidy = tidy.mask(which_are_marked(cells.values), cells.values)
+
+        cells = cells.read_as(tidy)
         lower = numbers.as_written(cells.values).str.lower()
         missing = lower.isin([*MISSING, *(str(value).lower() for value in self.options.na_values)])
         return self._without(cells.where(~missing), lower[~missing].isin(WITHHELD), name)

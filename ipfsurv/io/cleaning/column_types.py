@@ -1,6 +1,5 @@
 """Whether a column of text holds numbers, dates or labels, and its values as such."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from ipfsurv.errors import DataError, listing, warn
 from ipfsurv.io.cleaning import dates, numbers
+from ipfsurv.io.cleaning.apostrophes import unmarked, which_are_marked
 from ipfsurv.io.cleaning.distinct import TEXT, Distinct
 from ipfsurv.io.cleaning.marks import NOT_A_NUMBER
 from ipfsurv.io.options import ReadOptions
@@ -22,12 +22,14 @@ class Spellings:
 
     def __init__(self) -> None:
         self._chosen: dict[str, str] = {}
+        self._are_kept_apart = False
         self._unlisted: Iterable[str] | None = None
         """The labels of a first part that needed no merging. A column of ids is listed only if more parts follow."""
 
     def merged(self, cells: Distinct, column: str) -> pd.Series:
         values = cells.values
-        if not self._chosen and self._unlisted is None and _in_one_case(values):
+        is_first_part = not self._chosen and self._unlisted is None
+        if is_first_part and _in_one_case(values):
             self._unlisted = values
             return values
         if self._unlisted is not None:
@@ -38,7 +40,11 @@ class Spellings:
         for label in labels[np.argsort(-rows, kind="stable")].tolist():
             if (usual := self._chosen.setdefault(level_key(label), label)) != label:
                 changes[label] = usual
-        if not changes:
+
+        # Where nothing else tells the levels apart, as with the arms T and t, their case must be what does.
+        if is_first_part and changes and len(self._chosen) == 1:
+            self._are_kept_apart = True
+        if not changes or self._are_kept_apart:
             return values
         warn(
             f"Column {column!r} has levels that differ only by case or spaces: {listing(changes)} read as "
@@ -68,8 +74,10 @@ class ColumnTypes:
     The `separator` of a text file is evidence of its decimal mark.
     """
 
-    def __init__(self, options: ReadOptions, separator: str | None) -> None:
+    def __init__(self, options: ReadOptions, separator: str | None, has_apostrophes: bool) -> None:
         self.options, self.separator = options, separator
+        self.has_apostrophes = has_apostrophes
+        """In a text file or a sheet, an apostrophe may mark a cell as text."""
         self.kinds: dict[str, str] = {}
         """By column: "number", "date" or "text"."""
         self.decimals: dict[str, str] = {}
@@ -137,6 +145,11 @@ class ColumnTypes:
             self.kinds[name] = "date"
         if self.kinds.get(name) == "date":
             return self._dates(meant, name)
+        if self.kinds.get(name) == "number" and _is_code(meant):
+            warn(
+                f"Column {name!r} is read as numbers, but from line {cells.lines[0]} on it has codes, whose leading "
+                f"zeros are lost. To keep them, pass {option_of('read_table', 'text', [name])}."
+            )
         if self.kinds.get(name) == "number" and (plain := self._plain_numbers(meant, name)) is not None:
             return plain
         numeric = numbers.are_numbers(meant.values)
@@ -227,6 +240,9 @@ class ColumnTypes:
     def _text(self, cells: Distinct, name: str, strays: pd.Index) -> Distinct:
         """`strays` are the lines of the words in a column that is otherwise numbers."""
         labels = self.spellings[name].merged(cells.read_as(numbers.as_written(cells.values)), name)
+        if self.has_apostrophes and (are_marked := which_are_marked(labels)).any():
+            labels, strays = unmarked(labels), strays.difference(labels.index[are_marked])
+
         distinct = list(labels.unique()) if len(labels) and could_be_interval(labels.iloc[0]) else []
         if order := interval_order(distinct):
             return cells.read_as(pd.Series(pd.Categorical(labels.tolist(), order, ordered=True), index=labels.index))
@@ -257,11 +273,7 @@ def _mostly_dates(cells: Distinct) -> bool:
 
 
 def _is_code(cells: Distinct) -> bool:
-    """Digits that would not survive as numbers: padded with zeros to one width, or too many."""
-    if not len(cells) or not re.fullmatch("[0-9]{3,}", cells.values.iloc[0]):
+    """Say whether a column is digits that would not survive as numbers. Its first cells settle this for most."""
+    if not all(text.isascii() and text.isdigit() for text in cells.values.iloc[:20].tolist()):
         return False
-    sample = cells.head(1000).values.tolist()
-    if not all(re.fullmatch("[0-9]{3,}", text) for text in sample):
-        return False
-    widths = {len(text) for text in sample}
-    return max(widths) > 18 or (len(widths) == 1 and any(text[0] == "0" for text in sample))
+    return numbers.are_codes(cells.values)

@@ -1,5 +1,6 @@
 """What offices write in place of a number, or after one."""
 
+import re
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -15,7 +16,8 @@ NOT_A_NUMBER = (
     *("unreliable", "not applicable", "not available"),
 )
 """Missing among numbers or dates; among text, a level like any other."""
-
+NOTE = re.compile(r"(source|(foot)?notes?|data source|copyright|generated|exported)\b.*[: ]|[*†‡©#]+ ?\w|---", re.I)
+"""A note under a table starts like this."""
 
 _FLAG = r" ?[bcdefimnprsuvz]{1,3}| ?\[[a-z]{1,2}\]| ?\(Unreliable\)| ?[*†‡]{1,3}"
 """Eurostat's letters, the Office for National Statistics' brackets, CDC WONDER's caution, and footnote signs."""

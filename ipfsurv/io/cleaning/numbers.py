@@ -12,6 +12,8 @@ from ipfsurv.io.cleaning.distinct import as_arrow, to_numpy
 from ipfsurv.wording import option_of
 
 _GAP = "[ '’]"
+_MOST_DIGITS = 18
+"""Any whole number with this many fits in 64 bits."""
 _MANY = 50
 """So many different numbers such as 2,420, with none such as 0,975 or 2,42 in the file, are hardly decimals."""
 _EXPONENT = r"([eE][+-]?[0-9]+)?"
@@ -36,6 +38,30 @@ def are_numbers(values: pd.Series) -> pd.Series:
     """Which values are numbers in some spelling. A column of words is spared the long pattern."""
     likely = values.str.contains("^[-+.,0-9]|^[iI]nf")
     return values.str.fullmatch(NUMBER) if likely.any() else likely
+
+
+def are_codes(values: pd.Series) -> bool:
+    """Say whether all are digits, and some are padded with zeros or too long for a number.
+
+    The codes 01, 06 and 971 are, but not the numbers 5, 07 and 12, of which only one was typed with a zero.
+    """
+    text = as_arrow(values)
+    lengths = compute.binary_length(text)
+    shortest, longest = compute.min_max(lengths).as_py().values()
+    if not len(values) or longest < 2:
+        return False
+
+    is_padded = compute.and_(compute.starts_with(text, "0"), compute.greater(lengths, 1))
+    narrowest_padded = compute.min(lengths.filter(is_padded)).as_py()
+    if (narrowest_padded is None and longest <= _MOST_DIGITS) or not compute.all(
+        compute.ascii_is_decimal(text)
+    ).as_py():
+        return False
+    if longest > _MOST_DIGITS or narrowest_padded == shortest:
+        return True
+
+    # In a hierarchy of codes, 1 and 01 are different things.
+    return compute.count_distinct(text.cast(pa.int64())).as_py() < compute.count_distinct(text).as_py()
 
 
 def decimal_marks(values: pd.Series) -> dict[str, str]:

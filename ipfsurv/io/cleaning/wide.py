@@ -9,16 +9,13 @@ import pandas as pd
 
 from ipfsurv.errors import DataError, listing
 from ipfsurv.io import findings
-from ipfsurv.io.cleaning.distinct import TEXT
+from ipfsurv.io.cleaning.headings import blank_as_missing
 from ipfsurv.io.cleaning.marks import FLAGGED
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.text.lines import is_value, is_word
 from ipfsurv.labels.bands import could_be_interval, interval_order
 from ipfsurv.labels.totals import Says, what_it_says
 from ipfsurv.wording import option
-
-HEADING = "group"
-"""The column for labels that stand on rows of their own, above the rows that they belong to."""
 
 _STEM_AND_YEAR = re.compile(r"(.*?[^\W\d_])[ _.]?((?:1[789]|2[01])[0-9]{2})")
 _PERIOD = re.compile(r"[0-9]{4}[-_/ ]?[mqwks][0-9]{1,2}|([0-9]{4}) \[YR\1\]", re.I)
@@ -64,7 +61,7 @@ class Across:
         """Repeat on each row of a group the labels that only its first row has."""
         first = next(place for place, name in enumerate(frame) if name in self.levels)
         labels = list(frame.columns[:first])
-        written = pd.DataFrame({name: _blank_as_missing(frame[name]) for name in labels}, frame.index)
+        written = pd.DataFrame({name: blank_as_missing(frame[name]) for name in labels}, frame.index)
 
         above_left = np.ones(len(frame), bool)
         filled = {}
@@ -96,27 +93,6 @@ class Across:
         return long.assign(**new)
 
 
-def without_headings(frame: pd.DataFrame) -> pd.DataFrame:
-    """Move labels that stand on rows of their own to the rows below them."""
-    if not len(frame) or not len(frame.columns) or is_value(str(frame.columns[0])):
-        return frame
-
-    name, *others = frame.columns
-    first = _blank_as_missing(frame[name])
-    are_blank = [_blank_as_missing(frame[other]).isna() for other in others]
-    is_heading = (first.notna() & np.all(are_blank, axis=0)).to_numpy()
-    if not is_heading[0] or is_heading.all() or HEADING in frame:
-        return frame
-
-    if first[~is_heading].isna().all():
-        return frame.assign(**{name: first.ffill()})[~is_heading]
-    if is_heading.sum() == 1:
-        return frame
-
-    findings.fact("Headings", f"{listing(first[is_heading], 4)} go to column {HEADING!r}")
-    return pd.concat([first.where(is_heading).ffill().rename(HEADING), frame], axis=1)[~is_heading]
-
-
 def retyped(labels: pd.Series) -> pd.Series:
     """The labels across, once a total among them is left out: years may be numbers after all."""
     codes, distinct = pd.factorize(labels)
@@ -124,8 +100,10 @@ def retyped(labels: pd.Series) -> pd.Series:
 
 
 def _typed(labels: Sequence[str]) -> pd.api.extensions.ExtensionArray:
-    if all(re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?", label) for label in labels):
-        return pd.to_numeric(pd.Series(labels)).array
+    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?", label) for label in labels):
+        numbers = pd.to_numeric(pd.Series(labels))
+        if numbers.nunique() == len(set(labels)):
+            return numbers.array
     if order := interval_order(list(dict.fromkeys(labels))):
         return pd.Categorical(labels, order, ordered=True)
     return pd.Series(labels).array
@@ -140,12 +118,6 @@ def _check_numbers(columns: Sequence[pd.Series]) -> None:
             f"Column {texts[0].name!r}, line {word.index[0]}: found {word.iloc[0]!r} among the numbers of a wide "
             f"table. Correct it, or list it in {option('na_values')}."
         )
-
-
-def _blank_as_missing(column: pd.Series) -> pd.Series:
-    if pd.api.types.infer_dtype(column) != "string":
-        return column
-    return column.mask(column.astype(TEXT).fillna("").str.strip() == "")
 
 
 def _split(name: str, parts: tuple[str, ...]) -> tuple[str, ...]:
@@ -192,7 +164,7 @@ def _last_numbers(frame: pd.DataFrame, split: Parts) -> list[str]:
     """List the columns of numbers that come after those needed to tell the rows apart."""
     names = list(frame)
     numeric = [name for name in names if _sample(frame[name]) and not _holds_words(frame[name])]
-    has_numbers = _blank_as_missing(frame[names[-1]]).notna()
+    has_numbers = blank_as_missing(frame[names[-1]]).notna()
     labels = pd.DataFrame(index=frame.index)
 
     for place, name in enumerate(names):
@@ -200,7 +172,7 @@ def _last_numbers(frame: pd.DataFrame, split: Parts) -> list[str]:
         shares_a_heading = len(split[name]) > 1 and sum(split[other][0] == split[name][0] for other in names) > 1
         if starts_numbers and (shares_a_heading or not labels[has_numbers].duplicated().any()):
             return [other for other in names[place:] if other in numeric]
-        labels[name] = _blank_as_missing(frame[name]).ffill()
+        labels[name] = blank_as_missing(frame[name]).ffill()
     return []
 
 

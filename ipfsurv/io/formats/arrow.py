@@ -237,10 +237,13 @@ def _written_keys(folder: Path) -> dict[str, str]:
 
 
 def _key_type(texts: set[str]) -> pa.DataType:
-    """As in a text file, 01 is a number and 001 is a code."""
+    """Keys that are padded with zeros are codes, unless they could be months or days, which are padded to sort."""
     if not all(re.fullmatch("0[0-9]?|-?[1-9][0-9]{0,17}", text) for text in texts):
         return pa.string()
-    return pa.int64() if len({int(text) for text in texts}) == len(texts) else pa.string()
+
+    numbers = {int(text) for text in texts}
+    is_padded = any(text != str(int(text)) for text in texts)
+    return pa.string() if len(numbers) < len(texts) or (is_padded and max(numbers) > 31) else pa.int64()
 
 
 def _pieces_of(path: Path, file: Any, keys: dict[str, Any]) -> list[Piece]:

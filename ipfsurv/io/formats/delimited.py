@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, pairwise
 from pathlib import Path
@@ -16,12 +16,14 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
+from ipfsurv.errors import DataError
 from ipfsurv.io import findings
 from ipfsurv.io.cleaning.cleaner import Cleaner
 from ipfsurv.io.cleaning.distinct import TEXT
 from ipfsurv.io.files import find_encoding, unpacked_lines
-from ipfsurv.io.formats.publishers import dictionary_of, is_export, read_csv
-from ipfsurv.io.options import ReadOptions
+from ipfsurv.io.formats.publishers import is_export, read_csv
+from ipfsurv.io.formats.seer import Dictionary, dictionary_of
+from ipfsurv.io.options import ReadOptions, choose_table
 from ipfsurv.io.text.header import SAMPLE_LINES, find_header
 from ipfsurv.io.text.layout import Layout
 from ipfsurv.io.text.lines import Line, padded_splitter, sniff, split_at
@@ -155,7 +157,9 @@ class ArrowReader:
         if table is None or len(table) != block.lines or self._has_odd_rows(table, block):
             return None
         layout.remember(label.strip() for label in table.column(0)[:300].to_pylist())
-        frame = table.to_pandas(types_mapper=lambda _: pd.api.types.pandas_dtype(TEXT), use_threads=False)
+        frame = table.select(layout.examined).to_pandas(
+            types_mapper=lambda _: pd.api.types.pandas_dtype(TEXT), use_threads=False
+        )
         return frame.set_axis(pd.RangeIndex(block.first, block.first + len(frame)))
 
     def _pads_quotes(self, data: bytes) -> bool:
@@ -168,12 +172,13 @@ class ArrowReader:
         from pyarrow import csv
 
         names = self.layout.names
+        needed = dict.fromkeys([*self.layout.examined, names[-1]], pa.large_string())
         try:
             return csv.read_csv(
                 pa.py_buffer(data),
                 csv.ReadOptions(column_names=names),
                 csv.ParseOptions(delimiter=self.separator),
-                csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=not data.isascii()),
+                csv.ConvertOptions(column_types=needed, include_columns=list(needed), check_utf8=not data.isascii()),
             )
         except pa.ArrowInvalid:
             return None
@@ -213,16 +218,39 @@ Part = tuple[Cleaner, pd.DataFrame, float]
 def read_text(path: Path, options: ReadOptions) -> Iterator[Part]:
     encoding = find_encoding(path, options.encoding)
     findings.fact("Encoding", encoding)
-    if not options.header_rows and options.names is None:
-        if is_export(_top(path, encoding)):
-            table = read_csv(_whole_text(path, encoding), options)
-            yield Cleaner(options, parses_text=False), table, 1.0
-            return
-        if (dictionary := dictionary_of(path)) is not None:
-            for cleaner, frame, done in _table_parts(path, encoding, dictionary.reading(options)):
-                yield cleaner, dictionary.labelled(frame), done
-            return
-    yield from _table_parts(path, encoding, options)
+    if options.header_rows or options.names is not None:
+        yield from _table_parts(path, encoding, options)
+        return
+
+    top = _top(path, encoding)
+    if is_export(top):
+        yield Cleaner(options, parses_text=False), read_csv(_whole_text(path, encoding), options), 1.0
+    elif (dictionary := dictionary_of(path)) is not None and dictionary.describes(top):
+        findings.fact("Names", f"from the SEER*Stat dictionary {dictionary.name}")
+        for cleaner, frame, done in _seer_parts(path, encoding, options, dictionary):
+            cleaner.levels = dictionary.levels
+            yield cleaner, dictionary.labelled(frame), done
+    else:
+        yield from _table_parts(path, encoding, options)
+
+
+def _seer_parts(path: Path, encoding: str, options: ReadOptions, dictionary: Dictionary) -> Iterator[Part]:
+    page = choose_table(dictionary.pages, options.sheet if len(dictionary.pages) > 1 else None, path.name)
+    names, separator = dictionary.pages[page], options.separator or dictionary.separator
+    if len(dictionary.pages) == 1:
+        header_row = 1 if dictionary.has_header else None
+        yield from _table_parts(
+            path, encoding, replace(options, names=names, header_row=header_row, separator=separator)
+        )
+        return
+
+    text = _whole_text(path, encoding)
+    lines = [line for line in split_at(text, separator or sniff(text), 1) if dictionary.is_on_page(line[1], page)]
+    if not lines:
+        raise DataError(f"{path.name} has no rows of the page {page!r}, though its dictionary does. Export it again.")
+
+    header = find_header(lines, replace(options, names=names))
+    yield Cleaner(options, header=header), Layout(header, lines, options).frame(lines), 1.0
 
 
 @contextmanager
@@ -267,7 +295,7 @@ def _table_parts(path: Path, encoding: str, options: ReadOptions) -> Iterator[Pa
 
     top = list(split(sample, 1, strict=False))[1 if declared else 0 :]
     header = find_header(top, options)
-    layout = Layout(header, top[header.body :], options.last_row)
+    layout = Layout(header, top[header.body :], options)
     cleaner = Cleaner(options, header=header, separator=separator)
     verbatim = [match_name(name, layout.names) for name in options.text]
     arrow = ArrowReader(layout, separator, [name for name in verbatim if name is not None])

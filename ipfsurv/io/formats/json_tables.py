@@ -1,6 +1,7 @@
 """Tables in JSON: records, columns, pandas' orientations, JSON lines, and the cubes of statistical offices."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from math import prod
@@ -11,12 +12,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ipfsurv.errors import DataError, SizeError
+from ipfsurv.errors import DataError, SizeError, listing, warn
+from ipfsurv.io.cleaning.categories import distinct_labels
 from ipfsurv.io.cleaning.distinct import TEXT
 from ipfsurv.io.files import AROUND_JSON, find_encoding
 from ipfsurv.io.formats.arrow import from_arrow
 from ipfsurv.io.options import ReadOptions, choose_table
 from ipfsurv.labels.names import as_names, match_name
+from ipfsurv.solvers.arrays import Ints
 
 Columns = dict[str, Sequence[Any]]
 
@@ -24,8 +27,19 @@ _MOST_CELLS = 20_000_000
 """Of a JSON-stat cube, which a small file can declare to be of any size."""
 
 
-def read_json(path: Path, options: ReadOptions) -> pd.DataFrame:
-    """Numbers and booleans keep their types. Any column with text in it is text, to be cleaned as in a CSV file."""
+class _Dimension(list[str]):
+    """These are the labels of a JSON-stat cube's cells along one dimension, which also has its `levels` in order."""
+
+    def __init__(self, levels: list[str], places: Ints) -> None:
+        super().__init__(np.array(levels, object)[places].tolist())
+        self.levels = levels
+
+
+def read_json(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """Read a table, and the levels of the columns that it declares to be categories.
+
+    Numbers and booleans keep their types. Any other column with text in it is to be cleaned as in a CSV file.
+    """
     try:
         tables = dict(_tables(_parse(path, options), ""))
     except (DataError, SizeError, UnicodeError):
@@ -34,10 +48,21 @@ def read_json(path: Path, options: ReadOptions) -> pd.DataFrame:
         raise DataError(f"{path.name} is JSON, but its table is malformed ({error!r}). Export it again.") from error
     if not tables:
         raise DataError(f"{path.name} is JSON, but holds no table. Give a list of records, or columns of one length.")
+
     columns = tables[choose_table(tables, options.sheet if "" not in tables else None, path.name)]
+    levels = {name: values.levels for name, values in columns.items() if isinstance(values, _Dimension)}
     verbatim = [match_name(name, columns) for name in as_names(options.text)]
     frame = pd.DataFrame({name: _typed(values, name in verbatim) for name, values in columns.items()})
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), levels
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Make an object of JSON. Of two values under one key, Python would keep the last in silence."""
+    made = dict(pairs)
+    if len(made) < len(pairs):
+        [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+        raise DataError(f"An object of the JSON file has the key {key!r} twice. Give each column its own name.")
+    return made
 
 
 def _parse(path: Path, options: ReadOptions) -> Any:
@@ -47,14 +72,14 @@ def _parse(path: Path, options: ReadOptions) -> Any:
     before = 0
     try:
         try:
-            return json.loads(text)
+            return json.loads(text, object_pairs_hook=_object)
         except json.JSONDecodeError as error:
             if error.msg != "Extra data":
                 raise
-        documents = []
+        documents, decoder = [], json.JSONDecoder(object_pairs_hook=_object)
         for line in text.split("\n"):
             if line.strip():
-                documents.append(json.loads(line))
+                documents.append(decoder.decode(line))
             before += 1
         return documents
     except json.JSONDecodeError as error:
@@ -66,11 +91,24 @@ def _parse(path: Path, options: ReadOptions) -> Any:
 
 def _tables(value: Any, name: str) -> Iterator[tuple[str, Columns]]:
     """The value itself, or else the tables inside it, under names such as result.records."""
-    if (columns := _as_table(value)) is not None:
+    if isinstance(value, dict) and value.get("class") == "collection" and "link" in value:
+        yield from _collected(value)
+    elif (columns := _as_table(value)) is not None:
         yield name, columns
     elif isinstance(value, dict | list):
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value, 1):
             yield from _tables(inner, f"{name}.{key}" if name else str(key))
+
+
+def _collected(collection: dict[str, Any]) -> Iterator[tuple[str, Columns]]:
+    """Give the data sets of a JSON-stat collection under their labels. Some collections only have links to them."""
+    cubes = dict(enumerate(filter(_is_json_stat, collection["link"]["item"]), 1))
+    if not cubes:
+        raise DataError("This JSON-stat collection lists data sets, but holds none. Download the one that you need.")
+
+    labels = distinct_labels({number: cube.get("label") or str(number) for number, cube in cubes.items()})
+    for number, cube in cubes.items():
+        yield labels[number], _from_json_stat(cube)
 
 
 def _as_table(value: Any) -> Columns | None:
@@ -78,7 +116,7 @@ def _as_table(value: Any) -> Columns | None:
         return None
     if isinstance(value, list):
         if _all(value, dict):
-            return _from_records(value)
+            return None if all(map(_is_json_stat, value)) else _from_records(value)
         is_grid = _all(value, list) and _all(value[0], str) and len(value) > 1
         return _from_rows(value[0], value[1:]) if is_grid else None
     if _is_json_stat(value):
@@ -106,10 +144,17 @@ def _are_cells(values: Any) -> bool:
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+    pairs: list[tuple[str, Any]] = []
     for key, value in record.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat
+        pairs += _flat(value, f"{prefix}{key}.").items() if isinstance(value, dict) else [(prefix + key, value)]
+    return _object(pairs)
+
+
+def _free_name(name: str, columns: Columns) -> str:
+    """Name a column of our own making, so that it takes the place of none of the file's."""
+    while name in columns:
+        name += "_"
+    return name
 
 
 def _from_records(records: list[dict[str, Any]]) -> Columns:
@@ -133,15 +178,32 @@ def _with_index(labels: Sequence[Any], columns: Columns) -> Columns:
         return columns
     if any(len(values) != len(labels) for values in columns.values()):
         raise ValueError("the index and the data differ in length")
-    return {"level_0" if "index" in columns else "index": labels} | columns
+    return {_free_name("level_0" if "index" in columns else "index", columns): labels} | columns
 
 
 def _from_nested(value: dict[str, dict[str, Any]]) -> Columns:
-    """pandas' "columns" orientation; or its "index" one, where only the outer keys are numbers."""
+    """Read pandas' "columns" orientation, or its "index" one. The file does not say which it is."""
     inner = list(dict.fromkeys(key for part in value.values() for key in part))
-    if all(map(str.isdigit, value)) and not all(map(str.isdigit, inner)):
-        return _with_index(list(value), _from_records(list(value.values())))
-    return _with_index(inner, {name: [part.get(key) for key in inner] for name, part in value.items()})
+    by_outer: Columns = {name: [part.get(key) for key in inner] for name, part in value.items()}
+    if all(map(str.isdigit, inner)):
+        return _with_index(inner, by_outer)
+
+    # A column has values of one type, where a row may have several.
+    by_inner = _from_records(list(value.values()))
+    if all(map(str.isdigit, value)) or _mixed_share(by_inner) < _mixed_share(by_outer):
+        return _with_index(list(value), by_inner)
+
+    if len(value) > len(inner) and _mixed_share(by_inner) == _mixed_share(by_outer):
+        warn(
+            f"The outer keys of the JSON file, {listing(value, 3)}, are read as its columns. If they are its rows, "
+            "write it as a list of records."
+        )
+    return _with_index(inner, by_outer)
+
+
+def _mixed_share(columns: Columns) -> float:
+    """Return the share of the columns that hold values of more than one type."""
+    return float(np.mean([len(set(map(type, values)) - {type(None)}) > 1 for values in columns.values()]))
 
 
 def _from_split(value: dict[str, Any]) -> Columns:
@@ -182,10 +244,14 @@ def _from_json_stat(cube: dict[str, Any]) -> Columns:
         labels = _category_labels(cube["dimension"][name]["category"])
         if len(labels) != size:
             raise ValueError(f"dimension {name} has {len(labels)} categories, but the size {size}")
-        columns[name] = np.array(labels, object)[place].tolist()
-    columns["value"] = _by_cell(cube["value"], cells)
-    if (status := cube.get("status")) and not isinstance(status, str) and (isinstance(status, dict) or len(status) > 1):
-        columns["status"] = _by_cell(status, cells)
+        columns[name] = _Dimension(labels, place)
+
+    columns[_free_name("value", columns)] = _by_cell(cube["value"], cells)
+
+    # One status for the whole cube tells no cell from another.
+    status = cube.get("status")
+    if (isinstance(status, dict) and status) or (isinstance(status, list) and len(status) > 1):
+        columns[_free_name("status", columns)] = _by_cell(status, cells)
     return columns
 
 
@@ -194,9 +260,7 @@ def _category_labels(category: dict[str, Any]) -> list[str]:
     names = category.get("label", {})
     index = category.get("index", list(names))
     codes = sorted(index, key=lambda code: index[code]) if isinstance(index, dict) else index
-    labels = pd.Series([names.get(code, code) for code in codes], dtype=object)
-    shared = labels.duplicated(keep=False)
-    return [f"{label} ({code})" if twice else label for code, label, twice in zip(codes, labels, shared, strict=True)]
+    return list(distinct_labels({code: str(names.get(code, code)) for code in codes}).values())
 
 
 def _by_cell(values: list[Any] | dict[str, Any], cells: int) -> list[Any]:

@@ -2,14 +2,12 @@
 
 - The Society of Actuaries' tables, as CSV or XTbML, are read in long form. A file may hold several: typically select
   rates by age and duration, and then ultimate rates by age alone.
-- SEER*Stat's exports have their names and labels in a dictionary beside the data.
 - Eurostat packs several keys into its first column, whose name lists them.
 """
 
-import configparser
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +26,7 @@ class _Table:
     scaling: str = "0"
     cells: list[tuple[str, ...]] = field(default_factory=list)
     """The place on each axis, and then the value."""
+    last_axis_is_one_value: bool = False
 
 
 def is_export(top: str) -> bool:
@@ -69,15 +68,19 @@ def read_xtbml(path: Path, options: ReadOptions) -> pd.DataFrame:
         root = ElementTree.fromstring(_decoded(path.read_bytes(), options.encoding))
     except (ElementTree.ParseError, LookupError) as error:
         raise DataError(f"{path.name} cannot be read as XTbML: {error}. Download it again.") from error
-    tables = [
-        _Table(
-            [axis.findtext("{*}AxisName") or axis.get("id", "") for axis in table.findall("{*}MetaData/{*}AxisDef")],
-            table.findtext("{*}MetaData/{*}ScalingFactor") or "0",
-            [cell for values in table.findall("{*}Values") for cell in _cells(values, ())],
-        )
-        for table in root.findall("{*}Table")
-    ]
+    tables = [_of_element(table) for table in root.findall("{*}Table")]
     return _long(tables, root.findtext("{*}ContentClassification/{*}ContentType") or "", options)
+
+
+def _of_element(table: Any) -> _Table:
+    axes = table.findall("{*}MetaData/{*}AxisDef")
+    least = axes[-1].findtext("{*}MinScaleValue") if axes else None
+    return _Table(
+        axes=[axis.findtext("{*}AxisName") or axis.get("id", "") for axis in axes],
+        scaling=table.findtext("{*}MetaData/{*}ScalingFactor") or "0",
+        cells=[cell for values in table.findall("{*}Values") for cell in _cells(values, ())],
+        last_axis_is_one_value=least is not None and least == axes[-1].findtext("{*}MaxScaleValue"),
+    )
 
 
 def _decoded(data: bytes, encoding: str | None) -> str | bytes:
@@ -106,7 +109,9 @@ def _long(tables: Sequence[_Table], content: str, options: ReadOptions) -> pd.Da
     value = "value" if any(word in content.lower() for word in ("scale", "factor", "cost")) else "q"
     frames = []
     for number, table in enumerate(tables, 1):
-        names = [*(axis.strip().lower() for axis in table.axes), value]
+        # An ultimate table may declare an axis with its one duration, which its values then leave out.
+        axes = table.axes[: len(table.cells[0]) - 1] if table.cells and table.last_axis_is_one_value else table.axes
+        names = [*(axis.strip().lower() for axis in axes), value]
         try:
             frame = pd.DataFrame(table.cells, columns=names, dtype=object)
             frames.append(frame.apply(lambda cells: pd.to_numeric(cells.str.replace(",", "."))).assign(table=number))
@@ -128,64 +133,6 @@ def _long(tables: Sequence[_Table], content: str, options: ReadOptions) -> pd.Da
     return long
 
 
-_SEPARATORS = {"tab": "\t", "comma": ",", "semi-colon": ";", "semicolon": ";", "space": " "}
-
-
-@dataclass(frozen=True)
-class Dictionary:
-    names: Sequence[str]
-    labels: Mapping[str, Mapping[str, str]]
-    """By column, and then by code."""
-    separator: str | None
-    has_header: bool
-
-    def reading(self, options: ReadOptions) -> ReadOptions:
-        separator = options.separator or self.separator
-        return replace(options, names=self.names, header_row=1 if self.has_header else None, separator=separator)
-
-    def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.assign(**{name: frame[name].replace(dict(labels)) for name, labels in self.labels.items()})
-
-
-def dictionary_of(path: Path) -> Dictionary | None:
-    """None if there is no such file, or it is some other program's."""
-    stem = Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
-    beside = next((found for end in (".dic", ".DIC") if (found := path.with_name(stem + end)).is_file()), None)
-    if beside is None:
-        return None
-    content = beside.read_bytes()
-    try:
-        text = content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
-    if "[Export Options]" not in text:
-        return None
-    if beside == path:
-        raise DataError(
-            f"{path.name} is a SEER*Stat dictionary. Read the data file beside it, which has the same name."
-        )
-    sections = configparser.ConfigParser(delimiters="=", interpolation=None, strict=False, allow_no_value=True)
-    try:
-        sections.read_string(text)
-    except configparser.Error as error:
-        raise DataError(f"{beside.name} cannot be read as a SEER*Stat dictionary: {error}. Export it again.") from error
-    findings.fact("Names", f"from the SEER*Stat dictionary {beside.name}")
-    return _parsed(sections)
-
-
-def _parsed(sections: configparser.ConfigParser) -> Dictionary:
-    export = {key: (value or "").lower() for key, value in sections["Export Options"].items()}
-    variables: Mapping[str, str] = next((sections[name] for name in sections if name.endswith("Variables")), {})
-    names = [" ".join(name.split()) for key, name in variables.items() if re.fullmatch("var[0-9]+name", key)]
-    formats = {" ".join(name.removeprefix("Format=").split()): sections[name] for name in sections}
-    labels = {}
-    if export.get("variable format", "numeric") == "numeric":
-        for name in set(names) & set(formats):
-            labels[name] = {code: label.strip('" ') for code, label in formats[name].items() if label}
-    separator = _SEPARATORS.get(export.get("field delimiter", ""))
-    return Dictionary(names, labels, separator, export.get("variable names included") == "true")
-
-
 _PACKED = re.compile(r"(\w+(?:,\w+)*)\\\w+")
 
 
@@ -203,6 +150,9 @@ def unpacked(frame: pd.DataFrame) -> pd.DataFrame:
             f"Line {packed.index[wrong][0]} starts with {packed[wrong].iloc[0]!r}, but the header packs the "
             f"{len(names)} keys {', '.join(names)}. Correct that line."
         )
+    if taken := [name for name in names if name in frame or names.count(name) > 1]:
+        raise DataError(f"The header packs the key {taken[0]!r}, which is the name of another column. Rename one.")
+
     findings.fact("Packed keys", ", ".join(names))
     keys = pd.DataFrame(packed.str.split(",").tolist(), frame.index, names, dtype=TEXT)
     return pd.concat([keys, frame.iloc[:, 1:]], axis=1)

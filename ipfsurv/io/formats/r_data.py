@@ -1,6 +1,5 @@
 """R's .rds and .rda files. rdata parses them; only the chosen table is converted, and nothing is evaluated."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -10,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ipfsurv.errors import DataError, require, warn
-from ipfsurv.io.formats.statistical import Count, as_dates, is_wanted, labelled
+from ipfsurv.io.formats.statistical import Count, as_dates, is_wanted, labelled, with_missing_codes
 from ipfsurv.io.options import ReadOptions, choose_table
 from ipfsurv.wording import either
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
 _LATIN1, _UTF8 = 1 << 2, 1 << 3
 """The bits by which a string declares its encoding."""
+_BASE_ENVIRONMENT = 241
+_TYPES_IN_FUNCTIONS = (250, 252)
+"""These are the codes, in R's files, of the base namespace and of an unbound value."""
 _NA_INTEGER64 = np.iinfo(np.int64).min
 
 
@@ -96,15 +98,61 @@ def read_r(path: Path, options: ReadOptions) -> pd.DataFrame:
 def _parse(path: Path, options: ReadOptions) -> _Object:
     parser = require("rdata.parser", "r", "Reading R's .rds and .rda files")
     content = path.read_bytes()
+    sequences = {**parser.DEFAULT_ALTREP_MAP, b"compact_intseq": _integer_sequence}
+    extension = ".rda" if content.startswith(b"RD") else ".rds"
     try:
-        with warnings.catch_warnings(action="ignore"):  # it remarks on attributes that it then reads
-            parsed = parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
+        try:
+            parsed = parser.parse_data(content, altrep_constructor_dict=sequences, extension=extension)
+        except ValueError:
+            parsed = _parse_with_functions(content, sequences)
     except Exception as error:  # a damaged file fails in the parser with errors of any kind
         raise DataError(
-            f"{path.name} cannot be read as an R file ({error!r}). In R, save the data frame alone with saveRDS."
+            f"{path.name} cannot be read as an R file ({error!r}). Check that it is whole; or in R, save the data "
+            "frame alone with saveRDS."
         ) from error
+
     native = parsed.extra.encoding or ""
     return _Object(parsed.object, options.encoding or (native if native.startswith(("CP", "ISO")) else "utf-8"))
+
+
+def _integer_sequence(state: Any) -> tuple[Any, Any]:
+    """Expand a sequence that R stores as a length, a start and a step. rdata's own stops short of the end of 9:1."""
+    from rdata.parser import RObjectInfo, RObjectType
+
+    length, start, step = (int(number) for number in state.value)
+    info = RObjectInfo(RObjectType.INT, object=False, attributes=False, tag=False, gp=0, reference=0)
+    return info, start + step * np.arange(length)
+
+
+def _parse_with_functions(content: bytes, sequences: dict[bytes, Any]) -> Any:
+    """Parse a file that holds a function among its attributes, as the ratetables of survival do.
+
+    rdata lacks two types that occur there. Each is stored as its code alone, so the base environment can stand for it.
+    rdata has no public way to add a type, so its inner classes are used, and only for such files.
+    """
+    from rdata.parser._ascii import ParserASCII
+    from rdata.parser._xdr import ParserXDR
+
+    *_, form, body = content.split(b"\n", 2 if content.startswith(b"RD") else 1)
+    base: Any = ParserASCII if form.startswith(b"A") else ParserXDR
+
+    class Parser(base):
+        is_at_type = False
+
+        def parse_R_object(self, *arguments: Any, **keywords: Any) -> Any:
+            self.is_at_type = True
+            return super().parse_R_object(*arguments, **keywords)
+
+        def _parse_vector_value(self, references: Any, repetitions: Any = None) -> Any:
+            # Byte code inside a list has a table of repetitions of its own. rdata would use that of the code around it.
+            return super()._parse_vector_value(references, None)
+
+        def parse_int(self) -> int:
+            number: int = super().parse_int()
+            was_at_type, self.is_at_type = self.is_at_type, False
+            return _BASE_ENVIRONMENT if was_at_type and number in _TYPES_IN_FUNCTIONS else number
+
+    return Parser(memoryview(body), expand_altrep=True, altrep_constructor_dict=sequences).parse_all()
 
 
 def _tables(found: _Object, name: str) -> Iterator[tuple[str, _Object]]:
@@ -139,10 +187,10 @@ def _columns(frame: _Object, options: ReadOptions, prefix: str = "") -> Iterator
             for i, label in enumerate(_dimnames(column)[1][1]):
                 yield f"{name}.{label}", values.iloc[i * rows : (i + 1) * rows].reset_index(drop=True)
         elif is_wanted(name, options) or not {"Date", "POSIXct"} & set(column.attribute("class")):
-            yield name, _vector(column, name)
+            yield name, _vector(column, name, options)
 
 
-def _vector(column: _Object, name: str) -> pd.Series:
+def _vector(column: _Object, name: str, options: ReadOptions) -> pd.Series:
     values, classes = column.values().rename(name), column.attribute("class")
     if "factor" in classes:
         levels = column.attribute("levels")
@@ -165,8 +213,10 @@ def _vector(column: _Object, name: str) -> pd.Series:
         missing = values.isin(column.attribute("na_values"))
         if limits := column.attribute("na_range"):
             missing |= values.between(*limits)
-        labels = column.attributes["labels"]
-        return labelled(values.mask(missing), dict(zip(labels.values(), labels.attribute("names"), strict=True)))
+        codes = column.attributes["labels"]
+        labels = dict(zip(codes.values(), codes.attribute("names"), strict=True))
+        answers = labelled(values.mask(missing), labels)
+        return with_missing_codes(answers, values, labels) if options.keeps_missing_codes else answers
     return values
 
 

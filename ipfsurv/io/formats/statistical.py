@@ -9,10 +9,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ipfsurv.errors import DataError, listing, require, show, warn
+from ipfsurv.errors import DataError, listing, plural, require, show, silenced, warn
+from ipfsurv.io import findings
+from ipfsurv.io.cleaning.categories import distinct_labels
 from ipfsurv.io.cleaning.floats import as_printed
 from ipfsurv.io.formats.arrow import EXACT
-from ipfsurv.io.options import ReadOptions
+from ipfsurv.io.options import ReadOptions, columns_to_examine
 from ipfsurv.labels.names import as_names, match_name
 from ipfsurv.solvers.arrays import Floats
 from ipfsurv.wording import option_of
@@ -126,45 +128,97 @@ KINDS = tuple(_PROGRAMS)
 
 
 def read_statistical(path: Path, kind: str, options: ReadOptions) -> pd.DataFrame:
-    """Value labels become categories in the order of their codes; declared missing codes become missing."""
-    frame, meta = _stored(path, kind, options)
-    for name in frame.columns:
-        column = frame[name]
-        if pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float"):
-            column = pd.to_numeric(column)
-        display_format, storage = meta.original_variable_types.get(name) or "", meta.readstat_variable_types[name]
-        count = None if storage == "string" else count_of(_PROGRAMS[kind], display_format)
-        if count is not None and not isinstance(column.dtype, pd.CategoricalDtype):
-            if is_wanted(name, options):
-                frame[name] = as_dates(column, count)
-            else:
-                del frame[name]
-            continue
-        if display_format.startswith(("%tb", "%-tb")) and is_wanted(name, options):
-            warn(f"Column {name!r} counts the days of a business calendar. It is read as numbers, not as dates.")
-        if storage == "float":
-            column = pd.Series(as_printed(column.to_numpy(np.float32, na_value=np.nan)), column.index, name=name)
-        if labels := meta.variable_value_labels.get(name):
-            column = labelled(column, labels)
-        if column.dtype.kind == "f" and (column % 1 == 0).all() and column.abs().max() < EXACT:
-            column = column.astype("int64")
-        frame[name] = column
-    return frame
-
-
-def _stored(path: Path, kind: str, options: ReadOptions) -> tuple[pd.DataFrame, Any]:
-    """The values, with dates still as numbers; and what the file says of its columns."""
-    pyreadstat = require("pyreadstat", "stats", "Reading Stata, SAS and SPSS files")
-    extra: dict[str, Any] = {"encoding": options.encoding} if options.encoding and kind != "por" else {}
-    if kind == "sas7bdat" and path.with_suffix(".sas7bcat").exists():
-        extra["catalog_file"] = str(path.with_suffix(".sas7bcat"))
+    """Read a file, with value labels as categories in the order of their codes, and declared missing codes as NaN."""
     if kind == "xpt" and _has_several_members(path):
         raise DataError(f"{path.name} is a SAS transport file of several data sets. Export each to a file of its own.")
+
+    stored, meta = _stored(path, kind, options)
+    if kind == "xpt":
+        _refuse_cut_transport_file(path, len(stored), sum(meta.variable_storage_width.values()))
+    labels = _catalog_labels(path, meta, options) if kind == "sas7bdat" else meta.variable_value_labels
+
+    numeric = {name for name, storage in meta.readstat_variable_types.items() if storage != "string"}
+    columns = {}
+    for name in columns_to_examine(list(stored), options, numeric - set(labels)):
+        display_format, storage = meta.original_variable_types.get(name) or "", meta.readstat_variable_types[name]
+        has_own_format = kind == "sas7bdat" and name in labels
+        count = count_of(_PROGRAMS[kind], display_format) if name in numeric and not has_own_format else None
+
+        # What is wrong with a column matters only if it is asked for.
+        if is_wanted(name, options):
+            columns[name] = _converted(stored[name], storage, count, labels.get(name))
+            if display_format.startswith(("%tb", "%-tb")):
+                warn(f"Column {name!r} counts the days of a business calendar. It is read as numbers, not as dates.")
+        elif count is None:
+            with silenced():
+                columns[name] = _converted(stored[name], storage, None, labels.get(name))
+
+    if options.keeps_missing_codes and kind in ("sav", "dta", "sas7bdat"):
+        coded = _stored(path, kind, options, user_missing=True)[0]
+        columns = {name: with_missing_codes(columns[name], coded[name], labels.get(name, {})) for name in columns}
+    return pd.DataFrame(columns, stored.index)
+
+
+def _converted(column: pd.Series, storage: str, count: Count | None, labels: dict[Any, str] | None) -> pd.Series:
+    if pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float"):
+        column = pd.to_numeric(column)
+    if count is not None:
+        return as_dates(column, count)
+
+    if storage == "float":
+        column = pd.Series(as_printed(column.to_numpy(np.float32, na_value=np.nan)), column.index, name=column.name)
+    if labels:
+        column = labelled(column, labels)
+    if column.dtype.kind == "f" and (column % 1 == 0).all() and column.abs().max() < EXACT:
+        column = column.astype("int64")
+    return column
+
+
+def with_missing_codes(column: pd.Series, codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
+    """Put back the answers that are declared to be missing, such as "refused": their labels, or else their codes."""
+    is_declared = column.isna() & codes.notna() & (codes != "")
+    if not is_declared.any():
+        return column
+
+    answers = codes[is_declared].map(lambda code: labels.get(code, findings.as_text(code)))
+    return column.convert_dtypes().astype(object).mask(is_declared, answers)
+
+
+def _stored(path: Path, kind: str, options: ReadOptions, **settings: Any) -> tuple[pd.DataFrame, Any]:
+    """Read the values, with dates still as numbers, and what the file says of its columns."""
+    pyreadstat = require("pyreadstat", "stats", "Reading Stata, SAS and SPSS files")
+    if options.encoding and kind != "por":
+        settings["encoding"] = options.encoding
+    if kind != "sas7bcat":
+        settings["disable_datetime_conversion"] = True
+
     read = getattr(pyreadstat, "read_xport" if kind == "xpt" else f"read_{kind}")
     try:
-        return read(str(path), disable_datetime_conversion=True, **extra)
+        return read(str(path), **settings)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
-        raise DataError(f"{path.name} cannot be read as a .{kind} file: {error}.") from error
+        raise DataError(f"{path.name} cannot be read as a .{kind} file: {error}. Check that it is whole.") from error
+
+
+def _catalog_labels(path: Path, meta: Any, options: ReadOptions) -> dict[str, dict[Any, str]]:
+    """Find each column's value labels in the SAS catalog of the same name, if there is one."""
+    catalog = path.with_suffix(".sas7bcat")
+    if not catalog.exists():
+        return {}
+
+    # A column may give its format a width, as in DOSE8., but the name of a format never ends in a digit.
+    stored = _stored(catalog, "sas7bcat", options)[1].value_labels
+    formats = {written.rstrip("0123456789."): labels for written, labels in stored.items()}
+    used = {name: written.rstrip("0123456789.") for name, written in meta.variable_to_label.items()}
+    return {name: formats[own] for name, own in used.items() if own in formats}
+
+
+def _refuse_cut_transport_file(path: Path, rows: int, row_bytes: int) -> None:
+    """A transport file does not count its rows. But a whole one has records of 80 bytes, and ends in spaces."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        start = content.find(b"HEADER RECORD*******OBS")
+        is_whole = start >= 0 and len(content) % 80 == 0 and not content[start + 80 + rows * row_bytes :].strip(b" \0")
+    if not is_whole:
+        raise DataError(f"{path.name} is cut short, after {plural(rows, 'row')}. Copy or download it again.")
 
 
 def _has_several_members(path: Path) -> bool:
@@ -187,8 +241,8 @@ def labelled(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
                 "so it keeps its codes. If any of those stands for missing, recode it."
             )
         return codes
-    texts = list(named.values())
-    names = {code: f"{text} ({code})" if texts.count(text) > 1 else text for code, text in named.items()}
+
+    names = distinct_labels(named)
     return pd.Series(pd.Categorical(codes.map(names), list(names.values())), index=codes.index)
 
 

@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -15,11 +16,13 @@ import pandas as pd
 
 from ipfsurv.errors import DataError, listing, require, warn
 from ipfsurv.io import findings
+from ipfsurv.io.cleaning.apostrophes import marked_labels, marked_name
 from ipfsurv.io.cleaning.cleaner import Cleaner
 from ipfsurv.io.cleaning.numbers import TYPED
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.text.header import SAMPLE_LINES, find_header
 from ipfsurv.io.text.layout import Layout
+from ipfsurv.io.write_excel import TEXT_IS_LABELS
 from ipfsurv.labels.names import find_name
 from ipfsurv.wording import option_of
 
@@ -124,6 +127,8 @@ class Sheet:
     rows: Sequence[Sequence[Any]]
     merged: Sequence[tuple[tuple[int, int], tuple[int, int]]] = ()
     """The first and last cell of each merged range, as row and column from 0."""
+    text_is_labels: bool = False
+    """This is true of a workbook that we wrote."""
 
 
 def read_sheet(path: Path, options: ReadOptions) -> Sheet:
@@ -144,7 +149,13 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
             f"{option_of('read_table', 'sheet')}."
         )
     _write_errors(rows, path, tables[0])
-    return Sheet(tables[0], rows, merged)
+    return Sheet(tables[0], rows, merged, _says_text_is_labels(path))
+
+
+def _says_text_is_labels(path: Path) -> bool:
+    with suppress(BadZipFile, KeyError), zipfile.ZipFile(path) as book:
+        return _mentions(book.open("docProps/custom.xml"), TEXT_IS_LABELS.encode())
+    return False
 
 
 def _load_sheet(calamine: Any, book: Any, name: str) -> tuple[Any, Sequence[Any]]:
@@ -176,7 +187,8 @@ def _write_errors(rows: list[list[Any]], path: Path, sheet: str) -> None:
 
 def sheet_parts(sheet: Sheet, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame, float]]:
     findings.fact("Sheet", sheet.name)
-    lines = [(number, [_as_text(value, options.decimal) for value in row]) for number, row in enumerate(sheet.rows, 1)]
+    rows = _with_apostrophes(sheet.rows) if sheet.text_is_labels and sheet.rows else sheet.rows
+    lines = [(number, [_as_text(value, options.decimal) for value in row]) for number, row in enumerate(rows, 1)]
     top = [
         (number, [cell.removesuffix(TYPED) for cell in cells])
         for number, cells in lines[: max(options.header_rows, default=0) + SAMPLE_LINES]
@@ -187,7 +199,20 @@ def sheet_parts(sheet: Sheet, options: ReadOptions) -> Iterator[tuple[Cleaner, p
             for _, cells in lines[first + 1 : last + 1]:
                 cells[column : column + 1] = lines[first][1][column : column + 1]
     body = lines[header.body :]
-    yield Cleaner(options, header=header), Layout(header, body, options.last_row).frame(body), 1.0
+    yield Cleaner(options, header=header), Layout(header, body, options).frame(body), 1.0
+
+
+def _with_apostrophes(rows: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
+    """Mark names and labels as our CSV files do, so that cleaning leaves them alone."""
+    names = [marked_name(name) if isinstance(name, str) else name for name in rows[0]]
+
+    columns = []
+    for column in zip(*rows[1:], strict=True):
+        # Among numbers or dates, text is a value that Excel cannot hold, or one that the user has typed since.
+        has_only_text = all(isinstance(cell, str) for cell in column)
+        spellings = marked_labels(set(column) - {""}) if has_only_text else {}
+        columns.append([spellings.get(cell, cell) for cell in column])
+    return [names, *zip(*columns, strict=True)]
 
 
 def _as_text(value: Any, decimal: str | None) -> str:

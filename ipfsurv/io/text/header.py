@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from ipfsurv.errors import DataError, listing, plural, warn
 from ipfsurv.io import findings
+from ipfsurv.io.cleaning.apostrophes import unmarked_name
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.io.text.lines import (
     Line,
@@ -50,7 +51,8 @@ class Header:
 
     @property
     def names(self) -> list[str]:
-        return [" ".join(" ".join(parts).split()) or f"column {i + 1}" for i, parts in enumerate(self.parts)]
+        joined = (unmarked_name(" ".join(" ".join(parts).split())) for parts in self.parts)
+        return [name or f"column {place}" for place, name in enumerate(joined, 1)]
 
     @property
     def where(self) -> str:

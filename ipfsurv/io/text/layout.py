@@ -10,7 +10,8 @@ import pandas as pd
 from ipfsurv.errors import DataError, listing, plural, warn
 from ipfsurv.io import findings
 from ipfsurv.io.cleaning.distinct import TEXT
-from ipfsurv.io.cleaning.marks import MISSING
+from ipfsurv.io.cleaning.marks import MISSING, NOTE
+from ipfsurv.io.options import ReadOptions, columns_to_examine
 from ipfsurv.io.text.header import Header
 from ipfsurv.io.text.lines import (
     Cells,
@@ -30,7 +31,6 @@ from ipfsurv.wording import named, option_of
 SECTION = "table"
 """The column that holds the titles of several tables with one header."""
 
-_NOTE = re.compile(r"(source|(foot)?notes?|data source|copyright|generated|exported)\b.*[: ]|[*†‡©#]+ ?\w|---", re.I)
 _SENTENCE = re.compile(r":( |$)|\b[a-z0-9]+[.!]$|(\S+ +){8}")
 """What a label seldom has: a colon, a full stop that ends no abbreviation, or nine words."""
 _RULE = re.compile(r"[-=_+|: ]{3,}|```\w*")
@@ -42,14 +42,18 @@ class Layout:
     A line that could be a note, a title or another header is `held` until the lines after it show which it is.
     """
 
-    def __init__(self, header: Header, following: Sequence[Line], last_row: int | None = None) -> None:
-        self.header, self.names, self.last_row = header, header.names, last_row
+    def __init__(self, header: Header, following: Sequence[Line], options: ReadOptions) -> None:
+        self.header, self.names, self.last_row = header, header.names, options.last_row
         self.units = units_line(following) if header.rows else None
         self.held: list[Line] = []
         self.ended: str | None = None
         """Once the table has ended, why the lines after it are left out."""
         self._header_rows = [[cell.strip() for cell in cells] for _, cells in header.rows]
         self._values = value_columns([line for line in following[:6] if line[0] != self.units])
+        self.examined = columns_to_examine(
+            self.names, options, {self.names[i] for i in self._values if i < len(self.names)}
+        )
+        """The frames have only these columns."""
         self._seen: set[str] = set()
         self._gap: int | None = None
         """The first empty line since the last row of data."""
@@ -75,10 +79,14 @@ class Layout:
         named = max((place + 1 for place, parts in enumerate(self.header.parts) if parts), default=0)
         self._short += [number for number, cells in kept if len(cells) < named]
         rows = [(cells + [""] * width)[:width] for _, cells in kept]
+        if len(self.examined) < width:
+            places = pd.Index(self.names).get_indexer(self.examined).tolist()
+            rows = [[row[place] for place in places] for row in rows]
+
         lines_kept = pd.Index([number for number, _ in kept], dtype=np.int64)
         if len(kept) and kept[-1][0] - kept[0][0] == len(kept) - 1:  # ranges join at no cost
             lines_kept = pd.RangeIndex(kept[0][0], kept[-1][0] + 1)
-        return pd.DataFrame(rows, lines_kept, self.names, dtype=TEXT)
+        return pd.DataFrame(rows, lines_kept, self.examined, dtype=TEXT)
 
     def _data(self, lines: Iterable[Line]) -> Iterator[Line]:
         for number, cells in lines:
@@ -119,7 +127,7 @@ class Layout:
     def _start_section(self, number: int) -> None:
         """What stands between two tables is notes on the one, and then the title of the other."""
         title = filled(self.held[-1][1]) if self.held else []
-        if len(title) == 1 and self.header.title not in ("", title[0]) and not _NOTE.match(title[0]):
+        if len(title) == 1 and self.header.title not in ("", title[0]) and not NOTE.match(title[0]):
             self._sections[number] = title[0]
         self._leave_out_held("between tables")
 
@@ -135,7 +143,7 @@ class Layout:
             return True
         if texts[0] in self._seen or is_value(texts[0]):
             return False
-        if _NOTE.match(texts[0]):
+        if NOTE.match(texts[0]):
             # A label may begin as a note does, like the id #12: then the rest of its row shows it to be data.
             full = len(cells) >= len(self.names) and 2 * len(texts) > len(self.names) and count_values(cells)
             wordy = count_values(cells) < max(len(texts) - 1, 1)
@@ -197,7 +205,7 @@ class Layout:
         place, label = next((place, cell.strip()) for place, cell in enumerate(cells) if cell.strip())
         if (self._gap and self._gap < number) or len(cells) < len(self.names) or place in self._values:
             return False
-        return not (_NOTE.match(label) or _SENTENCE.search(label))
+        return not (NOTE.match(label) or _SENTENCE.search(label))
 
     def _settle(self, doubtful: Sequence[Line]) -> int:
         """How many of these lines are rows: all if `last_row` names the last of them, and otherwise none."""
@@ -226,7 +234,7 @@ class Layout:
         whole = last and self._unnamed is None
         if self._unnamed is None:
             nameless = [name for name, parts in zip(self.names, self.header.parts, strict=True) if not parts]
-            self._unnamed = [name for name in nameless if not (frame[name].str.strip() != "").any()]
+            self._unnamed = [name for name in nameless if name in frame and (frame[name].str.strip() == "").all()]
         frame = frame.drop(columns=self._unnamed).rename_axis("line")
         return self._with_titles(frame, whole) if self._sections else frame
 

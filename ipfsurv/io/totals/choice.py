@@ -14,6 +14,7 @@ import pandas as pd
 
 from ipfsurv.errors import DataError, is_silenced, listing, plural, unknown, warn
 from ipfsurv.io import findings
+from ipfsurv.io.cleaning.headings import HEADING, without_headings
 from ipfsurv.io.totals.rule import Verdict
 from ipfsurv.io.totals.search import SECTION, Finding, Sections, find_sections, proved_rows, search
 from ipfsurv.io.totals.table import Table
@@ -98,18 +99,25 @@ class Choice:
         if sections is None or sections.column not in searched:
             return doubtful
 
-        inner = Table(table.frame.assign(**{SECTION: sections.labels}).iloc[~sections.is_head])
+        _extend(doubtful, sections.column, _labels_in(table, sections.column, sections.is_head))
         self._advice = f" The labels of those that head sections then go to a column {SECTION!r}."
-        if not inner.has_distinct_rows:
+
+        # The sections may repeat in their turn, under headings that have no numbers.
+        with findings.recording():  # this is only a trial, so what it finds is not kept
+            frame = without_headings(table.frame.reset_index(drop=True)[~sections.is_head])
+        inner = Table(frame.assign(**{SECTION: sections.labels.reset_index(drop=True)}))
+        found = _labels_of(inner, search(inner, [*searched, SECTION, HEADING]), Verdict.TOTAL)
+        for name, labels in found.items():
+            _extend(doubtful, name, labels)
+
+        has_new_column = HEADING in frame and HEADING not in table.frame
+        if has_new_column and HEADING in found:
+            self._advice += f" Headings without numbers go to a column {HEADING!r}."
+        elif has_new_column or not inner.has_distinct_rows:
             self._advice += (
                 f" Even so the labels repeat, so people may count twice. With {option_of('read_table', 'wide')}, "
                 "headings get a column too."
             )
-
-        _extend(doubtful, sections.column, _labels_in(table, sections.column, sections.is_head))
-        found = search(inner, [*searched, SECTION])
-        for name, labels in _labels_of(inner, found, Verdict.TOTAL).items():
-            _extend(doubtful, name, labels)
         return doubtful
 
     def check_that_all_were_met(self) -> None:
@@ -155,6 +163,12 @@ def choosing_totals(totals: Totals | None = None, keep_totals: bool = False) -> 
         # A total that was kept may be the cause of an error, so its warning comes either way.
         _current.reset(token)
         choice.warn_of_doubts()
+
+
+def named_columns() -> list[str]:
+    """List the columns in which the present call has named totals."""
+    choice = _current.get()
+    return list(choice.named or ()) if choice is not None else []
 
 
 def _as_list(labels: Any) -> list[Any]:

@@ -84,7 +84,7 @@ def find_sections(table: Table) -> Sections | None:
         times = np.bincount(codes, has_numbers)
         is_rare = has_numbers & (times[codes] <= times.max() / 2)
         heads = _beside_their_parts(table, name, np.flatnonzero(is_rare), has_numbers & ~is_rare, Says.PERHAPS)
-        if len(heads) < 2:
+        if len(set(codes[heads])) < 2:
             continue
 
         # A total may close its section, and not head it.
