@@ -13,7 +13,7 @@ from ipfsurv.io.cleaning.distinct import TEXT, Distinct
 from ipfsurv.io.cleaning.marks import NOT_A_NUMBER
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.labels.bands import could_be_interval, interval_order, turned_into_dates
-from ipfsurv.labels.levels import level_key
+from ipfsurv.labels.levels import level_key, lookalikes
 from ipfsurv.wording import option_of
 
 
@@ -35,9 +35,7 @@ class Spellings:
         if self._unlisted is not None:
             self._chosen, self._unlisted = {level_key(label): label for label in self._unlisted}, None
         changes = {}
-        codes, labels = pd.factorize(values)
-        rows = np.bincount(codes, cells.counts()) if len(labels) else np.zeros(0)
-        for label in labels[np.argsort(-rows, kind="stable")].tolist():
+        for label in _commonest_first(cells):
             if (usual := self._chosen.setdefault(level_key(label), label)) != label:
                 changes[label] = usual
 
@@ -52,6 +50,14 @@ class Spellings:
             f"{option_of('read_table', 'text', [column])}."
         )
         return values.mask(values.isin(changes), values.map(changes))
+
+
+def _commonest_first(cells: Distinct) -> list[str]:
+    """List the distinct labels. Their rows are counted only if there are rival spellings, between which to choose."""
+    codes, labels = pd.factorize(cells.values)
+    if not lookalikes(labels):
+        return list(labels)
+    return list(labels[np.argsort(-np.bincount(codes, cells.counts()), kind="stable")])
 
 
 def _in_one_case(values: pd.Series) -> bool:
@@ -206,7 +212,7 @@ class ColumnTypes:
     def _first_mark(self, cells: Distinct, name: str) -> str | None:
         """The column's decimal mark, if it is known already or its first rows show it."""
         known = self.options.decimal or self.decimals.get(name)
-        return known or next(iter(numbers.decimal_marks(cells.head(1000).values)), None)
+        return known or numbers.first_decimal_mark(cells.head(1000).values.tolist())
 
     def _has_format(self, cells: Distinct) -> bool:
         if not (date_format := self.options.date_format):
@@ -269,6 +275,9 @@ def _in_ascii_digits(values: pd.Series) -> pd.Series:
 
 
 def _mostly_dates(cells: Distinct) -> bool:
+    # The long pattern takes milliseconds to compile, and every date has a year.
+    if not cells.values.str.contains("[0-9]{2}.*[0-9]|[0-9].*[0-9]{2}").any():
+        return False
     return cells.share(cells.values.str.lower().str.fullmatch(dates.DATE)) >= _MOST
 
 

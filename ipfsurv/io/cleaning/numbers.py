@@ -1,5 +1,6 @@
 """Numbers as people write them: decimal points or commas, and thousands separators."""
 
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -69,6 +70,15 @@ def decimal_marks(values: pd.Series) -> dict[str, str]:
     marked = values[values.str.contains("[.,]") & ~values.str.endswith(TYPED)]
     point, comma = marked.str.fullmatch(SPELLINGS["."]), marked.str.fullmatch(SPELLINGS[","])
     return {mark: marked[only].iloc[0] for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def first_decimal_mark(texts: list[str]) -> str | None:
+    """Return a decimal mark that one of a few texts proves, and the point if there are both."""
+    marked = [text for text in texts if ("." in text or "," in text) and not text.endswith(TYPED)]
+    for mark, other in (".,", ",."):
+        if any(re.fullmatch(SPELLINGS[mark], text) and not re.fullmatch(SPELLINGS[other], text) for text in marked):
+            return mark
+    return None
 
 
 def choose_decimal(values: pd.Series, column: str, elsewhere: set[str], separator: str | None) -> str | None:

@@ -28,12 +28,15 @@ from ipfsurv.io.text.header import SAMPLE_LINES, find_header
 from ipfsurv.io.text.layout import Layout
 from ipfsurv.io.text.lines import Line, padded_splitter, sniff, split_at
 from ipfsurv.labels.names import match_name
+from ipfsurv.solvers.arrays import blocks
 
 BLOCK_BYTES = 1 << 24
 """Read at a time, which bounds memory."""
 ARROW_BYTES = 100_000
 """Fewer bytes than this are read line by line, which takes milliseconds and spares small files an import."""
 
+_ARROW_CHUNK = 1 << 22
+"""Arrow gives each core this many bytes at a time."""
 _FOOT_BYTES = 20_000
 """The end of a file is always read line by line, since footnotes can be there."""
 _SAMPLE_SIZE, _FEWEST_LONG_LINES = 300_000, 12
@@ -47,8 +50,11 @@ _NO_CONTENT = " -=_+|:`" + "".join(chr(code) for code in range(0x3001) if chr(co
 
 
 def _count(data: bytes, character: bytes) -> int:
-    """Several times faster than bytes.count."""
-    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character))) if character in data else 0
+    """Count a character several times faster than bytes.count does, in parts that stay in the processor's cache."""
+    if character not in data:
+        return 0
+    codes = np.frombuffer(data, np.uint8)
+    return sum(int(np.count_nonzero(codes[part] == ord(character))) for part in blocks(len(codes), 1 << 17))
 
 
 @dataclass(frozen=True)
@@ -176,8 +182,8 @@ class ArrowReader:
         try:
             return csv.read_csv(
                 pa.py_buffer(data),
-                csv.ReadOptions(column_names=names),
-                csv.ParseOptions(delimiter=self.separator),
+                csv.ReadOptions(column_names=names, block_size=_ARROW_CHUNK),
+                csv.ParseOptions(delimiter=self.separator, quote_char='"' if b'"' in data else False),
                 csv.ConvertOptions(column_types=needed, include_columns=list(needed), check_utf8=not data.isascii()),
             )
         except pa.ArrowInvalid:
@@ -202,13 +208,26 @@ def _any(marks: pa.ChunkedArray) -> bool:
 
 
 def _has_bare_row(table: pa.Table) -> bool:
-    """Whether some row has content in fewer than two cells. Most tables show that none has by their second column."""
-    filled, needed = np.zeros(len(table), np.int32), min(2, table.num_columns)
+    """Say whether some row has content in fewer than two cells. Two columns mostly show that none has."""
+    needed = min(2, table.num_columns)
+    if all(_starts_with_content(chunk) for column in table.columns[:needed] for chunk in column.chunks):
+        return False
+
+    filled = np.zeros(len(table), np.int32)
     for column in table.columns:
         filled += compute.not_equal(compute.utf8_ltrim(column, _NO_CONTENT), "").to_numpy()
         if filled.min() >= needed:
             return False
     return True
+
+
+def _starts_with_content(cells: pa.LargeStringArray) -> bool:
+    """Say whether every cell starts with an ASCII letter or digit, which is quicker to see than that it has one."""
+    _, offsets, characters = cells.buffers()
+    starts = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
+    if not (starts[1:] > starts[:-1]).all():
+        return False
+    return not len(cells) or np.frombuffer(characters, np.uint8)[starts[:-1]].tobytes().isalnum()
 
 
 Part = tuple[Cleaner, pd.DataFrame, float]

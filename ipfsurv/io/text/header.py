@@ -232,8 +232,11 @@ def _with_rows_below(lines: Sequence[Line], rows: list[int]) -> list[int]:
     """Add the next row while it has names, not data, and those so far repeat or leave its columns blank."""
     while len(rows) < _MOST_ROWS and (place := rows[-1] + 1) < len(lines) - 1:
         cells, below = lines[place][1], lines[place + 1 :]
+        if any(map(is_value, cells)) and not is_axis(cells, below):
+            break
+
         values = value_columns(below[:5])
-        naming = is_axis(cells, below) or (not count_values(cells) and any(is_word(cell_at(cells, i)) for i in values))
+        naming = is_axis(cells, below) or any(is_word(cell_at(cells, i)) for i in values)
         so_far = _joined(lines, rows, "")
         blank = [i for i in values if i and cell_at(cells, i) and not cell_at(lines[rows[-1]][1], i)]
         if not naming or not (blank or _repeated(so_far.names)):

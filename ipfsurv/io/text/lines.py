@@ -57,11 +57,14 @@ def count_values(cells: Cells) -> int:
 
 
 def value_columns(lines: Sequence[Line]) -> set[int]:
-    """The columns in which these lines have values, and no words."""
-    rows = [cells for _, cells in lines if count_values(cells)]
-    places = range(max(map(len, rows), default=0))
-    columns = {place: [cell_at(cells, place) for cells in rows] for place in places}
-    return {place for place, cells in columns.items() if any(map(is_value, cells)) and not any(map(is_word, cells))}
+    """Return the places of the columns in which these lines have values, and no words."""
+    with_values, with_words = set(), set()
+    for _, cells in lines:
+        places = {place for place, cell in enumerate(cells) if is_value(cell)}
+        if places:
+            with_values |= places
+            with_words |= {place for place, cell in enumerate(cells) if place not in places and is_word(cell)}
+    return with_values - with_words
 
 
 def is_year(cell: str) -> bool:

@@ -23,8 +23,6 @@ _MOST_IN_RUNS = 5000
 """A key with more levels is not searched for unlabelled subtotals."""
 _MOST_WORDED = 20
 """More labels than this, in one key, are not each the sum of all the others."""
-_GUIDES = 4
-"""The sums of so many amounts, over all groups, suggest which levels to compare."""
 
 
 @dataclass(frozen=True)
@@ -156,12 +154,8 @@ class _Levels:
 
     @cached_property
     def _guides(self) -> Floats:
-        """These are each level's sums, in the amounts that are likeliest to be counts: whole numbers, and large."""
-        amounts = self.table.amounts
-        if amounts.shape[1] > _GUIDES:
-            amounts = amounts[:, np.lexsort((-np.nansum(amounts, axis=0), self.table.units < 1))[:_GUIDES]]
-
-        return np.column_stack([np.bincount(self.codes, np.nan_to_num(values)) for values in amounts.T])
+        """These are each level's sums, over all groups, which suggest the levels that are worth comparing."""
+        return np.column_stack([np.bincount(self.codes, values) for values in self.table.likely_counts])
 
     @cached_property
     def _rows(self) -> list[Ints]:

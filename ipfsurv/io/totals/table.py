@@ -13,6 +13,7 @@ from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
 SAMPLE_ROWS = 5000
 """The first rows of a longer frame show whether it can be a table of counts."""
+_LIKELY_COUNTS = 4
 
 
 class Table:
@@ -151,6 +152,14 @@ class Table:
     @cached_property
     def units(self) -> Floats:
         return np.array([_unit_of(values) for values in self.amounts.T])
+
+    @cached_property
+    def likely_counts(self) -> list[Floats]:
+        """These are the few amounts that are likeliest to be counts, as they are whole and large, with 0 for NaN."""
+        amounts = self.amounts
+        if amounts.shape[1] > _LIKELY_COUNTS:
+            amounts = amounts[:, np.lexsort((-np.nansum(amounts, axis=0), self.units < 1))[:_LIKELY_COUNTS]]
+        return [np.where(np.isnan(values), 0, values) for values in amounts.T]
 
     @cached_property
     def holds_people(self) -> bool:
