@@ -9,6 +9,7 @@ from pathlib import Path
 JOBS = (
     "register",
     "register_file",
+    "file_costs",
     "cox_on_age",
     "loglinear",
     "many_strata",

@@ -28,7 +28,7 @@ _PATTERNS = {
 
 
 def what_it_says(label: object) -> Says:
-    if not isinstance(label, str):
+    if not isinstance(label, str) or not label.strip("0123456789-./: "):
         return Says.NOTHING
     return next((says for says, pattern in _PATTERNS.items() if pattern.match(label)), Says.NOTHING)
 

@@ -1,5 +1,6 @@
 """From a frame of text to a clean one: spaces, gaps, flags and totals go, and each column gets its type."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -22,6 +23,7 @@ from ipfsurv.labels.totals import any_says_total
 from ipfsurv.solvers.arrays import Mask, in_threads
 
 _SPACES = "[ \t\r\n\u00a0\u2009\u202f]+"
+_PLAIN = re.compile(r"[-+]?([0-9]*\.?[0-9]*(e[-+]?[0-9]+)?|inf|infinity|nan)|[0-9]{4}-.*", re.I)
 _THREADED_ROWS = 50_000
 """Above this, columns are cleaned on every core."""
 
@@ -131,7 +133,7 @@ class Cleaner:
     def _first_try(self, column: pd.Series, name: str) -> tuple[Distinct, Distinct | None]:
         """A column's cells and, if they need no cleaning, their values. It never warns, so it may run in a thread."""
         text = column.astype(TEXT).fillna("")
-        if not self.options.na_values and self.types.kinds.get(name) != "text":
+        if not self.options.na_values and self.types.kinds.get(name) != "text" and _starts_plainly(text):
             filled = Distinct.row_by_row(text).without_blanks()
             if (found := self.types.first_try(filled, name)) is not None:
                 return filled, found
@@ -198,6 +200,11 @@ class Cleaner:
                 if not is_worded and (self.options.groups or not could_be_counts(table(slice(SAMPLE_ROWS)))):
                     return no_rows, None
             return choice.found_rows(Table(table(slice(None))), [name for name in frame if name not in verbatim]), None
+
+
+def _starts_plainly(cells: pd.Series) -> bool:
+    """Say whether the first cells could be plain numbers or ISO dates, which is worth knowing before any whole pass."""
+    return all(_PLAIN.fullmatch(cell) for cell in cells.iloc[:20].tolist())
 
 
 def without_rows(frame: pd.DataFrame, rows: Mask) -> pd.DataFrame:

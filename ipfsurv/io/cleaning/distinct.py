@@ -83,7 +83,10 @@ class Distinct:
         present = np.flatnonzero(codes >= 0)
         codes[present], used = pd.factorize(codes[present])
         first = present[_first_places(codes[present], len(used))]
-        return Distinct(self.values.iloc[used].set_axis(lines[first]), codes, lines)
+
+        # Arrow joins all of a long column's chunks before it takes any value, so those past the last go first.
+        values = self.values.iloc[: used.max(initial=0) + 1].iloc[used]
+        return Distinct(values.set_axis(lines[first]), codes, lines)
 
     def head(self, count: int) -> "Distinct":
         """The first rows that have a value."""

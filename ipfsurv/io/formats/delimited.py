@@ -30,12 +30,14 @@ from ipfsurv.io.text.lines import Line, padded_splitter, sniff, split_at
 from ipfsurv.labels.names import match_name
 from ipfsurv.solvers.arrays import blocks
 
+Bytes = bytes | bytearray
+
 BLOCK_BYTES = 1 << 24
 """Read at a time, which bounds memory."""
 ARROW_BYTES = 100_000
 """Fewer bytes than this are read line by line, which takes milliseconds and spares small files an import."""
 
-_ARROW_CHUNK = 1 << 22
+_ARROW_CHUNK = 1 << 21
 """Arrow gives each core this many bytes at a time."""
 _FOOT_BYTES = 20_000
 """The end of a file is always read line by line, since footnotes can be there."""
@@ -49,7 +51,7 @@ _NO_CONTENT = " -=_+|:`" + "".join(chr(code) for code in range(0x3001) if chr(co
 """What empty cells and ruled lines are made of."""
 
 
-def _count(data: bytes, character: bytes) -> int:
+def _count(data: Bytes, character: bytes) -> int:
     """Count a character several times faster than bytes.count does, in parts that stay in the processor's cache."""
     if character not in data:
         return 0
@@ -61,7 +63,7 @@ def _count(data: bytes, character: bytes) -> int:
 class Block:
     """Whole lines, each ended by a line feed, of which the first has the number `first`."""
 
-    data: bytes
+    data: Bytes
     first: int
     ends_file: bool
 
@@ -118,25 +120,45 @@ def _as_lines(stream: IO[bytes], encoding: str) -> IO[Any]:
     return io.TextIOWrapper(stream, encoding)
 
 
-def _texts(stream: IO[Any], first: int) -> Iterator[bytes]:
-    """Never cut inside quotation marks."""
-
-    def normal(text: str | bytes) -> bytes:
-        data = text.encode() if isinstance(text, str) else text
-        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
-
+def _texts(stream: IO[Any], first: int) -> Iterator[Bytes]:
+    """Read whole lines from the one numbered `first`, a block at a time. No block ends inside quotation marks."""
     with stream:
         for _ in range(first - 1):
             stream.readline()
         if first == 1 and stream.read(len(codecs.BOM_UTF8)) != codecs.BOM_UTF8:
             stream.seek(0)
-        while text := stream.read(BLOCK_BYTES):
-            lines = [normal(text + stream.readline())]
-            quotes = _count(lines[0], b'"')
-            while quotes % 2 and len(lines) <= _QUOTED_LINES and (line := normal(stream.readline())):
+
+        while data := _with_line_feeds(_whole_lines(stream)):
+            quotes = _count(data, b'"')
+            for _ in range(_QUOTED_LINES):
+                if quotes % 2 == 0 or not (line := _with_line_feeds(stream.readline())):
+                    break
                 quotes += line.count(b'"')
-                lines.append(line)
-            yield b"".join(lines)
+                data += line
+            yield data
+
+
+def _whole_lines(stream: IO[Any]) -> Bytes:
+    """Read a block and the rest of its last line, as UTF-8. A bytearray can take that rest without being copied."""
+    if not isinstance(stream, io.BufferedReader):
+        return bytearray(stream.read(BLOCK_BYTES) + stream.readline(), "utf-8")
+
+    # A small file is spared the making of a whole block.
+    start = stream.read(BLOCK_BYTES // 64)
+    if len(start) < BLOCK_BYTES // 64:
+        return start
+
+    data = bytearray(BLOCK_BYTES)
+    data[: len(start)] = start
+    count = stream.readinto(memoryview(data)[len(start) :])
+    del data[len(start) + count :]
+    data += stream.readline()
+    return data
+
+
+def _with_line_feeds(text: str | Bytes) -> Bytes:
+    data = text.encode() if isinstance(text, str) else text
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
 @dataclass(frozen=True)
@@ -168,13 +190,13 @@ class ArrowReader:
         )
         return frame.set_axis(pd.RangeIndex(block.first, block.first + len(frame)))
 
-    def _pads_quotes(self, data: bytes) -> bool:
+    def _pads_quotes(self, data: Bytes) -> bool:
         """Whether a quotation mark opens a cell after spaces. Arrow would keep it as text."""
         if b'"' not in data or b' "' not in data:
             return False
         return bool(re.search(rf'[{re.escape(self.separator)}\n] +"'.encode(), b"\n" + data))
 
-    def _parsed(self, data: bytes) -> pa.Table | None:
+    def _parsed(self, data: Bytes) -> pa.Table | None:
         from pyarrow import csv
 
         names = self.layout.names

@@ -235,7 +235,9 @@ class Layout:
         if self._unnamed is None:
             nameless = [name for name, parts in zip(self.names, self.header.parts, strict=True) if not parts]
             self._unnamed = [name for name in nameless if name in frame and (frame[name].str.strip() == "").all()]
-        frame = frame.drop(columns=self._unnamed).rename_axis("line")
+        if self._unnamed:
+            frame = frame.drop(columns=self._unnamed)
+        frame.index.name = "line"
         return self._with_titles(frame, whole) if self._sections else frame
 
     def _with_titles(self, frame: pd.DataFrame, whole: bool) -> pd.DataFrame:
