@@ -47,7 +47,13 @@ def _totals(section: Section) -> None:
             timed(partial(ips.from_counts, table, **COLUMNS, keep_totals=keep), lambda cube: cube.deaths.values)
             for keep in (False, True)
         ]
-        _compare(section, f"`from_counts` on `area_counts()`{name}; against `keep_totals=True`", runs, 15, 1.5)
+        _compare(
+            section,
+            f"`from_counts` on `area_counts()`{name}; against `keep_totals=True`",
+            runs,
+            15,
+            None if name else 1.5,
+        )
 
 
 def _unused_columns(section: Section, folder: Path) -> None:

@@ -236,16 +236,15 @@ def _is_json_stat(value: dict[str, Any]) -> bool:
 def _from_json_stat(cube: dict[str, Any]) -> Columns:
     """A row for each cell; the last dimension varies fastest. Version 1 has id and size among the dimensions."""
     shape = cube if "id" in cube else cube["dimension"]
-    if (cells := prod(shape["size"])) > _MOST_CELLS:
+    levels = {name: _category_labels(cube["dimension"][name]["category"]) for name in shape["id"]}
+    sizes = [len(labels) for labels in levels.values()]
+    if (cells := prod(sizes)) > _MOST_CELLS:
         raise SizeError(f"This JSON-stat cube has {cells:,} cells, and the limit is {_MOST_CELLS:,}. Ask for a part.")
-    columns: Columns = {}
-    places = np.unravel_index(np.arange(cells), shape["size"])
-    for name, size, place in zip(shape["id"], shape["size"], places, strict=True):
-        labels = _category_labels(cube["dimension"][name]["category"])
-        if len(labels) != size:
-            raise ValueError(f"dimension {name} has {len(labels)} categories, but the size {size}")
-        columns[name] = _Dimension(labels, place)
+    if sizes != shape["size"]:
+        raise DataError(f"This JSON-stat cube has the size {shape['size']}, but {sizes} categories. Download it again.")
 
+    places = np.unravel_index(np.arange(cells), sizes)
+    columns: Columns = {name: _Dimension(levels[name], place) for name, place in zip(levels, places, strict=True)}
     columns[_free_name("value", columns)] = _by_cell(cube["value"], cells)
 
     # One status for the whole cube tells no cell from another.

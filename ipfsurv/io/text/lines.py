@@ -106,9 +106,9 @@ def units_line(following: Sequence[Line]) -> int | None:
         if not ((is_unit and is_above_numbers) or re.fullmatch(r"-?|[(\[][^\d].*[)\]]", cell)):
             return None
 
-    # One word by itself is enough only beside a blank label.
-    is_lone_unit = not cell_at(cells, 0) and any(map(is_word, cells)) and len(cells) == 2
-    return number if len(filled(cells)) > 1 or is_lone_unit else None
+    # One cell by itself is enough only beside a blank label.
+    fewest = 2 if cell_at(cells, 0) else 1
+    return number if len(filled(cells)) >= fewest else None
 
 
 _SEPARATORS = "\t;|,"

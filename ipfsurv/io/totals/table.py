@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class Table:
         self.numeric = [name for name, kind in frame.dtypes.items() if kind.kind in "iuf"]
         self.texts = [name for name, kind in frame.dtypes.items() if kind.kind not in "iuf"]
         self._levels: dict[str, tuple[Ints, list[Any]]] = {}
+        self._groups: dict[tuple[str, ...], Ints] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -53,8 +55,18 @@ class Table:
         return self._coded(name)[1]
 
     def groups(self, names: Iterable[str]) -> Ints:
-        """Number each row's combination of these columns, from 0."""
-        return patterns([self.codes(name) for name in names if len(self)], len(self))[0]
+        """Number each row's combination of these columns. Some numbers may go unused."""
+        names = tuple(names) if len(self) else ()
+        if names not in self._groups:
+            codes, sizes = [self.codes(name) for name in names], [len(self.labels(name)) for name in names]
+
+            # In a grid, a row's place serves, and is far quicker to find.
+            is_grid = 0 < len(names) < 32 and prod(sizes) <= 4 * len(self)
+            self._groups[names] = np.ravel_multi_index(codes, sizes) if is_grid else patterns(codes, len(self))[0]
+        return self._groups[names]
+
+    def count_groups(self, names: Iterable[str]) -> int:
+        return int(np.count_nonzero(np.bincount(self.groups(names))))
 
     def blank(self, name: str) -> Mask:
         return self.frame[name].isna().to_numpy()
@@ -98,10 +110,10 @@ class Table:
             return texts
 
         # A code beside its label, or a flag, would only split the groups.
-        distinct = self.groups(keys).max(initial=0)
+        distinct = self.count_groups(keys)
         for name in reversed(keys):
             rest = [key for key in keys if key != name]
-            if rest and self.groups(rest).max(initial=0) == distinct:
+            if rest and self.count_groups(rest) == distinct:
                 keys = rest
         return keys
 
@@ -111,7 +123,9 @@ class Table:
 
     def _numbers_that_may_be_labels(self, texts: list[str]) -> list[str]:
         """List the numbers that recur, with those first that recur evenly, as years and ages do and counts do not."""
-        whole = [name for name in self.numeric if _is_whole(_floats(self.frame[name]))]
+        whole = [
+            name for name in self.numeric if self.frame[name].dtype.kind != "f" or _is_whole(_floats(self.frame[name]))
+        ]
         if self.counts is None and whole == self.numeric:
             whole = whole[:-1]  # something must be left to add up
 
