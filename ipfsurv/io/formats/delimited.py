@@ -320,7 +320,7 @@ def _top(path: Path, encoding: str, above: int = 0) -> str:
 
 
 def _table_parts(path: Path, encoding: str, options: ReadOptions) -> Iterator[Part]:
-    above = min(options.header_rows, default=1) - 1
+    above = max(min(options.header_rows, default=1) - 1, 0)
     sample = _top(path, encoding, above)
     table = "\n".join(sample.split("\n")[above : options.last_row])
     declared = re.match(r'"?sep=([^"\n])"?[,;]*\n', sample)
