@@ -1,4 +1,8 @@
-"""Any table file to a clean DataFrame, by way of the reader of its format."""
+"""Read any table file as a clean DataFrame.
+
+The reader of the file's format gives its cells in one or more parts, and a `Cleaner` turns them into numbers, dates
+and labels.
+"""
 
 import lzma
 import shutil
@@ -19,9 +23,9 @@ from ipfsurv.io.cleaning.wide import Across, retyped
 from ipfsurv.io.files import START, existing, format_of, uncompressed
 from ipfsurv.io.formats import archive, statistical
 from ipfsurv.io.formats.arrow import read_feather, read_parquet
-from ipfsurv.io.formats.delimited import read_text
+from ipfsurv.io.formats.delimited import Part, read_text
 from ipfsurv.io.formats.json_tables import read_json
-from ipfsurv.io.formats.publishers import has_packed_keys, unpacked
+from ipfsurv.io.formats.publishers import has_packed_keys, read_xtbml, unpacked
 from ipfsurv.io.formats.r_data import read_r
 from ipfsurv.io.formats.workbook import read_sheet, sheet_parts
 from ipfsurv.io.options import ReadOptions, columns_to_examine
@@ -32,11 +36,9 @@ from ipfsurv.labels.names import as_names, find_name
 from ipfsurv.types import FilePath, Names, Totals
 from ipfsurv.wording import option, option_of
 
-Parts = Iterator[tuple[Cleaner, pd.DataFrame, float]]
-"""Frames, each with the file's cleaner and the share of the file read so far."""
 
-
-def raw_parts(path: Path, options: ReadOptions) -> Parts:
+def raw_parts(path: Path, options: ReadOptions) -> Iterator[Part]:
+    """Read a file in parts that are not yet cleaned. Any failure to decode or unpack it becomes a DataError."""
     try:
         yield from _parts(path, options, in_archive=False)
     except UnicodeError as error:
@@ -48,15 +50,16 @@ def raw_parts(path: Path, options: ReadOptions) -> Parts:
 
 
 def typed_cleaner(options: ReadOptions) -> Cleaner:
-    """For a format with types of its own, in which text stays text."""
+    """Make the cleaner for a format with types of its own, in which text stays text."""
     return Cleaner(options, parses_text=False)
 
 
-def _parts(path: Path, options: ReadOptions, in_archive: bool) -> Parts:
-    """Text is unpacked as it is read. The readers of other formats need a plain file."""
+def _parts(path: Path, options: ReadOptions, in_archive: bool) -> Iterator[Part]:
+    """Find a file's format, and read it. Text is unpacked as it is read, but other formats need a plain copy."""
     if path.is_dir():
         yield from _plain_parts(path, "parquet", options, in_archive)
         return
+
     with path.open("rb") as raw:
         stream = uncompressed(raw)
         kind = format_of(path, stream.read(START))
@@ -66,31 +69,36 @@ def _parts(path: Path, options: ReadOptions, in_archive: bool) -> Parts:
             yield from _plain_parts(path, kind, options, in_archive)
         else:
             with tempfile.TemporaryDirectory() as folder:
-                with (plain := Path(folder, path.name)).open("wb") as copy:
+                plain = Path(folder, path.name)
+                with plain.open("wb") as copy:
                     stream.seek(0)
                     shutil.copyfileobj(stream, copy)
                 yield from _plain_parts(plain, kind, options, in_archive)
 
 
-def _plain_parts(path: Path, kind: str, options: ReadOptions, in_archive: bool) -> Parts:
+def _plain_parts(path: Path, kind: str, options: ReadOptions, in_archive: bool) -> Iterator[Part]:
+    """Hand a file that is not compressed to the reader of its format."""
     if kind == "workbook" or (kind == "zip" and archive.is_workbook(path)):
         yield from sheet_parts(read_sheet(path, options), options)
     elif kind == "zip":
         if in_archive:
             raise DataError(f"{path.name} is a zip archive inside another. Unpack the outer one first.")
         with tempfile.TemporaryDirectory() as folder:
-            yield from _parts(*archive.extract_table(path, options, Path(folder)), in_archive=True)
+            member, member_options = archive.extract_table(path, options, Path(folder))
+            yield from _parts(member, member_options, in_archive=True)
     elif kind == "parquet":
         cleaner = typed_cleaner(options)
-        yield from ((cleaner, frame, done) for frame, done in read_parquet(path, options))
+        for frame, done in read_parquet(path, options):
+            yield Part(cleaner, frame, done)
     elif kind == "json":
         frame, levels = read_json(path, options)
-        yield Cleaner(options, levels=levels), _examined(frame, options), 1.0
+        yield Part(Cleaner(options, levels=levels), _examined(frame, options))
     else:
-        yield typed_cleaner(options), _examined(_typed_frame(path, kind, options), options), 1.0
+        yield Part(typed_cleaner(options), _examined(_typed_frame(path, kind, options), options))
 
 
 def _examined(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Drop the columns that are neither asked for nor needed to find the totals."""
     numeric = {name for name, kind in frame.dtypes.items() if kind.kind in "iuf"}
     names = columns_to_examine(list(frame), options, numeric)
     return frame[names] if len(names) < frame.shape[1] else frame
@@ -100,10 +108,10 @@ def _typed_frame(path: Path, kind: str, options: ReadOptions) -> pd.DataFrame:
     if kind in statistical.KINDS:
         return statistical.read_statistical(path, kind, options)
     if kind == "xtbml":
-        from ipfsurv.io.formats.publishers import read_xtbml
-
         return read_xtbml(path, options)
-    return read_feather(path, options) if kind == "feather" else read_r(path, options)
+    if kind == "feather":
+        return read_feather(path, options)
+    return read_r(path, options)
 
 
 @public
@@ -204,52 +212,73 @@ def read_table(
 
 
 def read_whole(path: FilePath, options: ReadOptions) -> pd.DataFrame:
-    """As `read_table`, but indexed by line, so that later errors can point into the file."""
-    parts = list(_unpacked_parts(path, options))
-    cleaner, frame = parts[0][0], pd.concat([frame for _, frame in parts])
+    """Read a file as `read_table` does, but index it by line, so that later errors can point into the file."""
+    cleaners, frames = zip(*_unpacked_parts(path, options), strict=True)
+    cleaner = cleaners[0]  # the parts of a file share one
+    frame = pd.concat(frames)
     if options.wide:
         return _long_form(frame, cleaner)
 
     # A heading can be named as a total, and must then have its column.
-    return cleaner.clean(without_headings(frame) if HEADING in named_columns() else frame)
+    if HEADING in named_columns():
+        frame = without_headings(frame)
+    return cleaner.clean(frame)
 
 
 def read_parts(path: FilePath, options: ReadOptions) -> Iterator[pd.DataFrame]:
-    """Clean frames, one after another: text and Parquet take bounded memory."""
+    """Read a file as clean frames, one after another, so that text and Parquet take bounded memory."""
     if options.wide:
         return iter([read_whole(path, options)])
     return (cleaner.clean(frame) for cleaner, frame in _unpacked_parts(path, options))
 
 
 def _unpacked_parts(path: FilePath, options: ReadOptions) -> Iterator[tuple[Cleaner, pd.DataFrame]]:
+    """Read a file's parts under a progress bar, with a column for each key that Eurostat packs into the first."""
     found = existing(path)
+
+    # With `wide`, `columns` names those of the long table, which the file does not have.
+    file_options = replace(options, columns=None) if options.wide else options
     with progress_bar("Reading") as update:
-        for cleaner, frame, done in raw_parts(found, replace(options, columns=None) if options.wide else options):
+        for cleaner, frame, done in raw_parts(found, file_options):
             if cleaner.header is None and (options.names is not None or options.last_row is not None):
                 raise DataError(
                     f"{found.name} has no lines to count or to name: leave out {option('names')} and "
                     f"{option_of('read_table', 'last_row')}."
                 )
+
             cleaner.options = options
             if has_packed_keys(frame):
-                frame, cleaner.has_flags = unpacked(frame), True
+                frame = unpacked(frame)
+                cleaner.has_flags = True
             yield cleaner, frame
             update(done, "")
 
 
 def _long_form(frame: pd.DataFrame, cleaner: Cleaner) -> pd.DataFrame:
-    """Totals may run down a wide table or across it, so they are sought before it is turned and after."""
+    """Clean a wide table, and turn the columns that run across it into rows."""
     options, header = cleaner.options, cleaner.header
     frame = without_headings(frame)
-    across = Across.of(frame, {} if header is None else dict(zip(header.names, header.parts, strict=True)), options)
-    long = across.lengthened(cleaner.clean(across.filled_down(frame)))
+    name_parts = {} if header is None else dict(zip(header.names, header.parts, strict=True))
+    across = Across.of(frame, name_parts, options)
+
+    # Totals may run down the table or across it, so they are sought in cleaning, and again once it is turned.
+    wide = cleaner.clean(across.filled_down(frame))
+    long = across.lengthened(wide)
     if not options.keep_totals:
-        with choosing_totals() as choice:
-            totals = choice.found_rows(Table(long), options.wide) if choice.named is None else choice.named_rows(long)
-        if totals.any():
-            long = long[~totals]
-            long = long.assign(**{name: retyped(long[name]) for name in options.wide})
+        long = _without_totals_across(long, options.wide)
+
     if options.columns is None:
         return long
     wanted = {find_name(name, long.columns) for name in options.columns}
     return long[[name for name in long if name in wanted]]
+
+
+def _without_totals_across(long: pd.DataFrame, across: Sequence[str]) -> pd.DataFrame:
+    with choosing_totals() as choice:
+        is_total = choice.found_rows(Table(long), across) if choice.named is None else choice.named_rows(long)
+    if not is_total.any():
+        return long
+
+    # Without a label such as "Total", a column of years can be numbers.
+    long = long[~is_total]
+    return long.assign(**{name: retyped(long[name]) for name in across})

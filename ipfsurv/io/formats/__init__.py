@@ -1,1 +1,1 @@
-"""A reader for each format of file."""
+"""Each format of file has a reader here."""

@@ -1,4 +1,4 @@
-"""Tables in JSON: records, columns, pandas' orientations, JSON lines, and the cubes of statistical offices."""
+"""Read tables in JSON: records, columns, pandas' orientations, JSON lines, and the cubes of statistical offices."""
 
 import json
 from collections import Counter
@@ -24,7 +24,7 @@ from ipfsurv.solvers.arrays import Ints
 Columns = dict[str, Sequence[Any]]
 
 _MOST_CELLS = 20_000_000
-"""Of a JSON-stat cube, which a small file can declare to be of any size."""
+"""A JSON-stat cube may have this many cells. A small file can declare one of any size."""
 
 
 class _Dimension(list[str]):
@@ -49,8 +49,10 @@ def read_json(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, dict[str,
     if not tables:
         raise DataError(f"{path.name} is JSON, but holds no table. Give a list of records, or columns of one length.")
 
-    columns = tables[choose_table(tables, options.sheet if "" not in tables else None, path.name)]
+    sheet = None if "" in tables else options.sheet  # a file that is itself the table has no names to choose from
+    columns = tables[choose_table(tables, sheet, path.name)]
     levels = {name: values.levels for name, values in columns.items() if isinstance(values, _Dimension)}
+
     verbatim = [match_name(name, columns) for name in as_names(options.text)]
     frame = pd.DataFrame({name: _typed(values, name in verbatim) for name, values in columns.items()})
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), levels
@@ -66,38 +68,50 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _parse(path: Path, options: ReadOptions) -> Any:
-    """One document; or a list of them, from a file with one on each line."""
+    """Parse the file as one document, or else as a list of documents with one on each line."""
     text = path.read_text(find_encoding(path, options.encoding, has_lines=False)).removeprefix("\ufeff")
     text = AROUND_JSON.sub(lambda found: "\n" * found[0].count("\n"), text)  # lines keep their numbers
-    before = 0
+
     try:
+        return json.loads(text, object_pairs_hook=_object)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data":  # which says that a second document follows the first
+            raise _invalid(path, error.lineno, error.msg) from error
+
+    documents = []
+    decoder = json.JSONDecoder(object_pairs_hook=_object)
+    for number, line in enumerate(text.split("\n"), 1):
         try:
-            return json.loads(text, object_pairs_hook=_object)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-        documents, decoder = [], json.JSONDecoder(object_pairs_hook=_object)
-        for line in text.split("\n"):
             if line.strip():
                 documents.append(decoder.decode(line))
-            before += 1
-        return documents
-    except json.JSONDecodeError as error:
-        raise DataError(
-            f"{path.name} is not valid JSON on line {before + error.lineno}: {error.msg}. Check that it is whole, "
-            "with no other text around it."
-        ) from error
+        except json.JSONDecodeError as error:
+            raise _invalid(path, number, error.msg) from error
+    return documents
+
+
+def _invalid(path: Path, line: int, problem: str) -> DataError:
+    return DataError(
+        f"{path.name} is not valid JSON on line {line}: {problem}. Check that it is whole, with no other text "
+        "around it."
+    )
 
 
 def _tables(value: Any, name: str) -> Iterator[tuple[str, Columns]]:
-    """The value itself, or else the tables inside it, under names such as result.records."""
+    """Give the value if it is a table, or else the tables inside it, under names such as result.records."""
+    if not value or not isinstance(value, dict | list):
+        return
     if isinstance(value, dict) and value.get("class") == "collection" and "link" in value:
         yield from _collected(value)
-    elif (columns := _as_table(value)) is not None:
+        return
+
+    columns = _from_object(value) if isinstance(value, dict) else _from_list(value)
+    if columns is not None:
         yield name, columns
-    elif isinstance(value, dict | list):
-        for key, inner in value.items() if isinstance(value, dict) else enumerate(value, 1):
-            yield from _tables(inner, f"{name}.{key}" if name else str(key))
+        return
+
+    members = value.items() if isinstance(value, dict) else enumerate(value, 1)
+    for key, inner in members:
+        yield from _tables(inner, f"{name}.{key}" if name else str(key))
 
 
 def _collected(collection: dict[str, Any]) -> Iterator[tuple[str, Columns]]:
@@ -111,24 +125,29 @@ def _collected(collection: dict[str, Any]) -> Iterator[tuple[str, Columns]]:
         yield labels[number], _from_json_stat(cube)
 
 
-def _as_table(value: Any) -> Columns | None:
-    if not value or not isinstance(value, dict | list):
-        return None
-    if isinstance(value, list):
-        if _all(value, dict):
-            return None if all(map(_is_json_stat, value)) else _from_records(value)
-        is_grid = _all(value, list) and _all(value[0], str) and len(value) > 1
-        return _from_rows(value[0], value[1:]) if is_grid else None
+def _from_list(value: list[Any]) -> Columns | None:
+    """Read a list of records, or of rows under a row of names. Return None for any other list."""
+    if _all(value, dict):
+        return None if all(map(_is_json_stat, value)) else _from_records(value)
+    if _all(value, list) and _all(value[0], str) and len(value) > 1:
+        return _from_rows(value[0], value[1:])
+    return None
+
+
+def _from_object(value: dict[str, Any]) -> Columns | None:
+    """Read an object in any of the layouts of a table, or return None if it has none of them."""
     if _is_json_stat(value):
         return _from_json_stat(value)
     if isinstance(value.get("data"), list) and isinstance(value.get("columns"), list):
         return _from_split(value)
     if isinstance(value.get("data"), list) and "fields" in value.get("schema", ()):
         return _from_table_schema(value)
+
     parts = list(value.values())
     if _all(parts, list) and all(map(_are_cells, parts)):
         if len({len(part) for part in parts}) > 1:
-            raise ValueError(f"columns of different lengths: { {key: len(part) for key, part in value.items()} }")
+            lengths = {key: len(part) for key, part in value.items()}
+            raise ValueError(f"columns of different lengths: {lengths}")
         return value
     if _all(parts, dict) and all(_are_cells(part.values()) for part in parts):
         return _from_nested(value)
@@ -144,9 +163,13 @@ def _are_cells(values: Any) -> bool:
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Give the values of nested objects names such as address.town."""
     pairs: list[tuple[str, Any]] = []
     for key, value in record.items():
-        pairs += _flat(value, f"{prefix}{key}.").items() if isinstance(value, dict) else [(prefix + key, value)]
+        if isinstance(value, dict):
+            pairs += _flat(value, f"{prefix}{key}.").items()
+        else:
+            pairs.append((prefix + key, value))
     return _object(pairs)
 
 
@@ -173,12 +196,14 @@ def _from_rows(names: list[Any], rows: list[list[Any]]) -> Columns:
 
 
 def _with_index(labels: Sequence[Any], columns: Columns) -> Columns:
-    """Row labels are data, unless they only count from 0."""
+    """Put the labels of the rows in a first column, unless they only count from 0."""
     if [str(label) for label in labels] == [str(row) for row in range(len(labels))]:
         return columns
     if any(len(values) != len(labels) for values in columns.values()):
         raise ValueError("the index and the data differ in length")
-    return {_free_name("level_0" if "index" in columns else "index", columns): labels} | columns
+
+    name = "level_0" if "index" in columns else "index"  # as pandas names it
+    return {_free_name(name, columns): labels} | columns
 
 
 def _from_nested(value: dict[str, dict[str, Any]]) -> Columns:
@@ -207,10 +232,10 @@ def _mixed_share(columns: Columns) -> float:
 
 
 def _from_split(value: dict[str, Any]) -> Columns:
-    """pandas' "split" orientation; or PxWeb's, in which a row is its keys and then its values."""
+    """Read pandas' "split" orientation, or PxWeb's, in which a row is its keys and then its values."""
     names, rows = value["columns"], value["data"]
     if names and _all(names, dict):
-        ordered = sorted(names, key=lambda column: column["type"] == "c")
+        ordered = sorted(names, key=lambda column: column["type"] == "c")  # "c" marks a column of values
         return _from_rows([column["text"] for column in ordered], [row["key"] + row["values"] for row in rows])
     if rows and _all(rows, dict):
         return _from_records(rows)
@@ -218,14 +243,16 @@ def _from_split(value: dict[str, Any]) -> Columns:
 
 
 def _from_table_schema(value: dict[str, Any]) -> Columns:
-    """pandas' "table" orientation, which also gives the order of categories."""
+    """Read pandas' "table" orientation, which also gives the order of categories."""
     columns: Columns = {}
     for field in value["schema"]["fields"]:
-        cells = [record.get(str(field["name"])) for record in value["data"]]
+        name = str(field["name"])
+        cells = [record.get(name) for record in value["data"]]
         levels = field.get("constraints", {}).get("enum")
-        if field["name"] != "index" or cells != list(range(len(cells))):
-            ordered = field.get("ordered", False)
-            columns[str(field["name"])] = cells if levels is None else pd.Categorical(cells, levels, ordered)
+
+        only_counts_rows = name == "index" and cells == list(range(len(cells)))
+        if not only_counts_rows:
+            columns[name] = cells if levels is None else pd.Categorical(cells, levels, field.get("ordered", False))
     return columns
 
 
@@ -234,11 +261,13 @@ def _is_json_stat(value: dict[str, Any]) -> bool:
 
 
 def _from_json_stat(cube: dict[str, Any]) -> Columns:
-    """A row for each cell; the last dimension varies fastest. Version 1 has id and size among the dimensions."""
-    shape = cube if "id" in cube else cube["dimension"]
+    """Read a JSON-stat cube as a row for each cell. The last dimension varies fastest."""
+    shape = cube if "id" in cube else cube["dimension"]  # version 1 has id and size among the dimensions
     levels = {name: _category_labels(cube["dimension"][name]["category"]) for name in shape["id"]}
     sizes = [len(labels) for labels in levels.values()]
-    if (cells := prod(sizes)) > _MOST_CELLS:
+
+    cells = prod(sizes)
+    if cells > _MOST_CELLS:
         raise SizeError(f"This JSON-stat cube has {cells:,} cells, and the limit is {_MOST_CELLS:,}. Ask for a part.")
     if sizes != shape["size"]:
         raise DataError(f"This JSON-stat cube has the size {shape['size']}, but {sizes} categories. Download it again.")
@@ -255,7 +284,7 @@ def _from_json_stat(cube: dict[str, Any]) -> Columns:
 
 
 def _category_labels(category: dict[str, Any]) -> list[str]:
-    """In the order of the index. Two categories with one label are told apart by their codes."""
+    """List a dimension's labels in the order of its index. Two that are alike are told apart by their codes."""
     names = category.get("label", {})
     index = category.get("index", list(names))
     codes = sorted(index, key=lambda code: index[code]) if isinstance(index, dict) else index
@@ -263,10 +292,12 @@ def _category_labels(category: dict[str, Any]) -> list[str]:
 
 
 def _by_cell(values: list[Any] | dict[str, Any], cells: int) -> list[Any]:
+    """Return a value for each cell. A sparse cube gives only some, each under the number of its cell."""
     if isinstance(values, list):
         if len(values) != cells:
             raise ValueError(f"{len(values)} values for {cells} cells")
         return values
+
     full = [None] * cells
     for place, value in values.items():
         full[int(place)] = value
@@ -274,11 +305,16 @@ def _by_cell(values: list[Any] | dict[str, Any], cells: int) -> list[Any]:
 
 
 def _typed(values: Sequence[Any], verbatim: bool) -> pd.Series:
+    """Make a column of numbers or of booleans if that is all there is, and otherwise of text."""
     if isinstance(values, pd.Categorical):
         return pd.Series(values)
+
     kinds = set(map(type, values)) - {type(None)}
     if not verbatim and (kinds <= {int, float} or kinds == {bool}):
         with suppress(pa.ArrowException, OverflowError):  # numbers too long for 64 bits stay as they are written
             return from_arrow(pa.table({"cells": pa.array(values, None if kinds else pa.float64())}))["cells"]
-    texts = ["" if v is None else v if isinstance(v, str) else json.dumps(v, ensure_ascii=False) for v in values]
-    return pd.Series(texts, dtype=TEXT)
+    return pd.Series([value if isinstance(value, str) else _as_text(value) for value in values], dtype=TEXT)
+
+
+def _as_text(value: Any) -> str:
+    return "" if value is None else json.dumps(value, ensure_ascii=False)

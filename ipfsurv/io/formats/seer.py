@@ -1,4 +1,4 @@
-"""The dictionary beside an export of SEER*Stat, which has the names of its columns and the labels of their codes.
+"""Read the dictionary beside an export of SEER*Stat, which names its columns and labels their codes.
 
 A survival session may export several pages into one file, such as a summary page and a life page. Each has its own
 columns, of which the first says which page a row belongs to.
@@ -34,6 +34,7 @@ class Dictionary:
         return {name: list(labels.values()) for name, labels in self.labels.items()}
 
     def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Replace the codes by their labels. A code that has none stays as it is."""
         coded = [name for name in self.labels if name in frame]
         return frame.assign(**{name: frame[name].replace(dict(self.labels[name])) for name in coded})
 
@@ -42,26 +43,32 @@ class Dictionary:
         own_separator = sniff(top)
         rows = [cells for _, cells in split_at(top, own_separator, 1, strict=False) if cells][:2]
         names = {name for page in self.pages.values() for name in page}
-        if not rows or not names & {" ".join(cell.split()) for cell in rows[0]}:
+        starts_with_names = bool(rows) and any(" ".join(cell.split()) in names for cell in rows[0])
+        if not starts_with_names:
             return self.separator is None or self.separator in top or len(names) == 1
 
         # The export too may start with names, but then it goes on with codes.
         if not self.has_header or self.separator not in (None, own_separator):
             return False
-        coded = [
-            (self.labels[name], cell) for name, cell in zip(rows[0], rows[-1], strict=False) if name in self.labels
-        ]
-        return not any(cell not in labels and cell in labels.values() for labels, cell in coded)
+        for name, cell in zip(rows[0], rows[-1], strict=False):
+            labels = self.labels.get(name, {})
+            if cell not in labels and cell in labels.values():
+                return False
+        return True
 
     def is_on_page(self, cells: Cells, page: str) -> bool:
-        kind = cells[0] if cells else ""
-        return self.labels.get(self.pages[page][0], {}).get(kind, kind).casefold() == page.casefold()
+        """Say whether a row's first cell names the page, by its code or by its label."""
+        code = cells[0] if cells else ""
+        first_column = self.pages[page][0]
+        label = self.labels.get(first_column, {}).get(code, code)
+        return label.casefold() == page.casefold()
 
 
 def dictionary_of(path: Path) -> Dictionary | None:
     """Read the dictionary beside a file. Return None if there is none, or it is some other program's."""
     stem = Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
-    beside = next((found for end in (".dic", ".DIC") if (found := path.with_name(stem + end)).is_file()), None)
+    candidates = (path.with_name(stem + suffix) for suffix in (".dic", ".DIC"))
+    beside = next(filter(Path.is_file, candidates), None)
     if beside is None:
         return None
 
@@ -70,6 +77,7 @@ def dictionary_of(path: Path) -> Dictionary | None:
         text = content.decode("utf-8-sig")
     except UnicodeDecodeError:
         text = content.decode("cp1252", "replace")
+
     if "[Export Options]" not in text:
         return None
     if beside == path:
@@ -87,6 +95,7 @@ def dictionary_of(path: Path) -> Dictionary | None:
 
 
 def _parsed(name: str, sections: configparser.ConfigParser) -> Dictionary:
+    """Gather the names from sections such as [Life Page Variables], and the labels from those such as [Format=Sex]."""
     export = {key.lower(): (value or "").lower() for key, value in sections["Export Options"].items()}
 
     pages: dict[str, list[str]] = {}

@@ -1,4 +1,4 @@
-"""Stata, SAS and SPSS files; and their dates and R's, which are numbers that count from an epoch."""
+"""Read Stata, SAS and SPSS files. Their dates, like R's, are numbers that count from an epoch."""
 
 import mmap
 import re
@@ -26,13 +26,14 @@ _AFTER_LEAP_SECONDS = np.array(
     + [f"{year}-07" for year in (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)],
     "datetime64[s]",
 )
+"""A leap second came just before the start of each of these months."""
 _MONTHS = {"month": 1, "quarter": 3, "half year": 6}
 _SECONDS = {"day": _DAY, "second": 1, "millisecond": 1e-3, "millisecond with leap seconds": 1e-3}
 
 
 @dataclass(frozen=True)
 class Count:
-    """What a column's numbers count, from when, and what they stand for."""
+    """This says what unit a column's numbers count, from when, and what they stand for."""
 
     unit: str
     epoch: str
@@ -49,8 +50,9 @@ _STATA = {
     r"%-?tq.*": Count("quarter", "1960", "date"),
     r"%-?th.*": Count("half year", "1960", "date"),
 }
-"""%ty is the year itself, and stays a number."""
+"""These are Stata's display formats, where "-" only aligns. %ty is the year itself, and stays a number."""
 _WIDTH = r"[0-9]*\.?[0-9]*"
+"""A format of SAS or SPSS may end in a width and decimals, as DATETIME20.3 does."""
 _SAS = {
     rf"(DATEAMPM|DATETIME|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|([BE]|IS)8601(D[NTXZ]|LX)|NLDATM[A-Z]*|[A-Z]{{3}}DFDT)"
     rf"{_WIDTH}": Count("second", "1960", "instant"),
@@ -68,56 +70,71 @@ _FORMATS = {"Stata": _STATA, "SAS": _SAS, "SPSS": _SPSS}
 
 
 def count_of(program: str, display_format: str) -> Count | None:
-    """None for the format of a plain number."""
-    written = display_format if program == "Stata" else display_format.upper()
-    return next((count for pattern, count in _FORMATS[program].items() if re.fullmatch(pattern, written)), None)
+    """Return what the numbers in a display format count, or None if they are plain numbers."""
+    written = display_format if program == "Stata" else display_format.upper()  # %tc is not %tC
+    for pattern, count in _FORMATS[program].items():
+        if re.fullmatch(pattern, written):
+            return count
+    return None
 
 
 def as_dates(column: pd.Series, count: Count) -> pd.Series:
-    """A week, month, quarter or half year is its first day. A time is of the day, or a duration if any is longer."""
+    """Convert numbers that count from an epoch to dates, instants or times.
+
+    A week, month, quarter or half year is its first day. Times are of the day, or are durations if any is outside one.
+    """
     values = column.to_numpy(float, na_value=np.nan)
     epoch = np.datetime64(count.epoch, "s")
     seconds = _seconds(values, count.unit, epoch)
+
     low, high = ((edge - epoch).astype(float) for edge in (_FIRST, _END))
-    if (outside := (seconds < low) | (seconds >= high)).any():
+    outside = (seconds < low) | (seconds >= high)
+    if outside.any():
         row = int(np.argmax(outside))
         raise DataError(
             f"Column {column.name!r} has a date outside the years 1 to 9999 in row {row + 1}, stored as "
             f"{show(values[row])}. Correct it, or leave the column out with {option_of('read_table', 'columns')}."
         )
+
     if count.meaning == "date":
         seconds = np.floor(seconds / _DAY) * _DAY
     spans = _spans(seconds, "ms" if count.unit.startswith("millisecond") else "us")
     stamps = pd.Series(epoch + spans, column.index, name=column.name)
+
     if count.meaning != "time":
         return stamps
     if not ((seconds < 0) | (seconds >= _DAY)).any():
         return stamps.dt.time.where(stamps.notna(), np.nan)
+
     # Stata has no format for durations: beyond a day, the number is an instant of which only the time is shown.
     return stamps if count.unit == "millisecond" else pd.Series(spans, column.index, name=column.name)
 
 
 def _spans(seconds: Floats, precision: str) -> np.ndarray:
-    """Whole seconds apart from their fractions, since a double cannot count the microseconds of centuries."""
+    """Convert seconds to durations. Fractions go apart, since a double cannot count the microseconds of centuries."""
     whole = np.floor(seconds)
     fraction = np.rint((seconds - whole) * {"ms": 1e3, "us": 1e6}[precision])
     return (whole.astype("timedelta64[s]") + fraction.astype(f"timedelta64[{precision}]")).astype("timedelta64[us]")
 
 
 def _seconds(values: Floats, unit: str, epoch: np.datetime64) -> Floats:
+    """Convert counts of a unit to seconds since the epoch, without leap seconds."""
     if unit in _MONTHS:
         return _seconds_to_month(np.floor(values) * _MONTHS[unit], epoch)
     if unit == "week":  # every year has 52, and the last is longer
         years, weeks = np.divmod(np.floor(values), 52)
         return _seconds_to_month(12 * years, epoch) + weeks * 7 * _DAY
+
     seconds = values * _SECONDS[unit]
     if unit == "millisecond with leap seconds":
+        # On a clock that counts leap seconds, each comes later by the number of those before it.
         leaps = (np.sort(_AFTER_LEAP_SECONDS) - epoch).astype(float) + np.arange(len(_AFTER_LEAP_SECONDS))
         return seconds - np.searchsorted(leaps, seconds, side="right")
     return seconds
 
 
 def _seconds_to_month(months: Floats, epoch: np.datetime64) -> Floats:
+    # A million months is beyond any date that is allowed, so a wild value is refused later and cannot overflow here.
     steps = np.clip(np.nan_to_num(months), -1e6, 1e6).astype("timedelta64[M]")
     starts = epoch.astype("datetime64[M]") + steps
     return np.where(np.isnan(months), np.nan, (starts.astype("datetime64[s]") - epoch).astype(float))
@@ -125,6 +142,8 @@ def _seconds_to_month(months: Floats, epoch: np.datetime64) -> Floats:
 
 _PROGRAMS = {"dta": "Stata", "sas7bdat": "SAS", "xpt": "SAS", "sav": "SPSS", "por": "SPSS"}
 KINDS = tuple(_PROGRAMS)
+_RECORD_BYTES = 80
+"""A SAS transport file is made of records of this length."""
 
 
 def read_statistical(path: Path, kind: str, options: ReadOptions) -> pd.DataFrame:
@@ -140,9 +159,14 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> pd.DataFram
     numeric = {name for name, storage in meta.readstat_variable_types.items() if storage != "string"}
     columns = {}
     for name in columns_to_examine(list(stored), options, numeric - set(labels)):
-        display_format, storage = meta.original_variable_types.get(name) or "", meta.readstat_variable_types[name]
+        display_format = meta.original_variable_types.get(name) or ""
+        storage = meta.readstat_variable_types[name]
+
+        # A format from the user's own catalog gives labels, even if it is named like a format of dates.
         has_own_format = kind == "sas7bdat" and name in labels
-        count = count_of(_PROGRAMS[kind], display_format) if name in numeric and not has_own_format else None
+        count = None
+        if name in numeric and not has_own_format:
+            count = count_of(_PROGRAMS[kind], display_format)
 
         # What is wrong with a column matters only if it is asked for.
         if is_wanted(name, options):
@@ -154,18 +178,19 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> pd.DataFram
                 columns[name] = _converted(stored[name], storage, None, labels.get(name))
 
     if options.keeps_missing_codes and kind in ("sav", "dta", "sas7bdat"):
-        coded = _stored(path, kind, options, user_missing=True)[0]
+        coded, _ = _stored(path, kind, options, user_missing=True)
         columns = {name: with_missing_codes(columns[name], coded[name], labels.get(name, {})) for name in columns}
     return pd.DataFrame(columns, stored.index)
 
 
 def _converted(column: pd.Series, storage: str, count: Count | None, labels: dict[Any, str] | None) -> pd.Series:
+    """Turn a stored column into dates, labels, integers or floats."""
     if pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float"):
         column = pd.to_numeric(column)
     if count is not None:
         return as_dates(column, count)
 
-    if storage == "float":
+    if storage == "float":  # of 32 bits
         column = pd.Series(as_printed(column.to_numpy(np.float32, na_value=np.nan)), column.index, name=column.name)
     if labels:
         column = labelled(column, labels)
@@ -213,16 +238,17 @@ def _catalog_labels(path: Path, meta: Any, options: ReadOptions) -> dict[str, di
 
 
 def _refuse_cut_transport_file(path: Path, rows: int, row_bytes: int) -> None:
-    """A transport file does not count its rows. But a whole one has records of 80 bytes, and ends in spaces."""
+    """Refuse a file that is cut short. It has no count of rows, but must end in padding, at the end of a record."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        start = content.find(b"HEADER RECORD*******OBS")
-        is_whole = start >= 0 and len(content) % 80 == 0 and not content[start + 80 + rows * row_bytes :].strip(b" \0")
+        header = content.find(b"HEADER RECORD*******OBS")
+        end_of_rows = header + _RECORD_BYTES + rows * row_bytes
+        is_whole = header >= 0 and len(content) % _RECORD_BYTES == 0 and not content[end_of_rows:].strip(b" \0")
     if not is_whole:
         raise DataError(f"{path.name} is cut short, after {plural(rows, 'row')}. Copy or download it again.")
 
 
 def _has_several_members(path: Path) -> bool:
-    """The reader would take the header of a second data set for rows of the first."""
+    """Say whether a transport file has a second data set, whose header pyreadstat would take for rows of the first."""
     if not path.stat().st_size:
         return False
     mark = b"HEADER RECORD*******MEMB"
@@ -231,7 +257,7 @@ def _has_several_members(path: Path) -> bool:
 
 
 def labelled(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
-    """The labels as categories, if every code has one."""
+    """Return the labels as categories in the order of their codes, or the codes themselves if any has no label."""
     present = sorted(code for code in codes.dropna().unique() if code != "")
     named = {code: labels[code].strip() for code in present if code in labels}
     if len(named) < len(present):
@@ -247,7 +273,7 @@ def labelled(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
 
 
 def is_wanted(name: str, options: ReadOptions) -> bool:
-    """A bad date matters only in a column that is asked for."""
+    """Say whether a column is asked for. Without `columns`, all are."""
     if options.columns is None:
         return True
     return any(match_name(asked, [name]) for asked in [*options.columns, *as_names(options.text)])
