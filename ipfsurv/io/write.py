@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and tables that a spreadsheet will not run."""
+"""Write files whole or not at all, and write tables so that a spreadsheet will run no label as a formula."""
 
 import errno
 import os
@@ -23,6 +23,7 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 
 _ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGHUP", "SIGTERM") if hasattr(signal, name)]
 """Unless they are handled, these end the process without a chance to tidy up. Windows has no hang-up."""
+_ANYONE_WRITES = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 
 @contextmanager
@@ -43,6 +44,7 @@ def atomically(path: FilePath) -> Iterator[Path]:
         refuse_read_only(named)
         target = Path(os.path.realpath(named))
         with _removed_at_the_end(target.with_name(f".ipfsurv-{secrets.token_hex(6)}")) as draft:
+            # A draft is private until it has the old file's permissions. A new file gets the usual ones.
             draft.touch(0o666 if old is None else 0o600, exist_ok=False)
             yield draft
             if old is not None:
@@ -53,12 +55,12 @@ def atomically(path: FilePath) -> Iterator[Path]:
 
 
 def refuse_read_only(path: Path) -> None:
-    """Renaming a draft needs no permission from the file that it replaces, so that is asked for here."""
+    """Refuse to replace a read-only file, which renaming a draft over it would do without asking."""
     if not os.path.isfile(path):
         return
 
     # The superuser may write to anything, but a file that nobody else may write to was meant to be kept.
-    if not os.access(path, os.W_OK) or not path.stat().st_mode & 0o222:
+    if not os.access(path, os.W_OK) or not path.stat().st_mode & _ANYONE_WRITES:
         raise DataError(f"Cannot write {path}: the file is read-only. Choose another name, or make it writable.")
 
 
@@ -87,8 +89,9 @@ def _removed_at_the_end(draft: Path) -> Iterator[Path]:
 
 
 def _inherit(draft: Path, old: os.stat_result) -> None:
+    """Give a draft the group, owner and permissions of the file that it replaces, as far as that is allowed."""
     if hasattr(os, "chown"):
-        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):  # −1 leaves that one as it is
             with suppress(OSError):  # only some users may give a file away
                 os.chown(draft, owner, group)
     with suppress(PermissionError):  # some file systems have no modes
@@ -96,9 +99,10 @@ def _inherit(draft: Path, old: os.stat_result) -> None:
 
 
 def flatten(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with a meaningful index as leading columns, and one level of column names."""
+    """Return the table with one level of column names, and with its index as columns unless it only numbers rows."""
     if isinstance(table.columns, pd.MultiIndex):
         table = table.set_axis([" ".join(map(str, name)) for name in table.columns], axis=1)
+
     unnamed = all(name is None for name in table.index.names) and table.index.dtype.kind == "i"
     return table.reset_index(drop=unnamed, allow_duplicates=True)
 
@@ -122,11 +126,13 @@ def write_tables(
 
 
 def _with_apostrophes(column: pd.Series, is_copy: bool) -> pd.Series:
-    if column.dtype.kind in "biufM":
+    """Put an apostrophe before each label that would be run as a formula or, except in a copy, be misread."""
+    if column.dtype.kind in "biufM":  # booleans, numbers or dates
         return column
 
     cells = column.astype(object).map(lambda cell: cell if isinstance(cell, Number) else str(cell), na_action="ignore")
     distinct = cells.dropna().unique()
+
     if is_copy:
         spellings = {cell: f"'{cell}" for cell in distinct if isinstance(cell, str) and is_formula(cell)}
     else:
