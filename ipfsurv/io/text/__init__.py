@@ -1,1 +1,1 @@
-"""Finding the table among lines of text, or the rows of a sheet: its cells, its header and its data."""
+"""Find the table among lines of text, or the rows of a sheet: its cells, its header and its data."""
