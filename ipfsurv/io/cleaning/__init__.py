@@ -1,1 +1,1 @@
-"""From a frame of text to a clean one: gaps, types, totals, and wide tables made long."""
+"""Turn a frame of text into a clean one: find its gaps and types, drop its totals, and make a wide table long."""

@@ -1,4 +1,4 @@
-"""The apostrophe that marks a cell as text, as it does in a spreadsheet.
+"""Add and remove the apostrophe that marks a cell as text, as it does in a spreadsheet.
 
 Our CSV files have one before any label that a spreadsheet would run as a formula, or that our own reader would change.
 The reader takes it off again. It takes off no other, so 's-Hertogenbosch and '90 are as they were written.
@@ -10,17 +10,22 @@ from typing import Any
 
 import pandas as pd
 
-from ipfsurv.io.cleaning.dates import DATE
 from ipfsurv.io.cleaning.marks import MISSING, NOT_A_NUMBER, NOTE, WITHHELD
-from ipfsurv.io.cleaning.numbers import NUMBER
+from ipfsurv.io.text.lines import VALUE
 
 _FORMULA = re.compile(r"[\s\x00-\x1f\ufeff]*[=+\-@＝＋－＠]|[\t\r\n]")
+"""A spreadsheet may run a cell that starts with =, +, - or @, even in full width or after blanks, or with a break."""
 _SIGNED_NUMBER = re.compile(r"[+-][0-9]*\.?[0-9]+")
 _STRAY_SPACE = re.compile(r"^\s|\s$|  |[\t\r\n\u00a0\u2009\u202f\u200b\ufeff]")
+"""The reader trims these: outer and double spaces, tabs and breaks, and unusual or invisible spaces."""
 _NO_DATA = re.compile(r"#( |#*$)|[_|: ]{3,}$|```")
 """A comment or a ruled line starts like this."""
-_VALUE = re.compile(f"{NUMBER}|{DATE}")
-_PLAIN_VALUE = re.compile(r"[0-9]+|-?(0|[1-9][0-9]{0,14})\.(0|[0-9]*[1-9])|-[1-9][0-9]*|[0-9]{4}-[0-9]{2}-[0-9]{2}.*")
+_PLAIN_VALUE = re.compile(
+    r"[0-9]+"  # a count or a code
+    r"|-?(0|[1-9][0-9]{0,14})\.(0|[0-9]*[1-9])"  # a decimal without spare zeros
+    r"|-[1-9][0-9]*"  # a negative integer
+    r"|[0-9]{4}-[0-9]{2}-[0-9]{2}.*"  # an ISO date
+)
 """Text like this is read as a number, a code or a date that is written in the same way."""
 
 
@@ -29,6 +34,7 @@ def is_formula(text: str) -> bool:
 
 
 def _is_misread_anywhere(text: str) -> bool:
+    """Say whether text would be run, trimmed, skipped or read as missing, whatever else its column holds."""
     if is_formula(text) or _STRAY_SPACE.search(text) or _NO_DATA.match(text):
         return True
     is_note = NOTE.match(text) and ":" in text
@@ -36,7 +42,7 @@ def _is_misread_anywhere(text: str) -> bool:
 
 
 def _stands_for_a_value(text: str) -> bool:
-    return text.lower() in NOT_A_NUMBER or bool(_VALUE.fullmatch(text.lower()))
+    return text.lower() in NOT_A_NUMBER or bool(VALUE.fullmatch(text.lower()))
 
 
 def _is_misread_among_values(text: str) -> bool:
@@ -73,6 +79,7 @@ def marked_labels(cells: Collection[Any]) -> dict[str, str]:
 
 
 def which_are_marked(cells: pd.Series) -> pd.Series:
+    """Say which cells start with an apostrophe of ours."""
     found = cells.str.startswith("'").fillna(False).astype(bool)
     if found.any():
         found[found] = [is_marked(cell) for cell in cells[found]]

@@ -1,4 +1,4 @@
-"""Columns that a file declares to be categories, as JSON-stat and SEER*Stat do. Their labels are not cleaned."""
+"""Read columns that a file declares to be categories, as JSON-stat and SEER*Stat do. Their labels are not cleaned."""
 
 import re
 from collections import Counter
@@ -12,6 +12,9 @@ from ipfsurv.io.cleaning.distinct import TEXT
 from ipfsurv.io.cleaning.marks import MISSING
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.labels.bands import interval_order
+
+_PLAIN_INTEGER = re.compile("0|-?[1-9][0-9]{0,14}")
+"""With no leading zero and at most 15 digits, a label loses nothing as a number."""
 
 
 def distinct_labels(labels: Mapping[Any, str]) -> dict[Any, str]:
@@ -27,7 +30,9 @@ def of(column: pd.Series, levels: Sequence[str], options: ReadOptions) -> pd.Ser
 
     unwanted = {str(value).lower() for value in options.na_values}
     kept = [level for level in [*levels, *others] if level.lower() not in unwanted]
-    return pd.Series(pd.Categorical.from_codes(pd.Index(kept).get_indexer(column), kept), column.index)
+
+    codes = pd.Index(kept).get_indexer(column)
+    return pd.Series(pd.Categorical.from_codes(codes, kept), column.index)
 
 
 def settled(column: pd.Series) -> pd.Series:
@@ -35,10 +40,13 @@ def settled(column: pd.Series) -> pd.Series:
     levels = list(column.cat.remove_unused_categories().cat.categories)
     column = column.cat.set_categories(levels)
 
-    if all(re.fullmatch("0|-?[1-9][0-9]{0,14}", level) for level in levels):
+    if all(map(_PLAIN_INTEGER.fullmatch, levels)):
         return pd.to_numeric(column.astype(object))
-    if (dates := iso_dates(pd.Series(levels, dtype=TEXT))) is not None:
+
+    dates = iso_dates(pd.Series(levels, dtype=TEXT))
+    if dates is not None:
         return column.map(dict(zip(levels, dates, strict=True))).astype(dates.dtype)
+
     if order := interval_order(levels):
         return column.cat.reorder_categories(order, ordered=True)
     return column

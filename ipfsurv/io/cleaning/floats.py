@@ -1,4 +1,4 @@
-"""Short floats as the decimals that they print as."""
+"""Read floats of 16 or 32 bits as the decimals that they print as."""
 
 from typing import Any
 
@@ -8,18 +8,20 @@ from numpy.typing import NDArray
 from ipfsurv.solvers.arrays import Floats, blocks
 
 _POWERS = np.array([float(10**power) for power in range(23)])
-"""The powers of ten that a double holds exactly, so that dividing by one rounds only once."""
+"""A double holds these powers of ten exactly, so dividing by one rounds only once."""
+_SMALLEST = 1e-13
+"""A smaller float could need more decimal places than `_POWERS` has."""
 _BLOCK = 1 << 15
-"""Values whose working arrays stay in the processor's cache."""
+"""The working arrays for this many values stay in the processor's cache."""
 
 
 def is_short(dtype: Any) -> bool:
-    """Whether a NumPy, nullable or Arrow-backed type holds floats of 16 or 32 bits."""
+    """Say whether a NumPy, nullable or Arrow-backed type holds floats of 16 or 32 bits."""
     return dtype.kind == "f" and getattr(dtype, "numpy_dtype", dtype).itemsize < 8
 
 
 def as_printed(values: NDArray[Any]) -> Floats:
-    """Doubles of the shortest decimals that give back these floats. Whole numbers stay exactly as they are.
+    """Return, as doubles, the shortest decimals that give back these floats. Whole numbers stay exactly as they are.
 
     A plain cast makes 0.1 into 0.10000000149, which is past a break at 0.1.
     """
@@ -34,14 +36,19 @@ def _shorten(stored: NDArray[Any], doubles: Floats) -> None:
     rows = np.flatnonzero(np.isfinite(doubles) & (doubles != np.rint(doubles)))
     sizes = np.abs(doubles[rows])
     limits = np.finfo(stored.dtype)
-    tiny = sizes < max(float(limits.smallest_normal), 1e-13)  # too few digits of their own, or beyond _POWERS
+
+    # Tiny floats have too few digits of their own, or too many places, so they go the slow way, through text.
+    tiny = sizes < max(float(limits.smallest_normal), _SMALLEST)
     doubles[rows[tiny]] = stored[rows[tiny]].astype(str).astype(float)
     rows, sizes = rows[~tiny], sizes[~tiny]
-    places = np.maximum(limits.precision - 1 - np.floor(np.log10(sizes)).astype(np.intp), 0)
+
+    exponents = np.floor(np.log10(sizes)).astype(np.intp)
+    places = np.maximum(limits.precision - 1 - exponents, 0)
     while len(rows):
         scale = _POWERS[places]
         rounded = np.rint(doubles[rows] * scale) / scale
         fits = rounded.astype(stored.dtype) == stored[rows]
+
         found, left = np.flatnonzero(fits), np.flatnonzero(~fits)
         doubles[rows[found]] = rounded[found]
         rows, places = rows[left], places[left] + 1

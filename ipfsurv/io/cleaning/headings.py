@@ -1,4 +1,4 @@
-"""Headings, which are labels that stand on rows of their own, above the rows that they belong to."""
+"""Find headings, which are labels that stand on rows of their own, above the rows that they belong to."""
 
 import numpy as np
 import pandas as pd
@@ -30,10 +30,12 @@ def without_headings(frame: pd.DataFrame) -> pd.DataFrame:
     if not is_heading[0] or is_heading.all() or HEADING in frame:
         return frame
 
+    # Where the first column holds nothing but headings, they can stay in it.
     if first[~is_heading].isna().all():
         return frame.assign(**{name: first.ffill()})[~is_heading]
     if is_heading.sum() == 1:
         return frame
 
     findings.fact("Headings", f"{listing(first[is_heading], 4)} go to column {HEADING!r}")
-    return pd.concat([first.where(is_heading).ffill().rename(HEADING), frame], axis=1)[~is_heading]
+    headings = first.where(is_heading).ffill().rename(HEADING)
+    return pd.concat([headings, frame], axis=1)[~is_heading]

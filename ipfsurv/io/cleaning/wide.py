@@ -1,4 +1,4 @@
-"""Wide tables, with years, ages or sexes across, as long ones."""
+"""Turn wide tables, with years, ages or sexes across, into long ones."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,18 +12,24 @@ from ipfsurv.io import findings
 from ipfsurv.io.cleaning.headings import blank_as_missing
 from ipfsurv.io.cleaning.marks import FLAGGED
 from ipfsurv.io.options import ReadOptions
-from ipfsurv.io.text.lines import is_value, is_word
+from ipfsurv.io.text.lines import filled, is_value, is_word
 from ipfsurv.labels.bands import could_be_interval, interval_order
 from ipfsurv.labels.totals import Says, what_it_says
 from ipfsurv.wording import option
 
 _STEM_AND_YEAR = re.compile(r"(.*?[^\W\d_])[ _.]?((?:1[789]|2[01])[0-9]{2})")
+"""This splits a name such as deaths_2019 into a stem that ends in a letter, and a year from 1700 to 2199."""
 _PERIOD = re.compile(r"[0-9]{4}[-_/ ]?[mqwks][0-9]{1,2}|([0-9]{4}) \[YR\1\]", re.I)
+"""This matches a part of a year, such as 2020Q1 or 2020-M03, or the World Bank's 2020 [YR2020]."""
 _NUMBERED = re.compile("year|(?<![a-z])age|time|period|duration|cohort|month|week", re.I)
+"""A name in `wide` with one of these words takes a line of numbers. The "age" in "stage" does not count."""
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?")
+"""A label with a leading zero, or with more than 15 digits before its point, stays text."""
 _SAMPLE = 200
-"""Cells that show whether a column holds numbers."""
+"""This many cells show whether a column holds numbers."""
 
 Parts = Mapping[str, tuple[str, ...]]
+"""This gives each column its labels, such as ("Males", "2019")."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,8 @@ class Across:
         levels = _levels({name: split[name] for name in across}, options)
         labels = [name for name in frame if name not in across]
         new = [*options.wide, *dict.fromkeys(found[-1] for found in levels.values())]
-        if taken := [name for name in new if name in labels or new.count(name) > 1]:
+        taken = [name for name in new if name in labels or new.count(name) > 1]
+        if taken:
             raise DataError(
                 f"The table would have two columns called {taken[0]!r}. Choose another name in {option('wide')} or "
                 f"{option('value')}."
@@ -64,43 +71,50 @@ class Across:
         written = pd.DataFrame({name: blank_as_missing(frame[name]) for name in labels}, frame.index)
 
         above_left = np.ones(len(frame), bool)
-        filled = {}
+        completed = {}
         for place, name in enumerate(labels[:-1]):
             # A blank continues a group only to the left of the row's own labels; to their right, it marks a total.
             above_left &= written[name].isna().to_numpy()
             continues = above_left & written[labels[place + 1 :]].notna().any(axis=1).to_numpy()
             if continues.any() and not continues[0]:
-                filled[name] = frame[name].mask(continues, written[name].ffill())
+                completed[name] = frame[name].mask(continues, written[name].ffill())
 
-        if filled:
-            findings.fact("Filled down", listing(filled))
-        return frame.assign(**filled)
+        if completed:
+            findings.fact("Filled down", listing(completed))
+        return frame.assign(**completed)
 
     def lengthened(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """A row for each row and set of labels across, in the order in which one reads the table."""
-        keys = list(dict.fromkeys(found[:-1] for found in self.levels.values()))
-        long = frame.drop(columns=list(self.levels)).iloc[np.repeat(np.arange(len(frame)), len(keys))]
+        """Return a row for each row and set of labels across, in the order in which one reads the table."""
+        keys = list(dict.fromkeys(found[:-1] for found in self.levels.values()))  # the sets of labels across
+        value_names = dict.fromkeys(found[-1] for found in self.levels.values())
+        source = {found: name for name, found in self.levels.items()}
+
+        row_of = np.repeat(np.arange(len(frame)), len(keys))
+        key_of = np.tile(np.arange(len(keys)), len(frame))
+        long = frame.drop(columns=list(self.levels)).iloc[row_of]
+
         new = {}
         for name, labels in zip(self.names, zip(*keys, strict=True), strict=True):
-            new[name] = _typed(labels).take(np.tile(np.arange(len(keys)), len(frame)))
-        source = {found: name for name, found in self.levels.items()}
-        order = np.arange(len(long)).reshape(len(keys), -1).T.ravel()
-        for value in dict.fromkeys(found[-1] for found in self.levels.values()):
-            absent = pd.Series(np.nan, frame.index)
+            new[name] = _typed(labels).take(key_of)
+
+        absent = pd.Series(np.nan, frame.index)
+        place_in_stack = key_of * len(frame) + row_of
+        for value in value_names:
             columns = [frame[source[*key, value]] if (*key, value) in source else absent for key in keys]
             _check_numbers(columns)
-            new[value] = pd.concat(columns).array.take(order)
+            new[value] = pd.concat(columns).array.take(place_in_stack)
         return long.assign(**new)
 
 
 def retyped(labels: pd.Series) -> pd.Series:
-    """The labels across, once a total among them is left out: years may be numbers after all."""
+    """Type the labels across again, once a total among them is left out: years may be numbers after all."""
     codes, distinct = pd.factorize(labels)
     return pd.Series(_typed([str(label) for label in distinct]).take(codes), labels.index)
 
 
 def _typed(labels: Sequence[str]) -> pd.api.extensions.ExtensionArray:
-    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?", label) for label in labels):
+    """Return the labels as numbers if no two would become one, as ordered intervals, or else as text."""
+    if all(map(_PLAIN_NUMBER.fullmatch, labels)):
         numbers = pd.to_numeric(pd.Series(labels))
         if numbers.nunique() == len(set(labels)):
             return numbers.array
@@ -110,6 +124,7 @@ def _typed(labels: Sequence[str]) -> pd.api.extensions.ExtensionArray:
 
 
 def _check_numbers(columns: Sequence[pd.Series]) -> None:
+    """Refuse to stack columns of text with columns of numbers."""
     texts = [column for column in columns if column.dtype.kind == "O" and column.notna().any()]
     if texts and any(column.dtype.kind != "O" and column.notna().any() for column in columns):
         words = texts[0].dropna().astype(str)
@@ -121,13 +136,18 @@ def _check_numbers(columns: Sequence[pd.Series]) -> None:
 
 
 def _split(name: str, parts: tuple[str, ...]) -> tuple[str, ...]:
-    """A column's labels: from the rows of the header, or from a name such as deaths_2019."""
+    """Return a column's labels, from the rows of the header or from a name such as deaths_2019."""
     if len(parts) > 1:
         return tuple(" ".join(part.split()) for part in parts)
-    if (period := _PERIOD.fullmatch(str(name))) is not None:
-        return (period[1] or str(name),)
-    found = None if could_be_interval(str(name)) else _STEM_AND_YEAR.fullmatch(str(name))
-    return (str(name),) if found is None else (found[1], found[2])
+
+    text = str(name)
+    if period := _PERIOD.fullmatch(text):
+        return (period[1] or text,)  # only the World Bank's form has a group, which is its year
+    if could_be_interval(text):
+        return (text,)
+    if stem_and_year := _STEM_AND_YEAR.fullmatch(text):
+        return stem_and_year.groups()
+    return (text,)
 
 
 def _is_numbered(label: str) -> bool:
@@ -144,16 +164,15 @@ def _numbered_columns(frame: pd.DataFrame, split: Parts) -> list[str]:
     places = [place for place in places if place >= min(of_numbers, default=len(names))]
     if not places:
         return []
+
     first, last = places[0], places[-1]
-    if first > 1 and _names_total(split[names[first - 1]]):
+    if first > 1 and _names_total(split[names[first - 1]]):  # the first column is kept for labels
         first -= 1
     if last + 1 < len(names) and _names_total(split[names[last + 1]]):
         last += 1
-    return [
-        name
-        for place, name in enumerate(names)
-        if place in places or (first <= place <= last and _names_total(split[name]))
-    ]
+
+    totals = [place for place in range(first, last + 1) if place not in places and _names_total(split[names[place]])]
+    return [names[place] for place in sorted(places + totals)]
 
 
 def _names_total(parts: Sequence[str]) -> bool:
@@ -178,7 +197,7 @@ def _last_numbers(frame: pd.DataFrame, split: Parts) -> list[str]:
 
 def _sample(column: pd.Series) -> list[str]:
     """Give the first cells that are filled, as text."""
-    return [text for cell in column.dropna().iloc[:_SAMPLE] if (text := str(cell).strip())]
+    return filled([str(cell) for cell in column.dropna().iloc[:_SAMPLE]])
 
 
 def _holds_words(column: pd.Series) -> bool:
@@ -193,13 +212,16 @@ def _holds_words(column: pd.Series) -> bool:
 
 def _levels(across: Parts, options: ReadOptions) -> Parts:
     """Give each name in `wide` a line of the header. What is left of the header names the columns of values."""
+    # A column with fewer labels than the header has lines repeats its last.
     depth = max(map(len, across.values()))
     padded = {name: (*parts, *[parts[-1]] * (depth - len(parts))) for name, parts in across.items()}
     lines = [list(line) for line in zip(*padded.values(), strict=True)]
 
     # A total beside the heading "Months" does not make that heading a set of labels.
     details = [padded[name] for name, parts in across.items() if len(parts) == depth or not _names_total(parts)]
-    varying = [place for place in range(depth) if len({parts[place] for parts in details}) > 1] or [depth - 1]
+    varying = [place for place in range(depth) if len({parts[place] for parts in details}) > 1]
+    if not varying:
+        varying = [depth - 1]
     if len(options.wide) > len(varying):
         raise DataError(
             f"{option('wide')} has {len(options.wide)} names, but only {len(varying)} of the header's rows can be used."
