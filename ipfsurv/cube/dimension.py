@@ -17,6 +17,8 @@ from ipfsurv.errors import DataError, show, unknown
 from ipfsurv.io import columns
 from ipfsurv.io.columns import plain_labels
 from ipfsurv.labels.bands import parse_intervals, unit_of_labels
+from ipfsurv.labels.levels import digits_as_numbers
+from ipfsurv.labels.matching import match_labels
 from ipfsurv.solvers.arrays import Floats, Ints
 from ipfsurv.wording import option, option_of, takes
 
@@ -69,6 +71,9 @@ class Dimension:
             for spellings in (self.names(), [str(known) for known in self.labels]):
                 if str(label) in spellings:
                     return spellings.index(str(label))
+
+        if digits_as_numbers(self.labels) and (place := match_labels([label], self.labels)[0]) >= 0:
+            return int(place)
         raise DataError(f"In {self.name!r}: {unknown('level', label, self.labels)}")
 
     def coords(self) -> dict[str, Any]:
@@ -217,6 +222,8 @@ class Levels:
         if self.points is not None:
             return self.points
         if self.dim.intervals is None:
-            return self.dim.labels.to_numpy(float)[self.codes] if self.dim.labels.dtype.kind in "biuf" else None
+            labels = self.dim.labels
+            numbers = labels if labels.dtype.kind in "biuf" else digits_as_numbers(labels)
+            return None if numbers is None else np.asarray(numbers, float)[self.codes]
         points = self.dim.intervals.points
         return np.where(np.isfinite(points), points, np.nan)[self.codes]

@@ -3,9 +3,13 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+import pandas as pd
+
+from ipfsurv.assumed import assume
 from ipfsurv.errors import DataError, ModelError, unknown
 from ipfsurv.formula.parsing import Formula, has_dot, removed_columns
 from ipfsurv.io import columns
+from ipfsurv.labels.levels import digits_as_numbers
 from ipfsurv.labels.names import match_name
 from ipfsurv.types import Frame, Model
 
@@ -37,12 +41,22 @@ class Variables:
                 raise DataError(f"Column {name!r} holds dates. Turn it into a number, such as a year or an age.")
 
         labelled = [name for name in names if not columns.is_numeric(frame[name])]
+        for name in labelled:
+            if name not in declared and _has_padded_numbers(frame[name]):
+                assume(f"{name!r} is a factor", "it has codes with leading zeros", f"I({name}), for a trend")
+
         formula = formula.with_factors(lambda name: name in made_factors or name in labelled)
 
         factors = [name for name in names if name in labelled or name in _columns_of_factors(formula)]
         continuous = [name for name in names if name not in factors]
         ordered = [name for name in factors if getattr(frame[name].dtype, "ordered", False)]
         return cls(formula, factors, continuous, ordered)
+
+
+def _has_padded_numbers(column: pd.Series) -> bool:
+    """Judge by the first rows whether text is digits with leading zeros, which could as well be ages as codes."""
+    first = column.iloc[:1000].dropna().unique()
+    return digits_as_numbers(first) is not None and any(text[0] == "0" and text != "0" for text in first)
 
 
 def columns_to_read(model: Model | Formula, made: Collection[str]) -> list[str] | None:

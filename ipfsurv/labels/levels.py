@@ -45,6 +45,14 @@ def spelling(value: Any) -> str:
     return re.sub(r"^(-?)0*([0-9]+?)(\.0)?$", r"\1\2", text)
 
 
+def digits_as_numbers(labels: Iterable[Any]) -> list[int] | None:
+    """Read labels that are all text of digits, such as ages that were padded with zeros. Otherwise return None."""
+    labels = list(labels)
+    if labels and all(isinstance(label, str) and re.fullmatch("[0-9]{1,15}", label) for label in labels):
+        return [int(label) for label in labels]
+    return None
+
+
 def have_own_order(labels: Sequence[str]) -> bool:
     """Say whether labels are bands, or differ only in their numbers, as "stage 2" and "stage 10" do."""
     without_numbers = {re.sub("[0-9]+([.][0-9]+)?", "", label) for label in labels}

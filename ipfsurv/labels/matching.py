@@ -16,7 +16,7 @@ import pandas as pd
 from ipfsurv.assumed import assume
 from ipfsurv.errors import DataError, listing, show
 from ipfsurv.labels.bands import Band, are_bands, read_bands
-from ipfsurv.labels.levels import spelling
+from ipfsurv.labels.levels import digits_as_numbers, spelling
 from ipfsurv.solvers.arrays import Ints
 
 
@@ -104,8 +104,9 @@ def _in_bands(labels: Sequence[Any], among: Sequence[Any], name: str) -> Ints | 
     if wide is None:
         return None
 
-    if all(isinstance(label, Real) and not isinstance(label, bool) for label in labels):
-        numbers = np.array(labels, float)
+    values = digits_as_numbers(labels) or labels
+    if all(isinstance(value, Real) and not isinstance(value, bool) for value in values):
+        numbers = np.array(values, float)
         inside = np.column_stack([band.holds(numbers) for band in wide])
     else:
         own = list(dict.fromkeys(labels))

@@ -11,6 +11,8 @@ import pandas as pd
 from ipfsurv.cube.ledger import Account
 from ipfsurv.errors import DataError
 from ipfsurv.io import columns
+from ipfsurv.labels.levels import digits_as_numbers
+from ipfsurv.labels.matching import match_labels
 from ipfsurv.solvers.arrays import Mask
 
 
@@ -44,13 +46,13 @@ class Condition:
         """Say whether the text is read as ranges, and not as levels. On dates it always is."""
         if columns.is_dates(column):
             return True
-        return ":" in self.text and columns.is_numeric(column)
+        return ":" in self.text and (columns.is_numeric(column) or _has_only_digits(column))
 
     def holds(self, column: pd.Series) -> Mask:
         """Find the rows that meet the condition. A range includes both its ends, and either may be left open."""
         if columns.is_dates(column):
             return self._holds_for_dates(column)
-        if columns.is_numeric(column):
+        if columns.is_numeric(column) or self.is_range(column):
             return self._holds_for_numbers(column)
         return self._holds_for_labels(column)
 
@@ -68,6 +70,10 @@ class Condition:
         wanted = {self.text, *self.levels}  # the whole text may be one label with a comma in it
         codes, labels = pd.factorize(column)
 
+        # The code 01 may be asked for as 1, unless that is a code too.
+        if digits_as_numbers(labels):
+            wanted = {labels[place] for place in match_labels(wanted, labels) if place >= 0}
+
         is_wanted = [str(label) in wanted for label in labels]
         is_wanted.append(False)  # a missing value has the code −1, and so takes the last entry
         return np.array(is_wanted)[codes]
@@ -84,6 +90,10 @@ class Condition:
                 f"Cannot read {self}, since {self.name!r} holds {kind}. A range is like {example}."
             ) from None
         return ranges
+
+
+def _has_only_digits(column: pd.Series) -> bool:
+    return digits_as_numbers(column.dropna().unique()) is not None
 
 
 def _range_of_numbers(low: str, high: str) -> _Range:

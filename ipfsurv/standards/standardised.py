@@ -31,6 +31,7 @@ from ipfsurv.cube.schema import (
 from ipfsurv.datasets.populations import POPULATIONS
 from ipfsurv.errors import DataError, EstimateWarning, check_dimensions, listing, plural, show, unknown, warn
 from ipfsurv.labels.bands import are_bands
+from ipfsurv.labels.levels import digits_as_numbers
 from ipfsurv.labels.matching import are_same_levels, match_labels
 from ipfsurv.labels.names import as_names
 from ipfsurv.solvers.arrays import Floats, Ints, divide
@@ -168,7 +169,7 @@ def common_bands(deaths: xr.DataArray, weights: xr.DataArray, dim: str, *, is_ke
 
 def _spans(deaths: xr.DataArray, weights: xr.DataArray, dim: str) -> tuple[Intervals, Intervals] | None:
     ours, theirs = stated_intervals(deaths, dim), stated_intervals(weights, dim)
-    if ours is None and deaths[dim].dtype.kind in "iuf":
+    if ours is None and (deaths[dim].dtype.kind in "iuf" or digits_as_numbers(deaths[dim].values)):
         ours = implied_intervals(deaths[dim].values.astype(float), dim)
     if ours is not None:
         ours = _in_unit_of_weights(ours, *(Dimension.all_of(table, [dim])[0] for table in (deaths, weights)))
