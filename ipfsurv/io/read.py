@@ -274,8 +274,12 @@ def _long_form(frame: pd.DataFrame, cleaner: Cleaner) -> pd.DataFrame:
 
 
 def _without_totals_across(long: pd.DataFrame, across: Sequence[str]) -> pd.DataFrame:
+    # An open band such as 85+ may have finer ones in only some years, which shows once each year is a row.
+    bands = [name for name in long if getattr(long[name].dtype, "ordered", False)]
+    searched = [*across, *bands]
+
     with choosing_totals() as choice:
-        is_total = choice.found_rows(Table(long), across) if choice.named is None else choice.named_rows(long)
+        is_total = choice.named_rows(long) if choice.named is not None else choice.found_rows(Table(long), searched)
     if not is_total.any():
         return long
 

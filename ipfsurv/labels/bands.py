@@ -313,7 +313,10 @@ def nested_intervals(labels: Sequence[Any]) -> dict[int, list[int]]:
     read = {
         place: found for place, label in enumerate(labels) if isinstance(label, str) and (found := _read_surely(label))
     }
-    if len({label.unit for label in read.values()} - {None}) > 1:
+
+    # A band that ends before it starts shows that the numbers were misread, as where 1.300 is thirteen hundred.
+    is_misread = any(label.high < label.low for label in read.values())
+    if is_misread or len({label.unit for label in read.values()} - {None}) > 1:
         return {}
 
     def spans(outer: Label, inner: Label) -> bool:

@@ -25,10 +25,23 @@ _PATTERNS = {
     Says.TOTAL: re.compile(_WHOLE_LABEL.format(_TOTAL)),
     Says.PERHAPS: re.compile(_WHOLE_LABEL.format(_PERHAPS)),
 }
+_THE_REST = re.compile(
+    r"(?i) *\[?(all|alle|tous|toutes|todos|todas) (les |los |las )?(other|remaining|ander|übrig|autres|demás|otr)"
+)
+"""A label such as "All other causes" names one part, and not the whole."""
+_EVERY = re.compile(r" *\[?(All|all|ALL \w+)\b")
+"""ALL by itself is a leukaemia."""
+
+
+def says_all(label: object) -> bool:
+    """Say whether a label is like "All causes", which may be a total even where its parts are not all listed."""
+    return what_it_says(label) is Says.PERHAPS and bool(_EVERY.match(str(label)))
 
 
 def what_it_says(label: object) -> Says:
     if not isinstance(label, str) or not label.strip("0123456789-./: "):
+        return Says.NOTHING
+    if _THE_REST.match(label):
         return Says.NOTHING
     return next((says for says, pattern in _PATTERNS.items() if pattern.match(label)), Says.NOTHING)
 

@@ -213,8 +213,8 @@ def _matched(axis: Axis, table: CrossTable, place: int, name: str) -> Ints | Non
         advice = unknown("level", stray, ours.unique())
         if what_it_says(stray):
             advice += (
-                " If that is a total, it is not the sum of the known targets: correct them, or give it as a margin of "
-                "its own."
+                " If that is a total, it is not the sum of the known targets, or totals were not sought: correct "
+                "them, leave it out, or give it as a margin of its own."
             )
         elif (places < 0).any():
             advice += about_bands(ours, theirs)

@@ -320,3 +320,51 @@ def test_labels_in_square_brackets(read):
     with pytest.warns(ips.DataWarning, match="Left out 1 row"):
         table = read("age,deaths,people\n[All],48,9100\n[0],4,100\n[1-4],3,400\n[5-84],30,8500\n[85+],11,100\n")
     assert list(ips.from_counts(table, deaths="deaths", exposure="people", time="age")["age"]) == [0, 1, 5, 85]
+
+
+def following_the_advice(read, text, **options):
+    with pytest.warns(ips.DataWarning, match="totals=") as caught:
+        read(text, **options)
+    totals = ast.literal_eval(re.search(r"totals=(\{.*\})", str(caught[-1].message))[1])
+    return read(text, totals=totals, **options)
+
+
+@pytest.mark.parametrize("total", ["All ages,1260\n", "Total,1260\n", ""])
+@pytest.mark.parametrize("part", ["80+,600\n", "<1,7\n"])
+def test_an_of_which_line_is_named_and_hides_no_total(read, total, part):
+    text = f"age,deaths\n{total}0-14,10\n15-64,250\n65+,1000\n{part}"
+    assert following_the_advice(read, text)["deaths"].sum() == 1260
+
+
+def test_all_causes_above_some_causes_is_doubted(read):
+    text = "cause,deaths\nAll causes,52000\nCancer,15000\nHeart,12000\nStroke,3000\n"
+    assert following_the_advice(read, text)["deaths"].sum() == 30_000
+
+
+def test_all_other_causes_are_no_total(read):
+    with quiet():
+        assert len(read("cause,deaths\nCancer,130\nHeart,120\nAll other causes,250\n")) == 3
+
+
+@pytest.mark.parametrize(("codes", "options"), [(["00", "01", "02"], {}), (["Total", "M", "F"], {"text": ["sex"]})])
+def test_a_total_in_a_column_that_stays_as_written_is_doubted(read, codes, options):
+    table = with_total(detail(sex=codes[1:], age=["0-64", "65+"]), "sex", codes[0])
+    with pytest.warns(ips.DataWarning, match=f"marked '{codes[0]}'"):
+        read(table.to_csv(index=False), **options)
+
+
+@pytest.mark.parametrize("chapters", [["C00-C97", "I00-I99"], ["All cancers", "All circulatory"]])
+def test_chapters_among_their_blocks_of_causes(read, chapters):
+    blocks = [["C00-C14", "C15-C26", "C30-C97"], ["I00-I25", "I26-I99"]]
+    table = detail(cause=[*blocks[0], *blocks[1]], year=range(2010, 2018))
+    parts = [
+        with_total(table[table["cause"].isin(own)], "cause", name) for name, own in zip(chapters, blocks, strict=True)
+    ]
+    with pytest.warns(ips.DataWarning, match="Left out 16 rows"):
+        assert read(pd.concat(parts).to_csv(index=False))["deaths"].sum() == table["deaths"].sum()
+
+
+def test_an_open_band_goes_in_the_years_that_have_finer_ones(read):
+    text = "age,2000,2010,2020\n0-84,2900,2700,2550\n85+,1500,1600,1720\n85-89,,900,920\n90+,,700,800\n"
+    with pytest.warns(ips.DataWarning, match="Left out 2 rows"):
+        assert read(text, wide="year").groupby("year")["value"].sum().tolist() == [4400, 4300, 4270]

@@ -21,6 +21,7 @@ from ipfsurv.labels.levels import in_order
 from ipfsurv.labels.names import find_name, match_name
 from ipfsurv.labels.totals import any_says_total
 from ipfsurv.solvers.arrays import Mask, in_threads
+from ipfsurv.wording import option_of
 
 _SPACES = "[ \t\r\n\u00a0\u2009\u202f]+"
 """This matches a run of white space, including no-break and thin spaces."""
@@ -71,6 +72,7 @@ class Cleaner:
         """This says whether some column has shown that a letter after a number is a flag."""
         self.gaps = marks.Tally("read as missing, not as zero")
         self.flags = marks.Tally("the flags are left out, and the numbers kept")
+        self.spelled_out_gaps = marks.Tally(f"read as missing. To keep labels, use {option_of('read_table', 'text')}")
         self.types = ColumnTypes(options, separator, has_apostrophes=header is not None)
 
     def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -90,8 +92,8 @@ class Cleaner:
 
         wanted = self._wanted(frame)
         self._type_the_rest(texts, wanted)
-        self.gaps.announce()
-        self.flags.announce()
+        for tally in (self.gaps, self.spelled_out_gaps, self.flags):
+            tally.announce()
 
         def finished(name: str) -> pd.Series:
             if name in verbatim:
@@ -152,6 +154,12 @@ class Cleaner:
         lower = numbers.as_written(cells.values).str.lower()
         na_values = [str(value).lower() for value in self.options.na_values]
         missing = lower.isin([*MISSING, *na_values])
+
+        # A format with types has missing values of its own, so there the text NA may well be Namibia.
+        if not self.parses_text and self._is_wanted(name):
+            spelled_out = missing & ~lower.isin(["", *na_values])
+            if spelled_out.any():
+                self.spelled_out_gaps.add(name, cells, spelled_out)
         cells = cells.where(~missing)
 
         withheld = lower[~missing].isin(WITHHELD)
@@ -221,8 +229,7 @@ class Cleaner:
                 if not says_total and (self.options.groups or not could_be_counts(table(slice(SAMPLE_ROWS)))):
                     return np.zeros(len(frame), bool), None
 
-            searched = [name for name in frame if name not in verbatim]
-            return choice.found_rows(Table(table(slice(None))), searched), None
+            return choice.found_rows(Table(table(slice(None))), frame.columns, only_doubted=verbatim), None
 
     def _wanted(self, frame: pd.DataFrame) -> list[str]:
         """List the columns that were asked for, in the file's order."""

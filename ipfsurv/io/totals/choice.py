@@ -7,12 +7,13 @@ proved, in every table of the call. That is why one `Choice` lasts for a whole c
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipfsurv.errors import DataError, is_silenced, listing, plural, unknown, warn
+from ipfsurv.errors import DataError, is_silenced, listing, plural, show, unknown, warn
 from ipfsurv.io import findings
 from ipfsurv.io.cleaning.headings import HEADING, without_headings
 from ipfsurv.io.totals.rule import Verdict
@@ -45,6 +46,8 @@ class Choice:
         self._proved: Labels = {}
         self._doubtful: Labels = {}
         self._advice = ""
+        self._overlaps: dict[str, None] = {}
+        """Each of these says that one doubtful interval lies within another."""
 
     def named_rows(self, frame: pd.DataFrame) -> Mask:
         """Mark the rows that were named as totals."""
@@ -70,9 +73,16 @@ class Choice:
             return rows, None
         return self.named_rows(frame.assign(**{SECTION: sections.labels})), sections
 
-    def found_rows(self, table: Table, searched: Collection[str]) -> Mask:
-        """Mark the rows that are proved to be totals, with a warning. Those in doubt are noted for the end."""
+    def found_rows(self, table: Table, searched: Collection[str], only_doubted: Collection[str] = ()) -> Mask:
+        """Mark the rows that are proved to be totals, with a warning. Those in doubt are noted for the end.
+
+        The columns that are `only_doubted` were asked for as they are written, so no row goes on their account.
+        """
         found = search(table, searched)
+        for place, finding in enumerate(found):
+            if finding.column in only_doubted and finding.verdict is Verdict.TOTAL:
+                found[place] = replace(finding, verdict=Verdict.DOUBT)
+
         is_total = proved_rows(table, found)
         if is_silenced():
             return is_total
@@ -87,8 +97,16 @@ class Choice:
         if table.counts is None:
             doubtful = self._with_sections(table, searched, doubtful)
 
+        for finding in found:
+            if finding.within is not None:
+                [label] = _labels_in(table, finding.column, finding.rows)
+                self._overlaps[f" {show(label)} lies within {show(finding.within)}, so its people count twice."] = None
+
+        # A doubt is settled if a later look proves it, as when the counts have since been named.
         for name, labels in proved.items():
             _extend(self._proved, name, labels)
+            if left := [label for label in self._doubtful.pop(name, []) if label not in labels]:
+                self._doubtful[name] = left
         for name, labels in doubtful.items():
             _extend(self._doubtful, name, [label for label in labels if label not in proved.get(name, ())])
         return is_total
@@ -136,10 +154,12 @@ class Choice:
         for name, labels in self._doubtful.items():
             _extend(everything, name, labels)
 
+        overlaps = "".join(list(self._overlaps)[:3])
+        doubt = "repeat others" if overlaps else "be totals"
         warn(
-            f"The rows marked {_marks(self._doubtful)} may be totals, but that is not certain, so each is kept as a "
-            f"level. To settle it, give {option_of('read_table', 'totals', everything)}, less any that are not "
-            f"totals.{self._advice}"
+            f"The rows marked {_marks(self._doubtful)} may {doubt}, but that is not certain, so each is kept as a "
+            f"level.{overlaps} To settle it, give {option_of('read_table', 'totals', everything)}, less any that "
+            f"should stay.{self._advice}"
         )
 
 

@@ -173,6 +173,12 @@ class Sums:
         always_holds = (self._holds | ~self._compared).all(axis=0)
         return bool((always_holds | self.repeats | self._may_be_rates).all())
 
+    @property
+    def exceed_their_parts(self) -> bool:
+        """Say whether some amount is always more than the greatest sibling's, as a total of counts must be."""
+        is_more = (self.own > self.greatest) | ~self._compared
+        return bool((is_more.all(axis=0) & self._compared.any(axis=0)).any())
+
     @cached_property
     def _adding_up(self) -> Mask:
         """Mark the sums that hold and have two parts or more, in the amounts where three quarters do."""

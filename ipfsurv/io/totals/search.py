@@ -1,9 +1,11 @@
 """Where totals stand in a table, and which rows are their siblings. `rule.py` judges each that is found here."""
 
+import re
 from bisect import bisect_left
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,8 @@ import pandas as pd
 from ipfsurv.io.totals.rule import SLACK, Sums, Verdict, verdict
 from ipfsurv.io.totals.table import Table
 from ipfsurv.labels.bands import are_bands, could_be_interval, nested_intervals, read_label
-from ipfsurv.labels.totals import Says
+from ipfsurv.labels.levels import digits_as_numbers
+from ipfsurv.labels.totals import Says, says_all
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
 SECTION = "section"
@@ -19,6 +22,8 @@ SECTION = "section"
 
 _MOST_INTERVALS = 300
 """A key with more levels does not hold ages."""
+_CAUSES = re.compile(r"[A-XZ][0-9]{2}(\.[0-9])? ?[-–] ?[A-Z][0-9]{2}")
+"""Ranges of ICD codes, such as I00-I25, are names. Their numbers start again with each letter."""
 _MOST_IN_RUNS = 5000
 """A key with more levels is not searched for unlabelled subtotals."""
 _MOST_WORDED = 20
@@ -32,6 +37,8 @@ class Finding:
     column: str
     rows: Ints
     verdict: Verdict
+    within: Any = None
+    """If the rows are no total but a part of another, as 80+ is of 65+, this is the label of that other."""
 
 
 def search(table: Table, searched: Collection[str]) -> list[Finding]:
@@ -125,7 +132,7 @@ class _Levels:
         """Take the narrowest totals first, so that each wider one is the sum of the levels that are left."""
         if self._are_intervals:
             yield from self._wider_intervals()
-        elif self.key in self.table.texts and len(self.labels) <= _MOST_IN_RUNS:
+        elif self._numbers is None and len(self.labels) <= _MOST_IN_RUNS:
             for step in (1, -1):
                 yield from self._subtotals(np.flatnonzero(self.standing)[::step].tolist())
 
@@ -134,10 +141,21 @@ class _Levels:
                 yield self._settled(level, *self._as_grand_total(level))
 
     @cached_property
+    def _numbers(self) -> list[Any] | None:
+        """These are the labels as numbers, if they are numbers or padded codes, with None for a blank."""
+        if self.key in self.table.numeric:
+            return self.labels
+        if digits_as_numbers(label for label in self.labels if label is not None) is None:
+            return None
+        return [None if label is None else int(label) for label in self.labels]
+
+    @cached_property
     def _are_intervals(self) -> bool:
-        if self.key not in self.table.texts or len(self.labels) > _MOST_INTERVALS:
+        if self._numbers is not None or len(self.labels) > _MOST_INTERVALS:
             return False
         texts = [str(label) for label in self.labels if label is not None]
+        if any(map(_CAUSES.match, texts)):
+            return False
         return are_bands(texts) or 2 * sum(map(could_be_interval, texts)) > len(texts)
 
     @cached_property
@@ -193,13 +211,21 @@ class _Levels:
 
     def _wider_intervals(self) -> Iterator[Finding]:
         """Judge the levels such as 15-64 or 75+, among the finer ages that they contain."""
-        for level, inside in nested_intervals(self.labels).items():
-            if len(inside) > 1 and self.key in self.table.keys:
-                sums = self._sums(level, inside, Says.TOTAL)
-                is_total = verdict(sums, Says.TOTAL) is Verdict.TOTAL
-                is_suspect = sums.has_siblings and self.table.has_distinct_rows and not self.table.holds_people
-                if is_total or is_suspect:
-                    yield self._settled(level, sums, Verdict.TOTAL if is_total else Verdict.DOUBT)
+        nested = nested_intervals(self.labels)
+        if not nested or self.key not in self.table.keys:
+            return
+
+        are_counts = self.table.has_distinct_rows and not self.table.holds_people
+        for level, inside in nested.items():
+            sums = self._sums(level, inside, Says.TOTAL)
+            if verdict(sums, Says.TOTAL) is Verdict.TOTAL:
+                yield self._settled(level, sums, Verdict.TOTAL)
+            elif are_counts and sums.has_siblings:
+                yield self._settled(level, sums, Verdict.DOUBT)
+            elif are_counts and len(inside) == 1 and len(sums.rows):
+                # An "of which" line is no sibling of the others, since its people are counted in one of them.
+                self.standing[inside[0]] = False
+                yield Finding(self.key, self._rows[inside[0]], Verdict.DOUBT, within=self.labels[level])
 
     def _supposed_grand_totals(self) -> list[int]:
         """List the levels whose labels suggest a total, and any that is about as large as all the others together."""
@@ -232,13 +258,18 @@ class _Levels:
         if says and not (lacks_a_key and self._may_be_an_age(level)):
             is_blank = self.labels[level] is None
             cannot_be_a_level = says is Says.TOTAL if is_blank else self._are_intervals and not lacks_a_key
-            return sums, verdict(sums, says, cannot_be_a_level=cannot_be_a_level)
+            found = verdict(sums, says, cannot_be_a_level=cannot_be_a_level)
+
+            # "All causes" above some chosen causes is not their sum, but it counts their people again.
+            if found is Verdict.LEVEL and not self.table.holds_people and sums.exceed_their_parts:
+                found = Verdict.DOUBT if cannot_be_a_level or says_all(self.labels[level]) else found
+            return sums, found
 
         found = verdict(sums, Says.NOTHING)
         if self._may_be_an_age(level):
             is_a_band = self.key in self.table.intervals or are_bands(self.labels)
             found = Verdict.DOUBT if found is Verdict.TOTAL and not is_a_band else Verdict.LEVEL
-        elif found is Verdict.DOUBT and self.key in self.table.numeric and sums.telling < 2:
+        elif found is Verdict.DOUBT and self._numbers is not None and sums.telling < 2:
             found = Verdict.LEVEL
         return sums, found
 
@@ -246,17 +277,18 @@ class _Levels:
         """Say whether a level is an interval, or a number in step with the others. Neither contains its siblings."""
         if self.labels[level] is None:
             return False
-        if self.key in self.table.texts:
+        if self._numbers is None:
             return self._are_intervals and read_label(self.labels[level]) is not None
 
         # Three numbers are rather codes, as 1, 2 and 3 are for men, women and both.
-        standing = [self.labels[other] for other in np.flatnonzero(self.standing)]
-        others = np.sort([number for number in standing if number not in (None, self.labels[level])])
+        own = self._numbers[level]
+        standing = [self._numbers[other] for other in np.flatnonzero(self.standing)]
+        others = np.sort([number for number in standing if number not in (None, own)])
         if len(others) < 3:
             return self.key in self.table.intervals
 
         # A code such as 99 or −1 stands further from the others than any of them does from the next.
-        distance = max(others[0] - self.labels[level], self.labels[level] - others[-1])
+        distance = max(others[0] - own, own - others[-1])
         return bool(distance <= np.diff(others).max())
 
     def _subtotals(self, levels: Sequence[int]) -> Iterator[Finding]:
