@@ -1,5 +1,6 @@
 """Write files whole or not at all, and write tables so that a spreadsheet will run no label as a formula."""
 
+import csv
 import errno
 import os
 import secrets
@@ -146,11 +147,15 @@ def _write_csv(table: pd.DataFrame, path: Path, separator: str, is_copy: bool) -
     labels = (str(label) for column in columns if column.dtype.kind == "O" for label in column.unique())
     text = "".join([*header, *labels])
 
+    # A bar or a semicolon in the text could be taken for the separator, unless the text is quoted.
+    has_other_marks = any(mark in text for mark in "\t;|" if mark != separator)
+
     pd.concat(columns, axis=1).to_csv(
         path,
         sep=separator,
         header=header,
         index=False,
+        quoting=csv.QUOTE_NONNUMERIC if has_other_marks else csv.QUOTE_MINIMAL,
         encoding="utf-8" if text.isascii() else "utf-8-sig",  # Excel needs the mark
         errors="backslashreplace",
         lineterminator="\r\n" if "\r" in text else None,  # only then is a label with a carriage return quoted

@@ -10,6 +10,9 @@ import pytest
 import ipfsurv as ips
 from ipfsurv.io.cleaning import cleaner
 from ipfsurv.io.formats import delimited
+from ipfsurv.records.conditions import Condition
+from tests.helpers import quiet
+from tests.io.test_formats import zipped
 
 
 @pytest.mark.parametrize(
@@ -212,3 +215,85 @@ def test_few_of_many_columns_are_cleaned_and_a_late_one_still_marks_totals(tmp_p
     with pytest.warns(ips.DataWarning, match="Left out 20 rows"):
         found = ips.read_table(path, columns=["gene150", "year"])
     assert found["gene150"].tolist() == [101, 232] * 20 and max(widths) < 40
+
+
+@pytest.fixture
+def padded_ages(read):
+    text = "age,deaths,people\n" + "".join(f"{age:02},{3 + age * age // 40},{9000 - 70 * age}\n" for age in range(90))
+    table = read(text)
+    return table, table.astype({"age": int})
+
+
+@pytest.mark.parametrize("model", ["ns(age, 3)", "I(age)"])
+def test_padded_ages_serve_as_numbers_in_a_model(padded_ages, model):
+    padded, plain = (ips.fit(table, model, deaths="deaths", exposure="people") for table in padded_ages)
+    assert padded.loglik == pytest.approx(plain.loglik, rel=1e-10)
+
+
+def test_padded_ages_as_a_factor_are_an_assumption(padded_ages):
+    fit = ips.fit(padded_ages[0], "age", deaths="deaths", exposure="people")
+    assert "I(age), for a trend" in ips.assumptions(fit)["option"].tolist()
+
+
+def test_padded_ages_go_into_bands(padded_ages):
+    cubes = [ips.from_counts(table, deaths="deaths", exposure="people", by="age") for table in padded_ages]
+    with quiet():
+        assert len({float(ips.rates(cube, by=[], population="segi")["rate"]) for cube in cubes}) == 1
+
+    weights = ips.rake_weights(padded_ages[0], {"age": {"0-14": 30, "15+": 75}}).weights
+    assert weights.tolist() == pytest.approx([2] * 15 + [1] * 75)
+
+
+@pytest.mark.parametrize(("text", "wanted"), [("1", ["01"]), ("01,3", ["01", "03"]), ("9:10", ["09", "10"])])
+def test_conditions_on_padded_codes(padded_ages, text, wanted):
+    ages = padded_ages[0]["age"]
+    assert ages[Condition("age", text).holds(ages)].tolist() == wanted
+
+
+@pytest.mark.parametrize(("kind", "form"), [("xport", "Z5."), ("sav", "N5"), ("dta", "%05.0f")])
+def test_zeros_that_a_format_shows(tmp_path, kind, form):
+    rows = pd.DataFrame({"zip": [501.0, 90210, np.nan], "n": [1.0, 2, 4]})
+    getattr(pyreadstat, f"write_{kind}")(rows, str(tmp_path / "homes"), variable_format={"zip": form})
+    assert ips.read_table(tmp_path / "homes")["zip"].dropna().tolist() == ["00501", "90210"]
+
+
+def test_a_stata_file_that_has_lost_its_labels_is_refused(tmp_path):
+    pd.DataFrame({"arm": pd.Categorical(["old", "new"])}).to_stata(path := tmp_path / "a.dta", version=118)
+    path.write_bytes(path.read_bytes()[:-60])
+    with pytest.raises(ips.DataError, match="cut short|whole"):
+        ips.read_table(path)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_an_unnamed_index_of_labels_is_not_dropped_in_silence(tmp_path, kind):
+    getattr(pd.DataFrame({"n": [1, 2]}, index=["Men", "Women"]), f"to_{kind}")(tmp_path / "t")
+    with pytest.warns(ips.DataWarning, match="index without a name"):
+        ips.read_table(tmp_path / "t")
+
+
+def test_a_sheet_of_one_column_is_not_passed_over_in_silence(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        pd.DataFrame({"time": [3, 5]}).to_excel(book, sheet_name="data", index=False)
+        pd.DataFrame({"what": ["time"], "unit": ["days"]}).to_excel(book, sheet_name="notes", index=False)
+    with pytest.warns(ips.DataWarning, match="also has 'data'"):
+        ips.read_table(tmp_path / "t.xlsx")
+
+
+def test_a_table_that_is_named_like_a_licence_is_a_table(read):
+    with pytest.raises(ips.DataError, match="several tables: 'licensed.csv', 'deaths.csv'. Choose"):
+        read(
+            zipped({"licensed.csv": "a,b\n1,2\n", "deaths.csv": "a,b\n1,2\n", "LICENSE": "Free", "licence.txt": "Free"})
+        )
+
+
+def test_a_rate_of_the_society_under_no_heading_is_refused(read):
+    top = 'Table Name:,T\nTable # ,1\n"Row, Column (if applicable)->AxisName:",Age,Duration\n'
+    with pytest.raises(ips.DataError, match="Line 5 has a value under no heading"):
+        read(top + "Row\\Column,1,,3\n60,0.1,0.2,0.3\n")
+
+
+def test_the_text_na_in_a_typed_file_is_not_blanked_in_silence(tmp_path):
+    pd.DataFrame({"country": ["NA", "DK", None], "n": [5, 17, 9]}).to_parquet(path := tmp_path / "t.parquet")
+    with pytest.warns(ips.DataWarning, match="has 'NA' in 1 row.*text="):
+        ips.read_table(path)
+    assert ips.read_table(path, text="country")["country"][0] == "NA"

@@ -95,3 +95,9 @@ def test_a_citation_beside_a_table_is_no_table(read):
         12,
         9,
     ]
+
+
+@pytest.mark.parametrize("time", ["25:30 pm", "13:30 am"])
+def test_an_impossible_hour(read, time):
+    with pytest.raises(ips.DataError, match="not a valid date"):
+        read(f"id,seen\na,2020-01-05 {time}\nb,2020-01-05 1:30 pm\n")

@@ -54,6 +54,7 @@ def as_text(column):
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".xlsx"])
 @given(labels=LABELS, names=NAMES, dates=DATES)
 @example(["+ve", "-ve"], ["a", "b", "c"], [datetime(1900, 1, 1), datetime(1900, 2, 28, 1, 2, 3, 123456)] * 3)
+@example(["g;h", "i|j"], ["j;k", "l|m", "c"], [datetime(2020, 1, 31)] * 6)
 @settings(max_examples=40)
 def test_labels_dates_and_names_come_back(tmp_path_factory, suffix, labels, names, dates):
     columns = [

@@ -10,6 +10,7 @@ import pandas as pd
 from ipfsurv.io.cleaning.dates import iso_dates
 from ipfsurv.io.cleaning.distinct import TEXT
 from ipfsurv.io.cleaning.marks import MISSING
+from ipfsurv.io.findings import as_text
 from ipfsurv.io.options import ReadOptions
 from ipfsurv.labels.bands import interval_order
 
@@ -20,7 +21,7 @@ _PLAIN_INTEGER = re.compile("0|-?[1-9][0-9]{0,14}")
 def distinct_labels(labels: Mapping[Any, str]) -> dict[Any, str]:
     """Give each code its label. Codes that share one are told apart, so that no two levels become one."""
     times = Counter(labels.values())
-    return {code: f"{label} ({code})" if times[label] > 1 else label for code, label in labels.items()}
+    return {code: f"{label} ({as_text(code)})" if times[label] > 1 else label for code, label in labels.items()}
 
 
 def of(column: pd.Series, levels: Sequence[str], options: ReadOptions) -> pd.Series:

@@ -76,8 +76,11 @@ def _parse(text: str, day_first: bool | None) -> datetime:
     hour, minute, second, am_or_pm = match.groups()[3:]
 
     hours = int(hour or 0)
-    if am_or_pm:
+    if am_or_pm and hours <= 12:
         hours = hours % 12 + (12 if am_or_pm == "pm" else 0)
+    elif am_or_pm == "am":
+        raise ValueError(text)
+
     seconds, _, fraction = (second or "0").partition(".")
     microseconds = int(fraction[:6].ljust(6, "0"))
 

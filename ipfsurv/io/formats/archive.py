@@ -15,7 +15,8 @@ _COMPANIONS = (".dic", ".sas7bcat")
 _CLUTTER = r"(.*/)?(__MACOSX/.*|(\.|~\$)[^/]*|Thumbs\.db|desktop\.ini|_SUCCESS)"
 """This matches hidden files, and those that operating systems, Excel and Spark leave behind."""
 _DOCUMENTS = (
-    r"(.*/)?(read_?me|licen[cs]e|citation(?=\.txt))[^/]*|.*\.(pdf|docx?|rtf|html?|md|png|jpe?g|sas|do|sps|r|py)"
+    r"(.*/)?(read_?me[^/]*|(licen[cs]e|citation)([^a-z/][^/]*)?\.txt|licen[cs]e)"
+    r"|.*\.(pdf|docx?|rtf|html?|md|png|jpe?g|sas|do|sps|r|py)"
 )
 """This matches the notes, pictures and programs that come with data."""
 _NOT_TABLES = {

@@ -193,6 +193,7 @@ def read_feather(path: Path, options: ReadOptions) -> pd.DataFrame:
 
         for name, values in _named_ranges(table.schema, len(table)).items():
             table = table.append_column(name, pa.array(values, pa.int64()))
+        _warn_of_unnamed_labels(table.schema, options)
         return from_arrow(table.select(_wanted(table.column_names, options)))
 
 
@@ -216,6 +217,13 @@ def _wanted(stored: Sequence[str], options: ReadOptions) -> list[str]:
     names = [name for name in stored if not name.startswith(("__index_level", "__null_dask"))]
     asked = names if options.columns is None else [*options.columns, *as_names(options.text)]
     return list(dict.fromkeys(find_name(name, names) for name in asked))
+
+
+def _warn_of_unnamed_labels(schema: pa.Schema, options: ReadOptions) -> None:
+    """An index without a name is mostly what is left of row numbers. One of text may be the rows' only labels."""
+    indexes = [field.type for field in schema if field.name.startswith("__index_level")]
+    if options.columns is None and not all(map(pa.types.is_integer, indexes)):
+        warn("The file has an index without a name, which is left out. To read it, name it before writing the file.")
 
 
 def _named_ranges(schema: pa.Schema, rows: int) -> dict[str, range]:
@@ -335,6 +343,7 @@ def _shared_schema(files: Sequence[Path], schemas: Sequence[pa.Schema], options:
         for field in schema:
             types.setdefault(field.name, {})[file] = field.type
 
+    _warn_of_unnamed_labels(schemas[0], options)
     names = _wanted(list(types), options)
     for name in names:
         without = [file.name for file in files if file not in types[name]]

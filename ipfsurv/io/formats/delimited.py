@@ -336,7 +336,12 @@ def _seer_parts(path: Path, encoding: str, options: ReadOptions, dictionary: Dic
     if not has_pages:
         header_row = 1 if dictionary.has_header else None
         described = replace(options, names=names, header_row=header_row, separator=separator)
-        yield from _table_parts(path, encoding, described)
+        try:
+            yield from _table_parts(path, encoding, described)
+        except DataError as error:
+            raise DataError(
+                f"{error} The names come from {dictionary.name}: check that both files are whole."
+            ) from error
         return
 
     text = _whole_text(path, encoding)

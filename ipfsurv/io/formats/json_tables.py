@@ -238,7 +238,7 @@ def _from_split(value: dict[str, Any]) -> Columns:
         ordered = sorted(names, key=lambda column: column["type"] == "c")  # "c" marks a column of values
         return _from_rows([column["text"] for column in ordered], [row["key"] + row["values"] for row in rows])
     if rows and _all(rows, dict):
-        return _from_records(rows)
+        return _with_index(value.get("index", []), _from_records(rows))
     return _with_index(value.get("index", []), _from_rows(names, rows))
 
 
@@ -249,6 +249,9 @@ def _from_table_schema(value: dict[str, Any]) -> Columns:
         name = str(field["name"])
         cells = [record.get(name) for record in value["data"]]
         levels = field.get("constraints", {}).get("enum")
+
+        if levels is not None and (strays := set(cells) - {None, *levels}):
+            raise ValueError(f"{name} has {listing(strays)}, which its schema does not allow")
 
         only_counts_rows = name == "index" and cells == list(range(len(cells)))
         if not only_counts_rows:
@@ -300,6 +303,8 @@ def _by_cell(values: list[Any] | dict[str, Any], cells: int) -> list[Any]:
 
     full = [None] * cells
     for place, value in values.items():
+        if int(place) < 0:
+            raise ValueError(f"a value for the cell {place}")
         full[int(place)] = value
     return full
 

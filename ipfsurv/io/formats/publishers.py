@@ -59,6 +59,8 @@ def read_csv(text: str, options: ReadOptions) -> pd.DataFrame:
             tables.append(_Table())
             across = None
         elif across is not None:
+            if any(cell.strip() and not cell_at(across, place) for place, cell in enumerate(cells[1:])):
+                raise DataError(f"Line {number} has a value under no heading. Correct it, or download the table again.")
             tables[-1].add_row(key, across, cells[1:])
             continue
         elif key == "Content Type:":
@@ -68,7 +70,7 @@ def read_csv(text: str, options: ReadOptions) -> pd.DataFrame:
         elif tables and key == "Scaling Factor:":
             tables[-1].scaling = cell_at(cells, 1)
         elif tables and key == "Row\\Column":
-            across = filled(cells[1:])
+            across = [cell.strip() for cell in cells[1:]]
         findings.left_out(number, "describes a table", cells)
     return _long(tables, content, options)
 

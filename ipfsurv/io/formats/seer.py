@@ -66,7 +66,7 @@ class Dictionary:
 
 def dictionary_of(path: Path) -> Dictionary | None:
     """Read the dictionary beside a file. Return None if there is none, or it is some other program's."""
-    stem = Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
+    stem = Path(path.stem).stem if path.suffix.lower() in (".gz", ".bz2", ".xz") else path.stem
     candidates = (path.with_name(stem + suffix) for suffix in (".dic", ".DIC"))
     beside = next(filter(Path.is_file, candidates), None)
     if beside is None:

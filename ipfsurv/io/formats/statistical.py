@@ -152,6 +152,8 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> pd.DataFram
         raise DataError(f"{path.name} is a SAS transport file of several data sets. Export each to a file of its own.")
 
     stored, meta = _stored(path, kind, options)
+    if kind == "dta":
+        _refuse_cut_stata_file(path)
     if kind == "xpt":
         _refuse_cut_transport_file(path, len(stored), sum(meta.variable_storage_width.values()))
     labels = _catalog_labels(path, meta, options) if kind == "sas7bdat" else meta.variable_value_labels
@@ -170,7 +172,8 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> pd.DataFram
 
         # What is wrong with a column matters only if it is asked for.
         if is_wanted(name, options):
-            columns[name] = _converted(stored[name], storage, count, labels.get(name))
+            converted = _converted(stored[name], storage, count, labels.get(name))
+            columns[name] = _with_leading_zeros(converted, display_format)
             if display_format.startswith(("%tb", "%-tb")):
                 warn(f"Column {name!r} counts the days of a business calendar. It is read as numbers, not as dates.")
         elif count is None:
@@ -197,6 +200,18 @@ def _converted(column: pd.Series, storage: str, count: Count | None, labels: dic
     if column.dtype.kind == "f" and (column % 1 == 0).all() and column.abs().max() < EXACT:
         column = column.astype("int64")
     return column
+
+
+def _with_leading_zeros(column: pd.Series, display_format: str) -> pd.Series:
+    """Give codes the zeros that their format shows: SAS's Z5., SPSS's N5 and Stata's %05.0f all show 501 as 00501."""
+    padded = re.fullmatch(r"(?:[ZN]|%0)([0-9]+)(?:\.0?f?)?", display_format)
+    if padded is None or column.dtype.kind not in "if":
+        return column
+
+    width, codes = int(padded[1]), column.dropna()
+    if (codes % 1 != 0).any() or not 0 <= codes.min() < 10 ** (width - 1):
+        return column
+    return codes.map(lambda code: f"{int(code):0{width}}").reindex(column.index)
 
 
 def with_missing_codes(column: pd.Series, codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
@@ -235,6 +250,14 @@ def _catalog_labels(path: Path, meta: Any, options: ReadOptions) -> dict[str, di
     formats = {written.rstrip("0123456789."): labels for written, labels in stored.items()}
     used = {name: written.rstrip("0123456789.") for name, written in meta.variable_to_label.items()}
     return {name: formats[own] for name, own in used.items() if own in formats}
+
+
+def _refuse_cut_stata_file(path: Path) -> None:
+    """Refuse a file that has lost its end, where the value labels are. Those from Stata 13 on have a closing tag."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        is_cut = content[:11] == b"<stata_dta>" and b"</stata_dta>" not in content[-100:]
+    if is_cut:
+        raise DataError(f"{path.name} is cut short, after its rows. Copy or download it again.")
 
 
 def _refuse_cut_transport_file(path: Path, rows: int, row_bytes: int) -> None:

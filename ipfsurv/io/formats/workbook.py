@@ -173,14 +173,20 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
     except calamine.CalamineError as error:
         raise DataError(f"{path.name} cannot be read as a workbook: {error}. Save it again, or as CSV.") from error
 
-    if len(tables) > 1:
+    # A sheet of one column is mostly notes, but not if it ends in a number.
+    lists = [name for name, (sheet, _) in sheets.items() if sheet.width == 1 and _ends_in_a_number(sheet)]
+    if others := [name for name in [*tables, *lists] if name != tables[0]]:
         warn(
-            f"Read the sheet {tables[0]!r} of {path.name}. It also has {listing(tables[1:])}: choose with "
+            f"Read the sheet {tables[0]!r} of {path.name}. It also has {listing(others)}: choose with "
             f"{option_of('read_table', 'sheet')}."
         )
 
     _write_errors(rows, path, tables[0])
     return Sheet(tables[0], rows, merged, _says_text_is_labels(path))
+
+
+def _ends_in_a_number(sheet: Any) -> bool:
+    return bool(sheet.height > 1) and isinstance(sheet.to_python()[-1][0], int | float)
 
 
 def _says_text_is_labels(path: Path) -> bool:
