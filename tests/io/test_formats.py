@@ -158,7 +158,7 @@ def test_json_stat(read, version):
     shape = {"id": ["sex", "year"], "size": [2, 3]}
     new = {"class": "dataset", "dimension": dimensions, "value": {"0": 1, "1": 2, "2": 3, "3": 4, "5": 6}} | shape
     old = {"dataset": {"dimension": dimensions | shape, "value": [1, 2, 3, 4, None, 6]}}
-    assert read(json.dumps(new if version == 2 else old)).fillna(0).to_dict("list") == {
+    assert read(json.dumps(new if version == 2 else old)).fillna({"value": 0}).to_dict("list") == {
         "sex": ["Men"] * 3 + ["Women"] * 3,
         "year": [2019, 2020, 2021] * 2,
         "value": [1, 2, 3, 4, 0, 6],

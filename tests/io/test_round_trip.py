@@ -79,7 +79,7 @@ def test_only_our_own_apostrophes_are_taken_off(read, options):
 
 
 def test_ordinary_labels_and_codes_are_written_as_they_are(tmp_path):
-    table = pd.DataFrame({"state": ["01", "36"], "age": ["<1", "85+"], "dose": ["0.5", "unknown dose"]})
+    table = pd.DataFrame({"state": ["01", "36"], "age": ["<1", "85+"], "dose": ["none", "unknown"]})
     write_tables({"table": table}, tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text() == table.to_csv(index=False)
 

@@ -68,7 +68,12 @@ def unmarked_name(name: str) -> str:
 def marked_labels(cells: Collection[Any]) -> dict[str, str]:
     """Give the new spelling of each of a column's distinct cells that needs an apostrophe."""
     labels = [cell for cell in cells if isinstance(cell, str)]
-    is_among_values = 2 * sum(map(_stands_for_a_value, labels)) > len(cells)
+
+    # Words such as "unknown" count for neither side: they are misread only beside numbers or dates.
+    placeholders = sum(label.lower() in NOT_A_NUMBER for label in labels)
+    values = sum(map(_stands_for_a_value, labels)) - placeholders
+    is_among_values = values > 0 and 2 * values >= len(cells) - placeholders
+
 
     def needs_one(label: str) -> bool:
         if _is_misread_anywhere(label) or is_marked(label):

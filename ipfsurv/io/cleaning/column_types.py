@@ -309,13 +309,13 @@ class ColumnTypes:
     def _text(self, cells: Distinct, name: str, strays: pd.Index) -> Distinct:
         """Read labels, in order if they are intervals. `strays` are the lines of any words among mostly numbers."""
         written = cells.read_as(numbers.as_written(cells.values))
-        labels = self.spellings[name].merged(written, name)
+        are_marked = which_are_marked(written.values) if self.has_apostrophes else np.zeros(len(cells), bool)
+        labels = self.spellings[name].merged(written.where(~are_marked), name)
 
-        if self.has_apostrophes:
-            are_marked = which_are_marked(labels)
-            if are_marked.any():
-                strays = strays.difference(labels.index[are_marked])  # these were meant as text
-                labels = unmarked(labels)
+        # What has an apostrophe was meant as it stands, so it is neither merged nor called a stray word.
+        if are_marked.any():
+            labels = pd.concat([labels, unmarked(written.values[are_marked])]).reindex(written.values.index)
+            strays = strays.difference(labels.index[are_marked])
 
         # The first label spares a long column of ids the listing of its levels.
         distinct = list(labels.unique()) if len(labels) and could_be_interval(labels.iloc[0]) else []
@@ -323,7 +323,7 @@ class ColumnTypes:
             intervals = pd.Categorical(labels.tolist(), order, ordered=True)
             return cells.read_as(pd.Series(intervals, index=labels.index))
 
-        if message := turned_into_dates(distinct):
+        if not are_marked.any() and (message := turned_into_dates(distinct)):
             warn(f"Column {name!r} has the labels {message}")
         elif len(strays):
             warn(
