@@ -74,7 +74,6 @@ def marked_labels(cells: Collection[Any]) -> dict[str, str]:
     values = sum(map(_stands_for_a_value, labels)) - placeholders
     is_among_values = values > 0 and 2 * values >= len(cells) - placeholders
 
-
     def needs_one(label: str) -> bool:
         if _is_misread_anywhere(label) or is_marked(label):
             return True

@@ -35,7 +35,7 @@ _BRACKETED_OR_BLANK = re.compile(r"-?|[(\[][^\d].*[)\]]")
 
 def filled(cells: Cells) -> list[str]:
     """List the cells that are not blank, without their outer spaces."""
-    return [text for cell in cells if (text := cell.strip())]
+    return list(filter(None, map(str.strip, cells)))
 
 
 def reach(cells: Cells) -> int:
