@@ -5,6 +5,8 @@ from enum import IntEnum
 
 import pandas as pd
 
+from ipfsurv.labels.bands import OVER, UNDER, tokens
+
 
 class Says(IntEnum):
     NOTHING = 0
@@ -30,7 +32,13 @@ _THE_REST = re.compile(
 )
 """A label such as "All other causes" names one part, and not the whole."""
 _EVERY = re.compile(r" *\[?(All|all|ALL \w+)\b")
-"""ALL by itself is a leukaemia."""
+"""ALL by itself may be a leukaemia, so its size alone raises no doubt."""
+
+
+def names_no_ages(label: object) -> bool:
+    """Say whether a word for a total is free of any that would make it one age band, as in "All over 80"."""
+    words = tokens(label)
+    return not any(word[0].isdigit() or word in OVER or word in UNDER or word == "unknown" for word in words)
 
 
 def says_all(label: object) -> bool:

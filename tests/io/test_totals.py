@@ -368,3 +368,40 @@ def test_an_open_band_goes_in_the_years_that_have_finer_ones(read):
     text = "age,2000,2010,2020\n0-84,2900,2700,2550\n85+,1500,1600,1720\n85-89,,900,920\n90+,,700,800\n"
     with pytest.warns(ips.DataWarning, match="Left out 2 rows"):
         assert read(text, wide="year").groupby("year")["value"].sum().tolist() == [4400, 4300, 4270]
+
+
+@pytest.mark.parametrize("last", ["All over 80", "Total 80+", "All older", "All unknown"])
+def test_an_age_band_with_a_word_for_a_total_stays(read, last):
+    with quiet():
+        assert len(read(f"age,deaths\n0-39,3\n40-59,10\n60-79,25\n{last},17\n")) == 4
+
+
+def test_a_total_stays_in_a_group_with_one_part_that_is_less(read):
+    text = "year,sex,deaths\n2000,M,50\n2000,F,40\n2000,Total,90\n2001,M,55\n2001,Total,99\n2002,M,7\n2002,Total,7\n"
+    with pytest.warns(ips.DataWarning, match="Left out 2 rows.*Kept 1 such row"):
+        assert read(text)["deaths"].tolist() == [50, 40, 55, 99, 7]
+
+
+def test_a_total_that_exceeds_its_known_parts_is_mentioned(read):
+    text = "year,town,deaths\n2000,a,50\n2000,b,40\n2000,c,30\n2000,Total,120\n2001,a,55\n2001,b,41\n2001,Total,104\n"
+    with pytest.warns(ips.DataWarning, match="parts of 1 total add up to less"):
+        read(text)
+
+
+def test_several_of_which_lines_are_named_and_not_their_band(read):
+    text = "age,deaths\n0-14,10\n15-64,200\n65+,900\n80-89,300\n90+,150\n"
+    assert following_the_advice(read, text)["deaths"].sum() == 1110
+
+
+def test_ages_that_overlap_in_one_group_only(read):
+    text = (
+        "land,age,deaths\nA,0-64,100\nA,65+,300\nB,0-64,80\nB,65-79,120\nB,80+,150\nC,0-64,50\nC,65+,130\nC,65-79,60\n"
+    )
+    with pytest.warns(ips.DataWarning, match="'65-79' lies within '65"):
+        read(text)
+
+
+@pytest.mark.parametrize("text", ["type,deaths\nALL,5\nAML,3\nCML,2\n", "eye,deaths\nLeft,1\nRight,2\nBoth,3\n"])
+def test_one_small_sum_does_not_condemn_a_weak_word(read, text):
+    with pytest.warns(ips.DataWarning, match="may be totals"):
+        assert len(read(text)) == 3

@@ -89,10 +89,10 @@ class Choice:
 
         proved = _labels_of(table, found, Verdict.TOTAL)
         if proved:
-            _announce(table, proved, is_total)
+            _announce(table, proved, is_total, sum(finding.short_of_parts for finding in found))
 
         doubtful = _labels_of(table, found, Verdict.DOUBT)
-        if doubtful and _has_only_headings(table, ~_rows_with(table, doubtful) & ~table.says_total):
+        if doubtful and _warned_of_headings(table, ~_rows_with(table, doubtful) & ~table.says_total):
             doubtful = {}
         if table.counts is None:
             doubtful = self._with_sections(table, searched, doubtful)
@@ -228,8 +228,8 @@ def _rows_with(table: Table, labels: Labels) -> Mask:
     return rows
 
 
-def _has_only_headings(table: Table, rows: Mask) -> bool:
-    """Say whether none of these rows has a number, and warn if so. The others are then the data, whatever they say."""
+def _warned_of_headings(table: Table, rows: Mask) -> bool:
+    """Warn, and return True, if none of these rows has a number. The others are then the data, whatever they say."""
     if not rows.any() or not table.amounts.size or not np.isnan(table.amounts[rows]).all():
         return False
     warn(
@@ -248,10 +248,12 @@ def _marks(labels: Labels) -> str:
     return ", and ".join(phrases)
 
 
-def _announce(table: Table, proved: Labels, is_total: Mask) -> None:
+def _announce(table: Table, proved: Labels, is_total: Mask, short_of_parts: int) -> None:
     message = f"Left out {plural(is_total.sum(), 'row')} of totals, marked {_marks(proved)}."
     if staying := int((_rows_with(table, proved) & ~is_total).sum()):
         message += f" Kept {plural(staying, 'such row')}, whose parts are not there to stand for them."
+    if short_of_parts:
+        message += f" The parts of {plural(short_of_parts, 'total')} add up to less, since some are missing."
     warn(f"{message} To keep them all, pass {option_of('read_table', 'keep_totals', True)}.")
     _list_as_left_out(table.frame, is_total, f"a total, marked {_marks(proved)}")
 

@@ -1,6 +1,8 @@
 """The rule for totals: how some rows compare with the sums of their siblings, and the verdict that follows.
 
-Every array here has a row for each supposed total, and a column for each amount.
+Every array here has a row for each supposed total, and a column for each amount. One sum **holds** if it is right to
+rounding. An amount **adds up** if its sums hold, or have an excuse such as a suppressed part. A sum **tells** if chance
+would hardly give it. docs/methods.md sets out the verdicts as a table.
 """
 
 from dataclasses import dataclass
@@ -51,8 +53,9 @@ def verdict(sums: "Sums", says: Says, *, cannot_be_a_level: bool = False) -> Ver
     elif says is Says.TOTAL or cannot_be_a_level:
         is_total = cannot_be_a_level or sums.adds_up.any()
     else:
+        # A word such as "Both" is often an ordinary level, so 1 + 2 = 3 is not enough for it.
         has_no_rates = (sums.adds_up | sums.repeats).all()
-        is_total = sums.telling >= 2 or (has_no_rates and sums.adding_up_counted > 0)
+        is_total = sums.telling >= 2 or (has_no_rates and (sums.telling > 0 or sums.adding_up_counted > 1))
 
     if is_total:
         return Verdict.TOTAL
@@ -71,8 +74,8 @@ class Sums:
     greatest: Floats
     known: Ints
     """This counts the siblings that have a number."""
-    siblings: int
-    """This is the most siblings that any of the rows has."""
+    parts: Ints
+    """This counts each row's siblings, whether or not they have numbers."""
     slack: float
 
     @classmethod
@@ -96,7 +99,7 @@ class Sums:
             np.fmin.reduceat(values, starts)[compared],
             np.fmax.reduceat(values, starts)[compared],
             known[compared],
-            sizes[compared].max(initial=0),
+            sizes[compared],
             slack,
         )
 
@@ -106,6 +109,23 @@ class Sums:
         own_groups = pd.Index(groups[rows])
         owners = own_groups.get_indexer(groups[parts]) if own_groups.is_unique else np.full(len(parts), -1)
         return cls.of(table, rows, parts, owners, slack)
+
+    @property
+    def siblings(self) -> int:
+        """This is the most siblings that any of the rows has."""
+        return int(self.parts.max(initial=0))
+
+    @property
+    def replaceable(self) -> Ints:
+        """These are the rows that their parts can stand for. A lone part cannot, unless it is the whole."""
+        is_whole = (self._holds | ~self._compared).all(axis=1)
+        return self.rows[(self.parts > 1) | is_whole]
+
+    @property
+    def short_of_parts(self) -> int:
+        """Count the replaceable rows that exceed their parts, since some of those are suppressed or absent."""
+        is_short = self._compared & (self.own > self.sums) & ~self._holds & (self.known < self.siblings)
+        return int(np.count_nonzero(is_short[:, self.adds_up].any(axis=1) & (self.parts > 1)))
 
     @property
     def has_siblings(self) -> bool:
@@ -127,7 +147,7 @@ class Sums:
 
     @cached_property
     def _rounding(self) -> Floats:
-        """This is what the rounding of each part could plausibly come to."""
+        """This is what the rounding of a total and its parts could come to: about 3.5 standard deviations of it."""
         return self.table.units * np.sqrt(self.known + 1)
 
     @cached_property
@@ -174,7 +194,12 @@ class Sums:
         return bool((always_holds | self.repeats | self._may_be_rates).all())
 
     @property
-    def exceed_their_parts(self) -> bool:
+    def exceed_their_sums(self) -> bool:
+        """Say whether every row is more than all its siblings together, in some amount."""
+        return bool((self._compared & (self.own > self.sums) & ~self._holds).any(axis=1).all())
+
+    @property
+    def exceed_each_part(self) -> bool:
         """Say whether some amount is always more than the greatest sibling's, as a total of counts must be."""
         is_more = (self.own > self.greatest) | ~self._compared
         return bool((is_more.all(axis=0) & self._compared.any(axis=0)).any())
@@ -200,7 +225,8 @@ class Sums:
     def _count_unlike(self, chosen: Mask) -> int:
         """Count the sums that are divided differently among their parts, by more than rounding explains.
 
-        Levels in the ratio 1 : 2 : 3 add up in every group, but that is one coincidence and not many.
+        Levels in the ratio 1 : 2 : 3 add up in every group, but that is one coincidence and not many. Each sum
+        gives a range for the share of its greatest part, and this counts the most ranges that do not overlap.
         """
         shares, margins = self.greatest[chosen] / self.own[chosen], 1 / self._size[chosen]
         count, covered = 0, -np.inf

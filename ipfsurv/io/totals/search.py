@@ -14,7 +14,7 @@ from ipfsurv.io.totals.rule import SLACK, Sums, Verdict, verdict
 from ipfsurv.io.totals.table import Table
 from ipfsurv.labels.bands import are_bands, could_be_interval, nested_intervals, read_label
 from ipfsurv.labels.levels import digits_as_numbers
-from ipfsurv.labels.totals import Says, says_all
+from ipfsurv.labels.totals import Says, names_no_ages, says_all
 from ipfsurv.solvers.arrays import Floats, Ints, Mask
 
 SECTION = "section"
@@ -39,6 +39,7 @@ class Finding:
     verdict: Verdict
     within: Any = None
     """If the rows are no total but a part of another, as 80+ is of 65+, this is the label of that other."""
+    short_of_parts: int = 0
 
 
 def search(table: Table, searched: Collection[str]) -> list[Finding]:
@@ -53,6 +54,7 @@ def search(table: Table, searched: Collection[str]) -> list[Finding]:
             findings += _Levels(table, key).findings()
 
     # A row that is still called a total may be one of several, such as "Subtotal". If not, it is in doubt.
+    # Proof prevails over doubt, so all such rows can be listed as doubtful.
     for name, says in table.words.items():
         rows = np.flatnonzero((says == Says.TOTAL) & ~proved_rows(table, findings))
         if name in searched and len(rows):
@@ -115,7 +117,7 @@ def _beside_their_parts(table: Table, name: str, rows: Ints, is_part: Mask, says
             is_owned = np.append(groups[ordered], -1)[owners] == groups[parts]
             sums = Sums.of(table, ordered, parts, np.where(is_owned, owners, -1), SLACK)
             if verdict(sums, says) is Verdict.TOTAL:
-                return sums.rows
+                return sums.replaceable
     return rows[:0]
 
 
@@ -137,7 +139,7 @@ class _Levels:
                 yield from self._subtotals(np.flatnonzero(self.standing)[::step].tolist())
 
         for level in self._supposed_grand_totals():
-            if self.key in self.table.keys:
+            if self.key in self.table.keys:  # the keys are slow to find, so they wait for a suspect
                 yield self._settled(level, *self._as_grand_total(level))
 
     @cached_property
@@ -171,7 +173,7 @@ class _Levels:
         return said
 
     @cached_property
-    def _guides(self) -> Floats:
+    def _level_sums(self) -> Floats:
         """These are each level's sums, over all groups, which suggest the levels that are worth comparing."""
         return np.column_stack([np.bincount(self.codes, values) for values in self.table.likely_counts])
 
@@ -204,10 +206,11 @@ class _Levels:
         return Sums.in_groups(self.table, rows, parts[is_detail], groups, slack)
 
     def _settled(self, level: int, sums: Sums, found: Verdict) -> Finding:
+        column = self._says[level][1] if self.labels[level] is None else self.key
         if found is Verdict.TOTAL:
             self.standing[level] = False
-        column = self._says[level][1] if self.labels[level] is None else self.key
-        return Finding(column, sums.rows if found is Verdict.TOTAL else self._rows[level], found)
+            return Finding(column, sums.replaceable, found, short_of_parts=sums.short_of_parts)
+        return Finding(column, self._rows[level], found)
 
     def _wider_intervals(self) -> Iterator[Finding]:
         """Judge the levels such as 15-64 or 75+, among the finer ages that they contain."""
@@ -220,12 +223,19 @@ class _Levels:
             sums = self._sums(level, inside, Says.TOTAL)
             if verdict(sums, Says.TOTAL) is Verdict.TOTAL:
                 yield self._settled(level, sums, Verdict.TOTAL)
+            elif are_counts and (sums.siblings == 1 or sums.exceed_their_sums):
+                yield from self._of_which(level, inside, sums.rows)
             elif are_counts and sums.has_siblings:
                 yield self._settled(level, sums, Verdict.DOUBT)
-            elif are_counts and len(inside) == 1 and len(sums.rows):
-                # An "of which" line is no sibling of the others, since its people are counted in one of them.
-                self.standing[inside[0]] = False
-                yield Finding(self.key, self._rows[inside[0]], Verdict.DOUBT, within=self.labels[level])
+
+    def _of_which(self, level: int, inside: list[int], rows: Ints) -> Iterator[Finding]:
+        """Doubt the intervals that stand beside a wider one and make up only part of it, as 80+ does of 65+."""
+        for part in inside:
+            is_beside = np.isin(self._groups[self._rows[part]], self._groups[rows])
+            if is_beside.any():
+                # Its people are counted in the wider one, so it is no sibling of the others.
+                self.standing[part] &= not is_beside.all()
+                yield Finding(self.key, self._rows[part], Verdict.DOUBT, within=self.labels[level])
 
     def _supposed_grand_totals(self) -> list[int]:
         """List the levels whose labels suggest a total, and any that is about as large as all the others together."""
@@ -234,7 +244,7 @@ class _Levels:
             return []
 
         worded = [level for level in standing.tolist() if self._says[level][0]][:_MOST_WORDED]
-        sums = self._guides[standing]
+        sums = self._level_sums[standing]
         is_large = sums.max(axis=0) >= 0.4 * sums.sum(axis=0)
         largest = standing[sums.argmax(axis=0)[is_large]].tolist()
         return list(dict.fromkeys([*worded, *largest]))
@@ -256,22 +266,35 @@ class _Levels:
         if says < Says.TOTAL and not self.table.has_distinct_rows:
             return sums, Verdict.LEVEL
         if says and not (lacks_a_key and self._may_be_an_age(level)):
-            is_blank = self.labels[level] is None
-            cannot_be_a_level = says is Says.TOTAL if is_blank else self._are_intervals and not lacks_a_key
-            found = verdict(sums, says, cannot_be_a_level=cannot_be_a_level)
+            return sums, self._verdict_with_label(level, sums, says, lacks_a_key)
+        return sums, self._verdict_on_sums(level, sums)
 
-            # "All causes" above some chosen causes is not their sum, but it counts their people again.
-            if found is Verdict.LEVEL and not self.table.holds_people and sums.exceed_their_parts:
-                found = Verdict.DOUBT if cannot_be_a_level or says_all(self.labels[level]) else found
-            return sums, found
+    def _verdict_with_label(self, level: int, sums: Sums, says: Says, lacks_a_key: bool) -> Verdict:
+        """Judge a level such as "Total" or "Both", or a blank."""
+        label = self.labels[level]
+        if label is None:
+            cannot_be_a_level = says is Says.TOTAL  # a column of notes says so
+        else:
+            cannot_be_a_level = self._are_intervals and not lacks_a_key and names_no_ages(label)
+        found = verdict(sums, says, cannot_be_a_level=cannot_be_a_level)
 
+        # "All causes" above some chosen causes is not their sum, but it counts their people again.
+        may_hold_more = (cannot_be_a_level or says_all(label)) and sums.exceed_each_part
+        if found is Verdict.LEVEL and may_hold_more and not self.table.holds_people:
+            return Verdict.DOUBT
+        return found
+
+    def _verdict_on_sums(self, level: int, sums: Sums) -> Verdict:
+        """Judge a level such as "Isles" or 99, whose label says nothing."""
         found = verdict(sums, Says.NOTHING)
+
+        # A band is never the total of bands beside it. A bare number may be a code, so proof makes it a doubt.
         if self._may_be_an_age(level):
             is_a_band = self.key in self.table.intervals or are_bands(self.labels)
-            found = Verdict.DOUBT if found is Verdict.TOTAL and not is_a_band else Verdict.LEVEL
-        elif found is Verdict.DOUBT and self._numbers is not None and sums.telling < 2:
-            found = Verdict.LEVEL
-        return sums, found
+            return Verdict.DOUBT if found is Verdict.TOTAL and not is_a_band else Verdict.LEVEL
+        if found is Verdict.DOUBT and self._numbers is not None and sums.telling < 2:
+            return Verdict.LEVEL
+        return found
 
     def _may_be_an_age(self, level: int) -> bool:
         """Say whether a level is an interval, or a number in step with the others. Neither contains its siblings."""
@@ -294,10 +317,10 @@ class _Levels:
     def _subtotals(self, levels: Sequence[int]) -> Iterator[Finding]:
         """Judge the levels that are the sum of a run just before them. Each then stands for its run, so they nest."""
         found: list[tuple[int, Sums | None, Verdict]] = []
-        run = _Run(self._guides.shape[1])
+        run = _Run(self._level_sums.shape[1])
         for level in levels:
-            guides, says = self._guides[level].tolist(), self._says[level][0]
-            for start in run.starts(guides):
+            level_sums, says = self._level_sums[level].tolist(), self._says[level][0]
+            for start in run.starts(level_sums):
                 if self.key not in self.table.keys or not self.table.has_distinct_rows:
                     return
                 sums = self._sums(level, run.levels[start:], says)
@@ -309,10 +332,10 @@ class _Levels:
                     break
             else:
                 # A district may be the whole of its region. That proves nothing, but it must count only once.
-                if run.levels and guides == self._guides[run.levels[-1]].tolist() and max(guides) >= 1000:
+                if run.levels and level_sums == self._level_sums[run.levels[-1]].tolist() and max(level_sums) >= 1000:
                     found.append((level, None, Verdict.DOUBT))
                     run.cut(len(run.levels) - 1)
-            run.add(level, guides)
+            run.add(level, level_sums)
 
         # A lone doubt is likely to be chance. Those of a hierarchy take in most of the levels.
         is_hierarchy = any(sums for _, sums, _ in found) and 2 * len(run.levels) <= len(levels)
@@ -324,15 +347,15 @@ class _Levels:
 
 
 class _Run:
-    """The levels that stand so far, with the running totals of their guides."""
+    """The levels that stand so far, with the running totals of their level_sums."""
 
-    def __init__(self, guides: int) -> None:
+    def __init__(self, level_sums: int) -> None:
         self.levels: list[int] = []
-        self._totals = [[0.0] for _ in range(guides)]
+        self._totals = [[0.0] for _ in range(level_sums)]
 
-    def add(self, level: int, guides: Sequence[float]) -> None:
+    def add(self, level: int, level_sums: Sequence[float]) -> None:
         self.levels.append(level)
-        for totals, value in zip(self._totals, guides, strict=True):
+        for totals, value in zip(self._totals, level_sums, strict=True):
             totals.append(totals[-1] + value)
 
     def cut(self, start: int) -> None:
@@ -340,10 +363,10 @@ class _Run:
         for totals in self._totals:
             del totals[start + 1 :]
 
-    def starts(self, guides: Sequence[float]) -> list[int]:
+    def starts(self, level_sums: Sequence[float]) -> list[int]:
         """List the places from which the last two levels or more add up to about one of these sums."""
         starts = set()
-        for totals, value in zip(self._totals, guides, strict=True):
+        for totals, value in zip(self._totals, level_sums, strict=True):
             start = bisect_left(totals, totals[-1] - value * (1 + SLACK))
             end = bisect_left(totals, totals[-1] - value * (1 - SLACK), start)
             nearest = min(range(start, end), key=lambda place: abs(totals[-1] - totals[place] - value), default=None)

@@ -188,6 +188,7 @@ def could_be_counts(sample: pd.DataFrame, *, numbers_are_labels: bool = False) -
     if sum(has_many_dates) > 1:
         return False
 
+    # With an empty set of counts, every column is taken as labels.
     table = Table(sample, {} if numbers_are_labels else None)
     has_ids = any(len(table.labels(key)) > 0.9 * len(sample) for key in table.keys)
     return table.has_distinct_rows and len(table.keys) > 1 and not has_ids
