@@ -41,8 +41,9 @@ class Variables:
                 raise DataError(f"Column {name!r} holds dates. Turn it into a number, such as a year or an age.")
 
         labelled = [name for name in names if not columns.is_numeric(frame[name])]
+        bare = {word.key for word in formula.words if word.tree is None and not word.factor}
         for name in labelled:
-            if name not in declared and _has_padded_numbers(frame[name]):
+            if name in bare and _has_padded_numbers(frame[name]):
                 assume(f"{name!r} is a factor", "it has codes with leading zeros", f"I({name}), for a trend")
 
         formula = formula.with_factors(lambda name: name in made_factors or name in labelled)

@@ -192,7 +192,7 @@ def _by_time(
             f"The rates of the last {time!r} are taken to stay the same for life. If they are ultimate rates, which "
             f"rise with attained age, give {option('issue_age', ages[0])}."
         )
-    if rows.end is None and columns.is_numeric(rows.frame[time]):
+    if rows.end is None and are_starts(rows.frame[time]):
         _warn_of_holes(intervals)
     grid = _grid(rows, _labelled_rows(rows, keys, values), keys, values)
 
@@ -211,7 +211,7 @@ def _by_time(
 
 def _in_single_years(time: pd.Series) -> bool:
     """Then the last q is for one year too, which needs no warning."""
-    return columns.is_numeric(time) and bool((np.diff(np.unique(columns.numbers(time.dropna()))) == 1).all())
+    return are_starts(time) and bool((np.diff(np.unique(columns.numbers(time.dropna()))) == 1).all())
 
 
 def _warn_of_holes(intervals: Intervals) -> None:

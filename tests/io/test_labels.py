@@ -228,6 +228,12 @@ def padded_ages(read):
 def test_padded_ages_serve_as_numbers_in_a_model(padded_ages, model):
     padded, plain = (ips.fit(table, model, deaths="deaths", exposure="people") for table in padded_ages)
     assert padded.loglik == pytest.approx(plain.loglik, rel=1e-10)
+    assert "'age' is a factor" not in ips.assumptions(padded)["assumed"].tolist()
+
+
+def test_padded_single_ages_make_the_same_standard(padded_ages):
+    padded, plain = (ips.from_rates(table.assign(q=0.01), q="q", time="age") for table in padded_ages)
+    assert padded.identical(plain)
 
 
 def test_padded_ages_as_a_factor_are_an_assumption(padded_ages):
